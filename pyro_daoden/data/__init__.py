@@ -1,0 +1,1 @@
+"""Measurements: the container, its readers and the reference simulators."""

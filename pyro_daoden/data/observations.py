@@ -1,0 +1,246 @@
+"""The container for measurements.
+
+Shapes are named throughout the package: `sequence` counts independent records, `time` the steps in
+one, `channel` what is measured and `state` what is hidden. Shorter sequences are padded at the end.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import arrays
+from .labelled import take_apart
+
+_SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
+
+
+class Observations:
+    """Time series with missing entries.
+
+    Args:
+        values: an array or tensor `(time, channel)` or `(sequence, time, channel)`, a list of
+            `(time, channel)` arrays of different lengths, a DataFrame or an xarray object. NaN marks
+            a missing entry. A memory-mapped array stays on disk.
+        dt: the spacing of a regular grid. With neither `dt` nor `times`, time counts steps.
+        times: the time of each step, shared or per sequence. Dates count in days.
+        mask: True where observed. What lies under a False is never read.
+        controls: known inputs, shaped like `values`. Each row holds until the next time.
+        names: one name per channel.
+        control_names: one name per control.
+        allow_unobserved: accept a channel without any value, as in a record to be reconstructed.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        dt: Any = None,
+        times: Any = None,
+        mask: Any = None,
+        controls: Any = None,
+        names: Sequence[str] | None = None,
+        control_names: Sequence[str] | None = None,
+        allow_unobserved: bool = False,
+    ) -> None:
+        if dt is not None and times is not None:
+            raise ValueError("Both dt and times were given. Pass dt for a regular grid, or times, not both.")
+        self.time_name = "time"
+        labels = None
+        labelled = take_apart(values, controls=controls, use_times=dt is None and times is None)
+        if labelled is not None:
+            values, labels, self.time_name = labelled.values, labelled.sequence_names, labelled.time_name
+            names = labelled.names if names is None else names
+            times = labelled.times if dt is None and times is None else times
+            if labelled.controls is not None:
+                controls, control_names = labelled.controls, control_names or labelled.control_names
+
+        self._raw, self._lengths = arrays.stack(values, "values", np.nan)
+        count, steps, channels = self._raw.shape
+        if 0 in self._raw.shape or self._lengths.min() == 0:
+            raise ValueError(f"values of shape {self._raw.shape} is empty, or holds an empty sequence.")
+        self.names = _names(names, channels, "x", "channel")
+        self.sequence_names = np.arange(count) if labels is None else np.asarray(labels)
+        self._given_mask = None if mask is None else self._read_mask(mask)
+        self._check_entries(allow_unobserved)
+        if not isinstance(self._raw, np.memmap):
+            self._raw = self._raw.copy()  # later edits of the caller's array must not reach us
+
+        if times is None:
+            self.dt, self.dated = 1.0 if dt is None else arrays.check_step(dt), False
+            self._times = np.broadcast_to(np.arange(steps) * self.dt, (count, steps))
+        else:
+            self._times, self.dated = arrays.stack_times(times, self._lengths)
+            gaps = np.diff(self._times)
+            self.dt = float(np.median(gaps[gaps > 0])) if steps > 1 else 1.0
+        self._controls = self._read_controls(controls)
+        self.control_names = _names(control_names, self._controls.shape[-1], "u", "control")
+        #: The size of the data set that a minibatch stands for.
+        self.total = count
+
+    def _read_mask(self, mask: Any) -> np.ndarray:
+        if isinstance(mask, np.memmap) and mask.dtype == bool and mask.ndim == 3:
+            flags, lengths = np.asarray(mask), np.full(len(mask), mask.shape[1])
+        else:
+            flags, lengths = arrays.stack(mask, "mask", 0)
+            if not np.isin(flags, (0, 1)).all():
+                raise ValueError("mask must hold only True/False or 1/0, with True where observed.")
+        if flags.shape != self._raw.shape or (lengths != self._lengths).any():
+            raise ValueError(f"mask has shape {flags.shape}, but values has shape {self._raw.shape}.")
+        return flags.astype(bool, copy=False)
+
+    def _check_entries(self, allow_unobserved: bool) -> None:
+        seen = np.zeros(len(self.names), dtype=bool)
+        size = max(1, _SCAN_ENTRIES // self._raw[0].size)
+        for start in range(0, len(self), size):
+            block = self._raw[start : start + size]
+            observed = ~np.isnan(block) if self._given_mask is None else self._given_mask[start : start + size]
+            bad = observed & ~np.isfinite(block)
+            if bad.any():
+                sequence, step, channel = np.argwhere(bad)[0]
+                where = f"sequence {start + sequence}, step {step}, channel {self.names[channel]!r}"
+                if np.isnan(block[sequence, step, channel]):
+                    raise ValueError(
+                        f"mask marks a NaN as observed at {where}. The mask is True where observed; "
+                        "omit it to treat every NaN as missing."
+                    )
+                raise ValueError(f"values is infinite at {where}. Replace it with NaN to mark it missing.")
+            seen |= observed.any((0, 1))
+        if not (allow_unobserved or seen.all()):
+            raise ValueError(
+                f"Channel {self.names[int(seen.argmin())]!r} is never observed. Drop it and raise state_dim "
+                "to fit a hidden state, or pass allow_unobserved=True to reconstruct it with a trained fit."
+            )
+
+    def _read_controls(self, controls: Any) -> np.ndarray:
+        if controls is None:
+            return np.empty((*self._raw.shape[:2], 0))
+        if not isinstance(controls, list | tuple) and np.ndim(controls) == 1:
+            controls = np.asarray(controls)[:, None]
+        inputs, lengths = arrays.stack(controls, "controls", 0.0)
+        if inputs.shape[:2] != self._raw.shape[:2] or (lengths != self._lengths).any():
+            raise ValueError(
+                f"controls has shape {inputs.shape}, but values has shape {self._raw.shape}. "
+                "Pass one row of controls per sequence and time."
+            )
+        if not np.isfinite(inputs).all():
+            sequence, step, column = np.argwhere(~np.isfinite(inputs))[0]
+            raise ValueError(
+                f"Control {column} is missing or infinite at sequence {sequence}, step {step}. "
+                "Controls must be known at every time: fill it in, or treat it as a channel."
+            )
+        return inputs if isinstance(inputs, np.memmap) else inputs.copy()
+
+    @cached_property
+    def values(self) -> torch.Tensor:
+        """`(sequence, time, channel)`, NaN where missing or padded."""
+        observed = True if self._given_mask is None else self._given_mask
+        return torch.from_numpy(np.where(observed, self._raw, np.nan))
+
+    @cached_property
+    def mask(self) -> torch.Tensor:
+        """`(sequence, time, channel)`, True where observed."""
+        return ~self.values.isnan()
+
+    @cached_property
+    def times(self) -> torch.Tensor:
+        """`(sequence, time)` in float64; the last time repeats over padding."""
+        last = np.minimum(np.arange(self.shape[1]), self._lengths[:, None] - 1)
+        return torch.from_numpy(np.take_along_axis(self._times, last, 1))
+
+    @cached_property
+    def controls(self) -> torch.Tensor:
+        """`(sequence, time, control)`; the last dimension is empty without controls."""
+        return torch.from_numpy(np.array(self._controls))
+
+    @property
+    def lengths(self) -> torch.Tensor:
+        """The number of steps in each sequence."""
+        return torch.from_numpy(self._lengths.astype(np.int64))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """`(sequence, time, channel)`."""
+        return self._raw.shape
+
+    def __len__(self) -> int:
+        return len(self._raw)
+
+    def __repr__(self) -> str:
+        return f"Observations(sequences={len(self)}, steps={self.shape[1]}, names={self.names}, dt={self.dt:g})"
+
+    def __getitem__(self, index: Any) -> Observations:
+        """Select sequences; `data[rows, start:stop]` also cuts time."""
+        index, window = index if isinstance(index, tuple) else (index, slice(None))
+        if not isinstance(window, slice) or window.step not in (None, 1):
+            raise IndexError("Time can only be cut with a plain slice, as in data[:, 10:50].")
+        rows = np.atleast_1d(np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)])
+        start, stop, _ = window.indices(self.shape[1])
+        return self._cut(rows, np.full(len(rows), start), np.minimum(self._lengths[rows], stop) - start)
+
+    def _cut(self, rows: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> Observations:
+        """The pieces `[start, start + length)` of the given sequences, as sequences of their own."""
+        if len(rows) == 0 or lengths.min() < 1:
+            raise IndexError("The selection is empty, or leaves a sequence without any step.")
+        offsets = np.arange(lengths.max())
+        where = rows[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
+        keep = (offsets < lengths[:, None])[..., None]
+        if self._given_mask is not None:
+            keep = keep & self._given_mask[where]
+        part = self._with_values(np.where(keep, self._raw[where], np.nan))
+        part._times, part._controls, part._lengths = self._times[where], self._controls[where], lengths
+        part.sequence_names, part.total = self.sequence_names[rows], len(rows)
+        return part
+
+    def _with_values(self, values: np.ndarray) -> Observations:
+        other = copy.copy(self)
+        for cached in ("values", "mask", "times", "controls"):
+            vars(other).pop(cached, None)
+        other._raw, other._given_mask = values, None
+        return other
+
+    def batches(
+        self, size: int, *, scale: bool = True, generator: torch.Generator | None = None
+    ) -> Iterator[Observations]:
+        """One shuffled epoch.
+
+        With `scale`, the plate `sequences` scales each batch up to the whole data set, as Pyro's
+        subsampling does. Turn it off for `RenyiELBO`, which applies that scale inside its bound.
+        """
+        if not isinstance(size, int | np.integer) or size < 1:
+            raise ValueError(f"The batch size must be a positive integer, not {size!r}.")
+        for rows in torch.randperm(len(self), generator=generator).split(int(size)):
+            batch = self[rows.numpy()]
+            batch.total = len(self) if scale else len(batch)
+            yield batch
+
+    def windows(self, length: int, *, stride: int | None = None) -> Observations:
+        """Cut each sequence into pieces of `length` steps, `stride` apart. No step is dropped."""
+        return self._cut(*self._window_index(length, stride))
+
+    def _window_index(self, length: int, stride: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        stride = length if stride is None else stride
+        if not 1 <= stride <= length:
+            raise ValueError(f"windows needs 1 <= stride <= length, not stride={stride}, length={length}.")
+        counts = 1 + np.maximum(0, -((length - self._lengths) // stride))
+        rows = np.repeat(np.arange(len(self)), counts)
+        starts = (np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)) * stride
+        return rows, starts, np.minimum(length, self._lengths[rows] - starts)
+
+    def time_coordinates(self) -> np.ndarray:
+        """`(sequence, time)` as the user gave them: numbers, or dates."""
+        return arrays.to_dates(self.times.numpy()) if self.dated else self.times.numpy()
+
+
+def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> list[str]:
+    if names is None:
+        return [f"{stem}{index + 1}" for index in range(count)]
+    listed = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(listed) != count or len(set(listed)) != count:
+        raise ValueError(f"Expected {count} distinct {what} names, one per {what}, but got {listed}.")
+    return listed
