@@ -30,7 +30,7 @@ def numeric(source: Any, what: str) -> np.ndarray:
     if isinstance(source, torch.Tensor):
         source = source.detach().cpu().numpy()
     if isinstance(source, np.ma.MaskedArray):
-        source = source.astype(float).filled(np.nan)
+        source = np.ma.filled(source.astype(float), np.nan)
     try:
         array = np.asanyarray(source)
         if array.dtype.kind in "cMm":

@@ -1,0 +1,5 @@
+"""Read measurements from files."""
+
+from .files import read
+
+__all__ = ["read"]
