@@ -2,5 +2,8 @@
 
 from .data import systems
 from .data.observations import Observations
-
-__all__ = ["Observations", "systems"]
+from .guides.bilstm import BiLSTMGuide, MAPGuide
+from .model.state_space import StateSpaceModel
+from .objectives.determ import DetermLoss
+from .objectives.fivo import FIVO
+from .objectives.iwae import IWAE

@@ -1,0 +1,1 @@
+"""Vector fields, their RK4 flow and its compiled form."""

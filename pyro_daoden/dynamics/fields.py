@@ -1,0 +1,177 @@
+"""Vector fields: modules that map a state, and controls if there are any, to dz/dt in data units."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+MAX_TERMS = 2_000_000
+
+
+def vector(value: Any, size: int) -> Tensor:
+    """`value` as `size` numbers of the default dtype, or of its own if it is a floating tensor."""
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        value = torch.as_tensor(np.array(value, dtype=float), dtype=torch.get_default_dtype())
+    if value.shape not in ((), (1,), (size,)):
+        raise ValueError(f"Expected one number or {size} of them, but got the shape {tuple(value.shape)}.")
+    return value.detach().expand(size).clone()
+
+
+def call_field(field: nn.Module, z: Tensor, controls: Tensor | None) -> Tensor:
+    """Call a field, with controls only if there are any."""
+    if controls is None or controls.shape[-1] == 0:
+        slope = field(z)
+    else:
+        slope = field(z, controls.expand(*z.shape[:-1], -1))
+    if not isinstance(slope, Tensor) or slope.shape != z.shape:
+        raise ValueError(
+            f"The field returned {tuple(getattr(slope, 'shape', ()))} for states of shape {tuple(z.shape)}. "
+            "It must keep the shape: index with z[..., i] and stack along the last dimension."
+        )
+    return slope
+
+
+class _ScaledField(nn.Module):
+    """Works on `(variable - loc) / scale` and in units of `time_scale`, so that weights are near one."""
+
+    loc: Tensor
+    scale: Tensor
+
+    def __init__(self, state_dim: int, control_dim: int, loc: Any, scale: Any, time_scale: float) -> None:
+        super().__init__()
+        self.state_dim, self.control_dim, self.time_scale = state_dim, control_dim, float(time_scale)
+        self.register_buffer("loc", vector(loc, state_dim + control_dim))
+        self.register_buffer("scale", vector(scale, state_dim + control_dim))
+
+    def _variables(self, z: Tensor, controls: Tensor | None) -> Tensor:
+        return ((z if controls is None else torch.cat([z, controls], -1)) - self.loc) / self.scale
+
+    def _rate(self) -> Tensor:
+        return self.scale[: self.state_dim] / self.time_scale
+
+
+class PolynomialField(_ScaledField):
+    """A polynomial in states and controls; degree 2 is the paper's bilinear network (BiNN).
+
+    Each monomial has one explicit coefficient, and all start at zero. With `radius`, the states lie
+    on a ring and share one polynomial of the sites up to `radius` away: the convolutional BiNN.
+    `loc` and `scale` standardise the states, then the controls.
+    """
+
+    factors: Tensor
+
+    def __init__(
+        self,
+        state_dim: int,
+        *,
+        degree: int = 2,
+        radius: int | None = None,
+        control_dim: int = 0,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        time_scale: float = 1.0,
+    ) -> None:
+        super().__init__(state_dim, control_dim, loc, scale, time_scale)
+        self.degree, self.radius = degree, radius
+        if not isinstance(degree, int) or degree < 1:
+            raise ValueError(f"degree must be a positive integer, not {degree!r}.")
+        if radius is not None and not 0 <= 2 * radius < state_dim:
+            raise ValueError(
+                f"A stencil of radius {radius} needs at least {2 * radius + 1} states, not {state_dim}. "
+                'Use field="bilinear".'
+            )
+        inputs = control_dim + (state_dim if radius is None else 2 * radius + 1)
+        count = math.comb(inputs + degree, degree)
+        if state_dim * count > MAX_TERMS:
+            raise ValueError(
+                f"A field of degree {degree} on {state_dim} states has {state_dim * count:,} terms; the limit "
+                f'is {MAX_TERMS:,}. Use field="conv" for a spatial state, or a smaller state_dim or degree.'
+            )
+        #: One sorted tuple of input numbers per column of `coefficients`.
+        self.monomials = [
+            monomial
+            for power in range(degree + 1)
+            for monomial in itertools.combinations_with_replacement(range(inputs), power)
+        ]
+        self.coefficients = nn.Parameter(self.loc.new_zeros(state_dim if radius is None else 1, count))
+        self._index()
+
+    def inputs(self, state: int) -> list[int]:
+        """The variables that the equation of `state` reads."""
+        reach = self.radius
+        states = range(self.state_dim) if reach is None else range(state - reach, state + reach + 1)
+        return [j % self.state_dim for j in states] + [self.state_dim + j for j in range(self.control_dim)]
+
+    def _index(self) -> None:
+        number: dict[tuple[int, ...], int] = {(): 0} | {(j,): j + 1 for j in range(len(self.loc))}
+
+        def lookup(monomial: tuple[int, ...]) -> int:
+            if monomial not in number:
+                lookup(monomial[:-1])
+                number[monomial] = len(number)
+            return number[monomial]
+
+        rows = [self.inputs(i) for i in range(1 if self.radius is None else self.state_dim)]
+        term = [[lookup(tuple(sorted(row[j] for j in m))) for m in self.monomials] for row in rows]
+        slot = np.arange(self.coefficients.numel()).reshape(self.coefficients.shape)
+        shape = self.state_dim, len(self.monomials)
+        tables = (
+            np.broadcast_to(slot, shape),
+            np.broadcast_to(term, shape),
+            [number[m[:-1]] for m in number],
+            [number[m[-1:]] for m in number],
+        )
+        #: `slot`, `term`, `left` and `right` of the kernels' `Polynomial`.
+        self.tables = tuple(np.array(table, dtype=np.uint32, order="C") for table in tables)
+        padded = [[[row[j] + 1 for j in m] + [0] * (self.degree - len(m)) for m in self.monomials] for row in rows]
+        self.register_buffer("factors", torch.tensor(padded), persistent=False)
+
+    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
+        variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)
+        monomials = variables[..., self.factors[..., 0]]
+        for power in range(1, self.degree):
+            monomials = monomials * variables[..., self.factors[..., power]]
+        if self.radius is None:
+            return monomials.squeeze(-2) @ self.coefficients.T * self._rate()
+        return monomials @ self.coefficients[0] * self._rate()
+
+
+class MLPField(_ScaledField):
+    """A linear map plus one hidden layer of tanh units. It starts at zero."""
+
+    def __init__(
+        self,
+        state_dim: int,
+        *,
+        hidden_size: int = 32,
+        control_dim: int = 0,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        time_scale: float = 1.0,
+    ) -> None:
+        super().__init__(state_dim, control_dim, loc, scale, time_scale)
+        self.hidden_size = hidden_size
+        self.hidden = nn.Linear(len(self.loc), hidden_size, dtype=self.loc.dtype)
+        self.output = nn.Linear(len(self.loc) + hidden_size, state_dim, dtype=self.loc.dtype)
+        for parameter in self.output.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
+        variables = self._variables(z, controls)
+        return self.output(torch.cat([variables, self.hidden(variables).tanh()], -1)) * self._rate()
+
+
+class ResidualField(nn.Module):
+    """Known `physics` plus a learned `residual`."""
+
+    def __init__(self, physics: nn.Module, residual: nn.Module) -> None:
+        super().__init__()
+        self.physics, self.residual = physics, residual
+
+    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
+        return call_field(self.physics, z, controls) + call_field(self.residual, z, controls)

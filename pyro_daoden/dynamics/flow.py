@@ -1,0 +1,137 @@
+"""The flow F of a field by the classical Runge–Kutta method, compiled where that is possible."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from .fields import PolynomialField, call_field
+from .kernels import flow as kernels
+from .kernels.lanes import LANES
+from .kernels.polynomial import Intervals, Polynomial, Scratch, make_scratch
+from .span import Span
+
+MAX_SUBSTEPS = 2_000
+
+
+def substeps(dt: Tensor, max_step: float | None) -> Tensor:
+    """How many equal RK4 steps cover each interval; none for padding."""
+    if max_step is None:
+        return (dt > 0).long()
+    # The slack keeps rounding from splitting an interval that equals a multiple of max_step.
+    count = torch.where(dt > 0, (dt / max_step - 0.01).ceil().clamp(min=1), 0)
+    if count.numel() and count.max() > MAX_SUBSTEPS:
+        raise ValueError(
+            f"A time step of {float(dt.max()):g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
+            "Check the time unit, or split the sequence at that gap."
+        )
+    return count.long()
+
+
+def rk4(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
+    """The reference flow, in plain torch."""
+    counts = substeps(span.dt, max_step)
+    for interval in range(span.dt.shape[-1]):
+        count, controls = counts[..., interval, None], span.controls[..., interval, :]
+        step = span.dt[..., interval, None] / count.clamp(min=1)
+        for substep in range(int(count.max()) if count.numel() else 0):
+            h = step * (substep < count)
+            k1 = call_field(field, z, controls)
+            k2 = call_field(field, torch.addcmul(z, h / 2, k1), controls)
+            k3 = call_field(field, torch.addcmul(z, h / 2, k2), controls)
+            k4 = call_field(field, torch.addcmul(z, h, k3), controls)
+            z = torch.addcmul(z, h / 6, torch.add(k1 + k4, k2 + k3, alpha=2))
+    return z
+
+
+def has_kernels(z: Tensor) -> bool:
+    """Whether the kernels serve this device and dtype."""
+    return z.device.type == "cpu" and z.dtype in (torch.float32, torch.float64)
+
+
+def is_compiled(field: nn.Module | None, z: Tensor) -> bool:
+    """Whether the kernels can evaluate this field. A subclass with its own `forward` is the user's."""
+    return isinstance(field, PolynomialField) and type(field).forward is PolynomialField.forward and has_kernels(z)
+
+
+def array(tensor: Tensor, *shape: int) -> np.ndarray:
+    """A contiguous NumPy view, or copy, for a kernel."""
+    values = tensor.detach().contiguous().numpy()
+    return values.reshape(shape) if shape else values
+
+
+class Compiled(NamedTuple):
+    """The leading arguments of every kernel that integrates."""
+
+    field: Polynomial
+    intervals: Intervals
+    work: Scratch
+
+    def fresh(self) -> Compiled:
+        """The same with zeroed buffers."""
+        return self._replace(work=make_scratch(self.field, self.intervals))
+
+    def coefficient_grad(self, shape: torch.Size) -> Tensor:
+        """What an adjoint pass has summed up."""
+        return torch.from_numpy(self.work.coefficient_grad.sum(1)).reshape(shape)
+
+
+def compile_field(
+    field: Any, span: Span, max_step: float | None, frame: tuple[Tensor, Tensor] | None = None
+) -> Compiled:
+    """Kernel arguments for states in data units, or in `(z - loc) / scale` for a `frame`."""
+    states, dtype = field.state_dim, array(field.loc).dtype
+    shift, gain = array(field.loc).copy(), 1 / array(field.scale)
+    rate = array(field.scale)[:states] / dtype.type(field.time_scale)
+    if frame is not None:
+        loc, scale = map(array, frame)
+        shift[:states], gain[:states], rate = (shift[:states] - loc) / scale, gain[:states] * scale, rate / scale
+    polynomial = Polynomial(array(field.coefficients, -1).copy(), *field.tables, shift, gain, rate)  # type: ignore[call-arg]
+    shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
+    count = array(substeps(span.dt, max_step), *shape)
+    step = (array(span.dt, *shape) / np.maximum(count, 1)).astype(dtype)
+    intervals = Intervals(step, count, array(span.controls, *shape, field.control_dim))
+    return Compiled(polynomial, intervals, make_scratch(polynomial, intervals))
+
+
+def _index() -> np.ndarray:
+    return np.zeros((2, LANES), np.int64)
+
+
+class _Flow(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, coefficients: Tensor, compiled: Compiled) -> Tensor:
+        z = z.contiguous()
+        out, shape = torch.zeros_like(z), (-1, z.shape[-1])
+        kernels.forward(*compiled, _index(), array(z, *shape), array(out, *shape))
+        ctx.save_for_backward(z)
+        ctx.compiled, ctx.shape = compiled, coefficients.shape
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
+        (z,), compiled = ctx.saved_tensors, ctx.compiled.fresh()
+        grad, shape = torch.zeros_like(z), (-1, z.shape[-1])
+        kernels.backward(*compiled, _index(), array(z, *shape), array(seed, *shape), array(grad, *shape))
+        return grad, compiled.coefficient_grad(ctx.shape), None
+
+
+def flow(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
+    """F(z). The trailing batch dimensions of `z` are those of `span`."""
+    if not is_compiled(field, z) or z.numel() == 0:
+        return rk4(field, z, span, max_step)
+    return _Flow.apply(z, field.coefficients, compile_field(field, span, max_step))
+
+
+def flow_jacobians(compiled: Compiled, z: Tensor, with_coefficients: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """F(z), ∂F/∂z and ∂F/∂coefficients; the last has no columns unless asked for."""
+    states, columns = z.shape[-1], len(compiled.field.coefficient) * with_coefficients
+    out, by_state, by_coefficient = (z.new_zeros((*z.shape, *tail)) for tail in ((), (states,), (columns,)))
+    flat = array(z, -1, states), array(out, -1, states), array(by_state, -1, states)
+    kernels.jacobians(*compiled, _index(), *flat, array(by_coefficient, z.numel(), columns))
+    return out, by_state, by_coefficient

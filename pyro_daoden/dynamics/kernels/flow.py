@@ -1,0 +1,83 @@
+"""The flow of a polynomial field at many points at once.
+
+Points are rows of `z`. Point `p` spans the intervals of row `p % len(intervals.step)`, so leading
+particle dimensions share them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .jit import helper, kernel
+from .lanes import LANES, pull, push, silence, store
+from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
+
+
+@helper
+def _advance_block(
+    field: Polynomial, intervals: Intervals, work: Scratch, z: np.ndarray, first: int, index: np.ndarray
+) -> int:
+    for lane in range(LANES):
+        index[0, lane] = min(first + lane, len(z) - 1)
+        index[1, lane] = index[0, lane] % len(intervals.step)
+    pull(work.state, z, index[0], np.int64(0))
+    return advance(field, intervals, work, index[1], np.int64(0))
+
+
+@kernel
+def forward(
+    field: Polynomial, intervals: Intervals, work: Scratch, index: np.ndarray, z: np.ndarray, out: np.ndarray
+) -> None:
+    """Add F(z) to `out`."""
+    for first in range(0, len(z), LANES):
+        _advance_block(field, intervals, work, z, first, index)
+        push(work.state, out, index[0], np.int64(0), min(LANES, len(z) - first))
+
+
+@kernel
+def backward(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    index: np.ndarray,
+    z: np.ndarray,
+    seed: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add seedᵀ ∂F/∂z to `out`, and seedᵀ ∂F/∂coefficient to `work.coefficient_grad`."""
+    for first in range(0, len(z), LANES):
+        count = min(LANES, len(z) - first)
+        taken = _advance_block(field, intervals, work, z, first, index)
+        pull(work.state, seed, index[0], np.int64(0))
+        silence(work.state, count)
+        retreat(field, work, taken)
+        push(work.state, out, index[0], np.int64(0), count)
+
+
+@kernel
+def jacobians(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    index: np.ndarray,
+    z: np.ndarray,
+    out: np.ndarray,
+    by_state: np.ndarray,
+    by_coefficient: np.ndarray,
+) -> None:
+    """F(z) and its Jacobians, whose rows are `(point, state)`. `by_coefficient` may have no columns."""
+    states = z.shape[1]
+    for first in range(0, len(z), LANES):
+        count = min(LANES, len(z) - first)
+        taken = _advance_block(field, intervals, work, z, first, index)
+        push(work.state, out, index[0], np.int64(0), count)
+        for lane in range(LANES):
+            index[0, lane] *= states
+        for i in range(states):
+            for j in range(states):
+                store(work.state, j, 1.0 if i == j else 0.0)
+            for j in range(by_coefficient.shape[1]):
+                store(work.coefficient_grad, j, 0.0)
+            retreat(field, work, taken)
+            push(work.state, by_state, index[0], i, count)
+            push(work.coefficient_grad, by_coefficient, index[0], i, count)

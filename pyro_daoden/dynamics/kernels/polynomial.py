@@ -1,0 +1,146 @@
+"""RK4 on a polynomial field, and its adjoint, for one block of lanes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import helper
+from .lanes import LANES, is_zero, load, scratch, store
+
+REACH = (0.0, 0.5, 0.5, 1.0, 0.0)
+WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+class Polynomial(NamedTuple):
+    """dz_i/dt = rate_i · Σ_j coefficient[slot_ij] · monomial[term_ij].
+
+    Monomial 0 is 1. Then come the variables, `(state or control - shift) · gain`. Every later one is
+    the product of two earlier ones, `left` and `right`.
+    """
+
+    coefficient: np.ndarray
+    slot: np.ndarray
+    term: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    shift: np.ndarray
+    gain: np.ndarray
+    rate: np.ndarray
+
+
+class Intervals(NamedTuple):
+    """What each forecast spans, as `(forecast, interval)`; `controls` adds a last dimension."""
+
+    step: np.ndarray
+    count: np.ndarray
+    controls: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """Buffers of one block. `tape` keeps each stage's monomials, and `steps` each h, for the adjoint."""
+
+    state: np.ndarray
+    point: np.ndarray
+    slope: np.ndarray
+    total: np.ndarray
+    tape: np.ndarray
+    steps: np.ndarray
+    monomial_grad: np.ndarray
+    coefficient_grad: np.ndarray
+
+
+def make_scratch(field: Polynomial, intervals: Intervals) -> Scratch:
+    """Buffers that fit the longest forecast."""
+    states, monomials = len(field.rate), len(field.left)
+    steps = int(intervals.count.max(0, initial=0).sum())
+    sizes = states, len(field.shift), states, states, 4 * steps * monomials, steps, monomials
+    return Scratch(*(scratch(rows, field.rate.dtype) for rows in (*sizes, len(field.coefficient))))
+
+
+@helper
+def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
+    tape, variables = work.tape, len(field.shift)
+    store(tape, base, 1.0)
+    for j in range(variables):
+        store(tape, base + 1 + j, (load(work.point, j) - field.shift[j]) * field.gain[j])
+    for k in range(1 + variables, len(field.left)):
+        store(tape, base + k, load(tape, base + field.left[k]) * load(tape, base + field.right[k]))
+    for i in range(len(field.rate)):
+        total = load(tape, base) * 0.0
+        for j in range(field.term.shape[1]):
+            total = total + load(tape, base + field.term[i, j]) * field.coefficient[field.slot[i, j]]
+        store(work.slope, i, total * field.rate[i])
+
+
+@helper
+def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
+    """From the gradient in `slope` to those in `point` and `coefficient_grad`."""
+    tape, grad, sums = work.tape, work.monomial_grad, work.coefficient_grad
+    for k in range(len(grad)):
+        store(grad, k, 0.0)
+    for i in range(len(field.rate)):
+        seed = load(work.slope, i) * field.rate[i]
+        if is_zero(seed):  # most rows of a local field's Jacobian
+            continue
+        for j in range(field.term.shape[1]):
+            k, slot = field.term[i, j], field.slot[i, j]
+            store(sums, slot, load(sums, slot) + seed * load(tape, base + k))
+            store(grad, k, load(grad, k) + seed * field.coefficient[slot])
+    for k in range(len(grad) - 1, len(field.shift), -1):
+        a, b, seed = field.left[k], field.right[k], load(grad, k)
+        store(grad, a, load(grad, a) + seed * load(tape, base + b))
+        store(grad, b, load(grad, b) + seed * load(tape, base + a))
+    for j in range(len(field.rate)):
+        store(work.point, j, load(grad, 1 + j) * field.gain[j])
+
+
+@helper
+def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.ndarray, offset: int) -> int:
+    """Carry `work.state` over the intervals `rows + offset`. Returns the RK4 steps on the tape."""
+    states, taken = len(field.rate), 0
+    for interval in range(intervals.step.shape[1]):
+        longest = 0
+        for lane in range(LANES):
+            row = rows[lane] + offset
+            longest = max(longest, intervals.count[row, interval])
+            for j in range(intervals.controls.shape[2]):
+                work.point[states + j, lane] = intervals.controls[row, interval, j]
+        for substep in range(longest):
+            for lane in range(LANES):
+                row = rows[lane] + offset
+                running = substep < intervals.count[row, interval]
+                work.steps[taken, lane] = intervals.step[row, interval] if running else 0
+            h = load(work.steps, taken)
+            for i in range(states):
+                store(work.point, i, load(work.state, i))
+                store(work.total, i, 0.0)
+            for stage in range(4):
+                _evaluate(field, work, (4 * taken + stage) * len(field.left))
+                for i in range(states):
+                    move = h * load(work.slope, i)
+                    store(work.total, i, load(work.total, i) + move * WEIGHT[stage])
+                    store(work.point, i, load(work.state, i) + move * REACH[stage + 1])
+            for i in range(states):
+                store(work.state, i, load(work.state, i) + load(work.total, i))
+            taken += 1
+    return taken
+
+
+@helper
+def retreat(field: Polynomial, work: Scratch, taken: int) -> None:
+    """The adjoint of the last `advance`: `work.state` turns from the output's gradient into the input's."""
+    states = len(field.rate)
+    for step in range(taken - 1, -1, -1):
+        h = load(work.steps, step)
+        for i in range(states):
+            store(work.total, i, load(work.state, i))
+            store(work.point, i, 0.0)
+        for stage in range(3, -1, -1):
+            for i in range(states):
+                seed = load(work.total, i) * WEIGHT[stage] + load(work.point, i) * REACH[stage + 1]
+                store(work.slope, i, h * seed)
+            _evaluate_adjoint(field, work, (4 * step + stage) * len(field.left))
+            for i in range(states):
+                store(work.state, i, load(work.state, i) + load(work.point, i))

@@ -1,0 +1,248 @@
+"""The guides' sampling recurrence and its adjoint.
+
+With `f` the forecast from a trajectory's parent state, clipped to ±`LIMIT`:
+
+    (push, lift) = w_out · relu(w_in · f + drive)
+    ratio = squareplus(lift)
+    z = f + gain · (target - f)[neighbours] + width · (push + ratio · noise)
+
+A trajectory is a row; row `r` belongs to sequence `r % sequences`. All arrays are flat over their
+leading dimensions: `z` has `(row, time)`, per-step arrays have `(row or sequence, time - 1)`.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .jit import helper, kernel
+from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
+from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
+
+LIMIT = 50.0
+
+
+class Law(NamedTuple):
+    """The recurrence's inputs, or their gradients, or one block of either.
+
+    Where `tangent` has columns, it and `anchor` give the forecast, `anchor + tangent · parent`.
+    """
+
+    target: np.ndarray
+    gain: np.ndarray
+    width: np.ndarray
+    drive: np.ndarray
+    anchor: np.ndarray
+    tangent: np.ndarray
+    w_in: np.ndarray
+    w_out: np.ndarray
+
+
+class Plan(NamedTuple):
+    """Who follows whom. `source[t - 1]` is the time of the parent; `parents` its row, unless empty."""
+
+    neighbours: np.ndarray
+    source: np.ndarray
+    parents: np.ndarray
+    rows: int
+    sequences: int
+
+
+class Block(NamedTuple):
+    """Buffers of one block. The rows of `index` point into z, per-row arrays, per-sequence ones, parents."""
+
+    law: Law
+    index: np.ndarray
+    parent: np.ndarray
+    forecast: np.ndarray
+    hidden: np.ndarray
+    out: np.ndarray
+    noise: np.ndarray
+    ratio: np.ndarray
+    value: np.ndarray
+
+
+def make_block(law: Law) -> Block:
+    """Buffers that fit `law`."""
+    dtype, (units, states) = law.target.dtype, law.w_in.shape
+    sizes = [part.shape[1] for part in law[:6]] + [law.w_in.size, law.w_out.size]
+    rest = (scratch(rows, dtype) for rows in (states, states, units, 2 * states, states, states, states))
+    return Block(Law(*(scratch(rows, dtype) for rows in sizes)), np.zeros((4, LANES), np.int64), *rest)
+
+
+@helper
+def propose(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    law: Law,
+    plan: Plan,
+    block: Block,
+    noise: np.ndarray,
+    z: np.ndarray,
+    first: int,
+    step: int,
+) -> int:
+    """Fill `block` for time `step + 1` of the rows from `first` on. Returns what `advance` did."""
+    index, here, steps = block.index, block.law, len(plan.source)
+    (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
+    for lane in range(LANES):
+        row = min(first + lane, plan.rows - 1)
+        index[0, lane], index[1, lane] = row * (steps + 1), row * steps
+        index[2, lane] = (row % plan.sequences) * steps
+        index[3, lane] = (plan.parents[row, step] if len(plan.parents) else row) * (steps + 1)
+    pull(block.parent, z, index[3], plan.source[step])
+    pull(block.noise, noise, index[1], step)
+    pull(here.target, law.target, index[2], step)
+    pull(here.gain, law.gain, index[2], step)
+    pull(here.width, law.width, index[2], step)
+    pull(here.drive, law.drive, index[2], step)
+
+    taken = 0
+    if law.tangent.shape[1]:
+        pull(work.state, law.anchor, index[2], step)
+        pull(here.tangent, law.tangent, index[2], step)
+        for i in range(states):
+            total = load(work.state, i)
+            for j in range(states):
+                total = total + load(here.tangent, i * states + j) * load(block.parent, j)
+            store(work.state, i, total)
+    else:
+        for i in range(states):
+            store(work.state, i, load(block.parent, i))
+        taken = advance(field, intervals, work, index[2], step)
+    for i in range(states):
+        f = load(work.state, i)
+        f = if_positive(LIMIT - f, f, LIMIT)
+        store(block.forecast, i, if_positive(f + LIMIT, f, -LIMIT))
+
+    for k in range(units):
+        total = load(here.drive, k)
+        for i in range(states):
+            total = total + load(block.forecast, i) * law.w_in[k, i]
+        store(block.hidden, k, if_positive(total, total, 0.0))
+    for i in range(2 * states):
+        total = load(block.forecast, 0) * 0.0
+        for k in range(units):
+            total = total + load(block.hidden, k) * law.w_out[i, k]
+        store(block.out, i, total)
+    for i in range(states):
+        store(block.ratio, i, load(block.out, states + i))
+        squareplus(block.ratio, i)
+        total = load(here.width, i) * (load(block.out, i) + load(block.ratio, i) * load(block.noise, i))
+        for k in range(reach):
+            j = plan.neighbours[i, k]
+            total = total + load(here.gain, i * reach + k) * (load(here.target, j) - load(block.forecast, j))
+        store(block.value, i, load(block.forecast, i) + total)
+    return taken
+
+
+@kernel
+def forward(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    law: Law,
+    plan: Plan,
+    block: Block,
+    noise: np.ndarray,
+    z: np.ndarray,
+    ratio: np.ndarray,
+) -> None:
+    """Fill the zeroed `ratio` and `z`, whose first time is set."""
+    group = plan.rows if len(plan.parents) else LANES  # resampled rows must advance together
+    for start in range(0, plan.rows, group):
+        for step in range(len(plan.source)):
+            for first in range(start, min(start + group, plan.rows), LANES):
+                count = min(LANES, plan.rows - first)
+                propose(field, intervals, work, law, plan, block, noise, z, first, step)
+                push(block.value, z, block.index[0], step + 1, count)
+                push(block.ratio, ratio, block.index[1], step, count)
+
+
+@helper
+def _reverse(law: Law, plan: Plan, block: Block, grad: Block) -> None:
+    """From `grad.value` and `grad.ratio` back to the clipped forecast and the law's inputs."""
+    here, there = block.law, grad.law
+    (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
+    for i in range(states):
+        store(there.target, i, 0.0)
+    for i in range(states):
+        seed, ratio, noise = load(grad.value, i), load(block.ratio, i), load(block.noise, i)
+        wide = seed * load(here.width, i)
+        store(there.width, i, seed * (load(block.out, i) + ratio * noise))
+        store(grad.noise, i, wide * ratio)
+        store(grad.out, i, wide)
+        lift = (load(grad.ratio, i) + wide * noise) * ratio / (ratio + 1.0 / ratio)
+        store(grad.out, states + i, if_positive(load(block.out, states + i) - LOWEST_LIFT, lift, 0.0))
+        for k in range(reach):
+            j = plan.neighbours[i, k]
+            store(there.gain, i * reach + k, seed * (load(here.target, j) - load(block.forecast, j)))
+            store(there.target, j, load(there.target, j) + seed * load(here.gain, i * reach + k))
+    for i in range(states):
+        store(grad.forecast, i, load(grad.value, i) - load(there.target, i))
+    for k in range(units):
+        hidden = load(block.hidden, k)
+        total = hidden * 0.0
+        for i in range(2 * states):
+            total = total + load(grad.out, i) * law.w_out[i, k]
+            store(there.w_out, i * units + k, load(there.w_out, i * units + k) + load(grad.out, i) * hidden)
+        total = if_positive(hidden, total, 0.0)
+        store(there.drive, k, total)
+        for i in range(states):
+            store(grad.forecast, i, load(grad.forecast, i) + total * law.w_in[k, i])
+            store(there.w_in, k * states + i, load(there.w_in, k * states + i) + total * load(block.forecast, i))
+
+
+@kernel
+def backward(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    law: Law,
+    plan: Plan,
+    block: Block,
+    noise: np.ndarray,
+    z: np.ndarray,
+    grad: Block,
+    law_grad: Law,
+    noise_grad: np.ndarray,
+    z_grad: np.ndarray,
+    ratio_grad: np.ndarray,
+) -> None:
+    """Pass `z_grad` back through time, in place. Gradients of weights stay in the lanes' buffers."""
+    index, there, states = block.index, grad.law, z.shape[1]
+    group = plan.rows if len(plan.parents) else LANES
+    for start in range(0, plan.rows, group):
+        for step in range(len(plan.source) - 1, -1, -1):
+            for first in range(start, min(start + group, plan.rows), LANES):
+                count = min(LANES, plan.rows - first)
+                taken = propose(field, intervals, work, law, plan, block, noise, z, first, step)
+                pull(grad.value, z_grad, index[0], step + 1)
+                pull(grad.ratio, ratio_grad, index[1], step)
+                silence(grad.value, count)
+                silence(grad.ratio, count)
+                _reverse(law, plan, block, grad)
+                push(grad.noise, noise_grad, index[1], step, count)
+                push(there.target, law_grad.target, index[2], step, count)
+                push(there.gain, law_grad.gain, index[2], step, count)
+                push(there.width, law_grad.width, index[2], step, count)
+                push(there.drive, law_grad.drive, index[2], step, count)
+                for i in range(states):
+                    f = load(block.forecast, i)
+                    store(work.state, i, if_positive(LIMIT * LIMIT - f * f, load(grad.forecast, i), 0.0))
+                if law.tangent.shape[1]:
+                    push(work.state, law_grad.anchor, index[2], step, count)
+                    for j in range(states):
+                        parent = load(block.parent, j)
+                        total = parent * 0.0
+                        for i in range(states):
+                            total = total + load(work.state, i) * load(block.law.tangent, i * states + j)
+                            store(there.tangent, i * states + j, load(work.state, i) * parent)
+                        store(grad.parent, j, total)
+                    push(there.tangent, law_grad.tangent, index[2], step, count)
+                    push(grad.parent, z_grad, index[3], plan.source[step], count)
+                else:
+                    retreat(field, work, taken)
+                    push(work.state, z_grad, index[3], plan.source[step], count)

@@ -1,0 +1,37 @@
+"""The stretches of time that forecasts cover."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+def sources(steps: int, n_step: int) -> Tensor:
+    """The time that each of 1..steps-1 is forecast from: one back before `n_step`, then `n_step` back."""
+    time = torch.arange(1, steps)
+    return torch.where(time < n_step, time - 1, time - n_step)
+
+
+@dataclass
+class Span:
+    """`dt` is `(..., interval)`, with zeros for unused intervals; `controls` adds a last dimension."""
+
+    dt: Tensor
+    controls: Tensor
+
+    @classmethod
+    def between(cls, dt: Tensor, controls: Tensor, n_step: int) -> Span:
+        """The n-step forecasts over steps `dt` `(sequence, time - 1)` with `controls` at each time."""
+        if n_step == 1:
+            return cls(dt.unsqueeze(-1), controls[:, :-1].unsqueeze(-2))
+        steps = dt.shape[1]
+        index = (sources(steps + 1, n_step)[:, None] + torch.arange(n_step)).to(dt.device)
+        used = (index <= torch.arange(steps, device=dt.device)[:, None]) & (dt > 0).unsqueeze(-1)
+        index = index.clamp(max=steps - 1)
+        return cls(dt[:, index] * used, controls[:, index])
+
+    def at(self, step: int) -> Span:
+        """The forecasts that end at time `step + 1`."""
+        return Span(self.dt[:, step], self.controls[:, step])

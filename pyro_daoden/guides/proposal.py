@@ -1,0 +1,139 @@
+"""q(z | x) = q(z_0) ∏ q(z_k | Fⁿ(z_{k-n}), x), as one distribution over whole trajectories."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import logsigmoid, softplus
+
+from ..model.batch import Batch, parents_of
+from ..model.distributions import OverSequences
+from ..model.initial import InitialState
+from ..model.parts import Parts, is_stock
+from .law import Law, Recurrence
+
+_SHARPNESS = 30.0  # of the softplus that keeps z_0 positive, in standardised units
+
+
+class Gaussian(NamedTuple):
+    """`mean + tril · ε` over the last dimension."""
+
+    mean: Tensor
+    tril: Tensor
+
+    def colour(self, white: Tensor) -> Tensor:
+        """From ε to a draw."""
+        return self.mean + torch.einsum("...ij,...j->...i", self.tril, white)
+
+    def whiten(self, value: Tensor) -> Tensor:
+        """From a draw to ε."""
+        return torch.einsum("...ij,...j->...i", self.tril.inverse(), value - self.mean)
+
+    def log_det(self) -> Tensor:
+        """log |tril|."""
+        return self.tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def lower_bound(parts: Parts) -> Tensor | None:
+    """The standardised edge of an initial prior on a half line, such as a log-normal one."""
+    if is_stock(parts.initial, InitialState):
+        return None
+    support = parts.start().support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    edge = getattr(support, "lower_bound", None)
+    return None if edge is None else (edge - parts.loc) / parts.scale
+
+
+class Proposal(OverSequences):
+    """A Gaussian `start`, then a `Law`. `shocks` correlates the law's noise, which is otherwise white."""
+
+    has_rsample = True
+
+    def __init__(
+        self, parts: Parts, batch: Batch, n_step: int, start: Gaussian, law: Law, shocks: Gaussian | None = None
+    ) -> None:
+        self.parts, self.batch, self.start, self.shocks = parts, batch, start, shocks
+        if batch.padded:  # hold the state over padding
+            active = batch.active.unsqueeze(-1)
+            law = law._replace(gain=law.gain * active.unsqueeze(-1), width=law.width * active)
+        self.recurrence = Recurrence(parts, law, batch.span(n_step), n_step)
+        self.edge = lower_bound(parts)
+        self._drawn: tuple[Tensor, Tensor, bool] | None = None
+        super().__init__((len(batch), batch.steps, len(parts.loc)))
+
+    def white(self, sample_shape: Any = ()) -> Tensor:
+        """The ε behind a draw."""
+        return torch.randn(self.shape(sample_shape), dtype=self.parts.loc.dtype, device=self.parts.loc.device)
+
+    def first(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised z_0 for ε `(..., sequence, state)`, and its log-density in data units."""
+        free = self.start.colour(white)
+        z = free if self.edge is None else self.edge + softplus(free - self.edge, _SHARPNESS)
+        return z, self._first_term(free, white)
+
+    def _normal(self, white: Tensor) -> Tensor:
+        constant = self.parts.scale.log().sum() + white.shape[-1] / 2 * math.log(2 * math.pi)
+        return -white.square().sum(-1) / 2 - constant
+
+    def _first_term(self, free: Tensor, white: Tensor) -> Tensor:
+        term = self._normal(white) - self.start.log_det()
+        return term if self.edge is None else term - logsigmoid(_SHARPNESS * (free - self.edge)).sum(-1)
+
+    def _width(self) -> Tensor:
+        width = self.recurrence.law.width
+        return torch.where(self.batch.active.unsqueeze(-1), width, 1.0) if self.batch.padded else width
+
+    def _later_terms(self, white: Tensor, ratio: Tensor) -> Tensor:
+        terms = self._normal(white) - (ratio * self._width()).log().sum(-1)
+        return self.batch.drop_padding(terms if self.shocks is None else terms - self.shocks.log_det())
+
+    def noise(self, white: Tensor) -> Tensor:
+        """The law's noise for the ε of whole trajectories."""
+        return white[..., 1:, :] if self.shocks is None else self.shocks.colour(white[..., 1:, :])
+
+    def walk(self, white: Tensor, parents: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The trajectories for ε, in data units, and their log-density per time."""
+        first, first_term = self.first(white[..., 0, :])
+        z, ratio = self.recurrence(first, self.noise(white), parents)
+        terms = torch.cat([first_term.unsqueeze(-1), self._later_terms(white[..., 1:, :], ratio)], -1)
+        return torch.addcmul(self.parts.loc, self.parts.scale, z), terms
+
+    def mode(self) -> Tensor:
+        """The trajectory that takes each step's mean."""
+        return self.walk(self.parts.loc.new_zeros(self.shape()))[0]
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        z, terms = self.walk(self.white(sample_shape))
+        self._drawn = z, terms, torch.is_grad_enabled()
+        return z
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        with torch.no_grad():
+            return self.rsample(sample_shape)
+
+    def terms(self, value: Tensor, parents: Tensor | None = None) -> Tensor:
+        """The log-density per time of any trajectories, parallel over time."""
+        z = (value.to(self.parts.loc) - self.parts.loc) / self.parts.scale
+        z = z.expand(torch.broadcast_shapes(z.shape, self.shape()))
+        free = z[..., 0, :]
+        if self.edge is not None:
+            free = free + (-torch.expm1(-_SHARPNESS * (free - self.edge))).log() / _SHARPNESS
+        law, span, n_step = self.recurrence[1:]
+        mean, ratio = law.analyse(self.parts, parents_of(z, n_step, parents), span)
+        white = (z[..., 1:, :] - mean) / (ratio * self._width())
+        white = white if self.shocks is None else self.shocks.whiten(white)
+        first_term = self._first_term(free, self.start.whiten(free))
+        return torch.cat([first_term.unsqueeze(-1), self._later_terms(white, ratio)], -1)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self._check(value)
+        if self._drawn is not None:
+            z, terms, with_gradients = self._drawn
+            if z is value and (with_gradients or not torch.is_grad_enabled()):
+                return terms.sum(-1)  # the recurrence has computed it already
+        return self.terms(value).sum(-1)

@@ -1,0 +1,1 @@
+"""The generative model: initial state, transition and emission."""

@@ -1,0 +1,83 @@
+"""Observations as tensors of a model's dtype and device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import pyro
+import torch
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..dynamics.span import Span, sources
+
+
+@dataclass
+class Batch:
+    """`dt` is `(sequence, time - 1)` and zero over padding; the rest is as in `Observations`."""
+
+    values: Tensor
+    mask: Tensor
+    dt: Tensor
+    controls: Tensor
+    lengths: Tensor
+    total: int
+    _spans: dict[int, Span] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Observations, like: Tensor) -> Batch:
+        """Convert `data`; model and guide share the result."""
+        cached = vars(data).get("_batch")
+        key = like.dtype, like.device, data.total
+        if cached is None or cached[0] is not data.values or cached[1] != key:
+            device = like.device
+            tensors = data.values.to(like), data.mask.to(device), data.times.diff().to(like)
+            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total)
+            cached = vars(data)["_batch"] = data.values, key, batch
+        return cached[2]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def steps(self) -> int:
+        """The padded length."""
+        return self.values.shape[1]
+
+    @cached_property
+    def active(self) -> Tensor:
+        """`(sequence, time - 1)`, False where a step leads into padding."""
+        return torch.arange(1, self.steps, device=self.dt.device) < self.lengths[:, None]
+
+    @cached_property
+    def padded(self) -> bool:
+        """Whether any sequence is shorter than the longest."""
+        return not bool(self.active.all())
+
+    def drop_padding(self, terms: Tensor) -> Tensor:
+        """Zero the `(..., sequence, time - 1)` terms of padded steps."""
+        return torch.where(self.active, terms, 0.0) if self.padded else terms
+
+    def span(self, n_step: int) -> Span:
+        """The forecasts of the n-step prior."""
+        if not isinstance(n_step, int) or n_step < 1:
+            raise ValueError(f"n_step must be a positive integer, not {n_step!r}.")
+        if n_step not in self._spans:
+            self._spans[n_step] = Span.between(self.dt, self.controls, n_step)
+        return self._spans[n_step]
+
+    def plate(self) -> pyro.plate:
+        """The plate `sequences`, scaled up to the data set if this is a minibatch."""
+        if self.total == len(self):
+            return pyro.plate("sequences", len(self), dim=-1, device=self.dt.device)  # type: ignore[arg-type]
+        return pyro.plate("sequences", self.total, subsample=torch.arange(len(self), device=self.dt.device), dim=-1)
+
+
+def parents_of(z: Tensor, n_step: int, parents: Tensor | None = None) -> Tensor:
+    """The state that each of times 1.. is forecast from.
+
+    `parents` `(particle, sequence, time - 1)` names the particle that holds it, after resampling.
+    """
+    earlier = z[..., :-1, :] if n_step == 1 else z.index_select(-2, sources(z.shape[-2], n_step).to(z.device))
+    return earlier if parents is None else earlier.gather(0, parents.unsqueeze(-1).expand_as(earlier))

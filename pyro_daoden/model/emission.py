@@ -1,0 +1,110 @@
+"""p(x_k | z_k): an observation operator H and independent noise per channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from ..dynamics.fields import vector
+
+FAMILIES = ("gaussian", "student", "lognormal")
+STUDENT_DOF = 4.0
+
+
+class MLPOperator(nn.Module):
+    """An unknown H: the affine map `loc + loadings · z`, learned, plus a learned tanh layer."""
+
+    loc: Tensor
+    scale: Tensor
+    loadings: Tensor
+
+    def __init__(self, loc: Tensor, scale: Tensor, loadings: Tensor, *, hidden_size: int = 16) -> None:
+        super().__init__()
+        self.hidden_size = hidden_size
+        for name, value in (("loc", loc), ("scale", scale), ("loadings", loadings)):
+            self.register_buffer(name, value.clone())
+        channels, states = loadings.shape
+        self.hidden = nn.Linear(states, hidden_size, dtype=loc.dtype)
+        self.output = nn.Linear(states + hidden_size, channels, dtype=loc.dtype)
+        for parameter in self.output.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, z: Tensor) -> Tensor:
+        # The factor keeps an optimiser's first steps from wrecking the linear start.
+        learned = self.output(torch.cat([z, self.hidden(z).tanh()], -1))
+        return self.loc + z @ self.loadings.T + 0.1 * self.scale * learned
+
+
+class Emission(nn.Module):
+    """Noise of a `family` around H(z).
+
+    Args:
+        channels: the number of channels.
+        operator: H, as a `(channel, state)` matrix, a function or a module. By default the channels
+            are the first states.
+        family: `"gaussian"`, `"student"` (4 degrees of freedom) or `"lognormal"`.
+        std: the noise scale per channel, in log units for `"lognormal"`.
+        learn: whether `std` is only the starting value.
+        scale: the size of each channel, which sets how small a learned `std` may get.
+    """
+
+    scale: Tensor
+
+    def __init__(
+        self,
+        channels: int,
+        *,
+        operator: Tensor | Callable[[Tensor], Tensor] | None = None,
+        family: str = "gaussian",
+        std: Any = 1.0,
+        learn: bool = True,
+        scale: Any = 1.0,
+    ) -> None:
+        super().__init__()
+        if family not in FAMILIES:
+            raise ValueError(f"The emission must be one of {FAMILIES} or a module, not {family!r}.")
+        self.channels, self.family, self.learn = channels, family, learn
+        self.register_buffer("scale", vector(scale, channels))
+        start = vector(std, channels).to(self.scale)
+        if not (start.isfinite() & (start > 0)).all():
+            raise ValueError(f"obs_std must be positive and finite, not {std}. Omit it to learn it.")
+        self.operator: Any
+        if operator is None or callable(operator):
+            self.operator = operator
+        else:
+            self.register_buffer("operator", torch.as_tensor(operator).to(self.scale))
+        self.log_std = nn.Parameter((start / self.unit()).log(), requires_grad=learn)
+
+    def unit(self) -> Tensor:
+        """What `exp(log_std)` is measured in."""
+        return torch.ones_like(self.scale) if self.family == "lognormal" else self.scale
+
+    @property
+    def noise_std(self) -> Tensor:
+        """The noise scale of each channel."""
+        return self.unit() * (self.log_std.clamp(min=-9.0) if self.learn else self.log_std).exp()
+
+    def observe(self, z: Tensor) -> Tensor:
+        """H(z)."""
+        if self.operator is None:
+            return z if z.shape[-1] == self.channels else z[..., : self.channels]
+        return z @ self.operator.T if isinstance(self.operator, Tensor) else self.operator(z)
+
+    def location(self, z: Tensor) -> Tensor:
+        """The centre of the noise: H(z), or its logarithm."""
+        signal = self.observe(z)
+        if self.family != "lognormal":
+            return signal
+        # States can stray below zero. Continuing the logarithm along its tangent pulls them back.
+        edge = 1e-3 * self.scale
+        return signal.clamp(min=edge).log() + (signal / edge - 1).clamp(max=0)
+
+    def forward(self, z: Tensor) -> Any:
+        centre, std = self.location(z), self.noise_std
+        if self.family == "student":
+            return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
+        return (dist.Normal if self.family == "gaussian" else dist.LogNormal)(centre, std, validate_args=False)

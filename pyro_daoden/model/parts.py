@@ -1,0 +1,144 @@
+"""A model's three parts with values for its random parameters.
+
+Distributions are evaluated after `forward` has returned, and a field is called many times per step,
+so a `PyroSample` cannot be left to Pyro's per-call cache. The model samples each one once, and
+`Parts` pins the values to their modules for the duration of every call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyro.distributions as dist
+from torch import Tensor, nn
+from torch.distributions import Independent
+
+from ..dynamics.flow import Compiled, compile_field, is_compiled
+from ..dynamics.span import Span
+from .emission import Emission
+from .transition import OwnTransition, Transition
+
+Pins = dict[tuple[nn.Module, str], Tensor]
+
+
+@contextmanager
+def pinned(pins: Pins) -> Iterator[None]:
+    """Make attributes read as the given values. An instance attribute hides `__getattr__`."""
+    before = {key: vars(key[0]).get(key[1]) for key in pins}
+    for (module, name), value in pins.items():
+        vars(module)[name] = value
+    try:
+        yield
+    finally:
+        for (module, name), old in before.items():
+            if old is None:
+                del vars(module)[name]
+            else:
+                vars(module)[name] = old
+
+
+def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
+    """The `PyroSample` attributes below `root`, by path."""
+    return {
+        f"{path}.{name}".lstrip("."): (module, name)
+        for path, module in root.named_modules()
+        for name in vars(module).get("_pyro_samples", ())
+    }
+
+
+def prior_of(module: nn.Module, name: str) -> Any:
+    """The distribution of a `PyroSample`, or its value if it is a function of others."""
+    prior = vars(module)["_pyro_samples"][name]
+    prior = prior if hasattr(prior, "sample") else prior(module)
+    return prior if isinstance(prior, Tensor) else prior.to_event(len(prior.batch_shape))
+
+
+def is_stock(module: nn.Module, kind: type[nn.Module]) -> bool:
+    """Whether `module` computes what `kind` does, so that its insides may be relied on."""
+    return isinstance(module, kind) and type(module).forward is kind.forward
+
+
+def elementwise(distribution: Any) -> Any:
+    """Strip `to_event`, so that entries can be masked one by one."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+@dataclass(frozen=True)
+class Parts:
+    """`loc` and `scale` standardise the state for guides and smoothers."""
+
+    transition: Any
+    emission: Any
+    initial: Any
+    loc: Tensor
+    scale: Tensor
+    pins: Pins
+
+    def with_pins(self, pins: Pins) -> Parts:
+        """The same parts with further attributes pinned."""
+        return replace(self, pins=self.pins | pins)
+
+    @property
+    def stock_transition(self) -> Transition | None:
+        """The transition, unless it is the user's own."""
+        return self.transition if is_stock(self.transition, Transition) else None
+
+    @property
+    def stock_emission(self) -> Emission | None:
+        """The emission, unless it is the user's own."""
+        return self.emission if is_stock(self.emission, Emission) else None
+
+    @property
+    def compilable(self) -> bool:
+        """Whether the kernels can integrate the field."""
+        return self.stock_transition is not None and is_compiled(self.transition.field, self.loc)
+
+    def compile(self, span: Span) -> tuple[Compiled, Tensor]:
+        """Kernel arguments for standardised states, and the coefficients that gradients go to."""
+        with pinned(self.pins):
+            field = self.transition.field
+            return compile_field(field, span, self.transition.max_step, (self.loc, self.scale)), field.coefficients
+
+    def start(self) -> Any:
+        """p(z_0), with the state as its event."""
+        with pinned(self.pins):
+            start = self.initial()
+        return start if start.event_shape else start.to_event(1)
+
+    def forecast(self, z: Tensor, span: Span) -> Tensor:
+        """Fⁿ(z)."""
+        with pinned(self.pins):
+            return (self.stock_transition or OwnTransition(self.transition)).forecast(z, span)
+
+    def standard_forecast(self, z: Tensor, span: Span) -> Tensor:
+        """Fⁿ between standardised states."""
+        return (self.forecast(self.loc + self.scale * z, span) - self.loc) / self.scale
+
+    def step(self, z: Tensor, span: Span) -> Any:
+        """p(z_k | z_{k-n}), with the state as its event."""
+        with pinned(self.pins):
+            step = (self.stock_transition or OwnTransition(self.transition)).over(z, span)
+        return step if step.event_shape else dist.Independent(step, 1, validate_args=False)
+
+    def emit(self, z: Tensor) -> Any:
+        """p(x_k | z_k), one independent entry per channel."""
+        with pinned(self.pins):
+            emitted = elementwise(self.emission(z))
+        if emitted.event_shape:
+            raise ValueError(
+                "The emission must return independent channels, such as Normal(H(z), std), so that single "
+                f"entries can be missing. It returned {type(emitted).__name__}."
+            )
+        return emitted
+
+    def noise_level(self, span: Span) -> Tensor:
+        """A typical standardised process noise per forecast, which guides scale their steps by."""
+        if self.stock_transition is None:
+            return self.loc.new_full((*span.dt.shape[:-1], len(self.loc)), 0.08)
+        with pinned(self.pins):
+            return self.transition.noise.level() / self.scale * self.transition.noise.stretch(span)

@@ -1,0 +1,133 @@
+"""p(z_k | z_{k-n}) = N(Fⁿ(z), Q): a field's flow plus diagonal process noise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+from torch import Tensor, nn
+
+from ..dynamics.fields import vector
+from ..dynamics.flow import flow
+from ..dynamics.kernels.lanes import LOWEST_LIFT
+from ..dynamics.span import Span
+
+
+def squareplus(x: Tensor) -> Tensor:
+    """(x + √(x² + 4)) / 2: positive, 1 at 0, and cheap in the kernels."""
+    x = x.clamp(min=LOWEST_LIFT)
+    return (x + torch.sqrt(x * x + 4)) / 2
+
+
+class ProcessNoise(nn.Module):
+    """The standard deviation of the process noise over a step of `dt`; the variance grows with the step.
+
+    It is `scale · (floor + exp(log_level) · ratio)`. With a `hidden_size`, `ratio` comes from a network
+    of the state and its forecast, the paper's variance network; otherwise it is 1. `std` is the start.
+    """
+
+    loc: Tensor
+    scale: Tensor
+    floor: Tensor
+
+    def __init__(
+        self,
+        state_dim: int,
+        *,
+        std: Any = None,
+        hidden_size: int = 0,
+        shared: bool = False,
+        floor: Any = 1e-4,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        dt: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.state_dim, self.hidden_size, self.shared, self.dt = state_dim, hidden_size, shared, float(dt)
+        for name, value in (("loc", loc), ("scale", scale), ("floor", floor)):
+            self.register_buffer(name, vector(value, state_dim))
+        level = torch.full_like(self.scale, 0.08) if std is None else vector(std, state_dim) / self.scale
+        if not (level > 0).all():
+            raise ValueError(f"The process noise must start above zero, not at {std}.")
+        self.log_level = nn.Parameter(level.log().mean(0, keepdim=True) if shared else level.log())
+        if hidden_size:
+            self.hidden = nn.Linear(2 * state_dim, hidden_size, dtype=level.dtype)
+            self.output = nn.Linear(hidden_size, state_dim, dtype=level.dtype)
+            self.flatten()
+
+    def flatten(self) -> None:
+        """Make the noise the same in every state."""
+        if self.hidden_size:
+            for parameter in self.output.parameters():
+                nn.init.zeros_(parameter)
+
+    def level(self) -> Tensor:
+        """The standard deviation where `ratio` is 1."""
+        return self.scale * (self.floor + self.log_level.exp())
+
+    def stretch(self, span: Span) -> Tensor:
+        """√(elapsed / dt), and 1 over padding."""
+        elapsed = span.dt.sum(-1, keepdim=True)
+        return torch.where(elapsed > 0, elapsed / self.dt, 1.0).sqrt()
+
+    def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
+        if not self.hidden_size:
+            return self.level()
+        inputs = (torch.cat([z, forecast], -1) - self.loc.repeat(2)) / self.scale.repeat(2)
+        ratio = squareplus(self.output(self.hidden(inputs).relu()))
+        return torch.addcmul(self.scale * self.floor, self.scale * self.log_level.exp(), ratio)
+
+
+class Transition(nn.Module):
+    """A `field` integrated by RK4 in steps of at most `max_step`, and a `ProcessNoise`."""
+
+    def __init__(self, field: nn.Module, noise: ProcessNoise, *, max_step: float | None = None) -> None:
+        super().__init__()
+        if max_step is not None and not max_step > 0:
+            raise ValueError(f"max_step must be positive, not {max_step!r}.")
+        self.field, self.noise, self.max_step = field, noise, max_step
+
+    def forecast(self, z: Tensor, span: Span) -> Tensor:
+        """The noise-free flow."""
+        return flow(self.field, z, span, self.max_step)
+
+    def over(self, z: Tensor, span: Span) -> dist.Normal:
+        """The distribution of the state at the end of `span`."""
+        forecast = self.forecast(z, span)
+        # A diverged forecast must surface as a non-finite loss, which training can recover from.
+        return dist.Normal(forecast, self.noise(z, forecast) * self.noise.stretch(span), validate_args=False)
+
+    def forward(self, z: Tensor, dt: Tensor | float, controls: Tensor | None = None) -> dist.Normal:
+        shape = z.shape[:-1]
+        controls = z.new_empty(0) if controls is None else controls
+        step = torch.as_tensor(dt, dtype=z.dtype, device=z.device).expand(*shape, 1)
+        return self.over(z, Span(step, controls.expand(*shape, controls.shape[-1]).unsqueeze(-2)))
+
+
+class OwnTransition:
+    """The user's module `(z, dt[, controls]) -> distribution`, over spans of several intervals."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+
+    def _step(self, z: Tensor, span: Span, interval: int) -> Any:
+        dt, controls = span.dt[..., interval, None], span.controls[..., interval, :]
+        arguments = [torch.where(dt > 0, dt, span.dt.max()).expand(*z.shape[:-1], 1)]
+        if controls.shape[-1]:
+            arguments.append(controls.expand(*z.shape[:-1], -1))
+        return self.module(z, *arguments)
+
+    def forecast(self, z: Tensor, span: Span) -> Tensor:
+        """The mean."""
+        return self.over(z, span).mean if z.numel() else z
+
+    def over(self, z: Tensor, span: Span) -> Any:
+        """The module's own distribution for one interval; for more, means compose and variances add."""
+        if span.dt.shape[-1] == 1:
+            return self._step(z, span, 0)
+        variance = (span.dt[..., :1] == 0).to(z)
+        for interval in range(span.dt.shape[-1]):
+            step, used = self._step(z, span, interval), span.dt[..., interval, None] > 0
+            z, variance = torch.where(used, step.mean, z), variance + used * step.variance
+        return dist.Normal(z, variance.sqrt(), validate_args=False)

@@ -1,0 +1,93 @@
+"""What a model knows about its data: names, scales and the time step."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..data.observations import Observations
+from ..dynamics.fields import vector
+from .parts import elementwise
+
+
+class Units(nn.Module):
+    """`loc` and `scale` standardise states; `input_loc` and `input_scale` channels, then controls.
+
+    `lift` `(state, channel)` maps standardised channels to a first guess of the standardised state.
+    The last `delayed` states are hidden, and start as delayed copies of the channels.
+    """
+
+    loc: Tensor
+    scale: Tensor
+    input_loc: Tensor
+    input_scale: Tensor
+    lift: Tensor | None
+
+    def __init__(
+        self,
+        *,
+        loc: Tensor,
+        scale: Tensor,
+        input_loc: Tensor,
+        input_scale: Tensor,
+        lift: Tensor | None,
+        delayed: int,
+        dt: float,
+        time_scale: float,
+        state_names: list[str],
+        channel_names: list[str],
+        control_names: list[str],
+    ) -> None:
+        super().__init__()
+        tensors = {"loc": loc, "scale": scale, "input_loc": input_loc, "input_scale": input_scale, "lift": lift}
+        for name, value in tensors.items():
+            self.register_buffer(name, None if value is None else value.detach().clone())
+        self.delayed, self.dt, self.time_scale = delayed, dt, time_scale
+        self.state_names, self.channel_names, self.control_names = state_names, channel_names, control_names
+
+    @classmethod
+    def from_parts(cls, transition: Any, emission: nn.Module, initial: nn.Module) -> Units:
+        """Units for a model built by hand, read off draws from its initial state."""
+        z = initial().sample((512,))
+        if z.dim() != 2:
+            raise ValueError(f"initial must give states of the shape (state,), not {tuple(z.shape[1:])}.")
+        stock = hasattr(initial, "loc") and hasattr(initial, "scale")
+        loc, scale = (vector(v, z.shape[1]) for v in ((initial.loc, initial.scale) if stock else (z.mean(0), z.std(0))))
+        z = loc + scale * ((z - z.mean(0)) / z.std(0)) if stock else z
+        x = elementwise(emission(z)).mean
+        field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
+        controls, dt = getattr(field, "control_dim", getattr(transition, "control_dim", 0)), getattr(noise, "dt", 1.0)
+        x_loc, x_scale = x.mean(0), x.std(0).clamp(min=1e-12)
+        return cls(
+            loc=loc,
+            scale=scale,
+            input_loc=torch.cat([x_loc, x.new_zeros(controls)]),
+            input_scale=torch.cat([x_scale, x.new_ones(controls)]),
+            lift=regress((x - x_loc) / x_scale, (z - loc) / scale),
+            delayed=0,
+            dt=dt,
+            time_scale=10 * dt,
+            state_names=[f"z{i + 1}" for i in range(len(loc))],
+            channel_names=[f"x{i + 1}" for i in range(len(x_loc))],
+            control_names=[f"u{i + 1}" for i in range(controls)],
+        )
+
+    def check(self, data: Observations) -> None:
+        """Refuse data with other channels or controls than the model's."""
+        pairs = ("channels", self.channel_names, data.names), ("controls", self.control_names, data.control_names)
+        for what, own, given in pairs:
+            if len(own) != len(given):
+                raise ValueError(
+                    f"The model has {len(own)} {what}, but the data have {len(given)}. Values have the shape "
+                    "(sequence, time, channel), and controls go to Observations(..., controls=)."
+                )
+            if own != given and sorted(own) == sorted(given):
+                raise ValueError(f"The data's {what} are in the order {given}. Reorder them to {own}.")
+
+
+def regress(x: Tensor, z: Tensor) -> Tensor:
+    """The `(state, channel)` ridge regression of standardised states on standardised channels."""
+    gram = x.T @ x / len(x) + 1e-3 * torch.eye(x.shape[1]).to(x)
+    return torch.linalg.solve(gram, x.T @ z / len(x)).T.contiguous()

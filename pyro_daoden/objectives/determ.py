@@ -1,0 +1,43 @@
+"""The paper's deterministic loss: λ Σ ‖H(z_k) - x_k‖² + Σ ‖z_k - Fⁿ(z_{k-n})‖², over observed entries."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro.distributions as dist
+import torch
+
+from ..model.batch import parents_of
+from .base import Estimate, Objective, Sites, Terms
+
+
+class DetermLoss(Objective):
+    """Least squares with the weight `obs_weight` (the paper's λ) on the observations; for `MAPGuide`.
+
+    Residuals are in data units, as the formula has them. With `standardize`, each is divided by its
+    variable's scale, so that the fit does not depend on units.
+    """
+
+    def __init__(self, obs_weight: float = 0.01, *, standardize: bool = False) -> None:
+        super().__init__(1)
+        if not 0 < obs_weight < float("inf"):
+            raise ValueError(f"obs_weight must be positive and finite, not {obs_weight!r}.")
+        self.obs_weight, self.standardize = obs_weight, standardize
+
+    def _estimate(self, sites: Sites) -> Estimate:
+        if not isinstance(sites.q["fn"], dist.Delta):
+            raise ValueError("DetermLoss has no entropy term, so it needs a point estimate. Use MAPGuide.")
+        prior, emitted, z = sites.z["fn"], sites.x["fn"], sites.z["value"]
+        parts, batch = prior.parts, prior.batch
+        if parts.pins:
+            raise ValueError("DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO.")
+        signal = parts.emission.observe(z) if parts.stock_emission else emitted.entries.mean
+        misfit: Any = torch.where(batch.mask, signal - sites.x["value"].nan_to_num(), 0.0)
+        drift = z[..., 1:, :] - parts.forecast(parents_of(z, prior.n_step), prior.span)
+        if self.standardize:
+            misfit, drift = misfit / getattr(parts.emission, "scale", 1.0), drift / parts.scale
+        emission = -self.obs_weight * misfit.square().sum((-2, -1))[0]
+        transition = -batch.drop_padding(drift.square().sum(-1)).sum(-1)[0]
+        bound = emission + sites.kl_weight * transition
+        loss = -sites.total(bound) - sites.rest
+        return Estimate(loss, loss, Terms(bound, emission, transition, torch.zeros_like(bound), torch.ones_like(bound)))

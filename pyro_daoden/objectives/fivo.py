@@ -1,0 +1,81 @@
+"""The filtering bound (Maddison et al., 2017): the log of a particle filter's evidence estimate."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from ..guides.proposal import Proposal
+from ..model.distributions import Measurements
+from . import smc
+from .base import Estimate, Objective, Sites, Terms, effective_size
+
+
+class _Deferred(Messenger):
+    """Leaves `z` undrawn: which particles continue depends on the model, which runs after the guide."""
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] != "z":
+            return
+        if not isinstance(msg["fn"], Proposal):
+            raise ValueError("FIVO needs a guide that proposes step by step: BiLSTMGuide or LaplaceGuide.")
+        msg["value"] = msg["fn"].parts.loc.expand(msg["fn"].shape())
+
+
+class Sweep(NamedTuple):
+    """A run of the filter: its particles, who continued whom, and the normalised final weights."""
+
+    z: Tensor
+    ancestry: smc.Ancestry
+    weights: Tensor
+    terms: Terms
+
+
+class FIVO(Objective):
+    """Sequential Monte Carlo with the guide as proposal.
+
+    A sequence is resampled, systematically, when its effective sample size falls below `threshold`
+    times `num_particles`. A threshold of 0 gives IWAE. Gradients are reparameterised and, as in the
+    original, leave out the score of the resampling.
+    """
+
+    def __init__(self, num_particles: int = 8, *, threshold: float = 0.5) -> None:
+        super().__init__(num_particles)
+        if not 0 <= threshold <= 1:
+            raise ValueError(f"threshold is a fraction of the particles, from 0 to 1, not {threshold!r}.")
+        self.threshold = threshold
+
+    def _particles(self) -> Messenger:
+        return _Deferred()
+
+    def _sweep(self, sites: Sites) -> Sweep:
+        prior, proposal, count = sites.z["fn"], sites.q["fn"], self.num_particles
+        parts, batch = prior.parts, prior.batch
+        white = proposal.white((count,))
+        ancestry = smc.ancestry(prior, proposal, white, torch.rand_like(batch.dt), self.threshold)
+        z, log_q = proposal.walk(white, ancestry.parents)
+        emission = Measurements(parts.emit(z), batch.mask).entry_log_prob(sites.x["value"]).sum(-1)
+        first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
+        transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
+        increments = emission + sites.kl_weight * (transition - log_q)
+
+        # Between two resamplings the filter is importance sampling, so the bound sums one IWAE per stretch.
+        stretch = torch.nn.functional.pad(ancestry.resampled.cumsum(-1), (1, 0)).expand_as(increments)
+        log_weights = z.new_zeros(count, len(batch), int(stretch.max()) + 1).scatter_add(-1, stretch, increments)
+        bound = (log_weights.logsumexp(0) - math.log(count)).sum(-1)
+        with torch.no_grad():
+            weights = log_weights.softmax(0).gather(-1, stretch)
+            means = ((weights * term).sum((0, -1)) for term in (emission, transition, -log_q))
+            running = torch.nn.functional.pad(batch.active, (1, 0), value=True)
+            ess = (effective_size(weights) * running).sum(-1) / batch.lengths
+            terms = Terms(bound, *means, ess)  # type: ignore[call-arg]
+        return Sweep(z, ancestry, weights[..., -1], terms)
+
+    def _estimate(self, sites: Sites) -> Estimate:
+        terms = self._sweep(sites).terms
+        loss = -sites.total(terms.bound) - sites.rest
+        return Estimate(loss, loss, terms)

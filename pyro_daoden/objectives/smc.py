@@ -1,0 +1,173 @@
+"""Choose the ancestors of a particle filter whose proposal is the guide.
+
+This pass has no gradients. Given its result, the trajectories are an ordinary reparameterised draw
+in which some particles continue from others, and all weights are parallel over time.
+
+With the n-step prior, a particle is its last n states, and resampling copies all of them.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..dynamics.flow import array
+from ..dynamics.kernels import smc as kernels
+from ..dynamics.kernels.lanes import scratch
+from ..dynamics.kernels.recurrence import make_block
+from ..dynamics.span import sources
+from ..guides.base import SlowPathWarning
+from ..guides.law import blank_path, flat_law
+from ..guides.proposal import Proposal
+from ..model.distributions import Measurements, Trajectory
+from ..model.emission import STUDENT_DOF
+from ..model.parts import is_stock, pinned
+from ..model.transition import ProcessNoise
+
+
+class Ancestry(NamedTuple):
+    """Per time 1..: `chosen[k]` is the particle that k continues, and `parents[k]` the one that holds the
+    state it is forecast from, both `(particle, sequence, time - 1)`. `resampled` lacks the particles.
+    """
+
+    parents: Tensor
+    chosen: Tensor
+    resampled: Tensor
+
+    def paths(self, z: Tensor, last: Tensor) -> Tensor:
+        """Trace the particles `last` `(draw, sequence)` back through time."""
+        lineage = [last]
+        for step in reversed(range(self.chosen.shape[-1])):
+            lineage.append(self.chosen[..., step].gather(0, lineage[-1]))
+        index = torch.stack(lineage[::-1], -1).unsqueeze(-1)
+        return z.gather(0, index.expand(-1, -1, -1, z.shape[-1]))
+
+
+def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
+    """`(count, sequence)` picks by normalised `(particle, sequence)` weights and one uniform per sequence."""
+    grid = (torch.arange(count, device=weights.device) + uniform[:, None]) / count
+    picks = torch.searchsorted(weights.cumsum(0).T.contiguous(), grid.to(weights))
+    return picks.clamp(max=len(weights) - 1).T
+
+
+def _emission_term(prior: Trajectory, z: Tensor, time: int) -> Tensor:
+    window = slice(time, time + 1)
+    emitted = Measurements(prior.parts.emit(z.unsqueeze(-2)), prior.batch.mask[:, window])
+    return emitted.log_prob(prior.batch.values[:, window])
+
+
+def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor, Tensor]:
+    first, log_q = proposal.first(white[..., 0, :])
+    z = prior.parts.loc + prior.parts.scale * first
+    return first, prior.parts.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
+
+
+@torch.no_grad()
+def reference(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float) -> Ancestry:
+    """The filter as a loop over time, for any model."""
+    parts, count, noise = prior.parts, len(white), proposal.noise(white)
+    first, log_weight = _start(prior, proposal, white)
+    own = torch.arange(count, device=white.device)[:, None].expand_as(log_weight)
+    path, memory = [first], own.expand(prior.n_step, -1, -1)
+    parents, chosen = (own.unsqueeze(-1).repeat(1, 1, uniform.shape[1]) for _ in range(2))
+    resampled = torch.zeros_like(prior.batch.active)
+    for step, source in enumerate(sources(white.shape[-2], prior.n_step).tolist()):
+        weights = log_weight.nan_to_num(-torch.inf, neginf=-torch.inf).softmax(0)
+        low = (1 / weights.square().sum(0) < threshold * count) & prior.batch.active[:, step]
+        picks = torch.where(low, systematic(weights, uniform[:, step], count), own)
+        memory, log_weight = memory.gather(1, picks.expand_as(memory)), torch.where(low, 0.0, log_weight)
+        parents[..., step], chosen[..., step], resampled[:, step] = memory[step - source], picks, low
+        memory = torch.cat([own[None], memory[:-1]])
+        parent = path[source].gather(0, parents[..., step, None].expand_as(first))
+        law, span = proposal.recurrence.law.at(step), prior.span.at(step)
+        mean, ratio = law.analyse(proposal.parts, parent, span)
+        path.append(mean + law.width * ratio * noise[..., step, :])
+        before, after = (parts.loc + parts.scale * z for z in (parent, path[-1]))
+        log_q = -white[..., step + 1, :].square().sum(-1) / 2 - ratio.log().sum(-1)
+        log_weight = log_weight + parts.step(before, span).log_prob(after) + _emission_term(prior, after, step + 1) - log_q
+    return Ancestry(parents, chosen, resampled)
+
+
+def is_compiled(prior: Trajectory, proposal: Proposal) -> bool:
+    """Whether the kernel can weigh the particles of this model."""
+    parts, emission = prior.parts, prior.parts.stock_emission
+    return (
+        parts.compilable
+        and parts.transition is proposal.parts.transition
+        and is_stock(parts.transition.noise, ProcessNoise)
+        and emission is not None
+        and emission.family != "lognormal"
+        and not callable(emission.operator)
+    )
+
+
+def _target(prior: Trajectory, white: Tensor) -> kernels.Target:
+    parts, batch, noise, emission = prior.parts, prior.batch, prior.parts.transition.noise, prior.parts.emission
+    loc, scale, states = parts.loc, parts.scale, len(parts.loc)
+    network = [loc.new_zeros(shape) for shape in ((0, 2 * states), (0,), (states, 0), (states,))]
+    if noise.hidden_size:
+        weight = noise.hidden.weight
+        bias = noise.hidden.bias + weight @ ((loc - noise.loc) / noise.scale).repeat(2)
+        network = [weight * (scale / noise.scale).repeat(2), bias, noise.output.weight, noise.output.bias]
+    weight = batch.mask[:, 1:] / emission.noise_std
+    reading = (batch.values[:, 1:].nan_to_num() - emission.observe(loc)) * weight
+    relative, rows = noise.scale / scale, (-1, weight.shape[-1])
+    return kernels.Target(  # type: ignore[call-arg]
+        array(noise.stretch(prior.span), -1, 1),
+        array(relative * noise.floor),
+        array(relative * noise.log_level.exp()),
+        *map(array, network),
+        array(reading, *rows),
+        array(weight, *rows),
+        array(emission.observe(torch.diag(scale)).T),
+        STUDENT_DOF if emission.family == "student" else 0.0,
+        array(white[..., 1:, :].square().sum(-1) / 2, -1),
+    )
+
+
+@torch.no_grad()
+def ancestry(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float) -> Ancestry:
+    """Resample a sequence before a step if its effective sample size is below `threshold` · particles."""
+    count, sequences, steps, states = white.shape
+    if steps == 1 or not is_compiled(prior, proposal):
+        if steps > 1:
+            warnings.warn(
+                "FIVO is compiled for polynomial fields with a linear Gaussian or Student-t emission, on the "
+                "CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
+                SlowPathWarning,
+                stacklevel=2,
+            )
+        return reference(prior, proposal, white, uniform, threshold)
+    first, log_weight = _start(prior, proposal, white)
+    recurrence = proposal.recurrence
+    with pinned(prior.parts.pins):
+        target = _target(prior, white)
+    law, plan = flat_law(recurrence.law), recurrence.plan(first, torch.zeros(count, sequences, steps - 1).long())
+    channels = len(target.operator)
+    lanes = kernels.Buffers(*(scratch(n, law.target.dtype) for n in (len(target.b_in), 1, channels, channels, 1)))
+    chosen = np.tile(np.arange(count), (steps - 1, sequences, 1))
+    resampled = np.zeros((sequences, steps - 1), bool)
+    kernels.ancestors(
+        *recurrence.field()[0],
+        law,
+        plan,
+        make_block(law),
+        array(proposal.noise(white), -1, states),
+        array(blank_path(first, steps - 1), -1, states),
+        target,
+        lanes,
+        array(log_weight.double(), -1),
+        array(prior.batch.lengths),
+        array(uniform.double()),
+        float(threshold),
+        np.tile(np.arange(plan.rows), (2, prior.n_step, 1)),
+        np.zeros(count),
+        chosen,
+        resampled,
+    )
+    parents = torch.from_numpy(plan.parents // sequences).reshape(count, sequences, -1)
+    return Ancestry(parents, torch.from_numpy(chosen).permute(2, 1, 0), torch.from_numpy(resampled))
