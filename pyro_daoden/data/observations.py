@@ -82,6 +82,8 @@ class Observations:
         self.control_names = _names(control_names, self._controls.shape[-1], "u", "control")
         #: The size of the data set that a minibatch stands for.
         self.total = count
+        # For a share of a batch: its first row there, and the batch's sequences and steps.
+        self._place: tuple[int, int, int] | None = None
 
     def _read_mask(self, mask: Any) -> np.ndarray:
         if isinstance(mask, np.memmap) and mask.dtype == bool and mask.ndim == 3:
@@ -199,9 +201,9 @@ class Observations:
 
     def _with_values(self, values: np.ndarray) -> Observations:
         other = copy.copy(self)
-        for cached in ("values", "mask", "times", "controls"):
+        for cached in ("values", "mask", "times", "controls", "_batch"):
             vars(other).pop(cached, None)
-        other._raw, other._given_mask = values, None
+        other._raw, other._given_mask, other._place = values, None, None
         return other
 
     def batches(

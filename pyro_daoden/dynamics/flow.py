@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,6 +127,18 @@ def flow(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Ten
     if not is_compiled(field, z) or z.numel() == 0:
         return rk4(field, z, span, max_step)
     return _Flow.apply(z, field.coefficients, compile_field(field, span, max_step))
+
+
+def repeatable_flow(field: nn.Module, span: Span, max_step: float | None) -> Callable[[Tensor], Tensor]:
+    """`flow` of a compiled field without gradients, with the set-up done once."""
+    compiled, index = compile_field(field, span, max_step), _index()
+
+    def advance(z: Tensor) -> Tensor:
+        out = np.zeros(z.shape, compiled.field.rate.dtype)
+        kernels.forward(*compiled, index, array(z, -1, z.shape[-1]), out.reshape(-1, z.shape[-1]))
+        return torch.from_numpy(out)
+
+    return advance
 
 
 def flow_jacobians(compiled: Compiled, z: Tensor, with_coefficients: bool) -> tuple[Tensor, Tensor, Tensor]:

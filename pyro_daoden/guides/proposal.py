@@ -68,7 +68,8 @@ class Proposal(OverSequences):
 
     def white(self, sample_shape: Any = ()) -> Tensor:
         """The ε behind a draw."""
-        return torch.randn(self.shape(sample_shape), dtype=self.parts.loc.dtype, device=self.parts.loc.device)
+        shape = self.shape(sample_shape)
+        return self.batch.random(torch.randn, shape[:-3], shape[-1])
 
     def first(self, white: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised z_0 for ε `(..., sequence, state)`, and its log-density in data units."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -23,6 +24,7 @@ class Batch:
     controls: Tensor
     lengths: Tensor
     total: int
+    place: tuple[int, int, int] | None = None
     _spans: dict[int, Span] = field(default_factory=dict)
 
     @classmethod
@@ -33,7 +35,7 @@ class Batch:
         if cached is None or cached[0] is not data.values or cached[1] != key:
             device = like.device
             tensors = data.values.to(like), data.mask.to(device), data.times.diff().to(like)
-            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total)
+            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total, data._place)
             cached = vars(data)["_batch"] = data.values, key, batch
         return cached[2]
 
@@ -55,9 +57,25 @@ class Batch:
         """Whether any sequence is shorter than the longest."""
         return not bool(self.active.all())
 
+    def select(self, rows: Tensor) -> Batch:
+        """The given sequences, at the same padded length."""
+        if len(rows) == len(self) and bool((rows == torch.arange(len(rows))).all()):
+            return self
+        tensors = self.values, self.mask, self.dt, self.controls, self.lengths
+        return Batch(*(tensor[rows] for tensor in tensors), total=len(rows))  # type: ignore[misc]
+
     def drop_padding(self, terms: Tensor) -> Tensor:
         """Zero the `(..., sequence, time - 1)` terms of padded steps."""
         return torch.where(self.active, terms, 0.0) if self.padded else terms
+
+    def random(self, draw: Callable[..., Tensor], leading: Sequence[int], width: int) -> Tensor:
+        """`(*leading, sequence, time, width)` from `torch.randn` or `torch.rand`.
+
+        A share of a batch cuts its numbers out of the whole batch's, so that sharing changes no result.
+        """
+        first, count, steps = self.place or (0, len(self), self.steps)
+        numbers = draw((*leading, count, steps, width), dtype=self.dt.dtype, device=self.dt.device)
+        return numbers[..., first : first + len(self), : self.steps, :]
 
     def span(self, n_step: int) -> Span:
         """The forecasts of the n-step prior."""

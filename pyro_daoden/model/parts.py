@@ -136,6 +136,14 @@ class Parts:
             )
         return emitted
 
+    def standard_noise(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
+        """The standard deviation of each step, all in standardised units."""
+        z, forecast = self.loc + self.scale * z, self.loc + self.scale * forecast
+        if self.stock_transition is None:
+            return self.step(z, span).stddev / self.scale
+        with pinned(self.pins):
+            return self.transition.noise(z, forecast) * self.transition.noise.stretch(span) / self.scale
+
     def noise_level(self, span: Span) -> Tensor:
         """A typical standardised process noise per forecast, which guides scale their steps by."""
         if self.stock_transition is None:

@@ -77,6 +77,11 @@ class StateSpaceModel(Registered):
         """The number of states."""
         return len(self.part("units").loc)
 
+    @property
+    def has_priors(self) -> bool:
+        """Whether any part has a `PyroSample` attribute."""
+        return bool(priors_in(self))
+
     def observations(self, data: Any) -> Observations:
         """`data` as `Observations` that are checked against this model."""
         units = self.part("units")

@@ -56,7 +56,7 @@ class FIVO(Objective):
         prior, proposal, count = sites.z["fn"], sites.q["fn"], self.num_particles
         parts, batch = prior.parts, prior.batch
         white = proposal.white((count,))
-        ancestry = smc.ancestry(prior, proposal, white, torch.rand_like(batch.dt), self.threshold)
+        ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], self.threshold)
         z, log_q = proposal.walk(white, ancestry.parents)
         emission = Measurements(parts.emit(z), batch.mask).entry_log_prob(sites.x["value"]).sum(-1)
         first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)

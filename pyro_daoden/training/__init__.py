@@ -1,0 +1,1 @@
+"""Training: stochastic variational inference, EM and second-order refinement."""

@@ -1,0 +1,56 @@
+"""Data-parallel training: each process takes a share of every batch, and the gradients are summed."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.distributed as distributed
+
+from ..data.observations import Observations
+
+
+class Team(NamedTuple):
+    """This process's `rank` among `size`."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def find(cls) -> Team:
+        """The user's process group, one started from `torchrun`'s variables, or this process alone."""
+        if not distributed.is_available():
+            return cls()
+        launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "TORCHELASTIC_RUN_ID" in os.environ
+        if launched and not distributed.is_initialized():
+            distributed.init_process_group("gloo")
+            atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+        return cls(distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else cls()
+
+    def share(self, data: Observations, rows: np.ndarray) -> Observations | None:
+        """This process's part of the batch `rows`, scaled so that the parts add up to the data set.
+
+        It remembers its place, so that each sequence draws the noise it would in a single process.
+        """
+        places = np.array_split(np.arange(len(rows)), self.size)[self.rank]
+        if len(places) == 0:
+            return None
+        part = data[rows[places]]
+        part._place = int(places[0]), len(rows), int(data._lengths[rows].max())
+        return part
+
+    def add(self, values: torch.Tensor) -> torch.Tensor:
+        """The sum over processes, in place."""
+        if self.size > 1:
+            distributed.all_reduce(values)
+        return values
+
+    def agree(self, value: Any) -> Any:
+        """The first process's value."""
+        box = [value]
+        if self.size > 1:
+            distributed.broadcast_object_list(box, src=0)
+        return box[0]
