@@ -52,14 +52,14 @@ def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     return path.masked_fill_(lost.unsqueeze(-1), torch.nan)
 
 
-def report_divergence(path: Tensor) -> None:
+def report_divergence(path: Tensor, timed: bool = True) -> None:
     """Warn if any of the rollouts `(..., time, state)` diverged."""
     lost = path[..., 0].isnan().flatten(0, -2)
     if lost.any():
+        when = f", the first at step {int(lost.any(0).int().argmax()) + 1}," * timed
         warnings.warn(
-            f"{int(lost[:, -1].sum())} of {len(lost)} rollouts diverged, the first at step "
-            f"{int(lost.any(0).int().argmax()) + 1}, and are NaN from there on. The learned field is unstable "
-            "there: start nearer the data, or fit more data or a simpler field.",
+            f"{int(lost[:, -1].sum())} of {len(lost)} rollouts diverged{when} and are NaN from there on. The "
+            "learned field is unstable there: start nearer the data, or fit more data or a simpler field.",
             DivergenceWarning,
             stacklevel=4,
         )

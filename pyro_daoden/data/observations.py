@@ -82,6 +82,8 @@ class Observations:
         self.control_names = _names(control_names, self._controls.shape[-1], "u", "control")
         #: The size of the data set that a minibatch stands for.
         self.total = count
+        # For a view: the row and first step of each sequence in the arrays above.
+        self._origin: tuple[np.ndarray, np.ndarray] | None = None
         # For a share of a batch: its first row there, and the batch's sequences and steps.
         self._place: tuple[int, int, int] | None = None
 
@@ -141,6 +143,8 @@ class Observations:
     @cached_property
     def values(self) -> torch.Tensor:
         """`(sequence, time, channel)`, NaN where missing or padded."""
+        if self._origin is not None:
+            return self[:].values
         observed = True if self._given_mask is None else self._given_mask
         return torch.from_numpy(np.where(observed, self._raw, np.nan))
 
@@ -152,13 +156,15 @@ class Observations:
     @cached_property
     def times(self) -> torch.Tensor:
         """`(sequence, time)` in float64; the last time repeats over padding."""
+        if self._origin is not None:
+            return self[:].times
         last = np.minimum(np.arange(self.shape[1]), self._lengths[:, None] - 1)
         return torch.from_numpy(np.take_along_axis(self._times, last, 1))
 
     @cached_property
     def controls(self) -> torch.Tensor:
         """`(sequence, time, control)`; the last dimension is empty without controls."""
-        return torch.from_numpy(np.array(self._controls))
+        return torch.from_numpy(np.array(self._controls)) if self._origin is None else self[:].controls
 
     @property
     def lengths(self) -> torch.Tensor:
@@ -168,10 +174,10 @@ class Observations:
     @property
     def shape(self) -> tuple[int, ...]:
         """`(sequence, time, channel)`."""
-        return self._raw.shape
+        return len(self), int(self._lengths.max()), self._raw.shape[2]
 
     def __len__(self) -> int:
-        return len(self._raw)
+        return len(self._lengths)
 
     def __repr__(self) -> str:
         return f"Observations(sequences={len(self)}, steps={self.shape[1]}, names={self.names}, dt={self.dt:g})"
@@ -190,7 +196,8 @@ class Observations:
         if len(rows) == 0 or lengths.min() < 1:
             raise IndexError("The selection is empty, or leaves a sequence without any step.")
         offsets = np.arange(lengths.max())
-        where = rows[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
+        stored, starts = self._locate(rows, starts)
+        where = stored[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
         keep = (offsets < lengths[:, None])[..., None]
         if self._given_mask is not None:
             keep = keep & self._given_mask[where]
@@ -199,11 +206,22 @@ class Observations:
         part.sequence_names, part.total = self.sequence_names[rows], len(rows)
         return part
 
+    def _locate(self, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return (rows, starts) if self._origin is None else (self._origin[0][rows], self._origin[1][rows] + starts)
+
+    def _view(self, rows: np.ndarray, starts: Any = 0, lengths: np.ndarray | None = None) -> Observations:
+        """Like `_cut`, but nothing is read until a selection is made."""
+        view = self._with_values(self._raw)
+        view._given_mask, view._origin = self._given_mask, self._locate(rows, starts + np.zeros_like(rows))
+        view._lengths = self._lengths[rows] if lengths is None else lengths
+        view.sequence_names, view.total = self.sequence_names[rows], len(rows)
+        return view
+
     def _with_values(self, values: np.ndarray) -> Observations:
         other = copy.copy(self)
         for cached in ("values", "mask", "times", "controls", "_batch"):
             vars(other).pop(cached, None)
-        other._raw, other._given_mask, other._place = values, None, None
+        other._raw, other._given_mask, other._place, other._origin = values, None, None, None
         return other
 
     def batches(
@@ -223,16 +241,13 @@ class Observations:
 
     def windows(self, length: int, *, stride: int | None = None) -> Observations:
         """Cut each sequence into pieces of `length` steps, `stride` apart. No step is dropped."""
-        return self._cut(*self._window_index(length, stride))
-
-    def _window_index(self, length: int, stride: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         stride = length if stride is None else stride
         if not 1 <= stride <= length:
             raise ValueError(f"windows needs 1 <= stride <= length, not stride={stride}, length={length}.")
         counts = 1 + np.maximum(0, -((length - self._lengths) // stride))
         rows = np.repeat(np.arange(len(self)), counts)
         starts = (np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)) * stride
-        return rows, starts, np.minimum(length, self._lengths[rows] - starts)
+        return self._view(rows, starts, np.minimum(length, self._lengths[rows] - starts))
 
     def time_coordinates(self) -> np.ndarray:
         """`(sequence, time)` as the user gave them: numbers, or dates."""

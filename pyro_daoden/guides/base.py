@@ -7,6 +7,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro import poutine
 from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
@@ -31,6 +32,7 @@ class Guide(Registered):
     """A guide for `model`. The model is not a submodule, so `parameters()` are the guide's own."""
 
     stem = "guide"
+    has_density = True
     model: StateSpaceModel
 
     def __init__(self, model: StateSpaceModel, parameter_guide: Any = None) -> None:
@@ -53,6 +55,12 @@ class Guide(Registered):
             return dict(self._parameter_guide()(data))
         traces = (handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
         return {path: nodes[path]["value"] for nodes in traces for path in paths if path in nodes}
+
+    def central_parts(self) -> Parts:
+        """The model with its random parameters, if any, at their posterior medians."""
+        auto = self._parameter_guide()
+        with poutine.block(), torch.no_grad():
+            return self.model.bind(auto.median() if auto is not None and self.model.has_priors else None)[0][0]
 
     def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Any]:
         """The distribution of `z` under each of the parts."""

@@ -139,6 +139,8 @@ class MAPGuide(BiLSTMGuide):
     `noise_floor` standard deviations of the state per √(time scale).
     """
 
+    has_density = False
+
     def __init__(self, model: StateSpaceModel, *, noise_floor: float = 0.1, **options: Any) -> None:
         super().__init__(model, **options)
         self.noise_floor = noise_floor

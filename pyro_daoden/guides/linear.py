@@ -143,6 +143,25 @@ class Linearised:
         kalman.solve(*self._factors, array(push), array(delta), array(strain))
         return delta, strain
 
+    def deviations(self, count: int, push: Tensor | None = None) -> Tensor:
+        """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
+
+        `push` `(sequence, time - 1, state, draw)` adds offsets to the dynamics, such as other coefficients'.
+        """
+
+        def white(like: Tensor) -> Tensor:
+            return torch.randn(*like.shape, count).double()  # float32 draws are several times faster
+
+        slope, states = self.readings.slope * math.sqrt(self.readings.curvature), self.z.shape[-1]
+        if slope.dim() == 4:
+            pull = torch.linalg.qr(slope, mode="r")[1].mT
+            pull = pull @ white(pull[..., 0, :])
+        else:
+            pull = torch.nn.functional.pad(slope.unsqueeze(-1) * white(slope), (0, 0, 0, states - slope.shape[-1]))
+        pull[:, 0] += torch.linalg.cholesky(_prior_information(self.parts, self.z[:, 0])[0]) @ white(self.z[:, 0])
+        shocks = self.q.unsqueeze(-1) * white(self.q)
+        return self.solve(shocks if push is None else shocks + push, pull)[0].permute(3, 0, 1, 2)
+
     def spread(self, given_first: bool = False) -> tuple[Tensor, Tensor]:
         """The covariance at each time, and how far the data resolve each shock; optionally given z_0."""
         covariance, resolved = torch.zeros_like(self.inverse), torch.zeros_like(self.q)

@@ -64,6 +64,11 @@ class Batch:
         tensors = self.values, self.mask, self.dt, self.controls, self.lengths
         return Batch(*(tensor[rows] for tensor in tensors), total=len(rows))  # type: ignore[misc]
 
+    def double(self) -> Batch:
+        """The same in float64 on the CPU."""
+        values, dt, controls = (tensor.cpu().double() for tensor in (self.values, self.dt, self.controls))
+        return Batch(values, self.mask.cpu(), dt, controls, self.lengths.cpu(), self.total)
+
     def drop_padding(self, terms: Tensor) -> Tensor:
         """Zero the `(..., sequence, time - 1)` terms of padded steps."""
         return torch.where(self.active, terms, 0.0) if self.padded else terms

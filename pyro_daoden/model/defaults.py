@@ -157,6 +157,13 @@ def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> Pr
     return noise.requires_grad_(kind != "none")
 
 
+def initial_state(units: Units, sequences: int) -> InitialState:
+    """Few sequences give few first states, and a flexible prior would collapse onto them."""
+    components = min(16, max(1, sequences // 12)) if len(units.loc) <= 6 else 1
+    floor = max(0.02, 0.7 / math.sqrt(max(1, sequences)))
+    return InitialState(len(units.loc), components=components, floor=floor, loc=units.loc, scale=units.scale)
+
+
 def build(
     data: Observations,
     *,
@@ -213,10 +220,7 @@ def build(
         raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
 
     if initial is None:
-        # Few sequences give few first states, and a flexible prior would collapse onto them.
-        components = min(16, max(1, len(data) // 12)) if states <= 6 else 1
-        floor = max(0.02, 0.7 / math.sqrt(len(data)))
-        initial = InitialState(states, components=components, floor=floor, loc=units.loc, scale=units.scale)
+        initial = initial_state(units, len(data))
     elif not isinstance(initial, nn.Module):
         initial = FixedInitial(initial, states)
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units

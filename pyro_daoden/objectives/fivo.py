@@ -10,7 +10,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ..guides.proposal import Proposal
-from ..model.distributions import Measurements
+from ..model.distributions import Measurements, Trajectory
 from . import smc
 from .base import Estimate, Objective, Sites, Terms, effective_size
 
@@ -35,6 +35,30 @@ class Sweep(NamedTuple):
     terms: Terms
 
 
+def sweep(prior: Trajectory, proposal: Proposal, values: Tensor, count: int, threshold: float, kl_weight: Any) -> Sweep:
+    """Filter with `count` particles."""
+    parts, batch = prior.parts, prior.batch
+    white = proposal.white((count,))
+    ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], threshold)
+    z, log_q = proposal.walk(white, ancestry.parents)
+    emission = Measurements(parts.emit(z), batch.mask).entry_log_prob(values).sum(-1)
+    first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
+    transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
+    increments = emission + kl_weight * (transition - log_q)
+
+    # Between two resamplings the filter is importance sampling, so the bound sums one IWAE per stretch.
+    stretch = torch.nn.functional.pad(ancestry.resampled.cumsum(-1), (1, 0)).expand_as(increments)
+    log_weights = z.new_zeros(count, len(batch), int(stretch.max()) + 1).scatter_add(-1, stretch, increments)
+    bound = (log_weights.logsumexp(0) - math.log(count)).sum(-1)
+    with torch.no_grad():
+        weights = log_weights.softmax(0).gather(-1, stretch)
+        means = ((weights * term).sum((0, -1)) for term in (emission, transition, -log_q))
+        running = torch.nn.functional.pad(batch.active, (1, 0), value=True)
+        ess = (effective_size(weights) * running).sum(-1) / batch.lengths
+        terms = Terms(bound, *means, ess)  # type: ignore[call-arg]
+    return Sweep(z, ancestry, weights[..., -1], terms)
+
+
 class FIVO(Objective):
     """Sequential Monte Carlo with the guide as proposal.
 
@@ -52,30 +76,8 @@ class FIVO(Objective):
     def _particles(self) -> Messenger:
         return _Deferred()
 
-    def _sweep(self, sites: Sites) -> Sweep:
-        prior, proposal, count = sites.z["fn"], sites.q["fn"], self.num_particles
-        parts, batch = prior.parts, prior.batch
-        white = proposal.white((count,))
-        ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], self.threshold)
-        z, log_q = proposal.walk(white, ancestry.parents)
-        emission = Measurements(parts.emit(z), batch.mask).entry_log_prob(sites.x["value"]).sum(-1)
-        first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
-        transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
-        increments = emission + sites.kl_weight * (transition - log_q)
-
-        # Between two resamplings the filter is importance sampling, so the bound sums one IWAE per stretch.
-        stretch = torch.nn.functional.pad(ancestry.resampled.cumsum(-1), (1, 0)).expand_as(increments)
-        log_weights = z.new_zeros(count, len(batch), int(stretch.max()) + 1).scatter_add(-1, stretch, increments)
-        bound = (log_weights.logsumexp(0) - math.log(count)).sum(-1)
-        with torch.no_grad():
-            weights = log_weights.softmax(0).gather(-1, stretch)
-            means = ((weights * term).sum((0, -1)) for term in (emission, transition, -log_q))
-            running = torch.nn.functional.pad(batch.active, (1, 0), value=True)
-            ess = (effective_size(weights) * running).sum(-1) / batch.lengths
-            terms = Terms(bound, *means, ess)  # type: ignore[call-arg]
-        return Sweep(z, ancestry, weights[..., -1], terms)
-
     def _estimate(self, sites: Sites) -> Estimate:
-        terms = self._sweep(sites).terms
+        prior, proposal = sites.z["fn"], sites.q["fn"]
+        terms = sweep(prior, proposal, sites.x["value"], self.num_particles, self.threshold, sites.kl_weight).terms
         loss = -sites.total(terms.bound) - sites.rest
         return Estimate(loss, loss, terms)

@@ -12,94 +12,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..guides.linear import Linearised, by_coefficients
-from ..guides.smoother import TOLERANCE, chunks, converge
-from ..model.batch import Batch
-from ..model.coefficients import CoefficientPosterior, Coefficients
-from ..model.initial import InitialState
-from ..model.parts import Parts, is_stock
+from ...model.batch import Batch
+from ...model.coefficients import CoefficientPosterior, Coefficients
+from ...model.initial import InitialState
+from ...model.parts import Parts, is_stock
+from ..loop import snapshot
+from .survey import Sums, survey
 import os
 def K(n, d): return type(d)(os.environ.get(n, d))
 
-LEAST_LOG_NOISE = math.log(1e-5)
-_NUDGE = 1e-5
-
-
-@dataclass
-class Sums:
-    """One pass over the data. A `misfit` is a squared whitened residual; its `freedom` is its expectation."""
-
-    z: Tensor
-    evidence: Tensor
-    first_log_det: Tensor
-    gradient: Tensor
-    precision: Tensor
-    shock_misfit: Tensor
-    shock_freedom: Tensor
-    reading_misfit: Tensor
-    reading_freedom: Tensor
-
-    @classmethod
-    def join(cls, pieces: list[Sums]) -> Sums:
-        """Chunks as one. Every field has the sequence or the chunk first."""
-        return cls(*(torch.cat(column) for column in zip(*(vars(piece).values() for piece in pieces))))
-
-
-def _volume_gradients(system: Linearised, coefficients: Coefficients) -> tuple[Tensor, Tensor]:
-    """Gradients of the evidence's ½ log det by state and coefficient, which act through the Jacobians.
-
-    Leaving them out is joint MAP estimation, which is biased wherever the process noise is real.
-    """
-    weights = system.ahead @ system.jacobian @ system.spread(given_first=True)[0][:, :-1]
-    with torch.enable_grad():
-        z, vector = system.z[:, :-1].clone().requires_grad_(), coefficients.vector.clone().requires_grad_()
-        parts, span = coefficients.at(vector), system.batch.span(1)
-        nudges = _NUDGE * torch.eye(z.shape[-1]).to(z)
-        seeds = torch.cat([weights.permute(3, 0, 1, 2), -weights.sum(-1)[None]]) / _NUDGE
-        moved = z + torch.cat([nudges, 0 * nudges[:1]])[:, None, None]
-        total = (seeds * parts.standard_forecast(moved, span)).sum()
-        by_state, by_vector = torch.autograd.grad(total, (z, vector), materialize_grads=True)
-    return by_state, by_vector
-
-
-@torch.no_grad()
-def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
-    system = Linearised(parts, batch, z)
-    if not system.delta.abs().max() <= 5 * TOLERANCE:
-        system = Linearised(parts, batch, converge(parts, batch, z, iterations, tolerance=5 * TOLERANCE))
-    coefficients, z = Coefficients(parts), system.z
-    covariance, freedom = system.spread()
-    gradient, precision = z.new_zeros(0), z.new_zeros(0, 0)
-    if len(coefficients.vector):
-        slopes = by_coefficients(parts, z[:, :-1].contiguous(), batch.span(1))
-        response, strain = system.solve(slopes)
-        flat = slopes.flatten(0, 2)
-        gradient, precision = flat.T @ system.strain.flatten(), -flat.T @ strain.flatten(0, 2)
-        if freedom.sum() > K("VOL",1e-3) * freedom[..., 0].numel():
-            by_state, by_vector = _volume_gradients(system, coefficients)
-            gradient = gradient - by_vector - by_state.flatten() @ response[:, :-1].flatten(0, 2)
-    readings = system.readings
-    residual = readings.residual - (
-        (readings.slope * system.delta.unsqueeze(-2)).sum(-1)
-        if readings.slope.dim() == 4
-        else readings.slope * system.delta[..., : readings.slope.shape[-1]]
-    )
-    return Sums(
-        z + system.delta * (system.delta.abs().amax((1, 2), keepdim=True) < 0.05),
-        system.evidence,
-        system.log_det[:, 0],
-        gradient[None],
-        precision[None],
-        (system.q * system.strain).square(),
-        freedom,
-        (readings.weight * residual.square()).sum(1),
-        (batch.mask.to(z) - readings.leverage(covariance)).sum(1),
-    )
+LEAST_LOG_NOISE = math.log(2e-4)
+FLAT_WIDTH = 10.0
 
 
 class _Pace:
@@ -109,7 +38,7 @@ class _Pace:
         self.rate: Tensor | float = start
         self.last: Tensor | None = None
 
-    def step(self, misfit: Tensor, freedom: Tensor, pooled: bool = False) -> tuple[Tensor, float]:
+    def step(self, misfit: Tensor, freedom: Tensor, pooled: bool = False) -> tuple[Tensor, Tensor]:
         """The change of a log standard deviation, and the gain in evidence that it promises."""
         if pooled:
             misfit, freedom = misfit.sum(0, keepdim=True), freedom.sum(0, keepdim=True)
@@ -118,7 +47,7 @@ class _Pace:
             self.rate = (self.rate * torch.where(move * self.last > 0, 1.5, 0.4).to(move)).clamp(0.5, 30)
         self.last = move
         step = (self.rate * move).clamp(-0.8, 0.8)
-        return step, float(((misfit - freedom) * step).abs().sum())
+        return step, ((misfit - freedom) * step).abs()
 
 
 class Refiner:
@@ -140,8 +69,8 @@ class Refiner:
             for value in (getattr(noise, "_parameters", {}).get("log_level"), emission and emission._parameters.get("log_std"))
         )
         # One record has a single first state, whose prior is the only thing that holds a hidden state's scale.
-        if is_stock(parts.initial, InitialState) and len(batch) >= 8 and K("FLAT",1):
-            flat = InitialState(len(parts.loc), floor=K("FL",10.0), loc=parts.loc, scale=parts.scale)
+        if is_stock(parts.initial, InitialState) and len(batch) >= 8:
+            flat = InitialState(len(parts.loc), floor=FLAT_WIDTH, loc=parts.loc, scale=parts.scale)
             self.parts = replace(parts, initial=flat)
 
     def move_to(self, vector: Tensor) -> None:
@@ -151,11 +80,29 @@ class Refiner:
         random = {(entry.module, entry.name) for entry in self.coefficients.entries if entry.parameter is None}
         self.parts = self.parts.with_pins({k: v for k, v in self.coefficients.pins(vector).items() if k in random})
 
+    def remember(self) -> tuple[Any, ...]:
+        """All that refinement changes."""
+        modules = snapshot(self.parts.transition), snapshot(self.parts.emission)
+        return *modules, self.vector, self.z, self.sums, self.log_widths.clone()
+
+    def restore(self, kept: tuple[Any, ...]) -> None:
+        """Go back to what `remember` returned."""
+        transition, emission, vector, self.z, self.sums, self.log_widths = kept
+        self.parts.transition.load_state_dict(transition)
+        self.parts.emission.load_state_dict(emission)
+        self.move_to(vector)
+
     def survey(self, iterations: int = 8) -> Sums:
         """One pass at the present parameters."""
         self.tick()
-        groups = chunks(self.batch, self.z.shape[-1], len(self.vector))
-        return Sums.join([_pass_chunk(self.parts, self.batch.select(rows), self.z[rows], iterations) for rows in groups])
+        return survey(self.parts, self.batch, self.z, iterations)
+
+    def settle(self) -> None:
+        """Bring the trajectories and sums up to date with the parameters."""
+        self.sums = self.survey(20)
+        if not all(value.isfinite().all() for value in vars(self.sums).values()):
+            raise FloatingPointError("the smoother found no finite trajectory")
+        self.z = self.sums.z
 
     def _shrinkage(self) -> Tensor:
         return torch.cat([(-2 * self.log_widths).exp(), self.vector.new_zeros(1)])[self.groups]
@@ -214,23 +161,24 @@ class Refiner:
     @torch.no_grad()
     def run(self, passes: int, *, process_noise: bool = True, tolerance: float = 0.3) -> bool:
         """Iterate until less than `tolerance` nats are to be gained. Returns whether that was reached."""
-        self.sums = self.survey(20)
-        if not all(value.isfinite().all() for value in vars(self.sums).values()):
-            raise FloatingPointError("the smoother found no finite trajectory for the variational field")
-        self.z, damping, paces = self.sums.z, 0.0, (_Pace(3.0), _Pace(1.0))
+        self.settle()
+        damping, paces, slow = 0.0, (_Pace(3.0), _Pace(1.0)), 0
         for _ in range(passes):
             self._adapt_widths()
             step, _, gain = self._newton(damping)
             sums, levels = self.sums, []
             shocks = sums.shock_misfit.sum((0, 1)), sums.shock_freedom.sum((0, 1))
             readings = sums.reading_misfit.sum(0), sums.reading_freedom.sum(0)
-            for level, pace, pair in zip((self.log_level if process_noise else None, self.log_std), paces, (shocks, readings)):
+            free = self.log_level if process_noise else None, self.log_std
+            for level, pace, pair in zip(free, paces, (shocks, readings)):
                 if level is not None:
                     change, promised = pace.step(*pair, pooled=len(level) == 1)
                     levels.append((level, level.clone(), change / (1 + 30 * damping)))
-                    gain += promised
+                    gain += float((promised * ((level > LEAST_LOG_NOISE + 0.01) | (change > 0))).sum())
             if K("V",0): print(f"{float(sums.evidence.sum()):.1f} gain {gain:.2f} damp {damping:.1g}", *[l[1].exp().numpy().round(4)[:4] for l in levels], self.log_widths.exp().numpy().round(3), flush=True)
-            if gain < tolerance:
+            # Near the optimum, the smoother's own tolerance can keep the promise from falling further.
+            slow += gain < 5 * tolerance
+            if gain < tolerance or slow > 3:
                 return True
             before = self.vector
             self.move_to(before + step)

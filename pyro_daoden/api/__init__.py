@@ -1,0 +1,1 @@
+"""`fit`, `Fit` and saved files: the layer that ties training and analysis together."""

@@ -1,0 +1,123 @@
+"""A trained model and guide, and all that can be asked of them."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from pyro import poutine
+
+from ..analysis import simulation
+from ..analysis.labels import label
+from ..analysis.posterior import Posterior, check_count
+from ..guides.base import Guide
+from ..guides.bilstm import BiLSTMGuide
+from ..guides.laplace import LaplaceGuide
+from ..model.state_space import StateSpaceModel
+from ..objectives import evidence
+from ..objectives.fivo import FIVO
+from ..training.loop import seeded
+from . import storage
+
+
+def _weighting(objective: Any) -> str | None:
+    if isinstance(objective, str) or objective is None:
+        if objective not in (None, "elbo", "iwae", "fivo"):
+            raise ValueError(f'objective must be "elbo", "iwae", "fivo" or an instance, not {objective!r}.')
+        return None if objective == "elbo" else objective
+    if objective.num_particles == 1 or not type(objective).__name__.endswith(("IWAE", "FIVO", "RenyiELBO")):
+        return None
+    return "fivo" if isinstance(objective, FIVO) else "iwae"
+
+
+class Fit:
+    """A model with its guide. `fit` returns one; after your own loop, make one yourself.
+
+    Args:
+        model: the trained model.
+        guide: its trained guide.
+        objective: what trained them. Under IWAE and FIVO a guide is only a proposal, so draws are weighted
+            and resampled.
+        data: the training data, which give `equations` its error bars and `summary` its default.
+
+    Attributes:
+        history: per training step, the loss and its terms per observed value.
+        notes: what `fit` decided, in words.
+    """
+
+    def __init__(self, model: StateSpaceModel, guide: Guide, *, objective: Any = None, data: Any = None) -> None:
+        if not isinstance(guide, Guide) or guide.model is not model:
+            raise ValueError(
+                "Fit takes a StateSpaceModel and a guide that was made for it. With priors, put the autoguide "
+                "inside that guide: BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
+            )
+        data = None if data is None else model.observations(data)
+        self._posterior = Posterior(model, guide, _weighting(objective), None, data)
+        self.history, self.notes = pd.DataFrame(), list[str]()
+
+    @property
+    def model(self) -> StateSpaceModel:
+        """The Pyro model."""
+        return self._posterior.model
+
+    @property
+    def guide(self) -> Guide:
+        """The Pyro guide; after refinement, a `LaplaceGuide` whose `start` is the trained one."""
+        return self._posterior.guide
+
+    @property
+    def refined(self) -> bool:
+        """Whether refinement ran and was kept."""
+        return self._posterior.coefficients is not None
+
+    def __repr__(self) -> str:
+        head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
+        return "\n".join([head, *self.notes])
+
+    def simulate(self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None) -> xr.DataArray:
+        """States `(sequence, time, state)` at steps 1..`steps` from `z0` `(sequence, state)`.
+
+        `stochastic` adds the process noise. Row k of `controls` holds during step k + 1. A rollout that
+        diverges is NaN from there on, with a `DivergenceWarning`.
+        """
+        return simulation.simulate(self._posterior, z0, steps, stochastic, controls)
+
+    def lyapunov(self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None) -> xr.DataArray:
+        """The largest `count` Lyapunov exponents `(sequence, exponent)` along noise-free runs from `z0`."""
+        return simulation.lyapunov(self._posterior, z0, steps, count, controls)
+
+    def reconstruct(self, data: Any, *, num_samples: int = 100) -> xr.DataArray:
+        """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end."""
+        data = self.model.observations(data)
+        return label(self._posterior.sample(data, num_samples).z, data, "state", self.model.units.state_names)
+
+    def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
+        """log p(x) of held-out `data` by importance sampling, with its standard error.
+
+        The estimate is a lower bound, so it judges the guide too. `smooth` draws from the Laplace smoother
+        instead, which compares the models alone; guides without a density always do.
+        """
+        check_count("num_particles", num_particles)
+        guide, start = self.guide, self.guide if isinstance(self.guide, BiLSTMGuide) else None
+        if not isinstance(guide, LaplaceGuide) and (smooth or not guide.has_density):
+            guide = LaplaceGuide(self.model, start)
+        with poutine.block():
+            return evidence.estimate(guide, self._posterior.parts, data, num_particles)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its training data, to one file for `load`."""
+        storage.save(path, self._posterior, self.history, self.notes)
+
+
+def load(path: str | os.PathLike[str], **own: Any) -> Fit:
+    """Read a saved fit. No code in the file is run, so your own modules must be passed again.
+
+    They go by the names they had in `fit`, such as `field=MyField()`, and get their saved parameters.
+    """
+    with seeded(0):  # building modules draws initial weights, which must not move the caller's stream
+        posterior, history, notes = storage.load(path, own)
+    result = Fit(posterior.model, posterior.guide)
+    result._posterior, result.history, result.notes = posterior, history, notes
+    return result

@@ -1,0 +1,46 @@
+"""Score a fit on a simulated test set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..analysis.scores import Scores, horizon, reconstruction_error, running_error
+from ..data.observations import Observations
+from .result import Fit
+
+RECONSTRUCTED = 150
+
+
+def score(
+    result: Fit,
+    data: Observations,
+    states: np.ndarray,
+    *,
+    lambda1: float,
+    spread: float | None = None,
+    ends: int = 23,
+    lyapunov_steps: int = 20_000,
+) -> Scores:
+    """The paper's scores of `result` on test `data` with true `states` `(sequence, time, state)`.
+
+    Args:
+        lambda1: the true largest Lyapunov exponent, which sets the unit of `pi`.
+        spread: the mean standard deviation of the true states; by default that of `states`.
+        ends: the steps that `rec` leaves out at each end: 23 for Lorenz-63 and 40 for Lorenz-96.
+        lyapunov_steps: the length of the runs behind the learned `lambda1`.
+    """
+    states = np.asarray(states)
+    if states.shape != (*data.shape[:2], result.model.state_dim) or states.shape[1] <= max(4, 2 * ends):
+        raise ValueError(
+            f"states has shape {states.shape}; expected {(*data.shape[:2], result.model.state_dim)}, with more "
+            f"than {max(4, 2 * ends)} steps."
+        )
+    error = running_error(result.simulate(states[:, 0], states.shape[1] - 1).values, states)
+    mean = result.reconstruct(data[:, :RECONSTRUCTED], num_samples=200).values.mean(0)
+    return Scores(
+        e4=float(error[:, 3].mean()),
+        rec=reconstruction_error(mean, states, ends),
+        rec_all=reconstruction_error(mean, states),
+        pi=horizon(error, spread or float(states.std((0, 1)).mean()), data.dt, lambda1),
+        lambda1=float(result.lyapunov(states[:, 0], steps=lyapunov_steps, count=1).values.mean()),
+    )

@@ -1,0 +1,62 @@
+"""An estimate of log p(x) that puts fits trained under different objectives on one scale."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..guides.base import Guide
+from ..guides.smoother import chunks
+from ..model.distributions import Measurements, Trajectory
+from ..model.parts import Parts
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """log p(x) of each sequence, estimated from below, and the effective sample size behind it."""
+
+    per_sequence: np.ndarray = field(repr=False)
+    ess: np.ndarray = field(repr=False)
+
+    @property
+    def mean(self) -> float:
+        """Nats per sequence."""
+        return float(self.per_sequence.mean())
+
+    @property
+    def se(self) -> float:
+        """The standard error of `mean` over sequences; infinite for a single one."""
+        count = len(self.per_sequence)
+        return float(self.per_sequence.std(ddof=1) / math.sqrt(count)) if count > 1 else math.inf
+
+    def __sub__(self, other: Evidence) -> Evidence:
+        """The paired difference on the same data, whose standard error is much the smaller."""
+        if self.per_sequence.shape != other.per_sequence.shape:
+            raise ValueError("Evidence can only be compared on the same sequences.")
+        return Evidence(self.per_sequence - other.per_sequence, np.minimum(self.ess, other.ess))
+
+    def __repr__(self) -> str:
+        return f"Evidence({self.mean:.2f} ± {self.se:.2f} nats per sequence, median ESS {np.median(self.ess):.0f})"
+
+
+def log_weights(proposal: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Draws of a proposal, and their log p(x, z) - log q(z). One that overflowed weighs nothing."""
+    parts, batch, z = proposal.parts, proposal.batch, proposal.sample((count,))
+    joint = Trajectory(parts, batch, 1).log_prob(z) + Measurements(parts.emit(z), batch.mask).log_prob(batch.values)
+    return z, (joint - proposal.log_prob(z)).double().nan_to_num(-math.inf, neginf=-math.inf)
+
+
+@torch.no_grad()
+def estimate(guide: Guide, parts: Parts, data: Any, num_particles: int) -> Evidence:
+    """Importance sampling from `guide`."""
+    batch, columns = guide.model.prepare(data), []
+    for rows in chunks(batch, len(parts.loc), 64):
+        proposal = guide.posteriors([parts], batch.select(rows), 1)[0]
+        counts = map(len, torch.arange(num_particles).split(32))
+        columns.append(torch.cat([log_weights(proposal, count)[1] for count in counts]))
+    weights = torch.cat(columns, 1).cpu()
+    return Evidence((weights.logsumexp(0) - math.log(num_particles)).numpy(), (1 / weights.softmax(0).square().sum(0)).numpy())

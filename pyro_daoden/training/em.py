@@ -1,0 +1,106 @@
+"""BiNN_EnKS: alternate an ensemble Kalman smoother with least squares on the smoothed trajectories."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.observations import Observations
+from ..guides.enks import EnKSGuide
+from ..guides.inputs import first_guess, standardise
+from ..model.batch import Batch
+from ..model.parts import Parts
+from ..model.state_space import StateSpaceModel
+from .loop import Loop
+from .team import Team
+
+_STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
+_MOMENTUM = 0.6
+
+
+class ExpectationMaximisation(Loop):
+    """The M-step minimises the deterministic loss at the ensemble mean, as in the paper.
+
+    The paper takes Q and R as known. Here both follow the residuals: R those of the members, and Q the
+    mean of the members' and of the ensemble mean's. The members' alone is plain EM, which hardly moves Q
+    once it is small; the mean's alone collapses it.
+    """
+
+    def __init__(self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int) -> None:
+        super().__init__(nn.ModuleDict({"model": model}), steps, seed, Team())
+        self.model, self.guide, self.train = model, guide, train
+        if model.has_priors or model.bind()[0][0].stock_transition is None:
+            raise ValueError('method="enks" needs a field without priors, in a Transition. Use method="full".')
+        self.state["last"] = None
+
+    def _batch(self) -> Batch:
+        count = max(1, _STEPS_PER_PASS // (self.train.shape[1] * self.model.state_dim**2 // 3 + 1))
+        return self.model.prepare(self.train[np.sort(torch.randperm(len(self.train))[:count].numpy())])
+
+    def _maximise(self, parts: Parts, batch: Batch, z: Tensor) -> float:
+        span, parameters = batch.span(1), [p for p in parts.transition.field.parameters() if p.requires_grad]
+        # In units of the present noise, the loss is of order one whatever the data's units.
+        unit = (parts.noise_level(span) * parts.scale).detach()
+        operator = getattr(parts.emission, "operator", None)
+        learned = [p for p in operator.parameters() if p.requires_grad] if isinstance(operator, nn.Module) else []
+
+        def loss() -> Tensor:
+            drift = ((z[:, 1:] - parts.forecast(z[:, :-1], span)) / unit).square().mean(-1)
+            total = batch.drop_padding(drift).sum() / batch.active.sum()
+            if learned:
+                misfit = (operator(z) - batch.values.nan_to_num()) / parts.emission.noise_std.detach()  # type: ignore[misc]
+                total = total + misfit[batch.mask].square().mean()
+            return total
+
+        if not parameters + learned:
+            return loss().item()
+        optimiser = torch.optim.LBFGS(parameters + learned, max_iter=20, line_search_fn="strong_wolfe")
+
+        def closure() -> Tensor:
+            optimiser.zero_grad()
+            total = loss()
+            total.backward()
+            return total.detach()
+
+        before = nn.utils.parameters_to_vector(parameters + learned).detach()
+        value = float(optimiser.step(closure))
+        optimiser.zero_grad()
+        found = nn.utils.parameters_to_vector(parameters + learned).detach()
+        if not (found.isfinite().all() and math.isfinite(value)):
+            nn.utils.vector_to_parameters(before, parameters + learned)
+            raise FloatingPointError("The M-step is not finite: the field overflows. Check it, or raise substeps.")
+        if self.state["last"] is not None:
+            # EM creeps, so carry momentum; toward the end, average out the ensemble's noise instead.
+            late = self.state["step"] > 0.85 * self.state["end"]
+            found = (found + before) / 2 if late else found + _MOMENTUM * (before - self.state["last"])
+        self.state["last"] = before if self.state["step"] else found
+        nn.utils.vector_to_parameters(found.clone(), parameters + learned)
+        return value
+
+    @torch.no_grad()
+    def _update_noise(self, parts: Parts, batch: Batch, members: Tensor) -> None:
+        noise, emission, span = parts.transition.noise, parts.stock_emission, batch.span(1)
+        few = torch.cat([members.mean(0, keepdim=True), members[:8]])
+        if noise.log_level.requires_grad:
+            shocks = (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
+            squares = shocks[:, batch.active].square().mean(1)
+            variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
+            noise.log_level.copy_((variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2)
+        if emission is not None and emission.learn:
+            values = batch.values.log() if emission.family == "lognormal" else batch.values
+            variance = ((emission.location(few[1:]) - values) / emission.unit()).square().nanmean((0, 1, 2))
+            emission.log_std.copy_(torch.where(variance > 0, variance.log() / 2, emission.log_std))
+
+    def step(self) -> dict[str, float]:
+        parts, batch = self.model.bind()[0][0], self._batch()
+        self.interrupted = self.stop_requested
+        if self.state["step"] == 0:  # a zero field would smooth the data flat
+            units = self.model.part("units")
+            guess = first_guess(units, standardise(units, batch)[1], batch.lengths)
+            return {"loss": self._maximise(parts, batch, parts.loc + parts.scale * guess)}
+        members = self.guide.run(parts, batch)
+        self._update_noise(parts, batch, members)
+        return {"loss": self._maximise(parts, batch, members.mean(0))}

@@ -1,0 +1,56 @@
+"""How `fit` divides the data, and how long it trains, unless told otherwise."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.observations import Observations
+from ..model.units import Units
+
+LONGEST_SEQUENCE = 200  # longer ones are windowed for training
+_MOST_HELD_OUT_ENTRIES = 200_000
+_BATCH_STATES = 16 * 150 * 8  # state values in one batch, beyond which it gets fewer sequences
+
+
+class Split(NamedTuple):
+    """`held_out` is None where the data are too few to spare any."""
+
+    train: Observations
+    held_out: Observations | None
+
+
+def split(data: Observations, seed: int) -> Split:
+    """Hold out a tenth of the sequences or, if there are few, the end of each."""
+    count, lengths = len(data), data.lengths.numpy()
+    if count >= 10:
+        most = max(2, _MOST_HELD_OUT_ENTRIES // (data.shape[1] * data.shape[2]))
+        order, spare = np.random.default_rng(seed).permutation(count), min(max(2, count // 10), most)
+        return Split(data._view(np.sort(order[spare:])), data[np.sort(order[:spare])])
+    spare = np.where(lengths >= 60, np.minimum(lengths * 3 // 20, _MOST_HELD_OUT_ENTRIES // data.shape[2]), 0)
+    if spare.sum() < 20:
+        return Split(data, None)
+    rows, kept = np.arange(count), lengths - spare
+    return Split(data._view(rows, lengths=kept), data._cut(rows[spare > 0], kept[spare > 0], spare[spare > 0]))
+
+
+def window_length(data: Observations, units: Units, ring: bool) -> int | None:
+    """Ten time scales, if the sequences are much longer than that or too few to fill a batch."""
+    length = int(np.clip(10 * units.time_scale / units.dt, 40, 150))
+    few_or_wide = len(data) < 10 or ring
+    return length if data.shape[1] > (1.5 * length if few_or_wide else LONGEST_SEQUENCE) else None
+
+
+def windows(data: Observations, length: int | None) -> Observations:
+    """Windows for training. A short record gives overlapping ones, so that every step is seen in many places."""
+    if length is None:
+        return data
+    stride = int(np.clip(int(data.lengths.sum()) // 200, 1, length))
+    return data.windows(length, stride=stride)
+
+
+def batch_size(data: Observations, states: int) -> int:
+    """Sixteen sequences; more if they are very short, fewer if they are large."""
+    steps = data.shape[1]
+    return int(min(len(data), np.clip(_BATCH_STATES // (steps * states), 2, max(16, 800 // steps))))

@@ -1,0 +1,1 @@
+"""Second-order refinement of a variational fit."""
