@@ -99,7 +99,8 @@ def compile_field(
     return Compiled(polynomial, intervals, make_scratch(polynomial, intervals))
 
 
-def _index() -> np.ndarray:
+def block_index() -> np.ndarray:
+    """Scratch for the row numbers of a block of points."""
     return np.zeros((2, LANES), np.int64)
 
 
@@ -108,7 +109,7 @@ class _Flow(torch.autograd.Function):
     def forward(ctx: Any, z: Tensor, coefficients: Tensor, compiled: Compiled) -> Tensor:
         z = z.contiguous()
         out, shape = torch.zeros_like(z), (-1, z.shape[-1])
-        kernels.forward(*compiled, _index(), array(z, *shape), array(out, *shape))
+        kernels.forward(*compiled, block_index(), array(z, *shape), array(out, *shape))
         ctx.save_for_backward(z)
         ctx.compiled, ctx.shape = compiled, coefficients.shape
         return out
@@ -118,7 +119,7 @@ class _Flow(torch.autograd.Function):
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
         (z,), compiled = ctx.saved_tensors, ctx.compiled.fresh()
         grad, shape = torch.zeros_like(z), (-1, z.shape[-1])
-        kernels.backward(*compiled, _index(), array(z, *shape), array(seed, *shape), array(grad, *shape))
+        kernels.backward(*compiled, block_index(), array(z, *shape), array(seed, *shape), array(grad, *shape))
         return grad, compiled.coefficient_grad(ctx.shape), None
 
 
@@ -131,7 +132,7 @@ def flow(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Ten
 
 def repeatable_flow(field: nn.Module, span: Span, max_step: float | None) -> Callable[[Tensor], Tensor]:
     """`flow` of a compiled field without gradients, with the set-up done once."""
-    compiled, index = compile_field(field, span, max_step), _index()
+    compiled, index = compile_field(field, span, max_step), block_index()
 
     def advance(z: Tensor) -> Tensor:
         out = np.zeros(z.shape, compiled.field.rate.dtype)
@@ -146,5 +147,5 @@ def flow_jacobians(compiled: Compiled, z: Tensor, with_coefficients: bool) -> tu
     states, columns = z.shape[-1], len(compiled.field.coefficient) * with_coefficients
     out, by_state, by_coefficient = (z.new_zeros((*z.shape, *tail)) for tail in ((), (states,), (columns,)))
     flat = array(z, -1, states), array(out, -1, states), array(by_state, -1, states)
-    kernels.jacobians(*compiled, _index(), *flat, array(by_coefficient, z.numel(), columns))
+    kernels.jacobians(*compiled, block_index(), *flat, array(by_coefficient, z.numel(), columns))
     return out, by_state, by_coefficient

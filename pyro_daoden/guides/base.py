@@ -53,7 +53,12 @@ class Guide(Registered):
         if self._parameter_guide() is not None:
             self.name_children()
             return dict(self._parameter_guide()(data))
-        traces = (handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger))
+        traces = [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+        if any("sequences" in nodes for nodes in traces):
+            raise ValueError(
+                "Another guide has made the plate 'sequences' already. Build autoguides and "
+                "AutoGuideList on model.priors, not on the model."
+            )
         return {path: nodes[path]["value"] for nodes in traces for path in paths if path in nodes}
 
     def central_parts(self) -> Parts:
@@ -72,6 +77,7 @@ class Guide(Registered):
     def forward(self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0) -> Tensor:
         batch = self.model.prepare(data)
         each, particles = self.model.bind(self.parameter_values(data))
+        self.model.adopt()  # the guide uses the field before the model has run
         self.declare()
         posterior = self._site(each, particles, batch, n_step)
         with batch.plate(), annealed(kl_weight):

@@ -67,7 +67,7 @@ class BiLSTMGuide(Guide):
             neighbours = own.T.repeat(states, 1) if states <= DENSE_STATES else own
         self.register_buffer("neighbours", neighbours, persistent=False)
 
-        sizes = Sizes(hidden_size, 1, (hidden_size, hidden_size), 0 if self.ring else K("DEC",16), stride)
+        sizes = Sizes(hidden_size, 1, (hidden_size, K("EMB",16)), 0 if self.ring else K("DEC",8), stride)
         sizes = sizes if preset is None else PRESETS[preset]
         group, reach = 1 if self.ring else states, neighbours.shape[1]
         #: Per group of states: target, gain, log width and the decoder's drive.
@@ -78,9 +78,6 @@ class BiLSTMGuide(Guide):
         self.decoder = nn.Parameter(torch.zeros(3 * states, sizes.decoder))
         with torch.no_grad():
             self.decoder[:states].normal_(0, 1 / math.sqrt(states))
-            for head in (self.encoder.head, self.encoder.first_head):
-                head.weight.mul_(0.1)
-                head.bias.zero_()
         self.to(units.loc)
 
     def _encode(self, batch: Batch) -> tuple[Tensor, list[Tensor], Tensor]:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
+
+from .lstm import lstm
 
 SEGMENT = 6  # the auxiliary networks read this many LSTM steps at each end
 
@@ -33,32 +37,38 @@ PRESETS = {
 class Encoder(nn.Module):
     """An MLP, a forward LSTM, and a backward LSTM that reads the forward one.
 
-    An auxiliary LSTM reads a segment at each end toward that end, and sets the initial states.
+    An auxiliary LSTM reads a segment at each end toward that end, and sets the initial states. All layers
+    are stretches of one tensor, each `(input + 1, output)` with the bias last, because Pyro's optimisers
+    spend more time per tensor than these layers take to run.
     """
 
     def __init__(self, inputs: int, outputs: int, first_outputs: int, sizes: Sizes) -> None:
         super().__init__()
-        self.sizes, widths = sizes, (inputs * sizes.stride, *sizes.encoder)
-        layers: list[nn.Module] = []
-        for before, after in zip(widths, widths[1:]):
-            layers += [nn.Linear(before, after), nn.Sigmoid() if sizes.sigmoid else nn.ReLU()]
-        self.embed = nn.Sequential(*layers[:-1])
-        self.auxiliary = nn.LSTM(widths[-1], sizes.hidden)
-        self.forward_lstm = nn.LSTM(widths[-1], sizes.hidden, sizes.layers)
-        self.backward_lstm = nn.LSTM(widths[-1] + sizes.hidden, sizes.hidden, sizes.layers)
-        self.head = nn.Linear(2 * sizes.hidden, outputs * sizes.stride)
-        self.first_head = nn.Linear(2 * sizes.hidden, first_outputs)
+        self.sizes, hidden, widths = sizes, sizes.hidden, (inputs * sizes.stride, *sizes.encoder)
+        upper = [hidden] * (sizes.layers - 1)
+        layers = [torch.empty(a + 1, b).uniform_(-1, 1) / a**0.5 for a, b in itertools.pairwise(widths)]
+        for read in (widths[-1], widths[-1], *upper, widths[-1] + hidden, *upper):
+            layers.append(torch.empty(read + hidden + 1, 4 * hidden).uniform_(-1, 1) / hidden**0.5)
+        for size in (outputs * sizes.stride, first_outputs):  # small, so that training starts from the first guess
+            layers.append(pad(torch.empty(2 * hidden, size).uniform_(-0.01, 0.01), (0, 0, 0, 1)))
+        self.shapes = [layer.shape for layer in layers]
+        self.weights = nn.Parameter(torch.cat([layer.flatten() for layer in layers]))
 
-    def _start(self, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
-        return hidden.repeat(self.sizes.layers, 1, 1), cell.repeat(self.sizes.layers, 1, 1)
+    def _stack(self, x: Tensor, first: Tensor, layers: Iterator[Tensor]) -> Tensor:
+        for _ in range(self.sizes.layers):
+            x = lstm(x, first, next(layers))[0]
+        return x
 
     def forward(self, inputs: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
         """From `(sequence, time, input)` to the outputs per time, and those for the first state."""
         (count, steps, _), stride = inputs.shape, self.sizes.stride
+        layers = map(Tensor.view, self.weights.split([shape.numel() for shape in self.shapes]), self.shapes)
         if lengths is not None:
             inputs = inputs * (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
-        patches = pad(inputs, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1)
-        codes = self.embed(patches.transpose(0, 1))
+        codes = pad(inputs, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1).transpose(0, 1)
+        codes = _dense(codes, next(layers))
+        for _ in self.sizes.encoder[1:]:
+            codes = _dense(codes.sigmoid() if self.sizes.sigmoid else codes.relu(), next(layers))
         order = None
         if lengths is not None:  # reverse each sequence within its own length
             time, ends = torch.arange(len(codes), device=inputs.device)[:, None], -(-lengths // stride)
@@ -70,11 +80,16 @@ class Encoder(nn.Module):
 
         reversed_codes = reverse(codes)
         segments = torch.cat([codes[:SEGMENT], reversed_codes[:SEGMENT]], 1)
-        _, (hidden, cell) = self.auxiliary(pad(segments, (0, 0, 0, 0, 0, SEGMENT - len(segments))).flip(0))
-        (head, tail), (head_cell, tail_cell) = hidden.chunk(2, 1), cell.chunk(2, 1)
+        segments = pad(segments, (0, 0, 0, 0, 0, SEGMENT - len(segments))).flip(0)
+        head, tail = lstm(segments, codes.new_zeros(2, 2 * count, self.sizes.hidden), next(layers))[1].chunk(2, 1)
         # As in the paper, the forward state at k has read the observations before k.
-        past = torch.cat([head, self.forward_lstm(codes, self._start(head, head_cell))[0][:-1]])
-        future = self.backward_lstm(torch.cat([reverse(past), reversed_codes], -1), self._start(tail, tail_cell))[0]
+        past = torch.cat([head[:1], self._stack(codes, head, layers)[:-1]])
+        future = self._stack(torch.cat([reverse(past), reversed_codes], -1), tail, layers)
         both = torch.cat([past, reverse(future)], -1)
-        outputs = self.head(both.transpose(0, 1)).reshape(count, len(codes) * stride, -1)
-        return outputs[:, :steps], self.first_head(both[0])
+        outputs = _dense(both.transpose(0, 1), next(layers)).reshape(count, len(codes) * stride, -1)
+        return outputs[:, :steps], _dense(both[0], next(layers))
+
+
+def _dense(x: Tensor, layer: Tensor) -> Tensor:
+    weight, bias = layer.split([x.shape[-1], 1])
+    return torch.addmm(bias, x.reshape(-1, x.shape[-1]), weight).view(*x.shape[:-1], -1)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import constraints
-from torch.nn.functional import logsigmoid, softplus
 
 from ..model.batch import Batch, parents_of
 from ..model.distributions import OverSequences
@@ -16,7 +15,7 @@ from ..model.initial import InitialState
 from ..model.parts import Parts, is_stock
 from .law import Law, Recurrence
 
-_SHARPNESS = 30.0  # of the softplus that keeps z_0 positive, in standardised units
+_BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised units
 
 
 class Gaussian(NamedTuple):
@@ -49,6 +48,11 @@ def lower_bound(parts: Parts) -> Tensor | None:
     return None if edge is None else (edge - parts.loc) / parts.scale
 
 
+def _rectify(x: Tensor) -> Tensor:
+    """The positive y with y - _BEND² / y = x. It decays like 1 / |x|; a softplus would round onto the edge."""
+    return _BEND * (x / (2 * _BEND)).asinh().exp()
+
+
 class Proposal(OverSequences):
     """A Gaussian `start`, then a `Law`. `shocks` correlates the law's noise, which is otherwise white."""
 
@@ -74,7 +78,7 @@ class Proposal(OverSequences):
     def first(self, white: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised z_0 for ε `(..., sequence, state)`, and its log-density in data units."""
         free = self.start.colour(white)
-        z = free if self.edge is None else self.edge + softplus(free - self.edge, _SHARPNESS)
+        z = free if self.edge is None else self.edge + _rectify(free - self.edge)
         return z, self._first_term(free, white)
 
     def _normal(self, white: Tensor) -> Tensor:
@@ -83,7 +87,9 @@ class Proposal(OverSequences):
 
     def _first_term(self, free: Tensor, white: Tensor) -> Tensor:
         term = self._normal(white) - self.start.log_det()
-        return term if self.edge is None else term - logsigmoid(_SHARPNESS * (free - self.edge)).sum(-1)
+        if self.edge is None:
+            return term
+        return term + (_BEND / _rectify(free - self.edge)).square().log1p().sum(-1)
 
     def _width(self) -> Tensor:
         width = self.recurrence.law.width
@@ -123,7 +129,7 @@ class Proposal(OverSequences):
         z = z.expand(torch.broadcast_shapes(z.shape, self.shape()))
         free = z[..., 0, :]
         if self.edge is not None:
-            free = free + (-torch.expm1(-_SHARPNESS * (free - self.edge))).log() / _SHARPNESS
+            free = free - _BEND**2 / (free - self.edge)
         law, span, n_step = self.recurrence[1:]
         mean, ratio = law.analyse(self.parts, parents_of(z, n_step, parents), span)
         white = (z[..., 1:, :] - mean) / (ratio * self._width())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Integral
 
 import pyro
 import torch
@@ -84,7 +85,7 @@ class Batch:
 
     def span(self, n_step: int) -> Span:
         """The forecasts of the n-step prior."""
-        if not isinstance(n_step, int) or n_step < 1:
+        if not isinstance(n_step, Integral) or n_step < 1:
             raise ValueError(f"n_step must be a positive integer, not {n_step!r}.")
         if n_step not in self._spans:
             self._spans[n_step] = Span.between(self.dt, self.controls, n_step)

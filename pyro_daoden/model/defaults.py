@@ -51,6 +51,7 @@ def _principal_components(x: Tensor, states: int) -> Tensor:
     return (axes[:, -states:] * variances[-states:].clamp(min=1e-4).sqrt()).flip(1)
 
 
+@torch.enable_grad()
 def _invert(operator: Any, x_loc: Tensor, x_scale: Tensor, states: int) -> tuple[Tensor, Tensor, Tensor]:
     """A location and scale of states that a known operator maps onto the data's, and the way back."""
     generator = torch.Generator().manual_seed(0)

@@ -47,8 +47,8 @@ class Trajectory(OverSequences):
         """The terms of times 1.., all at once."""
         if self.batch.steps == 1:
             return z.new_zeros((*z.shape[:-2], 0))
-        step = self.parts.step(parents_of(z, self.n_step, parents), self.span)
-        return self.batch.drop_padding(step.log_prob(z[..., 1:, :]))
+        before = parents_of(z, self.n_step, parents)
+        return self.batch.drop_padding(self.parts.step_log_prob(before, z[..., 1:, :], self.span))
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
@@ -74,8 +74,11 @@ class Measurements(OverSequences):
 
     def entry_log_prob(self, value: Tensor) -> Tensor:
         """The term of each entry, and zero where it is missing."""
-        # Masking only the result would still send NaN into the gradients. 1 is in most supports.
-        filled = torch.where(self.mask, value, 1.0)
+        # Masking only the result would still send NaN into the gradients. 1 is inside most supports.
+        support, filler = self.entries.support, 1.0
+        if isinstance(support, constraints.interval):
+            filler = (support.lower_bound + support.upper_bound) / 2
+        filled = torch.where(self.mask, value, filler)
         return torch.where(self.mask, self.entries.log_prob(filled), 0.0)
 
     def log_prob(self, value: Tensor) -> Tensor:

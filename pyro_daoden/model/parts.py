@@ -18,8 +18,9 @@ from torch.distributions import Independent
 
 from ..dynamics.flow import Compiled, compile_field, is_compiled
 from ..dynamics.span import Span
+from .density import log_density
 from .emission import Emission
-from .transition import OwnTransition, Transition
+from .transition import OwnTransition, ProcessNoise, Transition
 
 Pins = dict[tuple[nn.Module, str], Tensor]
 
@@ -124,6 +125,13 @@ class Parts:
         with pinned(self.pins):
             step = (self.stock_transition or OwnTransition(self.transition)).over(z, span)
         return step if step.event_shape else dist.Independent(step, 1, validate_args=False)
+
+    def step_log_prob(self, before: Tensor, after: Tensor, span: Span) -> Tensor:
+        """`step(before, span).log_prob(after)`."""
+        if not (self.compilable and is_stock(self.transition.noise, ProcessNoise)):
+            return self.step(before, span).log_prob(after)
+        with pinned(self.pins):
+            return log_density(self.transition, before, after, span)
 
     def emit(self, z: Tensor) -> Any:
         """p(x_k | z_k), one independent entry per channel."""

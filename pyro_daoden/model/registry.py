@@ -67,22 +67,26 @@ class Registered(PyroModule):
             if path and isinstance(module, PyroModule) and module._pyro_name != f"{self._pyro_name}.{path}":
                 module._pyro_name, module._pyro_context = f"{self._pyro_name}.{path}", _Context()
 
-    def declare(self) -> None:
-        """Issue a `pyro.param` statement for every trainable parameter."""
+    def adopt(self) -> dict[str, nn.Parameter]:
+        """The trainable parameters by name, after taking over any values loaded into the store."""
         # Collection can strike while someone iterates over the store, so entries leave here.
         while _retired:
             _forget(_retired.pop())
         if pyro.settings.get("module_local_params"):
-            return
+            return {}
         store = pyro.get_param_store()
-        for path, parameter in self.named_parameters(prefix=self._pyro_name):
-            if not parameter.requires_grad:
-                continue
+        trainable = {path: p for path, p in self.named_parameters(prefix=self._pyro_name) if p.requires_grad}
+        for path, parameter in trainable.items():
             stored = store._params.get(path, parameter)
             if stored is not parameter:  # the user has loaded a store, or replaced a part
                 if stored.shape == parameter.shape and getattr(stored, "declared", None) != id(stored):
                     with torch.no_grad():
                         parameter.copy_(stored)
                 del store[path]
+        return trainable
+
+    def declare(self) -> None:
+        """Issue a `pyro.param` statement for every trainable parameter."""
+        for path, parameter in self.adopt().items():
             parameter.declared = id(parameter)  # type: ignore[attr-defined]
             pyro.param(path, parameter)

@@ -137,8 +137,10 @@ class StateSpaceModel(Registered):
         self.declare()
         each, particles = self.bind(self.priors())
         with batch.plate():
+            prior = stack([Trajectory(parts, batch, n_step) for parts in each], particles)
             with annealed(kl_weight):
-                z = pyro.sample("z", stack([Trajectory(parts, batch, n_step) for parts in each], particles))
+                z = pyro.sample("z", prior)
+            prior._check(z)
             paths = split_particles(z, particles) if particles else [z]
             emitted = [Measurements(parts.emit(path.to(parts.loc)), batch.mask) for parts, path in zip(each, paths)]
             return pyro.sample("x", stack(emitted, particles), obs=batch.values)

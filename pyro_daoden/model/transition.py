@@ -52,15 +52,20 @@ class ProcessNoise(nn.Module):
             raise ValueError(f"The process noise must start above zero, not at {std}.")
         self.log_level = nn.Parameter(level.log().mean(0, keepdim=True) if shared else level.log())
         if hidden_size:
-            self.hidden = nn.Linear(2 * state_dim, hidden_size, dtype=level.dtype)
-            self.output = nn.Linear(hidden_size, state_dim, dtype=level.dtype)
-            self.flatten()
+            first = level.new_empty(hidden_size * (2 * state_dim + 1)).uniform_(-1, 1) / (2 * state_dim) ** 0.5
+            self.network = nn.Parameter(nn.functional.pad(first, (0, state_dim * (hidden_size + 1))))
+
+    def layers(self) -> tuple[Tensor, Tensor]:
+        """The network's two weight matrices, each with its bias as the last column."""
+        states, units = self.state_dim, self.hidden_size
+        weights = self.network if units else self.scale.new_zeros(states)
+        first, second = weights.split([units * (2 * states + 1), states * (units + 1)])
+        return first.view(units, 2 * states + 1), second.view(states, units + 1)
 
     def flatten(self) -> None:
         """Make the noise the same in every state."""
-        if self.hidden_size:
-            for parameter in self.output.parameters():
-                nn.init.zeros_(parameter)
+        with torch.no_grad():
+            self.layers()[1].zero_()
 
     def level(self) -> Tensor:
         """The standard deviation where `ratio` is 1."""
@@ -75,7 +80,9 @@ class ProcessNoise(nn.Module):
         if not self.hidden_size:
             return self.level()
         inputs = (torch.cat([z, forecast], -1) - self.loc.repeat(2)) / self.scale.repeat(2)
-        ratio = squareplus(self.output(self.hidden(inputs).relu()))
+        first, second = self.layers()
+        hidden = nn.functional.linear(inputs, first[:, :-1], first[:, -1]).relu()
+        ratio = squareplus(nn.functional.linear(hidden, second[:, :-1], second[:, -1]))
         return torch.addcmul(self.scale * self.floor, self.scale * self.log_level.exp(), ratio)
 
 

@@ -19,7 +19,7 @@ class _Deferred(Messenger):
     """Leaves `z` undrawn: which particles continue depends on the model, which runs after the guide."""
 
     def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] != "z":
+        if msg["name"] != "z" or isinstance(msg["fn"], Trajectory):  # swapped arguments have their own error
             return
         if not isinstance(msg["fn"], Proposal):
             raise ValueError("FIVO needs a guide that proposes step by step: BiLSTMGuide or LaplaceGuide.")

@@ -17,12 +17,14 @@ from torch import Tensor
 
 from ..dynamics.flow import array
 from ..dynamics.kernels import smc as kernels
+from ..dynamics.kernels.density import make_buffers
 from ..dynamics.kernels.lanes import scratch
 from ..dynamics.kernels.recurrence import make_block
 from ..dynamics.span import sources
 from ..guides.base import SlowPathWarning
 from ..guides.law import blank_path, flat_law
 from ..guides.proposal import Proposal
+from ..model.density import compile_noise
 from ..model.distributions import Measurements, Trajectory
 from ..model.emission import STUDENT_DOF
 from ..model.parts import is_stock, pinned
@@ -105,28 +107,13 @@ def is_compiled(prior: Trajectory, proposal: Proposal) -> bool:
     )
 
 
-def _target(prior: Trajectory, white: Tensor) -> kernels.Target:
-    parts, batch, noise, emission = prior.parts, prior.batch, prior.parts.transition.noise, prior.parts.emission
-    loc, scale, states = parts.loc, parts.scale, len(parts.loc)
-    network = [loc.new_zeros(shape) for shape in ((0, 2 * states), (0,), (states, 0), (states,))]
-    if noise.hidden_size:
-        weight = noise.hidden.weight
-        bias = noise.hidden.bias + weight @ ((loc - noise.loc) / noise.scale).repeat(2)
-        network = [weight * (scale / noise.scale).repeat(2), bias, noise.output.weight, noise.output.bias]
+def _readings(prior: Trajectory) -> kernels.Readings:
+    parts, batch, emission = prior.parts, prior.batch, prior.parts.emission
     weight = batch.mask[:, 1:] / emission.noise_std
-    reading = (batch.values[:, 1:].nan_to_num() - emission.observe(loc)) * weight
-    relative, rows = noise.scale / scale, (-1, weight.shape[-1])
-    return kernels.Target(  # type: ignore[call-arg]
-        array(noise.stretch(prior.span), -1, 1),
-        array(relative * noise.floor),
-        array(relative * noise.log_level.exp()),
-        *map(array, network),
-        array(reading, *rows),
-        array(weight, *rows),
-        array(emission.observe(torch.diag(scale)).T),
-        STUDENT_DOF if emission.family == "student" else 0.0,
-        array(white[..., 1:, :].square().sum(-1) / 2, -1),
-    )
+    value = (batch.values[:, 1:].nan_to_num() - emission.observe(parts.loc)) * weight
+    operator, channels = array(emission.observe(torch.diag(parts.scale)).T), weight.shape[-1]
+    dof, lanes = STUDENT_DOF if emission.family == "student" else 0.0, scratch(2 * channels, operator.dtype)
+    return kernels.Readings(array(value, -1, channels), array(weight, -1, channels), operator, dof, lanes[:channels], lanes[channels:])
 
 
 @torch.no_grad()
@@ -145,10 +132,9 @@ def ancestry(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tens
     first, log_weight = _start(prior, proposal, white)
     recurrence = proposal.recurrence
     with pinned(prior.parts.pins):
-        target = _target(prior, white)
+        noise = compile_noise(prior.parts.transition.noise, prior.span, (prior.parts.loc, prior.parts.scale))
+        readings = _readings(prior)
     law, plan = flat_law(recurrence.law), recurrence.plan(first, torch.zeros(count, sequences, steps - 1).long())
-    channels = len(target.operator)
-    lanes = kernels.Buffers(*(scratch(n, law.target.dtype) for n in (len(target.b_in), 1, channels, channels, 1)))
     chosen = np.tile(np.arange(count), (steps - 1, sequences, 1))
     resampled = np.zeros((sequences, steps - 1), bool)
     kernels.ancestors(
@@ -158,8 +144,10 @@ def ancestry(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tens
         make_block(law),
         array(proposal.noise(white), -1, states),
         array(blank_path(first, steps - 1), -1, states),
-        target,
-        lanes,
+        noise,
+        make_buffers(noise),
+        readings,
+        array(white[..., 1:, :].square().sum(-1) / 2, -1, steps - 1),
         array(log_weight.double(), -1),
         array(prior.batch.lengths),
         array(uniform.double()),

@@ -14,12 +14,15 @@ from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
 
 
 @helper
-def _advance_block(
+def advance_block(
     field: Polynomial, intervals: Intervals, work: Scratch, z: np.ndarray, first: int, index: np.ndarray
 ) -> int:
+    """Advance the points from `first` on. `index` gets their rows in `z` and in `intervals`."""
+    shared = first % len(intervals.step)
     for lane in range(LANES):
-        index[0, lane] = min(first + lane, len(z) - 1)
-        index[1, lane] = index[0, lane] % len(intervals.step)
+        index[0, lane], index[1, lane] = min(first + lane, len(z) - 1), shared
+        shared += first + lane + 1 < len(z)
+        shared = 0 if shared == len(intervals.step) else shared
     pull(work.state, z, index[0], np.int64(0))
     return advance(field, intervals, work, index[1], np.int64(0))
 
@@ -30,7 +33,7 @@ def forward(
 ) -> None:
     """Add F(z) to `out`."""
     for first in range(0, len(z), LANES):
-        _advance_block(field, intervals, work, z, first, index)
+        advance_block(field, intervals, work, z, first, index)
         push(work.state, out, index[0], np.int64(0), min(LANES, len(z) - first))
 
 
@@ -47,7 +50,7 @@ def backward(
     """Add seedᵀ ∂F/∂z to `out`, and seedᵀ ∂F/∂coefficient to `work.coefficient_grad`."""
     for first in range(0, len(z), LANES):
         count = min(LANES, len(z) - first)
-        taken = _advance_block(field, intervals, work, z, first, index)
+        taken = advance_block(field, intervals, work, z, first, index)
         pull(work.state, seed, index[0], np.int64(0))
         silence(work.state, count)
         retreat(field, work, taken)
@@ -69,7 +72,7 @@ def jacobians(
     states = z.shape[1]
     for first in range(0, len(z), LANES):
         count = min(LANES, len(z) - first)
-        taken = _advance_block(field, intervals, work, z, first, index)
+        taken = advance_block(field, intervals, work, z, first, index)
         push(work.state, out, index[0], np.int64(0), count)
         for lane in range(LANES):
             index[0, lane] *= states

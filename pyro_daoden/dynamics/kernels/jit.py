@@ -18,21 +18,31 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper so short that passing its arguments would cost more than running it."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
 def allocating_helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call, and that may allocate or use BLAS."""
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     """An entry point, cached beside the package or, if that is read-only, in the user's cache."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
     except RuntimeError:
         _Notice.text = (
             "pyro_daoden: compiling kernels. No folder is writable to cache them, so every process "
             "will; set NUMBA_CACHE_DIR to a writable folder."
         )
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(_nrt=allocates, **_OPTIONS)(function)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """An entry point that may allocate."""
+    return kernel(function, allocates=True)
 
 
 class _Notice(event.Listener):

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from .jit import allocating_helper, helper, kernel
+from .jit import allocating_helper, allocating_kernel, helper
 
 _BLAS_WORK = 1_500  # multiplications from which a BLAS call beats a loop
 
@@ -56,7 +56,7 @@ def _invert(a: np.ndarray) -> float:
     return log_det
 
 
-@kernel
+@allocating_kernel
 def factor(
     jacobian: np.ndarray,
     q: np.ndarray,
@@ -91,7 +91,7 @@ def factor(
         log_det[b, 0] = _invert(inverse[b, 0])
 
 
-@kernel
+@allocating_kernel
 def solve(
     jacobian: np.ndarray,
     q: np.ndarray,
@@ -135,7 +135,7 @@ def solve(
                     delta[b, t, i, k] = one[i, k] + c[b, t - 1, i, k] + q[b, t - 1, i] ** 2 * rest[i, k]
 
 
-@kernel
+@allocating_kernel
 def spread(
     jacobian: np.ndarray,
     q: np.ndarray,

@@ -18,7 +18,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import helper
+from .jit import helper, inlined
 
 LANES = 16
 LOWEST_LIFT = -30.0  # below this, the two terms of squareplus cancel in float32
@@ -141,22 +141,68 @@ for _operation, _instruction in (
     _define(_operation, _instruction)
 
 
-@helper
-def pull(buffer: np.ndarray, source: np.ndarray, rows: np.ndarray, offset: int) -> None:
+def _transfer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any, move: Any) -> Any:
+    """Emit `move(address in the buffer, address in the table)` for each column of each lane."""
+    buffer, table, rows = (context.make_array(k)(context, builder, v) for k, v in zip(signature.args[:3], args))
+    columns = cgutils.unpack_tuple(builder, table.shape)[1]
+    size = columns.type
+    offset = context.cast(builder, args[3], signature.args[3], types.intp)
+
+    def start(lane: Any) -> Any:
+        row = builder.add(builder.load(builder.gep(rows.data, [lane])), offset)
+        return builder.gep(table.data, [builder.mul(row, columns)])
+
+    def copy(starts: list[tuple[Any, Any]]) -> None:
+        with cgutils.for_range(builder, columns) as loop:
+            line = builder.gep(buffer.data, [builder.mul(loop.index, size(LANES))])
+            move(line, [(lane, builder.gep(address, [loop.index])) for lane, address in starts])
+
+    def whole() -> None:
+        copy([(size(lane), start(size(lane))) for lane in range(LANES)])
+
+    if lanes is None:
+        whole()
+    else:
+        with builder.if_else(builder.icmp_signed("==", lanes, size(LANES)), likely=True) as (full, partial):
+            with full:
+                whole()
+            with partial, cgutils.for_range(builder, lanes) as loop:
+                copy([(loop.index, start(loop.index))])
+    return context.get_dummy_value()
+
+
+@intrinsic
+def _pull(typer: Any, buffer: Any, source: Any, rows: Any, offset: Any) -> Any:
     """Copy `source[rows[lane] + offset]` into each lane."""
-    for lane in range(LANES):
-        row = np.uint64(rows[lane] + offset)
-        for column in range(source.shape[1]):
-            buffer[column, lane] = source[row, column]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def move(line: Any, cells: Any) -> None:
+            vector = ir.Constant(context.get_value_type(Lanes(buffer.dtype)), ir.Undefined)
+            for lane, address in cells:
+                vector = builder.insert_element(vector, builder.load(address), lane)
+            builder.store(vector, builder.bitcast(line, vector.type.as_pointer()), align=4)
+
+        return _transfer(context, builder, signature, args, None, move)
+
+    return (types.none(buffer, source, rows, offset), emit) if buffer.dtype == source.dtype else None
 
 
-@helper
-def push(buffer: np.ndarray, target: np.ndarray, rows: np.ndarray, offset: int, count: int) -> None:
+@intrinsic
+def _push(typer: Any, buffer: Any, target: Any, rows: Any, offset: Any, count: Any) -> Any:
     """Add the first `count` lanes to `target[rows[lane] + offset]`."""
-    for lane in range(count):
-        row = np.uint64(rows[lane] + offset)
-        for column in range(target.shape[1]):
-            target[row, column] += buffer[column, lane]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def move(line: Any, cells: Any) -> None:
+            for lane, address in cells:
+                builder.store(builder.fadd(builder.load(address), builder.load(builder.gep(line, [lane]))), address)
+
+        return _transfer(context, builder, signature, args, args[4], move)
+
+    return (types.none(buffer, target, rows, offset, types.intp), emit) if buffer.dtype == target.dtype else None
+
+
+pull: Any = _pull
+push: Any = _push
 
 
 @helper
@@ -167,7 +213,7 @@ def silence(buffer: np.ndarray, count: int) -> None:
             buffer[row, lane] = 0
 
 
-@helper
+@inlined
 def squareplus(buffer: np.ndarray, row: int) -> None:
     """Replace x by (x + √(x² + 4)) / 2."""
     x = load(buffer, row)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper
+from .jit import helper, inlined
 from .lanes import LANES, is_zero, load, scratch, store
 
 REACH = (0.0, 0.5, 0.5, 1.0, 0.0)
@@ -59,7 +59,7 @@ def make_scratch(field: Polynomial, intervals: Intervals) -> Scratch:
     return Scratch(*(scratch(rows, field.rate.dtype) for rows in (*sizes, len(field.coefficient))))
 
 
-@helper
+@inlined
 def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
     tape, variables = work.tape, len(field.shift)
     store(tape, base, 1.0)
@@ -74,7 +74,7 @@ def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
         store(work.slope, i, total * field.rate[i])
 
 
-@helper
+@inlined
 def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
     """From the gradient in `slope` to those in `point` and `coefficient_grad`."""
     tape, grad, sums = work.tape, work.monomial_grad, work.coefficient_grad
@@ -103,13 +103,13 @@ def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.nda
     for interval in range(intervals.step.shape[1]):
         longest = 0
         for lane in range(LANES):
-            row = rows[lane] + offset
+            row = np.uint64(rows[lane] + offset)
             longest = max(longest, intervals.count[row, interval])
             for j in range(intervals.controls.shape[2]):
                 work.point[states + j, lane] = intervals.controls[row, interval, j]
         for substep in range(longest):
             for lane in range(LANES):
-                row = rows[lane] + offset
+                row = np.uint64(rows[lane] + offset)
                 running = substep < intervals.count[row, interval]
                 work.steps[taken, lane] = intervals.step[row, interval] if running else 0
             h = load(work.steps, taken)

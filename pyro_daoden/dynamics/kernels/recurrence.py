@@ -87,10 +87,12 @@ def propose(
     """Fill `block` for time `step + 1` of the rows from `first` on. Returns what `advance` did."""
     index, here, steps = block.index, block.law, len(plan.source)
     (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
+    sequence = first % plan.sequences
     for lane in range(LANES):
         row = min(first + lane, plan.rows - 1)
-        index[0, lane], index[1, lane] = row * (steps + 1), row * steps
-        index[2, lane] = (row % plan.sequences) * steps
+        index[0, lane], index[1, lane], index[2, lane] = row * (steps + 1), row * steps, sequence * steps
+        sequence += row + 1 < plan.rows
+        sequence = 0 if sequence == plan.sequences else sequence
         index[3, lane] = (plan.parents[row, step] if len(plan.parents) else row) * (steps + 1)
     pull(block.parent, z, index[3], plan.source[step])
     pull(block.noise, noise, index[1], step)

@@ -7,91 +7,62 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .density import Buffers, Noise, evaluate
 from .jit import helper, kernel
-from .lanes import LANES, if_positive, load, pull, push, squareplus, store
+from .lanes import LANES, load, pull, push, store
 from .polynomial import Intervals, Polynomial, Scratch
 from .recurrence import Block, Law, Plan, propose
 
 
-class Target(NamedTuple):
-    """The model's densities, in the guide's units and flat over `(sequence, time - 1)`.
+class Readings(NamedTuple):
+    """The emission in the guide's units, flat over `(sequence, time - 1)`, with buffers for one block.
 
-    The process noise is `stretch · (floor + level · squareplus(net(parent, forecast)))`. The whitened
-    residual of a channel is `reading - weight · (operator · z)`; `dof` is 0 for Gaussian residuals.
-    `quadratic` is the guide's own ½‖ε‖² per `(row, time - 1)`.
+    The whitened residual of a channel is `value - weight · (operator · z)`; `dof` is 0 if it is Gaussian.
     """
 
-    stretch: np.ndarray
-    floor: np.ndarray
-    level: np.ndarray
-    w_in: np.ndarray
-    b_in: np.ndarray
-    w_out: np.ndarray
-    b_out: np.ndarray
-    reading: np.ndarray
+    value: np.ndarray
     weight: np.ndarray
     operator: np.ndarray
     dof: float
-    quadratic: np.ndarray
-
-
-class Buffers(NamedTuple):
-    """Lanes for the variance network, the readings, and the weight's two factors."""
-
-    hidden: np.ndarray
-    stretch: np.ndarray
-    reading: np.ndarray
-    weight: np.ndarray
-    factors: np.ndarray
+    value_lanes: np.ndarray
+    weight_lanes: np.ndarray
 
 
 @helper
 def _weigh(
-    target: Target, work: Scratch, block: Block, lanes: Buffers, step: int, first: int, log_weight: np.ndarray
+    noise: Noise, lanes: Buffers, readings: Readings, forecast: np.ndarray, block: Block, step: int, log_weight: np.ndarray
 ) -> None:
-    """Add log p(z | parent) p(x | z) / q(z | parent), up to what all particles of a sequence share."""
-    states, index = len(target.level), block.index
-    pull(lanes.stretch, target.stretch, index[2], step)
-    pull(lanes.reading, target.reading, index[2], step)
-    pull(lanes.weight, target.weight, index[2], step)
-    for k in range(len(target.b_in)):
-        total = load(block.parent, 0) * 0.0 + target.b_in[k]
-        for i in range(states):
-            total = total + load(block.parent, i) * target.w_in[k, i]
-            total = total + load(work.state, i) * target.w_in[k, states + i]
-        store(lanes.hidden, k, if_positive(total, total, 0.0))
-    squares = load(block.forecast, 0) * 0.0
-    count = min(LANES, len(log_weight) - first)
-    product = squares + 1.0
+    """Add log p(z | parent) p(x | z) + Σ log ratio. With ½‖ε‖², that is the weight up to a sequence's constant."""
+    states, rows = len(noise.level), block.index[2]
+    pull(lanes.stretch, noise.stretch, rows, step)
+    pull(readings.value_lanes, readings.value, rows, step)
+    pull(readings.weight_lanes, readings.weight, rows, step)
     for i in range(states):
-        lift = load(block.forecast, 0) * 0.0 + target.b_out[i]
-        for k in range(len(target.b_in)):
-            lift = lift + load(lanes.hidden, k) * target.w_out[i, k]
-        store(lanes.factors, 0, lift)
-        squareplus(lanes.factors, np.int64(0))
-        std = load(lanes.factors, 0) * target.level[i] + target.floor[i]
-        shock = (load(block.value, i) - load(work.state, i)) / (std * load(lanes.stretch, 0))
-        squares = squares + shock * shock
-        product = product * load(block.ratio, i) * (target.level[i] + target.floor[i]) / std
-        if i % 8 == 7 or i == states - 1:  # one logarithm serves several states without overflow
-            store(lanes.factors, 0, product)
-            product = load(block.forecast, 0) * 0.0 + 1.0
-            for lane in range(count):
-                log_weight[first + lane] += math.log(lanes.factors[0, lane])
-    for c in range(len(target.operator)):
-        total = load(block.forecast, 0) * 0.0
+        store(lanes.before, i, load(block.parent, i))
+        store(lanes.after, i, load(block.value, i))
+    evaluate(noise, lanes, forecast, states > 0)
+    zero = load(lanes.stretch, 0) * 0.0
+    product = zero + 1.0
+    for i in range(states):
+        product = product * load(block.ratio, i)
+        if i % 8 == 7 or i == states - 1:
+            store(lanes.out, 1, product)
+            product = zero + 1.0
+            for lane in range(len(log_weight)):
+                log_weight[lane] += math.log(lanes.out[1, lane])
+    for c in range(len(readings.operator)):
+        total = zero
         for i in range(states):
-            total = total + load(block.value, i) * target.operator[c, i]
-        residual = load(lanes.reading, c) - load(lanes.weight, c) * total
-        if target.dof == 0:
-            squares = squares + residual * residual
+            total = total + load(block.value, i) * readings.operator[c, i]
+        residual = load(readings.value_lanes, c) - load(readings.weight_lanes, c) * total
+        if readings.dof == 0:
+            store(lanes.out, 0, load(lanes.out, 0) - residual * residual * 0.5)
         else:
-            store(lanes.factors, 0, residual * residual / target.dof)
-            for lane in range(count):
-                log_weight[first + lane] -= (target.dof + 1) / 2 * math.log1p(lanes.factors[0, lane])
-    store(lanes.factors, 0, squares)
-    for lane in range(count):
-        log_weight[first + lane] += target.quadratic[index[1, lane] + step] - lanes.factors[0, lane] / 2
+            store(lanes.out, 1, residual * residual / readings.dof)
+            for lane in range(len(log_weight)):
+                log_weight[lane] -= (readings.dof + 1) / 2 * math.log1p(lanes.out[1, lane])
+    for lane in range(len(log_weight)):
+        log_weight[lane] += lanes.out[0, lane]
 
 
 @helper
@@ -125,8 +96,10 @@ def ancestors(
     block: Block,
     noise: np.ndarray,
     z: np.ndarray,
-    target: Target,
+    process: Noise,
     lanes: Buffers,
+    readings: Readings,
+    quadratic: np.ndarray,
     log_weight: np.ndarray,
     lengths: np.ndarray,
     uniform: np.ndarray,
@@ -160,4 +133,6 @@ def ancestors(
         for first in range(0, plan.rows, LANES):
             propose(field, intervals, work, law, plan, block, noise, z, first, step)
             push(block.value, z, block.index[0], step + 1, min(LANES, plan.rows - first))
-            _weigh(target, work, block, lanes, step, first, log_weight)
+            _weigh(process, lanes, readings, work.state, block, step, log_weight[first : first + LANES])
+        for row in range(plan.rows):
+            log_weight[row] += quadratic[row, step]

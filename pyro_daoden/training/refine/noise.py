@@ -77,7 +77,7 @@ def _network_step(refiner: Refiner) -> None:
         optimiser.zero_grad()
         change = 2 * (noise(*inputs).log() - old)
         loss = (misfit * (-_RELAXATION * change).exp() / _RELAXATION + freedom * change).sum()
-        loss = (loss + _WEIGHT_DECAY * (noise.hidden.weight.square().sum() + noise.output.weight.square().sum())) / 100
+        loss = (loss + _WEIGHT_DECAY * noise.network.square().sum()) / 100
         loss.backward()
         return loss.detach()
 
