@@ -201,10 +201,14 @@ def build(
 
     scales = statistics.measure(data)
     dtype = _choose_dtype(scales, dtype)
-    units, operator = _frame(data, scales, states, operator.to(dtype) if hasattr(operator, "to") else operator, ring, dtype)
+    units, operator = _frame(
+        data, scales, states, operator.to(dtype) if hasattr(operator, "to") else operator, ring, dtype
+    )
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
-        _field(field, degree, physics, units), _noise(process_noise, data, units, ring), max_step=units.dt / substeps
+        _field(field, degree, physics, units),
+        _noise(process_noise, data, units, ring),
+        max_step=units.dt / substeps,
     )
 
     if not isinstance(emission, nn.Module):
@@ -216,12 +220,19 @@ def build(
         if std.shape not in ((), (channels,)):
             raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
         scale = units.input_scale[:channels]
-        emission = Emission(channels, operator=operator, family=emission, std=std, learn=obs_std is None, scale=scale)
+        emission = Emission(
+            channels, operator=operator, family=emission, std=std, learn=obs_std is None, scale=scale
+        )
     elif obs_std is not None:
         raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
 
     if initial is None:
         initial = initial_state(units, len(data))
     elif not isinstance(initial, nn.Module):
+        shape = tuple(initial.batch_shape + initial.event_shape) if hasattr(initial, "event_shape") else None
+        if shape not in ((), (states,)):
+            raise ValueError(
+                f"initial must be a distribution over {states} states or a module, not {initial!r}."
+            )
         initial = FixedInitial(initial, states)
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units

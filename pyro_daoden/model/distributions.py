@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import torch
@@ -75,9 +76,10 @@ class Measurements(OverSequences):
     def entry_log_prob(self, value: Tensor) -> Tensor:
         """The term of each entry, and zero where it is missing."""
         # Masking only the result would still send NaN into the gradients. 1 is inside most supports.
-        support, filler = self.entries.support, 1.0
-        if isinstance(support, constraints.interval):
-            filler = (support.lower_bound + support.upper_bound) / 2
+        filler = 1.0
+        with suppress(NotImplementedError):  # a user's distribution need not declare one
+            if isinstance(support := self.entries.support, constraints.interval):
+                filler = (support.lower_bound + support.upper_bound) / 2
         filled = torch.where(self.mask, value, filler)
         return torch.where(self.mask, self.entries.log_prob(filled), 0.0)
 

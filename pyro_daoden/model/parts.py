@@ -8,11 +8,12 @@ so a `PyroSample` cannot be left to Pyro's per-call cache. The model samples eac
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro.distributions as dist
+from pyro import poutine
 from torch import Tensor, nn
 from torch.distributions import Independent
 
@@ -25,14 +26,21 @@ from .transition import OwnTransition, ProcessNoise, Transition
 Pins = dict[tuple[nn.Module, str], Tensor]
 
 
+def _is_derived(site: Any) -> bool:
+    return site["type"] == "sample" and site["infer"].get("_deterministic", False)
+
+
 @contextmanager
 def pinned(pins: Pins) -> Iterator[None]:
     """Make attributes read as the given values. An instance attribute hides `__getattr__`."""
     before = {key: vars(key[0]).get(key[1]) for key in pins}
     for (module, name), value in pins.items():
         vars(module)[name] = value
+    # A `PyroSample` that is a function of others would record a site on each of the field's calls.
+    random = any(vars(module).get("_pyro_samples") for module, _ in pins)
     try:
-        yield
+        with poutine.block(hide_fn=_is_derived) if random else nullcontext():
+            yield
     finally:
         for (module, name), old in before.items():
             if old is None:
@@ -50,11 +58,21 @@ def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
     }
 
 
-def prior_of(module: nn.Module, name: str) -> Any:
-    """The distribution of a `PyroSample`, or its value if it is a function of others."""
+def prior_of(module: nn.Module, name: str, event_dim: int | None = None) -> Any:
+    """The distribution of a `PyroSample`, or its value if it is a function of others.
+
+    All dimensions are its event, unless `event_dim` leaves leading ones to particles.
+    """
     prior = vars(module)["_pyro_samples"][name]
     prior = prior if hasattr(prior, "sample") else prior(module)
-    return prior if isinstance(prior, Tensor) else prior.to_event(len(prior.batch_shape))
+    if isinstance(prior, Tensor):
+        return prior
+    return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
+
+
+def first_particle(value: Tensor, prior: Any) -> Tensor:
+    """One draw out of a batch of draws from `prior`."""
+    return value[(0,) * (value.dim() - prior.event_dim)]
 
 
 def is_stock(module: nn.Module, kind: type[nn.Module]) -> bool:
@@ -103,7 +121,9 @@ class Parts:
         """Kernel arguments for standardised states, and the coefficients that gradients go to."""
         with pinned(self.pins):
             field = self.transition.field
-            return compile_field(field, span, self.transition.max_step, (self.loc, self.scale)), field.coefficients
+            return compile_field(
+                field, span, self.transition.max_step, (self.loc, self.scale)
+            ), field.coefficients
 
     def start(self) -> Any:
         """p(z_0), with the state as its event."""

@@ -15,7 +15,7 @@ from . import defaults
 from .batch import Batch
 from .distributions import Measurements, Trajectory, split_particles, stack
 from .initial import FixedInitial
-from .parts import Parts, Pins, pinned, prior_of, priors_in
+from .parts import Parts, Pins, first_particle, pinned, prior_of, priors_in
 from .registry import Registered
 from .units import Units
 
@@ -41,7 +41,9 @@ class StateSpaceModel(Registered):
 
     stem = "model"
 
-    def __init__(self, transition: nn.Module, emission: nn.Module, initial: Any, *, units: Units | None = None):
+    def __init__(
+        self, transition: nn.Module, emission: nn.Module, initial: Any, *, units: Units | None = None
+    ):
         super().__init__()
         self.transition, self.emission = transition, emission
         self.initial = initial if isinstance(initial, nn.Module) else FixedInitial(initial)
@@ -102,11 +104,16 @@ class StateSpaceModel(Registered):
         """Sample the `PyroSample` attributes alone: the model to give to an autoguide."""
         values: dict[str, Tensor] = {}
         pins: Pins = {}
+        single: Pins = {}  # one particle, so that a hierarchical prior shows its own shape
         for path, key in priors_in(self).items():
-            with pinned(pins):
+            with pinned(single):
                 prior = prior_of(*key)
-            pins[key] = prior if isinstance(prior, Tensor) else pyro.sample(path, prior)
-            values[path] = pins[key]
+            if isinstance(prior, Tensor):
+                continue
+            with pinned(pins):
+                prior = prior_of(*key, prior.event_dim)
+            values[path] = pins[key] = pyro.sample(path, prior)
+            single[key] = first_particle(pins[key], prior)
         return values
 
     def bind(self, values: dict[str, Tensor] | None = None) -> tuple[list[Parts], torch.Size]:
@@ -114,8 +121,9 @@ class StateSpaceModel(Registered):
         self.name_children()
         modules = [self.part(name) for name in ("transition", "emission", "initial")]
         units, pins, batched = self.part("units"), {}, {}
+        single: Pins = {}
         for path, key in priors_in(self).items():
-            with pinned(pins):
+            with pinned(single):
                 prior = prior_of(*key)
             if isinstance(prior, Tensor):
                 continue  # a function of other parameters, which the module evaluates itself
@@ -126,9 +134,11 @@ class StateSpaceModel(Registered):
                 )
             value = values[path].to(units.loc)  # type: ignore[index]
             batched[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
-            pins[key] = value
+            pins[key], single[key] = value, first_particle(value, prior)
         shape = torch.broadcast_shapes((), *(lead for lead, _ in batched.values()))
-        columns = {key: pins[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in batched.items()}
+        columns = {
+            key: pins[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in batched.items()
+        }
         each = [{key: column[k] for key, column in columns.items()} for k in range(shape.numel())]
         return [Parts(*modules, units.loc, units.scale, pin) for pin in each], shape[:-1]  # type: ignore[call-arg]
 
@@ -142,12 +152,12 @@ class StateSpaceModel(Registered):
                 z = pyro.sample("z", prior)
             prior._check(z)
             paths = split_particles(z, particles) if particles else [z]
-            emitted = [Measurements(parts.emit(path.to(parts.loc)), batch.mask) for parts, path in zip(each, paths)]
+            emitted = [
+                Measurements(parts.emit(path.to(parts.loc)), batch.mask) for parts, path in zip(each, paths)
+            ]
             return pyro.sample("x", stack(emitted, particles), obs=batch.values)
 
 
 def as_observations(data: Any) -> Observations:
     """`data` itself, or `Observations` made from it."""
     return data if isinstance(data, Observations) else Observations(data)
-
-
