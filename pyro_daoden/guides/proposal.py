@@ -49,7 +49,7 @@ def lower_bound(parts: Parts) -> Tensor | None:
 
 
 def _rectify(x: Tensor) -> Tensor:
-    """The positive y with y - _BEND² / y = x. It decays like 1 / |x|; a softplus would round onto the edge."""
+    """The positive y with y - _BEND² / y = x. Its tail is 1 / |x|; a softplus would round to zero."""
     return _BEND * (x / (2 * _BEND)).asinh().exp()
 
 
