@@ -37,6 +37,7 @@ class BiLSTMGuide(Guide):
     """
 
     neighbours: Tensor
+    correction: Tensor
 
     def __init__(
         self,
@@ -78,6 +79,8 @@ class BiLSTMGuide(Guide):
         self.decoder = nn.Parameter(torch.zeros(3 * states, sizes.decoder))
         with torch.no_grad():
             self.decoder[:states].normal_(0, 1 / math.sqrt(states))
+        #: The process noise that the guide was trained with, relative to the model's. Refinement sets it.
+        self.register_buffer("correction", torch.ones(states))
         self.to(units.loc)
 
     def _encode(self, batch: Batch) -> tuple[Tensor, list[Tensor], Tensor]:
@@ -120,7 +123,7 @@ class BiLSTMGuide(Guide):
         w_in, w_out = self._parameters["decoder"].split([states, 2 * states])  # type: ignore[union-attr]
         proposals = []
         for parts in each:
-            level = parts.noise_level(span)
+            level = parts.noise_level(span) * self.correction
             law = Law.affine(target[:, 1:], gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours)
             law = law._replace(drive=drive[:, 1:], w_in=w_in.T, w_out=K("WO",0.1) * w_out)
             law = linearise(law, parts, parents_of(target, n_step), span)

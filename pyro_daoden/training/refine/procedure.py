@@ -100,7 +100,11 @@ class Workbench:
 
     def adopt(self, refiner: Refiner) -> None:
         """Copy the refined parameters into the model, and into the autoguide of its priors."""
+        level = getattr(getattr(self.parts.stock_transition, "noise", None), "level", lambda: 1.0)
+        before = level()
         self.guide.model.load_state_dict(self.twin.state_dict())
+        if isinstance(self.start, BiLSTMGuide):  # its gains follow the noise, and would drop with it
+            self.start.correction *= before / level()
         auto = self.guide._parameter_guide()
         if auto is not None:
             _update_autoguide(auto, self.twin, refiner)
@@ -160,7 +164,8 @@ def _refine(
         refiner.restore(kept)
         gain = evidence.estimate(laplace, guide.central_parts(), trial, 64) - baseline
         verdict = f"Held-out evidence changed by {gain.mean:+.2f} ± {gain.se:.2f} nats per sequence."
-        if not (force or gain.mean + 2 * gain.se >= 0):
+        # A small loss within the estimate's error is no reason to go back.
+        if not (force or gain.mean + min(2 * gain.se, 1.0) >= 0):
             return Outcome(guide, None, [f"Refinement did not help, so the variational fit stands. {verdict}"])
     data = affordable(everything, bench.exact, FINAL_WORK)
     if len(data) * data.shape[1] > len(refiner.batch) * refiner.batch.steps or trial is not None:
