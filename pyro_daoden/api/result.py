@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 from pyro import poutine
 
-from ..analysis import simulation
+from ..analysis import export, forecast, predictive, simulation
+from ..analysis.checks.summary import Summary, summary
+from ..analysis.equations import Equations, equations
 from ..analysis.labels import label
 from ..analysis.posterior import Posterior, check_count
 from ..guides.base import Guide
@@ -92,6 +95,55 @@ class Fit:
         """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end."""
         data = self.model.observations(data)
         return label(self._posterior.sample(data, num_samples).z, data, "state", self.model.units.state_names)
+
+    def forecast(
+        self, data: Any, steps: int, *, num_samples: int = 100, controls: Any = None, times: Any = None
+    ) -> xr.DataArray:
+        """Future observations `(draw, sequence, time, channel)`, from each sequence's own end.
+
+        `times` holds the `steps` future times; by default the data's step or calendar continues. `controls`
+        has one row per future time, which holds until the next, as in `Observations`. A draw that diverges
+        is NaN from there on, with a `DivergenceWarning`.
+        """
+        return forecast.forecast(self._posterior, data, steps, num_samples, controls, times)
+
+    def backtest(
+        self,
+        data: Any,
+        horizons: int | Sequence[int],
+        *,
+        start: int | None = None,
+        stride: int | None = None,
+        num_samples: int = 100,
+    ) -> pd.DataFrame:
+        """RMSE, CRPS and 90 % coverage of forecasts from rolling origins, by horizon and channel.
+
+        The first origin knows `start` steps of each sequence, by default half. Origins lie `stride` apart,
+        by default so that there are about 200. Parameters are not refitted: use data that the fit never saw.
+        """
+        return forecast.backtest(self._posterior, data, horizons, start, stride, num_samples)
+
+    def replicate(self, data: Any, *, num_samples: int = 100, free_running: bool = False) -> xr.DataArray:
+        """Data sets `(draw, sequence, time, channel)` that the model could have given, with the same gaps.
+
+        They scatter around the smoothed states or, if `free_running`, keep only the first of those.
+        """
+        return predictive.replicate(self._posterior, data, num_samples, free_running)
+
+    def summary(self, data: Any = None) -> Summary:
+        """Check the model against `data`, by default the training data. It prints what does not fit."""
+        return summary(self._posterior, data)
+
+    def to_arviz(self, data: Any, *, num_samples: int = 500) -> Any:
+        """Posterior, prior, their predictives and the pointwise log-likelihood, in ArviZ's container."""
+        return export.to_arviz(self._posterior, data, num_samples)
+
+    def equations(self, *, sparse: bool = False) -> Equations:
+        """The field in data units, each coefficient with its standard deviation.
+
+        `sparse` keeps the terms that the evidence supports (by BIC) and refits them. The fit is not changed.
+        """
+        return equations(self._posterior, sparse)
 
     def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
         """log p(x) of held-out `data` by importance sampling, with its standard error.

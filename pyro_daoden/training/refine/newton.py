@@ -51,10 +51,7 @@ class _Pace:
 
 
 class Refiner:
-    """Improves the float64 model behind `parts` in place, on `batch`, from the trajectories `z`.
-
-    With a `basis` `(coefficient, free)`, the coefficients stay in its span.
-    """
+    """Improves the float64 model behind `parts` in place, on `batch`, from the trajectories `z`."""
 
     def __init__(self, parts: Parts, batch: Batch, z: Tensor, tick: Callable[[], None] = lambda: None) -> None:
         self.parts, self.batch, self.z, self.tick = parts, batch, z, tick
@@ -110,14 +107,29 @@ class Refiner:
     def _log_prior(self, vector: Tensor) -> Tensor:
         return self.coefficients.log_prior(vector) - (self._shrinkage() * vector.square()).sum() / 2
 
-    def _newton(self, damping: float = 0.0) -> tuple[Tensor, Tensor, float]:
-        """The step, a square root of the covariance, and the promised gain."""
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
         gradient = self.sums.gradient.sum(0) - self._shrinkage() * self.vector
         precision = self.sums.precision.sum(0) + torch.diag(self._shrinkage())
         if any(entry.parameter is None for entry in self.coefficients.entries):
             gradient = gradient + torch.autograd.functional.jacobian(self.coefficients.log_prior, self.vector)
             values, axes = torch.linalg.eigh(-torch.autograd.functional.hessian(self.coefficients.log_prior, self.vector))
             precision = precision + axes * values.clamp(min=0) @ axes.T
+        return gradient, precision
+
+    def quadratic(self) -> tuple[Tensor, Tensor]:
+        """The precision and pull of the log-posterior, pullᵀθ - ½ θᵀ precision θ, whatever the basis."""
+        gradient, precision = self._derivatives()
+        return precision, gradient + precision @ self.vector
+
+    def confine(self, basis: Tensor) -> None:
+        """Keep the coefficients in the span of `basis` from now on, starting at the best point there."""
+        self.basis = basis
+        factor = self._newton()[1]
+        self.move_to(factor @ (self.quadratic()[1] @ factor))
+
+    def _newton(self, damping: float = 0.0) -> tuple[Tensor, Tensor, float]:
+        """The step, a square root of the covariance, and the promised gain."""
+        gradient, precision = self._derivatives()
         if self.basis is not None:
             gradient, precision = gradient @ self.basis, self.basis.T @ precision @ self.basis
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
@@ -133,13 +145,8 @@ class Refiner:
         """The Laplace posterior of the coefficients."""
         return CoefficientPosterior(self.vector, self._newton()[1])
 
-    def log_evidence(self) -> float:
-        """log p(x) with the coefficients integrated out, up to a constant for those with flat priors."""
-        factor = self._newton()[1]
-        volume = torch.logdet(factor.T @ factor) / 2 - self.log_widths[self.groups[self.groups >= 0]].sum()
-        return float(self.sums.evidence.sum() + self._log_prior(self.vector) + volume)
-
-    def _adapt_widths(self) -> None:
+    def adapt_widths(self) -> None:
+        """Fit the width of each group's prior to the evidence."""
         if self.basis is not None or len(self.log_widths) == 0:
             return
         for _ in range(5):
@@ -164,7 +171,7 @@ class Refiner:
         self.settle()
         damping, paces, slow = 0.0, (_Pace(3.0), _Pace(1.0)), 0
         for _ in range(passes):
-            self._adapt_widths()
+            self.adapt_widths()
             step, _, gain = self._newton(damping)
             sums, levels = self.sums, []
             shocks = sums.shock_misfit.sum((0, 1)), sums.shock_freedom.sum((0, 1))

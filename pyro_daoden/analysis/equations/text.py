@@ -1,0 +1,103 @@
+"""Equations as text, LaTeX, SymPy and a table. Variable names are never parsed."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import pandas as pd
+
+Powers = list[tuple[str, int]]
+_LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {c: "\\" + c for c in "{}$&#%_"}
+
+
+def _plain(name: str) -> str:
+    return name if re.fullmatch(r"\w+(\[[\w+-]+\])?", name) else f"[{name}]"
+
+
+def term_name(powers: Powers) -> str:
+    """`1`, `x`, `x^2` or `x*y`."""
+    if len(powers) == 1 and powers[0][1] == 1:
+        return powers[0][0]
+    return "*".join(_plain(name) + f"^{power}" * (power > 1) for name, power in powers) or "1"
+
+
+def _latex(name: str) -> str:
+    return name if len(name) == 1 and name.isalpha() else r"\mathrm{" + "".join(_LATEX.get(c, c) for c in name) + "}"
+
+
+def _rounded(mean: float, sd: float) -> tuple[str, str | None]:
+    """Two digits of the error, and as many of the value as go with them."""
+    if not (math.isfinite(sd) and sd > 0):
+        return f"{mean:.4g}", None
+    last = math.floor(math.log10(sd)) - 1
+    if -7 <= last <= 0:
+        return f"{mean:.{-last}f}", f"{sd:.{-last}f}"
+    return f"{mean:.{max(0, math.floor(math.log10(max(abs(mean), sd))) - last)}e}", f"{sd:.1e}"
+
+
+class Equations:
+    """A field in data units. `table` has the columns `state`, `term`, `mean` and `sd`.
+
+    For a field that is no polynomial, the rows are its parameters: `term` names each, and `state` is empty.
+    """
+
+    def __init__(self, rows: list[tuple[str, Powers | str, float, float]], states: list[str], note: str = "") -> None:
+        self._rows, self._states, self._note = rows, states, note
+        named = [(state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows]
+        self.table = pd.DataFrame(named, columns=["state", "term", "mean", "sd"])
+
+    def _sum(self, state: str, latex: bool) -> list[str]:
+        pieces = []
+        for own, powers, mean, sd in self._rows:
+            if own != state or isinstance(powers, str):
+                continue
+            value, error = _rounded(abs(mean), sd)
+            number = value if error is None else f"({value} ± {error})"
+            if latex:
+                number = re.sub(r"e([+-]\d+)", lambda m: rf"\cdot 10^{{{int(m[1])}}}", number).replace("±", r"\pm")
+                factors = [_latex(name) + f"^{{{power}}}" * (power > 1) for name, power in powers]
+            else:
+                factors = [_plain(name) + f"^{power}" * (power > 1) for name, power in powers]
+            pieces.append(("- " if mean < 0 else "+ " * bool(pieces)) + (r"\," if latex else " ").join([number, *factors]))
+        return pieces or ["0"]
+
+    def _parameters(self) -> list[str]:
+        listed = ((name, _rounded(mean, sd)) for _, name, mean, sd in self._rows if isinstance(name, str))
+        return [f"{name} = {' ± '.join(filter(None, numbers))}" for name, numbers in listed]
+
+    def __repr__(self) -> str:
+        lines = []
+        for state in self._states:
+            lines.append(f"d{_plain(state)}/dt =")
+            for piece in self._sum(state, latex=False):
+                if len(lines[-1]) + len(piece) > 98:
+                    lines.append("   ")
+                lines[-1] += " " + piece
+        return "\n".join([*lines, *self._parameters(), *filter(None, [self._note])])
+
+    def latex(self) -> str:
+        """An `aligned` environment."""
+        lines = []
+        for state in self._states:
+            pieces = self._sum(state, latex=True)
+            rows = (" ".join(pieces[start : start + 3]) for start in range(0, len(pieces), 3))
+            lines.append(rf"\frac{{d{_latex(state)}}}{{dt}} &= " + r" \\ &\quad ".join(rows))
+        lines += ["&" + _latex(line).replace("±", r"\pm ") for line in self._parameters()]
+        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
+
+    def sympy(self) -> dict[Any, Any]:
+        """Each state's symbol with its dz/dt at the coefficients' means; each parameter's with its mean."""
+        import sympy
+
+        sums = {sympy.Symbol(state): sympy.Integer(0) for state in self._states}
+        for state, powers, mean, _ in self._rows:
+            if isinstance(powers, str):
+                sums[sympy.Symbol(powers)] = sympy.Float(mean)
+            else:
+                sums[sympy.Symbol(state)] += mean * sympy.Mul(*(sympy.Symbol(name) ** power for name, power in powers))
+        return sums
