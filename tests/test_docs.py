@@ -1,0 +1,52 @@
+"""The Python blocks of each page run from top to bottom, in one namespace and an empty folder.
+
+Fits are cut short, so a page cannot assert how accurate one is. A page's own loop runs in full.
+"""
+
+import re
+import textwrap
+from pathlib import Path
+
+import pyro
+import pytest
+from matplotlib import pyplot
+
+import pyro_daoden as dd
+from pyro_daoden.training.refine.newton import Refiner
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+STEPS, PASSES = 10, 1
+_BLOCK = re.compile(r"^ *```python[ \t]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
+
+
+def blocks(text):
+    """Each block's code, padded so that a traceback gives the page's line numbers."""
+    return ["\n" * text.count("\n", 0, at.start(1)) + textwrap.dedent(at[1]) for at in _BLOCK.finditer(text)]
+
+
+@pytest.fixture
+def short_fits(monkeypatch):
+    fit, run = dd.fit, Refiner.run
+
+    def short_fit(data, *, steps=None, **options):
+        return fit(data, steps=min(steps or STEPS, STEPS), **options | {"progress": False})
+
+    monkeypatch.setattr(dd, "fit", short_fit)
+    monkeypatch.setattr(Refiner, "run", lambda self, passes, **rest: run(self, min(passes, PASSES), **rest))
+
+
+def test_blocks_are_found():
+    text = "```python\na = 1\n```\n```sh\nls\n```\n- item\n  ```python\n  b = 2\n  ```\n"
+    assert blocks(text) == ["\na = 1\n", "\n" * 8 + "b = 2\n"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of ten steps earns them
+def test_page_runs(page, short_fits, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: pyplot.close("all"))
+    namespace = {"__name__": "__main__"}
+    with pyro.get_param_store().scope():
+        for code in blocks(page.read_text(encoding="utf-8")):
+            exec(compile(code, str(page), "exec"), namespace)
