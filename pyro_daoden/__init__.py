@@ -1,5 +1,6 @@
 """Learn governing equations from noisy, gappy time series, with a Pyro state-space model."""
 
+from . import plots
 from .analysis.posterior import WeightCollapseWarning
 from .analysis.rollout import DivergenceWarning
 from .api.fitting import fit
@@ -44,6 +45,7 @@ __all__ = [
     "WeightCollapseWarning",
     "fit",
     "load",
+    "plots",
     "read",
     "score",
     "systems",

@@ -1,0 +1,140 @@
+"""Measure whether intervals are honest, whether the checks can fail, and what many draws cost.
+
+    python benchmarks/checks.py DATA_FOLDER [--lorenz63 FIT] [--lorenz63s FIT]
+
+DATA_FOLDER holds `lorenz63/` and `lorenz63s/`. A saved fit spares training on that data set.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+
+import pyro_daoden as dd
+
+Row = tuple[str, str, str, bool]
+HORIZONS = (1, 10, 50)
+
+
+def load(folder: Path, name: str, split: str) -> dd.Observations:
+    """One split; the deterministic system is taken with its masks."""
+    values = np.load(folder / name / f"obs_{split}.npy")
+    mask = np.load(folder / name / f"masks_{split}.npy") if name == "lorenz63" else None
+    return dd.Observations(values, mask=mask, dt=0.01, names=["x", "y", "z"])
+
+
+def van_der_pol(sequences: int = 30, steps: int = 100, noise: float = 0.1) -> dd.Observations:
+    """x' = v, v' = 2 (1 - x²) v - x, sampled every 0.1."""
+    rng, times = np.random.default_rng(0), 0.1 * np.arange(steps)
+
+    def field(_: float, z: np.ndarray) -> list[float]:
+        return [z[1], 2 * (1 - z[0] ** 2) * z[1] - z[0]]
+
+    starts = rng.uniform(-2, 2, (sequences, 2))
+    states = np.stack([solve_ivp(field, (0, times[-1]), z, t_eval=times, rtol=1e-8).y.T for z in starts])
+    return dd.Observations(rng.normal(states, noise * states.std((0, 1))), dt=0.1, names=["x", "v"])
+
+
+def _share(what: str, share: float, count: int) -> Row:
+    return f"{what}, {count:,} values", f"{share:.1%}", "85–95%", 0.85 <= share <= 0.95
+
+
+def coverage(name: str, result: dd.Fit, data: dd.Observations, states: np.ndarray) -> Iterator[Row]:
+    """The share of true states, and of later observations, inside 90 % intervals."""
+    draws = result.reconstruct(data, num_samples=200).values
+    low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
+    yield _share(f"{name}: states in 90% intervals", ((low <= states) & (states <= high)).mean(), states.size)
+    table = result.backtest(data, HORIZONS, start=150, stride=80)
+    for horizon, rows in table.groupby("horizon"):
+        share = np.average(rows["coverage"], weights=rows["count"])
+        yield _share(f"{name}: 90% forecast intervals at horizon {horizon}", share, rows["count"].sum())
+
+
+def verdict(what: str, result: dd.Fit, data: dd.Observations | None, good: bool) -> Row:
+    """Whether the checks say what they should."""
+    summary = result.summary(data)
+    failed = ", ".join(summary.table["check"][~summary.table["ok"]].unique())
+    return what, f"flagged: {failed}" if failed else "pass", "pass" if good else "flagged", summary.ok == good
+
+
+def _peak_memory() -> float:
+    """In GB. On Linux, `getrusage` would include the peak of the parent process."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+
+
+def _cost(path: Path, folder: Path, name: str, method: str) -> tuple[float, float]:
+    torch.set_num_threads(1)
+    call, data = getattr(dd.load(path), method), load(folder, name, "test")[:, :150]
+    arguments = (150,) if method == "forecast" else ()
+    call(data[:2, :20], *arguments, num_samples=2)  # imports and compiled kernels are loaded once per process
+    start = time.perf_counter()
+    call(data, *arguments, num_samples=1000)
+    return time.perf_counter() - start, _peak_memory()
+
+
+def costs(name: str, result: dd.Fit, folder: Path) -> Iterator[Row]:
+    """Time and peak memory of 1,000 draws for 50 sequences of 150 steps, each in a fresh process."""
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "fit.pt"
+        result.save(path)
+        for method in ("reconstruct", "forecast", "to_arviz"):
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                seconds, memory = pool.submit(_cost, path, folder, name, method).result()
+            measured = f"{seconds:.1f} s, {memory:.2f} GB"
+            yield f"{name}: `{method}`, 1,000 draws", measured, "10 s, 1.5 GB", seconds < 10 and memory < 1.5
+
+
+def measure(folder: Path, saved: dict[str, Path | None]) -> Iterator[Row]:
+    """Every row of the table."""
+    for name, path in saved.items():
+        torch.manual_seed(0)
+        result = dd.load(path) if path else dd.fit(load(folder, name, "train"), progress=False)
+        test = load(folder, name, "test")
+        yield from coverage(name, result, test, np.load(folder / name / "seqs_test.npy"))
+        yield verdict(f"{name}: checks on the test split", result, test, True)
+        yield from costs(name, result, folder)
+    oscillator, lorenz = van_der_pol(), dd.systems.lorenz63(50, 100)
+    for what, data, options, good in (
+        ("Van der Pol, quadratic field", oscillator, {}, False),
+        ("Van der Pol, cubic field", oscillator, {"degree": 3}, True),
+        ("Lorenz-63, true `obs_std`", lorenz.data, {"obs_std": lorenz.obs_std}, True),
+        ("Lorenz-63, a third of the true variance", lorenz.data, {"obs_std": lorenz.obs_std / 3**0.5}, False),
+        ("Lorenz-63, a third of the true `obs_std`", lorenz.data, {"obs_std": lorenz.obs_std / 3}, False),
+    ):
+        yield verdict(what, dd.fit(data, steps=400, progress=False, **options), None, good)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--lorenz63", type=Path, help="a saved fit of lorenz63 with its masks")
+    parser.add_argument("--lorenz63s", type=Path, help="a saved fit of lorenz63s, complete")
+    saved = vars(parser.parse_args())
+    folder = saved.pop("folder")
+    for name in saved:
+        if not (folder / name).is_dir():
+            parser.error(f"{folder} has no folder {name}; docs/benchmarks.md says where to get it.")
+    torch.set_num_threads(1)
+    print("| measure | result | target | met |\n|---|---|---|---|")
+    for what, measured, target, met in measure(folder, saved):
+        print(f"| {what} | {measured} | {target} | {'yes' if met else '**no**'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

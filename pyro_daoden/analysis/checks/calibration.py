@@ -1,0 +1,76 @@
+"""Checks on ranks, which a right model leaves uniform, independent and unrelated to the state."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from .findings import Finding
+
+FEWEST = 8  # values that a statistic needs
+_LAGS = 5
+_MOST_FEATURES = 60
+
+
+def two_sided(score: float) -> float:
+    """The chance of a standard normal as far from zero."""
+    return float(2 * special.ndtr(-abs(score)))
+
+
+def coverage(check: str, channel: int, ranks: np.ndarray) -> Iterator[Finding]:
+    """The share inside central 90 % intervals. Its range admits a spread that is off by about 30 %."""
+    ranks = ranks[~np.isnan(ranks)]
+    if len(ranks):
+        count, inside = len(ranks), int((np.abs(ranks - 0.5) <= 0.45).sum())
+        tail = min(special.bdtr(inside, count, 0.9), special.bdtr(count - inside, count, 0.1))
+        yield Finding(check, channel, inside / count, 0.8, 0.97, min(1.0, 2 * tail))
+
+
+def _whiteness(channel: int, scores: np.ndarray, sequence: np.ndarray) -> Iterator[Finding]:
+    """Lags count a channel's own observations: innovations are independent however far apart they lie."""
+    centred, found = scores - scores.mean(), []
+    for lag in range(1, _LAGS + 1):
+        products = (centred[lag:] * centred[:-lag])[sequence[lag:] == sequence[:-lag]]
+        if len(products) >= FEWEST:
+            found.append((products.mean() / centred.var(), len(products)))
+    if found:
+        value, pairs = max(found, key=lambda item: abs(item[0]) * math.sqrt(item[1]))
+        p = min(1.0, len(found) * two_sided(value * math.sqrt(pairs)))
+        yield Finding("one-step whiteness", channel, value, -0.15, 0.15, p)
+
+
+def _pattern(channel: int, scores: np.ndarray, states: np.ndarray) -> Iterator[Finding]:
+    """The share of variance that a cubic of the forecast explains beyond chance, with its F test."""
+    inputs = 3 * np.tanh(states / 3)  # a few stray states must not carry the regression
+    room = min(_MOST_FEATURES, len(scores) // 5)
+    if math.comb(inputs.shape[1] + 3, 3) > room:  # too many states: keep those nearest to the channel's
+        near = max((n for n in range(1, 6) if math.comb(n + 3, 3) <= room), default=0)
+        inputs = inputs[:, (channel + np.arange(near) - near // 2) % inputs.shape[1]]
+    padded = np.c_[np.ones(len(scores)), inputs]
+    monomials = itertools.combinations_with_replacement(range(padded.shape[1]), 3)
+    features = np.stack([padded[:, monomial].prod(1) for monomial in monomials], 1)
+    weights, _, rank, _ = np.linalg.lstsq(features, scores, rcond=None)
+    if rank > 1:
+        left, free = (scores - features @ weights).var() / scores.var(), len(scores) - rank
+        p = special.fdtrc(rank - 1, free, max(0, 1 / left - 1) * free / (rank - 1))
+        yield Finding("one-step pattern", channel, 1 - left * (len(scores) - 1) / free, -math.inf, 0.03, p)
+
+
+def one_step(ranks: np.ndarray, states: np.ndarray) -> Iterator[Finding]:
+    """All checks on the one-step `ranks` `(sequence, time, channel)`."""
+    for channel in range(ranks.shape[-1]):
+        seen = ~np.isnan(ranks[..., channel])
+        own = ranks[..., channel][seen]
+        if len(own) < FEWEST:
+            continue
+        scores, root = special.ndtri(own), math.sqrt(len(own))
+        yield Finding("one-step bias", channel, scores.mean(), -0.25, 0.25, two_sided(scores.mean() * root))
+        yield from coverage("one-step coverage", channel, own)
+        distance = np.abs(np.sort(own) - (np.arange(len(own)) + 0.5) / len(own)).max() + 0.5 / len(own)
+        yield Finding("one-step ranks", channel, distance, 0.0, 0.1, special.kolmogorov(distance * root))
+        yield from _whiteness(channel, scores, seen.nonzero()[0])
+        yield from _pattern(channel, scores, states[seen])
