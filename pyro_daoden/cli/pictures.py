@@ -28,7 +28,8 @@ def overview(result: Fit, data: Observations, truth: np.ndarray | None = None) -
     shown, states = data[:1, :_MOST_STEPS], result.model.state_dim
     rows = min(states, _MOST_STATES)
     figure = _figure(13, max(5, 2 * rows))
-    left, right = figure.subfigures(1, 2, width_ratios=[3, 2])
+    grid = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     draws = result.reconstruct(shown, num_samples=200)
     for state, ax in enumerate(left.subplots(rows, sharex=True, squeeze=False)[:, 0]):
         if truth is not None:
@@ -37,7 +38,9 @@ def overview(result: Fit, data: Observations, truth: np.ndarray | None = None) -
         ax.label_outer()
         if state:
             ax.get_legend().remove()  # type: ignore[union-attr]
-    plots.attractor(result, data, ax=right.add_subplot(projection="3d" if states > 2 else None))
+    # A run much longer than the data would paint over them.
+    steps = int(data.lengths.sum().clamp(100, 3_000))
+    plots.attractor(result, data, steps=steps, ax=right.add_subplot(projection="3d" if states > 2 else None))
     return figure
 
 

@@ -1,0 +1,39 @@
+"""Each tutorial runs in its short mode, and opens as a notebook."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import pyro
+import pytest
+from matplotlib import pyplot
+
+TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.py"))
+each_tutorial = pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
+
+
+@each_tutorial
+@pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
+def test_runs_and_draws(path, request, tmp_path, monkeypatch):
+    source = path.read_text(encoding="utf-8")
+    if "import arviz" in source:
+        pytest.importorskip("arviz")
+    folder = [str(request.getfixturevalue("outside_data").resolve())] if "PYRO_DAODEN_DATA" in source else []
+    monkeypatch.setattr(sys, "argv", [str(path), *folder])
+    monkeypatch.setenv("PYRO_DAODEN_SHORT", "1")
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: pyplot.close("all"))
+    with pyro.get_param_store().scope():
+        runpy.run_path(str(path), run_name="__main__")
+    assert list(tmp_path.glob("*.png"))
+
+
+@each_tutorial
+def test_opens_as_a_notebook(path):
+    cells = pytest.importorskip("jupytext").read(path).cells
+    assert cells[0].cell_type == "markdown" and cells[0].source.startswith("# ")
+    for cell in cells:
+        if cell.cell_type == "code":
+            compile(cell.source, path.name, "exec")
+        else:
+            assert "import " not in cell.source
