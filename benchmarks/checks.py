@@ -46,19 +46,23 @@ def van_der_pol(sequences: int = 30, steps: int = 100, noise: float = 0.1) -> dd
     return dd.Observations(rng.normal(states, noise * states.std((0, 1))), dt=0.1, names=["x", "v"])
 
 
-def _share(what: str, share: float, count: int) -> Row:
-    return f"{what}, {count:,} values", f"{share:.1%}", "85–95%", 0.85 <= share <= 0.95
-
-
-def coverage(name: str, result: dd.Fit, data: dd.Observations, states: np.ndarray) -> Iterator[Row]:
-    """The share of true states, and of later observations, inside 90 % intervals."""
-    draws = result.reconstruct(data, num_samples=200).values
+def _share(what: str, draws: np.ndarray, truth: np.ndarray) -> Row:
+    # These quantiles are unbiased for a finite sample. One diverged draw makes the value a miss.
     low, high = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
-    yield _share(f"{name}: states in 90% intervals", ((low <= states) & (states <= high)).mean(), states.size)
-    table = result.backtest(data, HORIZONS, start=150, stride=80)
-    for horizon, rows in table.groupby("horizon"):
-        share = np.average(rows["coverage"], weights=rows["count"])
-        yield _share(f"{name}: 90% forecast intervals at horizon {horizon}", share, rows["count"].sum())
+    share = ((low <= truth) & (truth <= high)).mean()
+    return f"{what}, {truth.size:,} values", f"{share:.1%}", "85–95%", 0.85 <= share <= 0.95
+
+
+def coverage(name: str, result: dd.Fit, data: dd.Observations, folder: Path) -> Iterator[Row]:
+    """True states, and later observations whether masked or not, against their 90 % intervals."""
+    states, observed = (np.load(folder / name / f"{kind}_test.npy") for kind in ("seqs", "obs"))
+    yield _share(f"{name}: states in 90% intervals", result.reconstruct(data, num_samples=200).values, states)
+    origins = range(150, data.shape[1] - HORIZONS[-1] + 1, 80)
+    pasts = np.concatenate([data.values[:, origin - 150 : origin].numpy() for origin in origins])
+    draws = result.forecast(pasts, HORIZONS[-1], num_samples=100).values
+    for horizon in HORIZONS:
+        later = np.concatenate([observed[:, origin + horizon - 1] for origin in origins])
+        yield _share(f"{name}: 90% forecast intervals at horizon {horizon}", draws[:, :, horizon - 1], later)
 
 
 def verdict(what: str, result: dd.Fit, data: dd.Observations | None, good: bool) -> Row:
@@ -106,7 +110,7 @@ def measure(folder: Path, saved: dict[str, Path | None]) -> Iterator[Row]:
         torch.manual_seed(0)
         result = dd.load(path) if path else dd.fit(load(folder, name, "train"), progress=False)
         test = load(folder, name, "test")
-        yield from coverage(name, result, test, np.load(folder / name / "seqs_test.npy"))
+        yield from coverage(name, result, test, folder)
         yield verdict(f"{name}: checks on the test split", result, test, True)
         yield from costs(name, result, folder)
     oscillator, lorenz = van_der_pol(), dd.systems.lorenz63(50, 100)

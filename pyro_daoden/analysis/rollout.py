@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,11 @@ def in_range(parts: Parts, z: Tensor) -> Tensor:
     return ((z - parts.loc).abs() < DIVERGED * parts.scale).all(-1)
 
 
+def draw(step: Any) -> Tensor:
+    """The next state. Unlike `rsample`, `Normal.sample` raises on the NaN scale that follows an overflow."""
+    return step.rsample() if step.has_rsample else step.sample()
+
+
 @torch.no_grad()
 def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     """From `(..., sequence, state)` through the steps of `span`; NaN after a divergence."""
@@ -44,7 +50,7 @@ def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
             z = advance(z)
         elif stochastic:  # a user's distribution may refuse NaN, so lost rows idle at the mean
             alive = in_range(parts, z).unsqueeze(-1)
-            z = torch.where(alive, parts.step(torch.where(alive, z, parts.loc), span.at(step)).sample(), z)
+            z = torch.where(alive, draw(parts.step(torch.where(alive, z, parts.loc), span.at(step))), z)
         else:
             z = parts.forecast(z, span.at(step))
         path[..., step, :] = z

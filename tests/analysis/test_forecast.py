@@ -80,6 +80,13 @@ def test_diverged_draws_are_reported_and_leave_the_rest_usable():
     assert row["rmse"] < 0.5
 
 
+def test_an_overflow_inside_the_noise_network_is_a_divergence_too():
+    model = known.model(field=known.Relax(-1e15))
+    model.transition.noise = dd.ProcessNoise(1, hidden_size=4)
+    with pytest.warns(dd.DivergenceWarning):
+        assert dd.Fit(model, dd.LaplaceGuide(model)).forecast(np.ones((1, 1)), 2).isnull().all()
+
+
 def test_growth_that_all_draws_share_is_no_divergence(fit):
     path = torch.logspace(0, 3, 10).repeat(9, 1)[:, None, :, None]
     path[0, 0, 5] *= 100

@@ -15,6 +15,7 @@ from ...guides.enks import gaspari_cohn
 from ...model.batch import Batch
 from ...model.parts import Parts
 from ..predictive import ranks
+from ..rollout import draw
 
 MEMBERS = 200
 _BOUND = 30.0  # standard deviations; an unstable field must not overflow
@@ -120,7 +121,7 @@ def innovations(parts: Parts, batch: Batch) -> Innovations:
     found, states = torch.full_like(batch.values, torch.nan), []
     for time in range(batch.steps):
         if time:
-            z = parts.step(z, span.at(time - 1)).sample()
+            z = draw(parts.step(z, span.at(time - 1)))
             z = torch.where(z.isfinite(), z, parts.loc).clamp(low, high)
         states.append(z.mean(0))
         rows = batch.mask[:, time].any(-1).nonzero()[:, 0]

@@ -10,7 +10,6 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ...model.batch import Batch
 from ...model.parts import Parts
 from ..posterior import Draws
 from ..predictive import drop_runaways, observe, run_freely
