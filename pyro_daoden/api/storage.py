@@ -25,12 +25,23 @@ from ..guides.laplace import LaplaceGuide
 from ..model.coefficients import CoefficientPosterior
 from ..model.emission import Emission, MLPOperator
 from ..model.initial import FixedInitial, InitialState
+from ..model.registry import Registered
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise, Transition
 from ..model.units import Units
 from ..training import files
 
-_PARTS = PolynomialField, MLPField, ResidualField, ProcessNoise, Transition, MLPOperator, Emission, InitialState, Units
+_PARTS = (
+    PolynomialField,
+    MLPField,
+    ResidualField,
+    ProcessNoise,
+    Transition,
+    MLPOperator,
+    Emission,
+    InitialState,
+    Units,
+)
 _GUIDES = BiLSTMGuide, MAPGuide, LaplaceGuide, EnKSGuide
 _AUTOGUIDES = "AutoNormal", "AutoDelta", "AutoDiagonalNormal", "AutoMultivariateNormal"
 _CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_GUIDES, StateSpaceModel)}
@@ -55,6 +66,7 @@ def _describe(value: Any, slot: str) -> Any:
     if kind in _AUTOGUIDES and type(value) is getattr(autoguide, kind):
         return {"autoguide": kind}
     if _CLASSES.get(kind) is not type(value) or vars(value).get("_pyro_samples"):
+        kind = type(value.distribution).__name__ if isinstance(value, FixedInitial) else kind
         return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
     # A starting noise level is superseded by the stored parameters.
     names = [name for name in _arguments(type(value)) if name != "std"]
@@ -66,13 +78,22 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
         return description
     if "own" in description:
         slot = description["own"]
+        # Guides need the model, which does not exist before the file is read.
+        takes = {"guide": "the model", "parameter_guide": "model.priors"}.get(slot)
+        if takes and (not callable(own.get(slot)) or isinstance(own[slot], nn.Module)):
+            raise ValueError(
+                f"This fit uses your own {slot} ({description['was']}), and files hold no code. "
+                f"Pass its class, or a function that builds it from {takes}: load(path, {slot}=...)."
+            )
         if slot not in own:
             raise ValueError(
                 f"This fit uses your own {slot} ({description['was']}), and files hold no code. "
                 f"Pass it again: load(path, {slot}=...)."
             )
         value = own.pop(slot)
-        return value(model) if slot in ("guide", "parameter_guide") and isinstance(value, type) else value
+        if takes and model is not None:
+            return value(model if slot == "guide" else model.priors)
+        return value
     if "autoguide" in description:
         assert model is not None
         return getattr(autoguide, _AUTOGUIDES[_AUTOGUIDES.index(description["autoguide"])])(model.priors)
@@ -121,7 +142,17 @@ def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFra
 
 def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
     """Read a fit."""
-    content, own = files.read(path, "fit"), dict(own)
+    content = files.read(path, "fit")
+    try:
+        return _restore(content, dict(own))
+    except KeyError as error:
+        raise ValueError(
+            f"{path} lacks an entry, or names a part that this release does not have: {error}. "
+            "Upgrade pyro-daoden, or copy the file again."
+        ) from None
+
+
+def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
     model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
     guide = _build(content["guide"], own, model)
     if own:
@@ -129,14 +160,21 @@ def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, 
     if model.has_priors:
         with poutine.block():
             guide.parameter_values(None)  # an autoguide makes its parameters on the first call
+        for module in guide.modules():
+            if isinstance(module, Registered):
+                module.withdraw()
     try:
         model.load_state_dict(content["model_state"])
         guide.load_state_dict(content["guide_state"])
     except RuntimeError as error:
-        raise ValueError(f"The modules passed to load differ from the saved ones: {' '.join(str(error).split())}") from None
+        raise ValueError(
+            f"The modules passed to load differ from the saved ones: {' '.join(str(error).split())}"
+        ) from None
     for name in content["frozen"]:
         model.get_parameter(name).requires_grad_(False)
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
-    posterior = Posterior(model, guide, content["weighting"], coefficients, content["data"] and _unpack(content["data"]))
+    posterior = Posterior(
+        model, guide, content["weighting"], coefficients, content["data"] and _unpack(content["data"])
+    )
     history = pd.DataFrame(content["history"])
     return posterior, history.set_index("step") if "step" in history else history, content["notes"]

@@ -24,7 +24,9 @@ CHECKPOINT_SECONDS = 10.0
 @contextmanager
 def seeded(*keys: int) -> Iterator[None]:
     """A random stream that depends on `keys` alone. The caller's stream is left as it was."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []):
+    with torch.random.fork_rng(
+        devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    ):
         seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
         torch.default_generator.manual_seed(seed)
         if torch.cuda.is_initialized():
@@ -79,36 +81,46 @@ class Loop:
     def finish(self) -> None:
         """Settle on the final parameters."""
 
+    def _content(self) -> dict[str, Any]:
+        optimiser = self.optimiser and self.optimiser.state_dict()
+        return {"modules": snapshot(self.modules), "optimiser": optimiser, "state": self.state}
+
     def _save(self, path: Path | None, identity: dict[str, Any]) -> None:
         if path is not None and self.team.rank == 0:
-            optimiser = self.optimiser and self.optimiser.state_dict()
-            content = {"modules": snapshot(self.modules), "optimiser": optimiser, "state": self.state}
-            files.write(path, "checkpoint", {"identity": identity, **content})
+            files.write(path, "checkpoint", {"identity": identity, **self._content()})
 
-    def _resume(self, path: Path, identity: dict[str, Any]) -> None:
+    def _starting_point(self, path: Path | None, identity: dict[str, Any]) -> dict[str, Any]:
+        if path is None or not path.is_file():
+            self._save(path, identity)  # a path that cannot be written fails now, not hours later
+            return self._content()
         content = files.read(path, "checkpoint")
         changed = [key for key, value in identity.items() if content["identity"].get(key) != value]
         if changed:
             raise ValueError(
-                f"The checkpoint {path} belongs to another run: its {', '.join(changed)} differ. "
+                f"The checkpoint {path} belongs to another run, with different {', '.join(changed)}. "
                 "Repeat the original call, or choose another path."
             )
+        return content
+
+    def _begin(self, path: Path | None, identity: dict[str, Any]) -> None:
+        # Each process builds the user's modules with random weights of its own, and may have its own disk.
+        content = self.team.from_first(lambda: self._starting_point(path, identity))
         self.modules.load_state_dict(content["modules"])
         if self.optimiser is not None:
             self.optimiser.load_state_dict(content["optimiser"])
         self.state = content["state"]
 
-    def run(self, *, progress: bool, checkpoint: Path | None = None, identity: dict[str, Any] | None = None) -> None:
+    def run(
+        self, *, progress: bool, checkpoint: Path | None = None, identity: dict[str, Any] | None = None
+    ) -> None:
         """Train to the end, or until Ctrl-C."""
         identity = identity or {}
-        if checkpoint is not None and self.team.agree(checkpoint.exists()):
-            self._resume(checkpoint, identity)
-        self._save(checkpoint, identity)  # a path that cannot be written fails now, not hours later
+        self._begin(checkpoint, identity)
         state, saved = self.state, time.monotonic()
         quiet = not progress or self.team.rank > 0
         with tqdm(total=state["end"], initial=state["step"], desc="fit", disable=quiet) as bar:
             try:
-                with _deferred_interrupt() as caught:
+                with _deferred_interrupt() as caught, torch.enable_grad():
                     while state["step"] < state["end"] and not self.interrupted:
                         self.stop_requested = bool(caught)
                         with seeded(self.seed, 1, state["step"]):
@@ -121,7 +133,9 @@ class Loop:
                         if time.monotonic() - saved > CHECKPOINT_SECONDS:
                             self._save(checkpoint, identity)
                             saved = time.monotonic()
-                self._save(checkpoint, identity)
+                    self._save(checkpoint, identity)
+                # No step is left to notice a Ctrl-C that came during the last one.
+                self.interrupted |= bool(self.team.add(torch.tensor([len(caught)])))
             except KeyboardInterrupt:  # in mid-step, so the last checkpoint stands
                 self.interrupted = True
         self.finish()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,11 @@ class Team(NamedTuple):
         if launched and not distributed.is_initialized():
             distributed.init_process_group("gloo")
             atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
-        return cls(distributed.get_rank(), distributed.get_world_size()) if distributed.is_initialized() else cls()
+        return (
+            cls(distributed.get_rank(), distributed.get_world_size())
+            if distributed.is_initialized()
+            else cls()
+        )
 
     def share(self, data: Observations, rows: np.ndarray) -> Observations | None:
         """This process's part of the batch `rows`, scaled so that the parts add up to the data set.
@@ -48,9 +53,17 @@ class Team(NamedTuple):
             distributed.all_reduce(values)
         return values
 
-    def agree(self, value: Any) -> Any:
-        """The first process's value."""
-        box = [value]
-        if self.size > 1:
-            distributed.broadcast_object_list(box, src=0)
+    def from_first(self, function: Callable[[], Any]) -> Any:
+        """Call `function` in the first process alone. All get its result, or its complaint about a file."""
+        if self.size == 1:
+            return function()
+        box: list[Any] = [None]
+        if self.rank == 0:
+            try:
+                box[0] = function()
+            except (OSError, ValueError) as error:
+                box[0] = error
+        distributed.broadcast_object_list(box, src=0)
+        if isinstance(box[0], Exception):
+            raise box[0]
         return box[0]

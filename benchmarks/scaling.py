@@ -1,0 +1,150 @@
+"""How time and memory grow with the data, and what a second process gains: `python -m benchmarks.scaling`.
+
+Each case has a process of its own, with one thread. Added memory is the growth of the peak resident size
+after a warm-up on tiny data; the peak itself is mostly the imported libraries.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import resource
+import socket
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+#: System, sequences, steps and sites, and the case to compare with.
+EPOCHS = {
+    "Lorenz-63": ("lorenz63", 200, 150, 3, None),
+    "ten times the sequences": ("lorenz63", 2000, 150, 3, "Lorenz-63"),
+    "ten times the length": ("lorenz63", 200, 1500, 3, "Lorenz-63"),
+    "Lorenz-96, 40 sites": ("lorenz96", 16, 150, 40, None),
+    "Lorenz-96, 400 sites": ("lorenz96", 16, 150, 400, "Lorenz-96, 40 sites"),
+}
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def _median_seconds(action: Callable[[], Any], repeats: int) -> float:
+    seconds = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        action()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds)
+
+
+def epoch(system: str, sequences: int, steps: int, sites: int, repeats: int) -> dict[str, float]:
+    from pyro.infer import SVI, Trace_ELBO
+    from pyro.optim import ClippedAdam
+
+    import pyro_daoden as dd
+
+    ring = system == "lorenz96"
+    data = getattr(dd.systems, system)(sequences, steps, **({"sites": sites} if ring else {})).data
+    # The same sample sets up every case, so that they share the guide's stride and the noise model.
+    model = dd.StateSpaceModel.for_data(data[:200, :150], field="conv" if ring else "bilinear")
+    svi = SVI(model, dd.BiLSTMGuide(model), ClippedAdam({"lr": 1e-3}), Trace_ELBO())
+    svi.step(data[:2, :5])
+    before = _peak()
+    seconds = _median_seconds(lambda: [svi.step(batch) for batch in data.batches(4 if ring else 16)], repeats)
+    return {"seconds": seconds, "peak": _peak(), "added": _peak() - before}
+
+
+def long_series(steps: int, training_steps: int) -> dict[str, list[float]]:
+    import numpy as np
+
+    import pyro_daoden as dd
+
+    result = dd.fit(dd.systems.lorenz63(30, 50).data, steps=training_steps, refine=True, progress=False)
+    data, states, _ = dd.systems.lorenz63(1, steps)
+    found = {}
+    for each in (dd.Fit(result.model, getattr(result.guide, "start", result.guide)), result):
+        start = time.perf_counter()
+        mean = each.reconstruct(data, num_samples=100).values.mean(0)
+        error = float(np.sqrt(((mean - states) ** 2).mean()))
+        found[type(each.guide).__name__] = [time.perf_counter() - start, _peak(), error]
+    return found
+
+
+def throughput(steps: int) -> float | None:
+    """Sequences per second of `fit`'s loop, on a global batch of 16; None except in the first process."""
+    import pyro_daoden as dd
+    from pyro_daoden.training.loop import seeded
+    from pyro_daoden.training.svi import Schedule, Variational
+    from pyro_daoden.training.team import Team
+
+    data, team = dd.systems.lorenz96(64, 40).data, Team.find()
+    with seeded(0):
+        model = dd.StateSpaceModel.for_data(data, field="conv")
+        guide = dd.BiLSTMGuide(model)
+    for count in (2, steps):  # the first run warms up
+        loop = Variational(model, guide, dd.IWAE(1), data, None, Schedule(count, 16, 1e-3), 0, team)
+        start = time.perf_counter()
+        loop.run(progress=False)
+    return None if team.rank else 16 * steps / (time.perf_counter() - start)
+
+
+def apart(function: Callable[..., Any], *arguments: Any, processes: int = 1) -> Any:
+    """Call one of the functions above in new processes."""
+    command, settings = [sys.executable], {"OMP_NUM_THREADS": "1"}
+    if processes > 1:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        command += ["-m", "torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={port}"]
+        command += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1"]
+        settings["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    command += ["-m", "benchmarks.scaling", "--case", json.dumps([function.__name__, *arguments])]
+    return json.loads(
+        subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE).stdout
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a smoke test on small data")
+    parser.add_argument("--case", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.case:
+        name, *arguments = options.case
+        answer = {f.__name__: f for f in (epoch, long_series, throughput)}[name](*arguments)
+        if answer is not None:
+            print(json.dumps(answer))
+        return
+
+    print("| epoch | s | added MB | peak MB | time ratio | added ratio | peak ratio |\n|---|" + "--:|" * 6)
+    found, shrink = {}, 10 if options.quick else 1
+    for name, (system, sequences, steps, sites, base) in EPOCHS.items():
+        own = found[name] = apart(
+            epoch, system, sequences // shrink, steps // shrink, sites, 1 if options.quick else 3
+        )
+        ratios = [
+            f"{own[k] / found[base][k]:.1f}" if base and found[base][k] else ""
+            for k in ("seconds", "added", "peak")
+        ]
+        figures = f"{own['seconds']:.2f} | {own['added']:.0f} | {own['peak']:.0f}"
+        print(f"| {name} | {figures} | {' | '.join(ratios)} |", flush=True)
+    print("\nEach ratio's target is at most 12.")
+
+    steps = 2_000 if options.quick else 100_000
+    print(
+        f"\n| 100 draws of {steps:,} steps | s | peak MB so far (target < 2,000) | RMSE |\n|---|--:|--:|--:|"
+    )
+    for guide, (seconds, peak, error) in apart(long_series, steps, 150).items():
+        print(f"| {guide} | {seconds:.1f} | {peak:.0f} | {error:.2f} |", flush=True)
+
+    one, two = (apart(throughput, 3 if options.quick else 150, processes=count) for count in (1, 2))
+    print("\n| Lorenz-96 | sequences per s | ratio (target ≥ 1.6) |\n|---|--:|--:|")
+    print(f"| one process | {one:.0f} | |\n| two processes | {two:.0f} | {two / one:.2f} |")
+
+
+if __name__ == "__main__":
+    main()
