@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,8 @@ from ..model.batch import Batch
 from ..model.distributions import Measurements
 from ..model.parts import Parts
 from ..model.state_space import StateSpaceModel
+from .equations.text import term_name
+from .equations.units import powers, to_data_units
 from .inference_data import assemble, require_arviz
 from .labels import label
 from .posterior import PARAMETER_DRAWS, Draws, Posterior, check_count
@@ -58,24 +59,12 @@ def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
 
 def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpaceModel) -> xr.DataArray:
     """Multiply out the standardised monomials. On a ring, the first site stands for all."""
-    inputs, units = field.inputs(0), model.units
-    loc, scale = field.loc.cpu().double().numpy(), field.scale.cpu().double().numpy()
-    column = {monomial: number for number, monomial in enumerate(field.monomials)}
-    change = np.zeros((len(column), len(column)))
-    for monomial, row in column.items():
-        for kept in itertools.product((False, True), repeat=len(monomial)):
-            factors = [(1 if keep else -loc[inputs[j]]) / scale[inputs[j]] for j, keep in zip(monomial, kept)]
-            change[row, column[tuple(itertools.compress(monomial, kept))]] += math.prod(factors)
-    names, equations = units.state_names + units.control_names, values.shape[1]
-    terms = [
-        "*".join(names[inputs[j]] + f"^{power}" * (power > 1) for j, power in Counter(monomial).items())
-        or "1"
-        for monomial in column
-    ]
+    names = model.units.state_names + model.units.control_names
+    terms = [term_name(powers(monomial, [names[j] for j in field.inputs(0)])) for monomial in field.monomials]
     return xr.DataArray(
-        values @ change * scale[:equations, None] / field.time_scale,
+        (values.reshape(len(values), -1) @ to_data_units(field).numpy().T).reshape(values.shape),
         dims=("draw", "equation", "term"),
-        coords={"equation": names[:equations], "term": terms},
+        coords={"equation": names[: values.shape[1]], "term": terms},
     )
 
 

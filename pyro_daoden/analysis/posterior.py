@@ -15,7 +15,6 @@ from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.laplace import LaplaceGuide
-from ..guides.linear import by_coefficients
 from ..guides.smoother import chunks, serial_blas
 from ..model.batch import Batch
 from ..model.coefficients import CoefficientPosterior, Coefficients
@@ -89,7 +88,8 @@ class Posterior:
         z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
             if isinstance(self.guide, LaplaceGuide) and (offsets is not None or len(groups) == 1):
-                self._smooth(self.guide, batch, offsets, z)
+                counted = self.coefficients is not None and self.coefficients.in_noise
+                self._smooth(self.guide, batch, None if counted else offsets, z)
             else:
                 sizes = torch.cat([self._propose(parts, batch, z[rows]) for rows, parts in groups])
                 _warn_of_collapse(sizes)
@@ -99,7 +99,7 @@ class Posterior:
         """Gaussian draws, each shifted by the trajectory's response to that draw's coefficients."""
         for rows, system in guide.systems(self.parts, batch):
             exact, mode = system.parts, system.z + system.delta
-            slopes = None if offsets is None else by_coefficients(exact, mode[:, :-1].contiguous(), system.batch.span(1))
+            slopes = None if offsets is None else system.slopes()
             for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
                 push = None if offsets is None else slopes @ offsets[draws].T
                 with serial_blas():
@@ -145,5 +145,5 @@ def _warn_of_collapse(sizes: Tensor) -> None:
             f"The importance weights have collapsed: the median effective sample size is {sizes.median():.1f}, so "
             "the draws spread too little. Use shorter sequences, or Fit(model, LaplaceGuide(model, guide)).",
             WeightCollapseWarning,
-            stacklevel=5,
+            stacklevel=4,
         )

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..dynamics.flow import repeatable_flow
 from ..dynamics.span import Span
-from ..model.parts import Parts, pinned
+from ..model.parts import Parts, draw, pinned
 
 DIVERGED = 1e4  # standard deviations from the data's mean
 
@@ -33,27 +32,25 @@ def in_range(parts: Parts, z: Tensor) -> Tensor:
     return ((z - parts.loc).abs() < DIVERGED * parts.scale).all(-1)
 
 
-def draw(step: Any) -> Tensor:
-    """The next state. Unlike `rsample`, `Normal.sample` raises on the NaN scale that follows an overflow."""
-    return step.rsample() if step.has_rsample else step.sample()
-
-
 @torch.no_grad()
 def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     """From `(..., sequence, state)` through the steps of `span`; NaN after a divergence."""
     steps = span.dt.shape[1]
     path = z.new_empty((*z.shape[:-1], steps, z.shape[-1]))
     constant = bool((span.dt == span.dt[:, :1]).all() and (span.controls == span.controls[:, :1]).all())
-    advance = stepper(parts, span.at(0)) if constant and not stochastic else None
-    for step in range(steps):
-        if advance is not None:
-            z = advance(z)
-        elif stochastic:  # a user's distribution may refuse NaN, so lost rows idle at the mean
-            alive = in_range(parts, z).unsqueeze(-1)
-            z = torch.where(alive, draw(parts.step(torch.where(alive, z, parts.loc), span.at(step))), z)
-        else:
-            z = parts.forecast(z, span.at(step))
-        path[..., step, :] = z
+    fixed = stepper(parts, span.at(0)) if constant else None
+    noise = parts.stock_transition.noise if stochastic and parts.stock_transition else None
+    stretch = None if noise is None else noise.stretch(span)
+    with pinned(parts.pins):
+        for step in range(steps):
+            if stochastic and noise is None:  # a user's distribution may refuse NaN, so lost rows idle at the mean
+                alive = in_range(parts, z).unsqueeze(-1)
+                z = torch.where(alive, draw(parts.step(torch.where(alive, z, parts.loc), span.at(step))), z)
+            else:
+                before, z = z, parts.forecast(z, span.at(step)) if fixed is None else fixed(z)
+                if noise is not None and stretch is not None:
+                    z = torch.addcmul(z, noise(before, z) * stretch[:, step], torch.randn_like(z))
+            path[..., step, :] = z
     lost = (~in_range(parts, path)).cumsum(-1) > 0
     return path.masked_fill_(lost.unsqueeze(-1), torch.nan)
 

@@ -8,7 +8,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median
 from tqdm.auto import tqdm
@@ -31,10 +33,9 @@ from ..training.refine import procedure
 from ..training.svi import Schedule, Variational
 from ..training.team import Team
 from .result import Fit
-import os
-def K(n, d): return type(d)(os.environ.get(n, d))
 
 METHODS = ("full", "map", "determ", "enks")
+_VALUES = str | int | float | list | tuple | np.ndarray | np.generic | torch.dtype  # options that print alike
 
 
 def _objective(method: str, objective: Any) -> Any:
@@ -134,7 +135,7 @@ def fit(
         else:
             auto = AutoMultivariateNormal(model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02) if model.has_priors else None
             guide = (BiLSTMGuide if method == "full" else MAPGuide)(model, hidden_size=hidden_size, parameter_guide=auto)
-            steps = steps or (1500 if refining else 4000) // (2 if ring else 1)
+            steps = steps or plan.steps(data, refining, ring)
             schedule = Schedule(steps, batch_size or plan.batch_size(pieces, model.state_dim), lr, max_n_step, anneal)
             checks = held_out and held_out.windows(length or held_out.shape[1])
             loop = Variational(model, guide, objective, pieces, checks, schedule, seed, team)
@@ -144,7 +145,7 @@ def fit(
         "objective": [method, type(objective).__name__, objective.num_particles],
         "schedule": [steps, seed, batch_size, lr, max_n_step, anneal],
         "model": [[name, *value.shape] for name, value in loop.modules.state_dict().items()],
-        "options": sorted(f"{k}={v}" for k, v in options.items() if isinstance(v, str | int | float)),
+        "options": sorted(f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _VALUES)),
     }
     loop.run(progress=progress, checkpoint=checkpoint and Path(checkpoint), identity=identity)
     result = Fit(model, guide, objective=objective)
@@ -158,4 +159,6 @@ def fit(
         result.notes += outcome.notes
         if not quiet:
             tqdm.write("\n".join(outcome.notes), file=bar.fp)
+    for module in (model, guide, result.guide):
+        module.withdraw()
     return result

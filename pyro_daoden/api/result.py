@@ -71,6 +71,11 @@ class Fit:
         return self._posterior.guide
 
     @property
+    def data(self) -> Observations | None:
+        """The training data, if known; of a very large set, an evenly spread sample."""
+        return self._posterior.data
+
+    @property
     def refined(self) -> bool:
         """Whether refinement ran and was kept."""
         return self._posterior.coefficients is not None

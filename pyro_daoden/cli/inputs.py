@@ -71,7 +71,7 @@ def _timed(
 
 def measurements_for(result: Fit, args: Namespace) -> Observations:
     """FILE, with the channels, controls and time scale of `result`."""
-    units, trained = result.model.units, result._posterior.data
+    units, trained = result.model.units, result.data
     options, typed = _options(args)
     options = {"columns": units.channel_names, "controls": units.control_names or None} | options
     data, timed = _timed(args.file, options, typed, "time" if trained is None else trained.time_name)

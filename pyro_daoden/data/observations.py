@@ -124,7 +124,7 @@ class Observations:
     def _read_controls(self, controls: Any) -> np.ndarray:
         if controls is None:
             return np.empty((*self._raw.shape[:2], 0))
-        if not isinstance(controls, list | tuple) and np.ndim(controls) == 1:
+        if np.ndim(controls[0] if isinstance(controls, list | tuple) else np.asarray(controls)[0]) == 0:
             controls = np.asarray(controls)[:, None]
         inputs, lengths = arrays.stack(controls, "controls", 0.0)
         if inputs.shape[:2] != self._raw.shape[:2] or (lengths != self._lengths).any():

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 MAX_TERMS = 2_000_000
+MAX_DEGREE = 9
 
 
 def vector(value: Any, size: int) -> Tensor:
@@ -78,8 +79,8 @@ class PolynomialField(_ScaledField):
     ) -> None:
         super().__init__(state_dim, control_dim, loc, scale, time_scale)
         self.degree, self.radius = degree, radius
-        if not isinstance(degree, int) or degree < 1:
-            raise ValueError(f"degree must be a positive integer, not {degree!r}.")
+        if not isinstance(degree, int) or not 1 <= degree <= MAX_DEGREE:
+            raise ValueError(f"degree must be an integer from 1 to {MAX_DEGREE}, not {degree!r}.")
         if radius is not None and not 0 <= 2 * radius < state_dim:
             raise ValueError(
                 f"A stencil of radius {radius} needs at least {2 * radius + 1} states, not {state_dim}. "

@@ -19,8 +19,6 @@ from .encoder import PRESETS, Encoder, Sizes
 from .law import Law
 from .proposal import Gaussian, Proposal
 
-import os
-def K(n, d): return type(d)(os.environ.get(n, d))
 
 class BiLSTMGuide(Guide):
     """q(z | x) from a bidirectional LSTM and a decoder that corrects the model's forecast Fⁿ(z).
@@ -68,7 +66,7 @@ class BiLSTMGuide(Guide):
             neighbours = own.T.repeat(states, 1) if states <= DENSE_STATES else own
         self.register_buffer("neighbours", neighbours, persistent=False)
 
-        sizes = Sizes(hidden_size, 1, (hidden_size, K("EMB",16)), 0 if self.ring else K("DEC",8), stride)
+        sizes = Sizes(hidden_size, 1, (hidden_size, 16), 0 if self.ring else 8, stride)
         sizes = sizes if preset is None else PRESETS[preset]
         group, reach = 1 if self.ring else states, neighbours.shape[1]
         #: Per group of states: target, gain, log width and the decoder's drive.
@@ -112,12 +110,12 @@ class BiLSTMGuide(Guide):
 
     def _gain_rate(self, level: Tensor) -> Tensor:
         # As in a Kalman filter, the less noise the model has, the less a forecast gets corrected.
-        return level / (level + K("G0",0.3))
+        return level / (level + 0.3)
 
     def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Proposal]:
         guess, (target, gain, width, drive), first = self._encode(batch)
         states, span = guess.shape[-1], batch.span(n_step)
-        start, target = self._start(guess, first), K("SKIP",1.0) * guess + target
+        start, target = self._start(guess, first), guess + target
         own = self.neighbours == torch.arange(states, device=guess.device)[:, None]
         gain, width = gain[:, 1:].unflatten(-1, own.shape) + own, width[:, 1:].exp()
         w_in, w_out = self._parameters["decoder"].split([states, 2 * states])  # type: ignore[union-attr]
@@ -125,7 +123,7 @@ class BiLSTMGuide(Guide):
         for parts in each:
             level = parts.noise_level(span) * self.correction
             law = Law.affine(target[:, 1:], gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours)
-            law = law._replace(drive=drive[:, 1:], w_in=w_in.T, w_out=K("WO",0.1) * w_out)
+            law = law._replace(drive=drive[:, 1:], w_in=w_in.T, w_out=0.1 * w_out)
             law = linearise(law, parts, parents_of(target, n_step), span)
             proposals.append(Proposal(parts, batch, n_step, start, law))
         return proposals

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..model.batch import Batch
 from ..model.distributions import OverSequences
-from ..model.parts import Parts, pinned
+from ..model.parts import Parts, draw, pinned
 from ..model.state_space import StateSpaceModel
 from .base import Guide
 from .smoother import chunks
@@ -121,7 +121,7 @@ class EnKSGuide(Guide):
         z = parts.start().sample((members, len(batch))).to(parts.loc)
         for time in range(batch.steps):
             if time:
-                moved = parts.step(z, span.at(time - 1)).sample().nan_to_num().clamp(low, high)
+                moved = draw(parts.step(z, span.at(time - 1))).nan_to_num().clamp(low, high)
                 z = torch.where(batch.active[:, time - 1, None], moved, z)
             rows = batch.mask[:, time].any(-1).nonzero()[:, 0]
             if self.inflation != 1:

@@ -28,12 +28,13 @@ def starting_paths(model: StateSpaceModel, start: Any, parts: Parts, batch: Batc
     paths = []
     for rows in chunks(batch, model.state_dim, 200):
         part = batch.select(rows)
+        units = model.part("units")
+        z = inputs.first_guess(units, inputs.standardise(units, part)[1], part.lengths)
         if isinstance(start, BiLSTMGuide):
             proposal = start.posteriors([parts], part, 1)[0]
-            paths.append(((proposal.sample() if draw else proposal.mode()) - parts.loc) / parts.scale)
-        else:
-            units = model.part("units")
-            paths.append(inputs.first_guess(units, inputs.standardise(units, part)[1], part.lengths))
+            answer = ((proposal.sample() if draw else proposal.mode()) - parts.loc) / parts.scale
+            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < 6, answer, z)  # unless it has run away
+        paths.append(z)
     return torch.cat(paths).cpu().double()
 
 

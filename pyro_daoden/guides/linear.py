@@ -23,9 +23,10 @@ from ..model.initial import Mixture
 from ..model.parts import Parts, pinned
 
 _NUDGE = 1e-5
+_WILD = 30.0  # standard deviations in one step
 
 
-def _differences(function: object, z: Tensor) -> tuple[Tensor, Tensor]:
+def differences(function: object, z: Tensor) -> tuple[Tensor, Tensor]:
     """A function and its Jacobian by central differences, which work for any module."""
     states = z.shape[-1]
     nudges = _NUDGE * torch.cat([z.new_zeros(1, states), torch.eye(states).to(z), -torch.eye(states).to(z)])
@@ -69,7 +70,7 @@ class Readings(NamedTuple):
                 up, down = (locate(states + sign * _NUDGE * parts.scale) for sign in (1, -1))
                 centre, slope = locate(states), scale * (up - down) / (2 * _NUDGE)
             else:
-                centre, slope = _differences(lambda x: locate(parts.loc + parts.scale * x), z)
+                centre, slope = differences(lambda x: locate(parts.loc + parts.scale * x), z)
                 slope *= scale.unsqueeze(-1)
         residual = ((values.log() if family == "lognormal" else values) - centre).nan_to_num() * scale
         if family != "student":
@@ -110,6 +111,7 @@ class Linearised:
 
     Attributes:
         delta: the step.
+        broken: the steps over which the flow explodes, and which were left out.
         strain: each step's process noise at the optimum, divided by its variance.
     """
 
@@ -123,8 +125,13 @@ class Linearised:
             if parts.compilable:
                 self.forecast, self.jacobian, _ = flow_jacobians(parts.compile(span)[0], before, False)
             else:
-                self.forecast, self.jacobian = _differences(lambda x: parts.standard_forecast(x, span), before)
+                self.forecast, self.jacobian = differences(lambda x: parts.standard_forecast(x, span), before)
             self.q = parts.standard_noise(before, self.forecast, span).clamp(min=max(least_noise, 1e-9)).contiguous()
+        # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
+        steep = self.jacobian.abs().flatten(2).amax(-1) if batch.steps > 1 else batch.dt
+        self.broken = ~(((self.forecast - before).abs().amax(-1) < _WILD) & (steep < _WILD**2))
+        if self.broken.any():
+            self.forecast[self.broken], self.jacobian[self.broken], self.q[self.broken] = 0.0, 0.0, 3.0
         self.readings = Readings.at(parts, batch, z)
         self.inverse, pull = self.readings.information(z.shape[-1])
         precision, first_pull = _prior_information(parts, z[:, 0])
@@ -135,6 +142,12 @@ class Linearised:
         kalman.factor(*self._factors, array(self.log_det))
         delta, strain = self.solve((self.forecast - z[:, 1:]).unsqueeze(-1), pull.unsqueeze(-1))
         self.delta, self.strain = delta[..., 0], strain[..., 0]
+
+    def slopes(self) -> Tensor:
+        """∂F/∂θ of each step."""
+        slopes = by_coefficients(self.parts, self.z[:, :-1].contiguous(), self.batch.span(1))
+        slopes[self.broken] = 0.0
+        return slopes
 
     def solve(self, push: Tensor, pull: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The trajectory's and the strain's response to each column of offsets in the dynamics."""
@@ -182,4 +195,5 @@ class Linearised:
         move = self.delta[:, 0]
         first = first + (move * (pull - (precision @ move.unsqueeze(-1))[..., 0] / 2)).sum(-1)
         volume = parts.scale.log().sum() + len(parts.scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
+        fit = fit - _WILD * self.broken.sum(-1)
         return (fit + first + volume - (self.q * self.strain).square().sum((1, 2)) / 2).nan_to_num(-math.inf, neginf=-math.inf)

@@ -24,14 +24,19 @@ class Entry(NamedTuple):
 
 
 class CoefficientPosterior(NamedTuple):
-    """A Gaussian over the vector: `mean + factor · ε`. `factor` has fewer columns after pruning."""
+    """A Gaussian over the vector: `mean + factor · ε`. `factor` has fewer columns after pruning.
+
+    `in_noise` says that the process noise stands for this uncertainty, and for nothing else.
+    """
 
     mean: Tensor
     factor: Tensor
+    in_noise: bool = False
 
     def draw(self, count: int) -> Tensor:
-        """`(count, coefficient)` offsets from the mean."""
-        return torch.randn(count, self.factor.shape[1]).to(self.factor) @ self.factor.T
+        """`(count, coefficient)` offsets from the mean, in opposite pairs so that few draws do not shift it."""
+        white = torch.randn((count + 1) // 2, self.factor.shape[1]).to(self.factor)
+        return torch.cat([white, -white])[:count] @ self.factor.T
 
 
 def _entries(parts: Parts) -> list[Entry]:
@@ -95,7 +100,7 @@ class Coefficients:
     def groups(self) -> Tensor:
         """Per coefficient, the number of the group whose Gaussian prior it shares, or -1 for none.
 
-        Built-in fields are grouped by degree, with each state's own decay apart from the couplings.
+        A polynomial's terms are grouped by their degree, and by their degree in the equation's own state.
         """
         labels: list[Any] = []
         owners: dict[nn.Module, MLPField] = {}
@@ -107,7 +112,7 @@ class Coefficients:
             if entry.parameter is not None and isinstance(field, PolynomialField):
                 for state in range(len(entry.start)):
                     inputs = field.inputs(state)
-                    labels += [(field, len(m), [inputs[j] for j in m] == [state]) for m in field.monomials]
+                    labels += [(field, len(m), sum(inputs[j] == state for j in m)) for m in field.monomials]
             else:
                 labels += [entry.path if entry.parameter is not None and field in owners else None] * size
         numbers = {label: number for number, label in enumerate(dict.fromkeys(filter(None, labels)))}

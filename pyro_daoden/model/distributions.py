@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..dynamics.span import sources
 from .batch import Batch, parents_of
-from .parts import Parts
+from .parts import Parts, draw
 
 
 class OverSequences(TorchDistribution):
@@ -61,7 +61,7 @@ class Trajectory(OverSequences):
     def sample(self, sample_shape: Any = ()) -> Tensor:
         path = [self.parts.start().sample(torch.Size(sample_shape) + self.batch_shape).to(self.parts.loc)]
         for step, source in enumerate(sources(self.batch.steps, self.n_step).tolist()):
-            state = self.parts.step(path[source], self.span.at(step)).sample()
+            state = draw(self.parts.step(path[source], self.span.at(step)))
             path.append(torch.where(self.batch.active[:, step, None], state, path[source]))
         return torch.stack(path, -2)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,8 +17,14 @@ STUDENT_DOF = 4.0
 
 
 class MLPOperator(nn.Module):
-    """An unknown H: the affine map `loc + loadings · z`, learned, plus a learned tanh layer."""
+    """An unknown H: the affine map `loc + loadings · z`, learned, plus a learned tanh layer.
 
+    For few states, a cubic change of coordinates comes first. It is the identity until refinement
+    uses it to find the coordinates in which the field is simple.
+    """
+
+    warp: Tensor
+    factors: Tensor
     loc: Tensor
     scale: Tensor
     loadings: Tensor
@@ -28,15 +35,31 @@ class MLPOperator(nn.Module):
         for name, value in (("loc", loc), ("scale", scale), ("loadings", loadings)):
             self.register_buffer(name, value.clone())
         channels, states = loadings.shape
+        cubic = itertools.combinations_with_replacement(range(states + 1), 3) if states <= 6 else []
+        factors = torch.tensor([m for m in cubic if m[1] > 0], dtype=torch.long).reshape(-1, 3)
+        self.register_buffer("factors", factors, persistent=False)
+        self.register_buffer("warp", loc.new_zeros(states, len(factors)))
         self.hidden = nn.Linear(states, hidden_size, dtype=loc.dtype)
         self.output = nn.Linear(states + hidden_size, channels, dtype=loc.dtype)
         for parameter in self.output.parameters():
             nn.init.zeros_(parameter)
 
+    def monomials(self, z: Tensor) -> Tensor:
+        """Those of degree 2 and 3, held constant far out so that the coordinates do not fold there."""
+        padded = nn.functional.pad(z.clamp(-4, 4), (1, 0), value=1.0)
+        return padded[..., self.factors[:, 0]] * padded[..., self.factors[:, 1]] * padded[..., self.factors[:, 2]]
+
+    def warped(self, z: Tensor) -> Tensor:
+        """The coordinates that the layers read."""
+        return z + self.monomials(z) @ self.warp.T if self.warp.any() else z
+
     def forward(self, z: Tensor) -> Tensor:
+        z = self.warped(z)
         # The factor keeps an optimiser's first steps from wrecking the linear start.
-        learned = self.output(torch.cat([z, self.hidden(z).tanh()], -1))
-        return self.loc + z @ self.loadings.T + 0.1 * self.scale * learned
+        learned = 0.1 * self.scale[:, None] * self.output.weight
+        weight = learned + nn.functional.pad(self.loadings, (0, self.hidden_size))
+        bias = self.loc + 0.1 * self.scale * self.output.bias
+        return nn.functional.linear(torch.cat([z, self.hidden(z).tanh()], -1), weight, bias)
 
 
 class Emission(nn.Module):
@@ -107,4 +130,6 @@ class Emission(nn.Module):
         centre, std = self.location(z), self.noise_std
         if self.family == "student":
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
-        return (dist.Normal if self.family == "gaussian" else dist.LogNormal)(centre, std, validate_args=False)
+        if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
+            return torch.distributions.LogNormal(centre, std, validate_args=False)
+        return dist.Normal(centre, std, validate_args=False)

@@ -87,6 +87,11 @@ def elementwise(distribution: Any) -> Any:
     return distribution
 
 
+def draw(step: Any) -> Tensor:
+    """The next state. Unlike `rsample`, `Normal.sample` raises on the NaN scale that follows an overflow."""
+    return step.rsample() if step.has_rsample else step.sample()
+
+
 @dataclass(frozen=True)
 class Parts:
     """`loc` and `scale` standardise the state for guides and smoothers."""

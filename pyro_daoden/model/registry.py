@@ -85,6 +85,10 @@ class Registered(PyroModule):
                 del store[path]
         return trainable
 
+    def withdraw(self) -> None:
+        """Take this module's entries out of the store. Its next call puts them back."""
+        _forget(self._pyro_name + ".")
+
     def declare(self) -> None:
         """Issue a `pyro.param` statement for every trainable parameter."""
         for path, parameter in self.adopt().items():

@@ -31,13 +31,16 @@ class Evidence:
     def se(self) -> float:
         """The standard error of `mean` over sequences; infinite for a single one."""
         count = len(self.per_sequence)
-        return float(self.per_sequence.std(ddof=1) / math.sqrt(count)) if count > 1 else math.inf
+        known = count > 1 and np.isfinite(self.per_sequence).all()
+        return float(self.per_sequence.std(ddof=1) / math.sqrt(count)) if known else math.inf
 
     def __sub__(self, other: Evidence) -> Evidence:
         """The paired difference on the same data, whose standard error is much the smaller."""
         if self.per_sequence.shape != other.per_sequence.shape:
             raise ValueError("Evidence can only be compared on the same sequences.")
-        return Evidence(self.per_sequence - other.per_sequence, np.minimum(self.ess, other.ess))
+        differ = self.per_sequence != other.per_sequence  # two overflows tie
+        change = np.subtract(self.per_sequence, other.per_sequence, out=np.zeros(len(differ)), where=differ)
+        return Evidence(change, np.minimum(self.ess, other.ess))
 
     def __repr__(self) -> str:
         return f"Evidence({self.mean:.2f} ± {self.se:.2f} nats per sequence, median ESS {np.median(self.ess):.0f})"

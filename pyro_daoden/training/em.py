@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -19,6 +17,8 @@ from .team import Team
 
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
 _MOMENTUM = 0.6
+_LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
+_OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
 
 
 class ExpectationMaximisation(Loop):
@@ -63,15 +63,25 @@ class ExpectationMaximisation(Loop):
             optimiser.zero_grad()
             total = loss()
             total.backward()
+            sizes = [total, *(p.grad.norm() for p in parameters + learned if p.grad is not None)]
+            if not all(size < _OVERFLOW for size in sizes):
+                optimiser.zero_grad()  # the line search takes NaN for progress, and would run on
+                return total.new_tensor(_OVERFLOW)
+            tried.append((total.item(), nn.utils.parameters_to_vector(parameters + learned).detach()))
             return total.detach()
 
+        tried: list[tuple[float, Tensor]] = []
         before = nn.utils.parameters_to_vector(parameters + learned).detach()
-        value = float(optimiser.step(closure))
+        start = self.state.setdefault("start", before)
+        optimiser.step(closure)
+        if not tried:  # an outlier drew the states to where the present field overflows
+            before, self.state["last"] = start, None
+            nn.utils.vector_to_parameters(start.clone(), parameters + learned)
+            optimiser.step(closure)
         optimiser.zero_grad()
-        found = nn.utils.parameters_to_vector(parameters + learned).detach()
-        if not (found.isfinite().all() and math.isfinite(value)):
-            nn.utils.vector_to_parameters(before, parameters + learned)
+        if not tried:
             raise FloatingPointError("The M-step is not finite: the field overflows. Check it, or raise substeps.")
+        value, found = tried[0][0], min(tried, key=lambda pair: pair[0])[1]
         if self.state["last"] is not None:
             # EM creeps, so carry momentum; toward the end, average out the ensemble's noise instead.
             late = self.state["step"] > 0.85 * self.state["end"]
@@ -88,7 +98,8 @@ class ExpectationMaximisation(Loop):
             shocks = (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
             squares = shocks[:, batch.active].square().mean(1)
             variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
-            noise.log_level.copy_((variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2)
+            level = (variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2
+            noise.log_level.copy_(torch.where(level < _LARGEST_LOG_NOISE, level, noise.log_level))
         if emission is not None and emission.learn:
             values = batch.values.log() if emission.family == "lognormal" else batch.values
             variance = ((emission.location(few[1:]) - values) / emission.unit()).square().nanmean((0, 1, 2))

@@ -54,3 +54,9 @@ def batch_size(data: Observations, states: int) -> int:
     """Sixteen sequences; more if they are very short, fewer if they are large."""
     steps = data.shape[1]
     return int(min(len(data), np.clip(_BATCH_STATES // (steps * states), 2, max(16, 800 // steps))))
+
+
+def steps(data: Observations, refining: bool, ring: bool) -> int:
+    """Refinement needs only a good start. Short records, and the few shared weights of a ring, need fewer steps."""
+    small = int(data.lengths.sum()) < 3_000
+    return (1500 if refining else 5000) * 2 // (5 if ring or small else 2)

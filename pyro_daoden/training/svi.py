@@ -19,12 +19,10 @@ from ..model.state_space import StateSpaceModel
 from ..objectives.base import Objective
 from .loop import Loop, seeded, snapshot
 from .team import Team
-import os
-def K(n, d): return type(d)(os.environ.get(n, d))
 
 CHECK_EVERY = 100
 PATIENCE = 5  # held-out checks without a new best
-DECAY = K("DECAY",0.6)  # the share of the steps over which the learning rate falls to zero
+DECAY = 0.6  # the share of the steps over which the learning rate falls to zero
 MAX_BAD_STEPS = 10
 MAX_RECOVERIES = 4
 
@@ -67,6 +65,9 @@ class Variational(Loop):
         self.optimiser = torch.optim.Adam(self.parameters, lr=schedule.lr, betas=(0.9, 0.99), fused=True)
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
         self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
+        level = getattr(getattr(model.transition, "noise", None), "log_level", None)
+        fixed = isinstance(level, nn.Parameter) and not level.requires_grad
+        self._fixed_noise = (level, level.clone()) if fixed else None  # type: ignore[union-attr]
         self._order: tuple[int, np.ndarray] | None = None
 
     def _rows(self, step: int) -> np.ndarray:
@@ -128,10 +129,10 @@ class Variational(Loop):
 
     def _recover(self) -> None:
         state = self.state
-        if state["recoveries"] == MAX_RECOVERIES:
+        if state["recoveries"] == min(MAX_RECOVERIES, state["end"] - 1):
             self.modules.load_state_dict(state["good"][0])
             raise FloatingPointError(
-                f"The loss or its gradient is not finite at step {state['step']}, even after {MAX_RECOVERIES} "
+                f"The loss or its gradient is not finite at step {state['step']}, even after {state['recoveries']} "
                 "restarts at lower learning rates. The field probably overflows or returns NaN: check it on "
                 "your data's range, raise substeps, or lower lr."
             )
@@ -162,8 +163,15 @@ class Variational(Loop):
             state["notes"].append(f"The held-out loss stopped improving, so training ends at step {state['end']}.")
         return loss
 
+    def _loosen_noise(self, share: float) -> None:
+        """A small, fixed process noise leaves an untrained guide no room to steer, so it is reached gradually."""
+        if self._fixed_noise is not None:
+            level, given = self._fixed_noise
+            level.copy_(given + share * (math.log(0.1) - given).clamp(min=0))
+
     def step(self) -> dict[str, float]:
         state, schedule = self.state, self.schedule
+        self._loosen_noise(max(0.0, 1 - state["step"] / (0.8 * state["end"])))
         n_step = int(torch.randint(1, schedule.max_n_step + 1, ()))
         kl_weight = min(1.0, 0.1 + 0.9 * state["step"] / schedule.anneal) if schedule.anneal else 1.0
         report, gradient = self.gradient(self._rows(state["step"]), n_step=n_step, kl_weight=kl_weight)
@@ -189,7 +197,8 @@ class Variational(Loop):
         """Keep the last state, unless an earlier one was better by more than the estimate's noise."""
         self.optimiser.zero_grad()
         if self.state["best"] is not None:
-            margin = 0.0 if self.interrupted else K("MARGIN",0.05)
+            margin = 0.0 if self.interrupted else 0.05
             if not self._held_out_loss() <= self.state["best_loss"] + margin:
                 self.modules.load_state_dict(self.state["best"])
                 self.state["notes"].append("Kept the earlier parameters that had the best held-out loss.")
+        self._loosen_noise(0.0)

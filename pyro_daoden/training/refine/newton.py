@@ -11,6 +11,7 @@ prior. Integrating z_0 under any prior that is wider than the attractor rewards 
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -24,7 +25,8 @@ from ...model.initial import InitialState
 from ...model.parts import Parts, is_stock
 from ..loop import snapshot
 from .survey import Sums, survey
-import os
+
+
 def K(n, d): return type(d)(os.environ.get(n, d))
 
 LEAST_LOG_NOISE = math.log(2e-4)
@@ -133,10 +135,16 @@ class Refiner:
         if self.basis is not None:
             gradient, precision = gradient @ self.basis, self.basis.T @ precision @ self.basis
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
-        values, axes = torch.linalg.eigh((precision + precision.T) / 2 * unit * unit[:, None])
-        factor = unit[:, None] * axes * values.clamp(min=1e-10).rsqrt()
+        precision, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
+        for ridge in (1e-12, 1e-9, 1e-6, 1e-3):  # the least that rounding allows
+            root, failed = torch.linalg.cholesky_ex(precision + (ridge + damping) * identity)
+            if not failed:
+                break
+        else:
+            raise FloatingPointError("the coefficients' precision is not positive definite")
+        factor = unit[:, None] * torch.linalg.solve_triangular(root.T, identity, upper=True)
         white = gradient @ factor
-        step = factor @ (white * values / (values.clamp(min=1e-10) + damping)) / (1 + 30 * damping)
+        step = factor @ white / (1 + 30 * damping)
         if self.basis is not None:
             step, factor = self.basis @ step, self.basis @ factor
         return step, factor, float(white.square().sum() / 2)
@@ -149,7 +157,7 @@ class Refiner:
         """Fit the width of each group's prior to the evidence."""
         if self.basis is not None or len(self.log_widths) == 0:
             return
-        for _ in range(5):
+        for _ in range(3):
             step, factor, _ = self._newton()
             freedom = (1 - self._shrinkage() * factor.square().sum(1)).clamp(min=1e-9)
             squares = (self.vector + step).square()
@@ -170,9 +178,15 @@ class Refiner:
         """Iterate until less than `tolerance` nats are to be gained. Returns whether that was reached."""
         self.settle()
         damping, paces, slow = 0.0, (_Pace(3.0), _Pace(1.0)), 0
+        last, reach, moved = torch.zeros_like(self.vector), 1.0, False
         for _ in range(passes):
             self.adapt_widths()
             step, _, gain = self._newton(damping)
+            # Gauss–Newton lacks the curvature of large residuals, and then overshoots back and forth.
+            metric = self._derivatives()[1]
+            turn = float(step @ metric @ last) / max(float(last @ metric @ last), 1e-12)
+            reach = reach / (1 - turn) if turn < -0.3 and moved else min(1.0, reach * 1.2)
+            last, step, reach = step, step * max(reach, 0.1), max(reach, 0.1)
             sums, levels = self.sums, []
             shocks = sums.shock_misfit.sum((0, 1)), sums.shock_freedom.sum((0, 1))
             readings = sums.reading_misfit.sum(0), sums.reading_freedom.sum(0)
@@ -192,7 +206,8 @@ class Refiner:
             for level, old, change in levels:
                 level.copy_((old + change).clamp(min=LEAST_LOG_NOISE))
             sums = self.survey()
-            if self._is_worse(sums, before):
+            moved = not self._is_worse(sums, before)
+            if not moved:
                 self.move_to(before)
                 for level, old, _ in levels:
                     level.copy_(old)

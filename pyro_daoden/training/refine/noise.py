@@ -32,6 +32,8 @@ def try_without(refiner: Refiner) -> bool:
     """Lower the process noise to its floor, and keep that unless the evidence objects."""
     level = refiner.log_level
     assert level is not None
+    if refiner.sums.shock_freedom.sum() > max(50, 0.05 * float(refiner.batch.active.sum())):
+        return False  # the data resolve so many shocks that the trial would be a waste
     kept, evidence = refiner.remember(), refiner.sums.evidence
     try:
         while level.max() > LEAST_LOG_NOISE + 0.01:
@@ -59,7 +61,8 @@ def cover_coefficient_error(refiner: Refiner) -> None:
     rows = next(chunks(refiner.batch, len(parts.loc), len(refiner.vector)))
     batch = refiner.batch.select(rows)
     slopes = by_coefficients(parts, refiner.z[rows, :-1].contiguous(), batch.span(1))[batch.active]
-    variance = (slopes @ refiner.posterior().factor).square().sum(-1).mean(0)
+    variance = (slopes @ refiner.posterior().factor).square().sum(-1).nan_to_num(0, 0, 0)
+    variance = variance.clamp(max=variance.quantile(0.95, 0)).mean(0)  # a few extreme states must not set it
     level.clamp_(min=(variance.mean() if len(level) == 1 else variance).log() / 2)
 
 

@@ -24,6 +24,7 @@ from ...model.precise import precise
 from ...objectives import evidence
 from ..loop import snapshot
 from . import noise
+from .coordinates import straighten
 from .newton import Refiner
 
 MAX_COEFFICIENTS = 2_500
@@ -42,6 +43,7 @@ def affordable(data: Observations, parts: Parts, work: float) -> Observations:
     """All of `data`, or as much as one pass gets through with this much `work`."""
     states, count = len(parts.loc), len(Coefficients(parts).vector)
     per_step = 20 * states**3 + 10 * states**2 * count + 2 * states * count**2 + 50_000
+    per_step += 1_500 * states * data.shape[2] * callable(getattr(parts.emission, "operator", None))
     per_step += 0 if parts.compilable else 1_000 * states * count
     steps = max(300, int(work / per_step))
     if len(data) * data.shape[1] <= steps:
@@ -120,13 +122,14 @@ def _update_autoguide(auto: Any, twin: Any, refiner: Refiner) -> None:
     if not pairs:
         return
     place, rows = (torch.cat(column) for column in zip(*pairs))
-    mean, factor = refiner.posterior()
+    mean, factor = refiner.posterior()[:2]
     old = auto.get_posterior()
     loc, covariance = old.mean.double().clone(), old.covariance_matrix.double().clone()
     covariance[place], covariance[:, place] = 0, 0
     loc[place], covariance[place[:, None], place] = mean[rows], factor[rows] @ factor[rows].T
     root = torch.linalg.cholesky(covariance).to(old.mean)
-    auto.loc, auto.scale, auto.scale_tril = loc.to(old.mean), root.diagonal(), root / root.diagonal()[:, None]
+    auto.loc.copy_(loc)
+    auto.scale, auto.scale_tril = root.diagonal(), root / root.diagonal()[:, None]
 
 
 def _search(bench: Workbench, train: Observations, held_out: Observations | None) -> tuple[Refiner, str]:
@@ -136,6 +139,7 @@ def _search(bench: Workbench, train: Observations, held_out: Observations | None
         process.flatten()  # type: ignore[union-attr]
     data = affordable(train, bench.exact, SEARCH_WORK)
     refiner = bench.refiner(data)
+    straighten(refiner)
     refiner.run(60)
     bench.escape(refiner, data)
     refiner.run(30)
@@ -179,7 +183,7 @@ def _refine(
         notes.append(f"To bound its cost, refinement used {int(data.lengths.sum()):,} of the time steps.")
     if not settled:
         notes.append("Refinement stopped before it had converged; the error bars are approximate.")
-    return Outcome(laplace, refiner.posterior(), notes)
+    return Outcome(laplace, refiner.posterior()._replace(in_noise=kind == "none"), notes)
 
 
 def refine(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...guides.linear import Linearised, by_coefficients
+from ...guides.linear import Linearised
 from ...guides.smoother import TOLERANCE, chunks, converge
 from ...model.batch import Batch
 from ...model.coefficients import Coefficients
@@ -37,21 +37,21 @@ class Sums:
         return cls(*(torch.cat(column) for column in zip(*(vars(piece).values() for piece in pieces))))
 
 
-def _volume_gradients(system: Linearised, coefficients: Coefficients) -> tuple[Tensor, Tensor]:
+def volume_gradients(system: Linearised, coefficients: Coefficients) -> tuple[Tensor, Tensor]:
     """Gradients of the evidence's ½ log det by state and coefficient, which act through the Jacobians.
 
     Leaving them out is joint MAP estimation, which is biased wherever the process noise is real.
     """
     weights = system.ahead @ system.jacobian @ system.spread(given_first=True)[0][:, :-1]
     with torch.enable_grad():
-        z, vector = system.z[:, :-1].clone().requires_grad_(), coefficients.vector.clone().requires_grad_()
+        z, vector = (system.z[:, :-1] * ~system.broken.unsqueeze(-1)).requires_grad_(), coefficients.vector.clone().requires_grad_()
         parts, span = coefficients.at(vector), system.batch.span(1)
         nudges = _NUDGE * torch.eye(z.shape[-1]).to(z)
         seeds = torch.cat([weights.permute(3, 0, 1, 2), -weights.sum(-1)[None]]) / _NUDGE
         moved = z + torch.cat([nudges, 0 * nudges[:1]])[:, None, None]
         total = (seeds * parts.standard_forecast(moved, span)).sum()
         by_state, by_vector = torch.autograd.grad(total, (z, vector), materialize_grads=True)
-    return by_state, by_vector
+    return by_state.nan_to_num(0, 0, 0), by_vector.nan_to_num(0, 0, 0)
 
 
 @torch.no_grad()
@@ -63,12 +63,12 @@ def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
     covariance, freedom = system.spread()
     gradient, precision = z.new_zeros(0), z.new_zeros(0, 0)
     if len(coefficients.vector):
-        slopes = by_coefficients(parts, z[:, :-1].contiguous(), batch.span(1))
+        slopes = system.slopes()
         response, strain = system.solve(slopes)
         flat = slopes.flatten(0, 2)
         gradient, precision = flat.T @ system.strain.flatten(), -flat.T @ strain.flatten(0, 2)
         if freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
-            by_state, by_vector = _volume_gradients(system, coefficients)
+            by_state, by_vector = volume_gradients(system, coefficients)
             gradient = gradient - by_vector - by_state.flatten() @ response[:, :-1].flatten(0, 2)
     readings = system.readings
     residual = readings.residual - (
