@@ -4,7 +4,7 @@
 # We fit a right and a wrong model to the Van der Pol oscillator, x' = v and v' = 2 (1 − x²) v − x, and see
 # which checks tell them apart. The term x² v is cubic, so the default quadratic field cannot express it.
 #
-# This needs ArviZ: `pip install "pyro-daoden[arviz]"`.
+# This needs ArviZ: `pip install arviz`.
 
 # %%
 import os

@@ -12,9 +12,7 @@ def require_arviz() -> Any:
     try:
         import arviz
     except ImportError as error:
-        raise ImportError(
-            'to_arviz needs ArviZ. Install it with: pip install "pyro-daoden[arviz]"'
-        ) from error
+        raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
     return arviz
 
 

@@ -19,12 +19,18 @@ def time_coordinates(times: np.ndarray, lengths: np.ndarray, dated: bool) -> dic
     longest = times[lengths.argmax()]
     if ((times == longest) | ~inside).all():
         return {"time": to_dates(longest) if dated else longest}
-    each = np.where(inside, to_dates(times), np.datetime64("NaT")) if dated else np.where(inside, times, np.nan)
+    each = (
+        np.where(inside, to_dates(times), np.datetime64("NaT")) if dated else np.where(inside, times, np.nan)
+    )
     return {"time": np.arange(times.shape[1]), "times": (("sequence", "time"), each)}
 
 
 def label(
-    values: Tensor | np.ndarray, data: Observations, last: str, names: Sequence[str], times: np.ndarray | None = None
+    values: Tensor | np.ndarray,
+    data: Observations,
+    last: str,
+    names: Sequence[str],
+    times: np.ndarray | None = None,
 ) -> xr.DataArray:
     """`([draw,] sequence, time, last)` at the data's times, NaN over padding, or at other `times`."""
     array = values.detach().cpu().numpy() if isinstance(values, Tensor) else values

@@ -78,8 +78,13 @@ class Posterior:
             if self.coefficients is None or not uncertain:
                 return list(zip(rows, each)), None
             offsets = self.coefficients.draw(number)
-            each = [Coefficients(parts).at(self.coefficients.mean + offset) for parts, offset in zip(each, offsets)]
-        return list(zip(rows, each)), offsets.repeat_interleave(torch.tensor([r.stop - r.start for r in rows]), 0)
+            each = [
+                Coefficients(parts).at(self.coefficients.mean + offset)
+                for parts, offset in zip(each, offsets)
+            ]
+        return list(zip(rows, each)), offsets.repeat_interleave(
+            torch.tensor([r.stop - r.start for r in rows]), 0
+        )
 
     def sample(self, data: Any, count: int) -> Draws:
         """Equally weighted draws."""
@@ -108,13 +113,17 @@ class Posterior:
 
     def _propose(self, parts: Parts, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""
-        weighted = self.weighting if isinstance(self.guide, BiLSTMGuide) and not isinstance(self.guide, MAPGuide) else None
+        weighted = (
+            self.weighting
+            if isinstance(self.guide, BiLSTMGuide) and not isinstance(self.guide, MAPGuide)
+            else None
+        )
         particles, sizes = max(LEAST_PARTICLES, len(out)), [torch.zeros(0)]
         for rows in chunks(batch, len(parts.loc), 4 * particles if weighted else len(out)):
             part, target = batch.select(rows), out[:, rows[0] : rows[-1] + 1]
             posterior = self.guide.posteriors([parts], part, 1)[0]
             if isinstance(self.guide, MAPGuide):
-                target[:] = posterior.mode()
+                target[:] = posterior.mean_path()
             elif weighted is None:
                 for piece in target.split(max(1, _ENTRIES // target[0].numel())):
                     piece[:] = posterior.sample((len(piece),))
@@ -136,7 +145,9 @@ def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Ten
     out[:] = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, len(out))[order])
     # Lineages merge backward in time, so the first state shows how many are left.
     firsts = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, particles))[:, :, 0, 0]
-    return torch.stack([1 / (column.unique(return_counts=True)[1] / particles).square().sum() for column in firsts.T])
+    return torch.stack(
+        [1 / (column.unique(return_counts=True)[1] / particles).square().sum() for column in firsts.T]
+    )
 
 
 def _warn_of_collapse(sizes: Tensor) -> None:

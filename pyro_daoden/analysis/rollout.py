@@ -43,7 +43,9 @@ def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     stretch = None if noise is None else noise.stretch(span)
     with pinned(parts.pins):
         for step in range(steps):
-            if stochastic and noise is None:  # a user's distribution may refuse NaN, so lost rows idle at the mean
+            if (
+                stochastic and noise is None
+            ):  # a user's distribution may refuse NaN, so lost rows idle at the mean
                 alive = in_range(parts, z).unsqueeze(-1)
                 z = torch.where(alive, draw(parts.step(torch.where(alive, z, parts.loc), span.at(step))), z)
             else:

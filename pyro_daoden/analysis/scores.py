@@ -23,7 +23,9 @@ class Scores(NamedTuple):
 def running_error(forecast: np.ndarray, states: np.ndarray) -> np.ndarray:
     """`(sequence, step)`: the RMSE over steps 1..k of a rollout from `states[:, 0]`; infinite once it diverged."""
     squares = ((forecast - states[:, 1 : forecast.shape[1] + 1]) ** 2).mean(-1)
-    return np.sqrt(np.where(np.isnan(squares), np.inf, squares).cumsum(1) / np.arange(1, squares.shape[1] + 1))
+    return np.sqrt(
+        np.where(np.isnan(squares), np.inf, squares).cumsum(1) / np.arange(1, squares.shape[1] + 1)
+    )
 
 
 def horizon(error: np.ndarray, spread: float, dt: float, lambda1: float) -> float:

@@ -23,7 +23,9 @@ def _states(posterior: Posterior, z0: Any) -> Tensor:
     states = posterior.model.state_dim
     z = torch.tensor(np.atleast_2d(numeric(z0, "z0")))
     if z.dim() != 2 or z.shape[1] != states or not z.isfinite().all():
-        raise ValueError(f"z0 must be finite and of shape (sequence, {states}), but has shape {tuple(z.shape)}.")
+        raise ValueError(
+            f"z0 must be finite and of shape (sequence, {states}), but has shape {tuple(z.shape)}."
+        )
     return z
 
 
@@ -41,7 +43,9 @@ def control_span(posterior: Posterior, dt: Tensor, controls: Any) -> Span:
     try:
         inputs = inputs.expand(*dt.shape, len(names))
     except RuntimeError:
-        raise ValueError(f"controls has shape {tuple(inputs.shape)}; expected {(*dt.shape, len(names))}.") from None
+        raise ValueError(
+            f"controls has shape {tuple(inputs.shape)}; expected {(*dt.shape, len(names))}."
+        ) from None
     if not inputs.isfinite().all():
         raise ValueError("controls holds NaN or infinity. They must be known at every step.")
     return Span(dt.unsqueeze(-1), inputs.unsqueeze(-2))
@@ -53,9 +57,15 @@ def simulate(posterior: Posterior, z0: Any, steps: int, stochastic: bool, contro
     parts, units = posterior.parts, posterior.model.units
     z = _states(posterior, z0).to(parts.loc)
     with poutine.block():
-        path = rollout(parts, z, control_span(posterior, z.new_full((len(z), steps), units.dt), controls), stochastic)
+        path = rollout(
+            parts, z, control_span(posterior, z.new_full((len(z), steps), units.dt), controls), stochastic
+        )
     report_divergence(path)
-    coords = {"sequence": np.arange(len(z)), "time": units.dt * np.arange(1, steps + 1), "state": units.state_names}
+    coords = {
+        "sequence": np.arange(len(z)),
+        "time": units.dt * np.arange(1, steps + 1),
+        "state": units.state_names,
+    }
     return xr.DataArray(path.cpu().numpy(), dims=list(coords), coords=coords)
 
 
@@ -83,7 +93,9 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
                 cloud = advance(cloud)
             alive &= in_range(parts, cloud[0])
             z = torch.where(alive[:, None], cloud[0], parts.loc)
-            frame, stretch = torch.linalg.qr(((cloud[1:] - cloud[0]) / parts.scale / _NUDGE).permute(1, 2, 0).nan_to_num(0, 0, 0))
+            frame, stretch = torch.linalg.qr(
+                ((cloud[1:] - cloud[0]) / parts.scale / _NUDGE).permute(1, 2, 0).nan_to_num(0, 0, 0)
+            )
             if number >= settling:
                 growth += stretch.diagonal(dim1=1, dim2=2).abs().log()
     exponents = torch.where(alive[:, None], growth / (rounds * interval * units.dt), torch.nan)

@@ -38,27 +38,34 @@ METHODS = ("full", "map", "determ", "enks")
 _VALUES = str | int | float | list | tuple | np.ndarray | np.generic | torch.dtype  # options that print alike
 
 
-def _objective(method: str, objective: Any) -> Any:
+def _objective(method: str, objective: Any, refining: bool) -> Any:
     if isinstance(objective, ELBO) and method != "enks":
         return objective
     if method != "full":
         if objective is not None:
             raise ValueError(f'objective={objective!r} needs method="full"; method="{method}" has its own.')
         return DetermLoss(standardize=True) if method == "determ" else IWAE(1)
-    named = {"elbo": IWAE(1, dreg=True), "iwae": IWAE(8), "fivo": FIVO(8)}
+    # The path-derivative gradient gives a better guide at a dearer step; a mere start does not need it.
+    named = {"elbo": IWAE(1, dreg=not refining), "iwae": IWAE(8), "fivo": FIVO(8)}
     if objective not in (None, *named):
-        raise ValueError(f'objective must be "elbo", "iwae", "fivo" or an instance of ELBO, not {objective!r}.')
+        raise ValueError(
+            f'objective must be "elbo", "iwae", "fivo" or an instance of ELBO, not {objective!r}.'
+        )
     return named[objective or "elbo"]
 
 
 def _fingerprint(data: Observations) -> str:
     part = statistics.sample(data)
-    arrays = (tensor.nan_to_num(-1e30).numpy().tobytes() for tensor in (part.values, part.times, part.controls))
+    arrays = (
+        tensor.nan_to_num(-1e30).numpy().tobytes() for tensor in (part.values, part.times, part.controls)
+    )
     return hashlib.sha256(b"".join([repr(data.shape).encode(), *arrays])).hexdigest()
 
 
 def _conclude(loop: Loop, result: Fit) -> None:
-    result.history = pd.DataFrame(loop.state["history"], columns=None if loop.state["history"] else ["step"]).set_index("step")
+    result.history = pd.DataFrame(
+        loop.state["history"], columns=None if loop.state["history"] else ["step"]
+    ).set_index("step")
     result.notes = list(loop.state["notes"])
     if loop.interrupted:
         result.notes.append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
@@ -111,9 +118,11 @@ def fit(
         raise ValueError(f"fit needs lr > 0, anneal >= 0 and seed >= 0, not {lr!r}, {anneal!r} and {seed!r}.")
     data = data if isinstance(data, Observations) else Observations(data, dt=dt)
     if data.shape[1] < 2:
-        raise ValueError("Every sequence has a single step, so there is no change to learn from. Check the shape.")
-    objective, team = _objective(method, objective), Team.find()
+        raise ValueError(
+            "Every sequence has a single step, so there is no change to learn from. Check the shape."
+        )
     refining = method == "full" if refine is None else refine
+    objective, team = _objective(method, objective, refining), Team.find()
     if method != "full":
         options.setdefault("process_noise", "constant")
 
@@ -131,12 +140,24 @@ def fit(
         guide: Any
         if method == "enks":
             guide = EnKSGuide(model, inflation=1.02 if ring else 1.0)
-            loop = ExpectationMaximisation(model, guide, data.windows(length or data.shape[1]), steps or 60, seed)
+            loop = ExpectationMaximisation(
+                model, guide, data.windows(length or data.shape[1]), steps or 60, seed
+            )
         else:
-            auto = AutoMultivariateNormal(model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02) if model.has_priors else None
-            guide = (BiLSTMGuide if method == "full" else MAPGuide)(model, hidden_size=hidden_size, parameter_guide=auto)
+            auto = (
+                AutoMultivariateNormal(
+                    model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02
+                )
+                if model.has_priors
+                else None
+            )
+            guide = (BiLSTMGuide if method == "full" else MAPGuide)(
+                model, hidden_size=hidden_size, parameter_guide=auto
+            )
             steps = steps or plan.steps(data, refining, ring)
-            schedule = Schedule(steps, batch_size or plan.batch_size(pieces, model.state_dim), lr, max_n_step, anneal)
+            schedule = Schedule(
+                steps, batch_size or plan.batch_size(pieces, model.state_dim), lr, max_n_step, anneal
+            )
             checks = held_out and held_out.windows(length or held_out.shape[1])
             loop = Variational(model, guide, objective, pieces, checks, schedule, seed, team)
 
@@ -145,9 +166,11 @@ def fit(
         "objective": [method, type(objective).__name__, objective.num_particles],
         "schedule": [steps, seed, batch_size, lr, max_n_step, anneal],
         "model": [[name, *value.shape] for name, value in loop.modules.state_dict().items()],
-        "options": sorted(f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _VALUES)),
+        "options": sorted(
+            f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _VALUES)
+        ),
     }
-    loop.run(progress=progress, checkpoint=checkpoint and Path(checkpoint), identity=identity)
+    loop.run(progress=progress, checkpoint=Path(checkpoint) if checkpoint else None, identity=identity)
     result = Fit(model, guide, objective=objective)
     result._posterior.data = statistics.sample(data)
     _conclude(loop, result)

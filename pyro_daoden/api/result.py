@@ -15,6 +15,7 @@ from ..analysis.checks.summary import Summary, summary
 from ..analysis.equations import Equations, equations
 from ..analysis.labels import label
 from ..analysis.posterior import Posterior, check_count
+from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide
 from ..guides.laplace import LaplaceGuide
@@ -50,7 +51,9 @@ class Fit:
         notes: what `fit` decided, in words.
     """
 
-    def __init__(self, model: StateSpaceModel, guide: Guide, *, objective: Any = None, data: Any = None) -> None:
+    def __init__(
+        self, model: StateSpaceModel, guide: Guide, *, objective: Any = None, data: Any = None
+    ) -> None:
         if not isinstance(guide, Guide) or guide.model is not model:
             raise ValueError(
                 "Fit takes a StateSpaceModel and a guide that was made for it. With priors, put the autoguide "
@@ -84,7 +87,9 @@ class Fit:
         head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
         return "\n".join([head, *self.notes])
 
-    def simulate(self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None) -> xr.DataArray:
+    def simulate(
+        self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None
+    ) -> xr.DataArray:
         """States `(sequence, time, state)` at steps 1..`steps` from `z0` `(sequence, state)`.
 
         `stochastic` adds the process noise. Row k of `controls` holds during step k + 1. A rollout that
@@ -92,7 +97,9 @@ class Fit:
         """
         return simulation.simulate(self._posterior, z0, steps, stochastic, controls)
 
-    def lyapunov(self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None) -> xr.DataArray:
+    def lyapunov(
+        self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None
+    ) -> xr.DataArray:
         """The largest `count` Lyapunov exponents `(sequence, exponent)` along noise-free runs from `z0`."""
         return simulation.lyapunov(self._posterior, z0, steps, count, controls)
 

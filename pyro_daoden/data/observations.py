@@ -103,7 +103,9 @@ class Observations:
         size = max(1, _SCAN_ENTRIES // self._raw[0].size)
         for start in range(0, len(self), size):
             block = self._raw[start : start + size]
-            observed = ~np.isnan(block) if self._given_mask is None else self._given_mask[start : start + size]
+            observed = (
+                ~np.isnan(block) if self._given_mask is None else self._given_mask[start : start + size]
+            )
             bad = observed & ~np.isfinite(block)
             if bad.any():
                 sequence, step, channel = np.argwhere(bad)[0]
@@ -180,7 +182,9 @@ class Observations:
         return len(self._lengths)
 
     def __repr__(self) -> str:
-        return f"Observations(sequences={len(self)}, steps={self.shape[1]}, names={self.names}, dt={self.dt:g})"
+        return (
+            f"Observations(sequences={len(self)}, steps={self.shape[1]}, names={self.names}, dt={self.dt:g})"
+        )
 
     def __getitem__(self, index: Any) -> Observations:
         """Select sequences; `data[rows, start:stop]` also cuts time."""
@@ -207,7 +211,11 @@ class Observations:
         return part
 
     def _locate(self, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (rows, starts) if self._origin is None else (self._origin[0][rows], self._origin[1][rows] + starts)
+        return (
+            (rows, starts)
+            if self._origin is None
+            else (self._origin[0][rows], self._origin[1][rows] + starts)
+        )
 
     def _view(self, rows: np.ndarray, starts: Any = 0, lengths: np.ndarray | None = None) -> Observations:
         """Like `_cut`, but nothing is read until a selection is made."""

@@ -129,7 +129,9 @@ class PolynomialField(_ScaledField):
         )
         #: `slot`, `term`, `left` and `right` of the kernels' `Polynomial`.
         self.tables = tuple(np.array(table, dtype=np.uint32, order="C") for table in tables)
-        padded = [[[row[j] + 1 for j in m] + [0] * (self.degree - len(m)) for m in self.monomials] for row in rows]
+        padded = [
+            [[row[j] + 1 for j in m] + [0] * (self.degree - len(m)) for m in self.monomials] for row in rows
+        ]
         self.register_buffer("factors", torch.tensor(padded), persistent=False)
 
     def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:

@@ -56,7 +56,11 @@ def has_kernels(z: Tensor) -> bool:
 
 def is_compiled(field: nn.Module | None, z: Tensor) -> bool:
     """Whether the kernels can evaluate this field. A subclass with its own `forward` is the user's."""
-    return isinstance(field, PolynomialField) and type(field).forward is PolynomialField.forward and has_kernels(z)
+    return (
+        isinstance(field, PolynomialField)
+        and type(field).forward is PolynomialField.forward
+        and has_kernels(z)
+    )
 
 
 def array(tensor: Tensor, *shape: int) -> np.ndarray:
@@ -90,12 +94,20 @@ def compile_field(
     rate = array(field.scale)[:states] / dtype.type(field.time_scale)
     if frame is not None:
         loc, scale = map(array, frame)
-        shift[:states], gain[:states], rate = (shift[:states] - loc) / scale, gain[:states] * scale, rate / scale
+        shift[:states], gain[:states], rate = (
+            (shift[:states] - loc) / scale,
+            gain[:states] * scale,
+            rate / scale,
+        )
     polynomial = Polynomial(array(field.coefficients, -1).copy(), *field.tables, shift, gain, rate)  # type: ignore[call-arg]
-    shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
-    count = array(substeps(span.dt, max_step), *shape)
-    step = (array(span.dt, *shape) / np.maximum(count, 1)).astype(dtype)
-    intervals = Intervals(step, count, array(span.controls, *shape, field.control_dim))
+    if ("intervals", max_step) not in span.derived:
+        shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
+        count = array(substeps(span.dt, max_step), *shape)
+        step = (array(span.dt, *shape) / np.maximum(count, 1)).astype(dtype)
+        span.derived["intervals", max_step] = Intervals(
+            step, count, array(span.controls, *shape, field.control_dim)
+        )
+    intervals = span.derived["intervals", max_step]
     return Compiled(polynomial, intervals, make_scratch(polynomial, intervals))
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ class Span:
 
     dt: Tensor
     controls: Tensor
+    #: What guide and model both derive from the span, such as the kernels' intervals.
+    derived: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
     def between(cls, dt: Tensor, controls: Tensor, n_step: int) -> Span:

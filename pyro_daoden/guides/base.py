@@ -65,7 +65,9 @@ class Guide(Registered):
         """The model with its random parameters, if any, at their posterior medians."""
         auto = self._parameter_guide()
         with poutine.block(), torch.no_grad():
-            return self.model.bind(auto.median() if auto is not None and self.model.has_priors else None)[0][0]
+            return self.model.bind(auto.median() if auto is not None and self.model.has_priors else None)[0][
+                0
+            ]
 
     def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Any]:
         """The distribution of `z` under each of the parts."""

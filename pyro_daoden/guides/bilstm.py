@@ -29,7 +29,7 @@ class BiLSTMGuide(Guide):
     Args:
         model: the model whose forecasts it corrects.
         hidden_size: of the LSTMs.
-        stride: time steps per LSTM step; by default up to 3, where the signal is slow enough.
+        stride: time steps per LSTM step; by default up to 4, where the signal is slow enough.
         preset: `"lorenz63"`, `"lorenz96"` or `"legendre"` for the sizes of the paper's appendix.
         parameter_guide: an autoguide of `model.priors`, if the model has `PyroSample` attributes.
     """
@@ -51,7 +51,7 @@ class BiLSTMGuide(Guide):
         if preset is not None and preset not in PRESETS:
             raise ValueError(f"preset must be one of {list(PRESETS)}, not {preset!r}.")
         if stride is None:
-            stride = min(3, max(1, round(units.time_scale / units.dt / 2)))
+            stride = min(4, max(1, round(units.time_scale / units.dt / 2.5)))
         for name, value in (("hidden_size", hidden_size), ("stride", stride)):
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, not {value!r}.")
@@ -87,7 +87,7 @@ class BiLSTMGuide(Guide):
         values, filled = inputs.standardise(units, batch)
         read, context = [filled, batch.mask.to(values), values], inputs.context(units, batch)
         lengths, encoder = batch.lengths if batch.padded else None, self.part("encoder")
-        guess = inputs.first_guess(units, filled, batch.lengths)
+        guess = inputs.blur(units, inputs.first_guess(units, filled, batch.lengths))
         if not self.ring:
             outputs, first = encoder(torch.cat([*read, context], -1), lengths)
             return guess, list(outputs.split(self.splits, -1)), first
@@ -122,7 +122,9 @@ class BiLSTMGuide(Guide):
         proposals = []
         for parts in each:
             level = parts.noise_level(span) * self.correction
-            law = Law.affine(target[:, 1:], gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours)
+            law = Law.affine(
+                target[:, 1:], gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours
+            )
             law = law._replace(drive=drive[:, 1:], w_in=w_in.T, w_out=0.1 * w_out)
             law = linearise(law, parts, parents_of(target, n_step), span)
             proposals.append(Proposal(parts, batch, n_step, start, law))
@@ -147,5 +149,5 @@ class MAPGuide(BiLSTMGuide):
             noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))  # type: ignore[union-attr]
 
     def _site(self, each: list[Parts], particles: torch.Size, batch: Batch, n_step: int) -> Any:
-        modes = torch.stack([proposal.mode() for proposal in self.posteriors(each, batch, n_step)])
+        modes = torch.stack([proposal.mean_path() for proposal in self.posteriors(each, batch, n_step)])
         return dist.Delta(modes.reshape(particles + modes.shape[1:]), event_dim=2, validate_args=False)

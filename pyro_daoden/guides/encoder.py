@@ -49,7 +49,10 @@ class Encoder(nn.Module):
         layers = [torch.empty(a + 1, b).uniform_(-1, 1) / a**0.5 for a, b in itertools.pairwise(widths)]
         for read in (widths[-1], widths[-1], *upper, widths[-1] + hidden, *upper):
             layers.append(torch.empty(read + hidden + 1, 4 * hidden).uniform_(-1, 1) / hidden**0.5)
-        for size in (outputs * sizes.stride, first_outputs):  # small, so that training starts from the first guess
+        for size in (
+            outputs * sizes.stride,
+            first_outputs,
+        ):  # small, so that training starts from the first guess
             layers.append(pad(torch.empty(2 * hidden, size).uniform_(-0.01, 0.01), (0, 0, 0, 1)))
         self.shapes = [layer.shape for layer in layers]
         self.weights = nn.Parameter(torch.cat([layer.flatten() for layer in layers]))
@@ -65,7 +68,9 @@ class Encoder(nn.Module):
         layers = map(Tensor.view, self.weights.split([shape.numel() for shape in self.shapes]), self.shapes)
         if lengths is not None:
             inputs = inputs * (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
-        codes = pad(inputs, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1).transpose(0, 1)
+        codes = (
+            pad(inputs, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1).transpose(0, 1)
+        )
         codes = _dense(codes, next(layers))
         for _ in self.sizes.encoder[1:]:
             codes = _dense(codes.sigmoid() if self.sizes.sigmoid else codes.relu(), next(layers))
@@ -81,7 +86,9 @@ class Encoder(nn.Module):
         reversed_codes = reverse(codes)
         segments = torch.cat([codes[:SEGMENT], reversed_codes[:SEGMENT]], 1)
         segments = pad(segments, (0, 0, 0, 0, 0, SEGMENT - len(segments))).flip(0)
-        head, tail = lstm(segments, codes.new_zeros(2, 2 * count, self.sizes.hidden), next(layers))[1].chunk(2, 1)
+        head, tail = lstm(segments, codes.new_zeros(2, 2 * count, self.sizes.hidden), next(layers))[1].chunk(
+            2, 1
+        )
         # As in the paper, the forward state at k has read the observations before k.
         past = torch.cat([head[:1], self._stack(codes, head, layers)[:-1]])
         future = self._stack(torch.cat([reverse(past), reversed_codes], -1), tail, layers)

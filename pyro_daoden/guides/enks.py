@@ -15,7 +15,9 @@ from ..model.state_space import StateSpaceModel
 from .base import Guide
 from .smoother import chunks
 
-_BOUND = 30.0  # members are held within this many standard deviations, so that an unstable field cannot overflow
+_BOUND = (
+    30.0  # members are held within this many standard deviations, so that an unstable field cannot overflow
+)
 
 
 def gaspari_cohn(distance: Tensor) -> Tensor:
@@ -71,7 +73,10 @@ class EnKSGuide(Guide):
     ) -> None:
         super().__init__(model)
         units = model.units
-        if localization is None and getattr(getattr(model.transition, "field", None), "radius", None) is not None:
+        if (
+            localization is None
+            and getattr(getattr(model.transition, "field", None), "radius", None) is not None
+        ):
             localization = 5.0
         lag = math.ceil(5 * units.time_scale / units.dt) if lag is None else lag
         if members < 2 or inflation < 1 or lag < 0 or not (localization is None or localization > 0):

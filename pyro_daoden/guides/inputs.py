@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..dynamics.flow import array
+from ..dynamics.kernels.gaps import fill
 from ..model.batch import Batch
 from ..model.units import Units
 
@@ -13,18 +15,10 @@ _CLIP = 10.0  # a gross outlier must not saturate the networks
 
 def interpolate(values: Tensor, mask: Tensor, dt: Tensor) -> Tensor:
     """Fill gaps along time linearly; ends repeat the nearest value, and an empty channel gets zeros."""
-    if bool(mask.all()):
-        return values
-    steps = values.shape[1]
-    index = torch.arange(steps, device=values.device)[:, None]
-    before = torch.where(mask, index, -1).cummax(1).values
-    after = torch.where(mask, index, steps).flip(1).cummin(1).values.flip(1)
-    left, right = torch.where(before < 0, after, before), torch.where(after == steps, before, after)
-    left, right = left.clamp(0, steps - 1), right.clamp(0, steps - 1)
-    time = torch.nn.functional.pad(dt.double().cumsum(1), (1, 0)).unsqueeze(-1).expand_as(values)
-    start = time.gather(1, left)
-    fraction = ((time - start) / (time.gather(1, right) - start)).nan_to_num(0, 0, 0)
-    return torch.lerp(values.gather(1, left), values.gather(1, right), fraction.to(values))
+    filled = values.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+    time = torch.nn.functional.pad(dt.cpu().double().cumsum(1), (1, 0))
+    fill(filled.numpy(), array(mask.cpu()), array(time))
+    return filled.to(values.device)
 
 
 def standardise(units: Units, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -51,6 +45,15 @@ def first_guess(units: Units, filled: Tensor, lengths: Tensor) -> Tensor:
         index = torch.minimum((time + offset).clamp(min=0), lengths[:, None] - 1)
         guesses.append(filled[..., hidden % channels].gather(1, index).unsqueeze(-1))
     return torch.cat(guesses, -1) if units.delayed else filled
+
+
+def blur(units: Units, z: Tensor) -> Tensor:
+    """A moving average well within the time scale, so that the networks need not cancel the noise themselves."""
+    reach = min(10, int(units.time_scale / units.dt / 4.8))
+    if reach == 0:
+        return z
+    padded = torch.nn.functional.pad(z.mT, (reach, reach), mode="replicate")
+    return torch.nn.functional.avg_pool1d(padded, 2 * reach + 1, 1).mT
 
 
 def context(units: Units, batch: Batch) -> Tensor:

@@ -23,7 +23,9 @@ from .smoother import MAX_STATES, chunks, serial_blas, smooth
 
 
 @torch.no_grad()
-def starting_paths(model: StateSpaceModel, start: Any, parts: Parts, batch: Batch, draw: bool = False) -> Tensor:
+def starting_paths(
+    model: StateSpaceModel, start: Any, parts: Parts, batch: Batch, draw: bool = False
+) -> Tensor:
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
     paths = []
     for rows in chunks(batch, model.state_dim, 200):
@@ -32,8 +34,10 @@ def starting_paths(model: StateSpaceModel, start: Any, parts: Parts, batch: Batc
         z = inputs.first_guess(units, inputs.standardise(units, part)[1], part.lengths)
         if isinstance(start, BiLSTMGuide):
             proposal = start.posteriors([parts], part, 1)[0]
-            answer = ((proposal.sample() if draw else proposal.mode()) - parts.loc) / parts.scale
-            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < 6, answer, z)  # unless it has run away
+            answer = ((proposal.sample() if draw else proposal.mean_path()) - parts.loc) / parts.scale
+            z = torch.where(
+                (answer - z).abs().amax(-1, keepdim=True) < 6, answer, z
+            )  # unless it has run away
         paths.append(z)
     return torch.cat(paths).cpu().double()
 
@@ -42,7 +46,8 @@ class LaplaceGuide(Guide):
     """The Laplace approximation of p(z | x), at a cost linear in the sequence length.
 
     It has no parameters: every call finds the mode anew. Draws follow the model's own flow with the
-    smoother's feedback, so they keep a high density under a nearly deterministic model.
+    smoother's feedback, so they keep a high density under a nearly deterministic model. For a field that
+    is not compiled, that takes one call of the field per time step.
 
     Args:
         model: the model to smooth.
@@ -51,14 +56,18 @@ class LaplaceGuide(Guide):
         parameter_guide: as for `BiLSTMGuide`; by default that of `start`.
     """
 
-    def __init__(self, model: StateSpaceModel, start: BiLSTMGuide | None = None, *, parameter_guide: Any = None):
+    def __init__(
+        self, model: StateSpaceModel, start: BiLSTMGuide | None = None, *, parameter_guide: Any = None
+    ):
         super().__init__(model, parameter_guide)
         if model.state_dim > MAX_STATES:
             raise ValueError(
                 f"LaplaceGuide costs the cube of the {model.state_dim} states; its limit is {MAX_STATES}. "
                 "Use BiLSTMGuide or EnKSGuide."
             )
-        if start is not None and not (isinstance(start, BiLSTMGuide) and start.model.state_dim == model.state_dim):
+        if start is not None and not (
+            isinstance(start, BiLSTMGuide) and start.model.state_dim == model.state_dim
+        ):
             raise ValueError("start must be a BiLSTMGuide or MAPGuide of a model with the same states.")
         self.start = start
 
@@ -99,16 +108,16 @@ class LaplaceGuide(Guide):
         shrunk = torch.where(system.batch.active[..., None, None], system.inverse[:, 1:], identity)
         mode, first = system.z + system.delta, system.inverse[:, 0]
         expected = system.forecast + (system.jacobian @ system.delta[:, :-1].unsqueeze(-1))[..., 0]
-        roots = torch.linalg.cholesky((first + first.mT) / 2), q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2)
+        roots = (
+            torch.linalg.cholesky((first + first.mT) / 2),
+            q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2),
+        )
         gain = identity - q * shrunk / q.mT
-        anchor = system.forecast - (system.jacobian @ system.z[:, :-1].unsqueeze(-1))[..., 0]
-        return mode[:, 0], *roots, expected, gain, system.q.square() * system.strain, anchor, system.jacobian
+        return mode[:, 0], *roots, expected, gain, system.q.square() * system.strain
 
     def _proposal(self, parts: Parts, batch: Batch) -> Proposal:
         columns = zip(*(self._pieces(system) for _, system in self.systems(parts, batch)))
-        first, first_root, roots, expected, gain, shift, anchor, tangent = (torch.cat(c).to(parts.loc) for c in columns)
+        first, first_root, roots, expected, gain, shift = (torch.cat(c).to(parts.loc) for c in columns)
         states = torch.arange(len(parts.loc), device=parts.loc.device)
         law = Law.affine(expected, gain, torch.ones_like(expected), states.repeat(len(states), 1))
-        if not parts.compilable:
-            law = law._replace(anchor=anchor, tangent=tangent)
         return Proposal(parts, batch, 1, Gaussian(first, first_root), law, Gaussian(shift, roots))

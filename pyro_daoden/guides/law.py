@@ -104,7 +104,11 @@ class Recurrence(NamedTuple):
         if not self.law.linearised:
             return self.parts.compile(self.span)
         dtype, states = array(self.parts.loc).dtype, len(self.parts.loc)
-        floats, table, chain = np.zeros(states, dtype), np.zeros((states, 0), np.uint32), np.zeros(0, np.uint32)
+        floats, table, chain = (
+            np.zeros(states, dtype),
+            np.zeros((states, 0), np.uint32),
+            np.zeros(0, np.uint32),
+        )
         field = Polynomial(floats[:0], table, table, chain, chain, floats, floats, floats)
         intervals = Intervals(np.zeros((0, 0), dtype), np.zeros((0, 0), np.int64), np.zeros((0, 0, 0), dtype))
         return Compiled(field, intervals, make_scratch(field, intervals)), self.parts.loc[:0]
@@ -136,13 +140,21 @@ def blank_path(first: Tensor, steps: int) -> Tensor:
 class _Kernels(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, compiled: Compiled, plan: kernels.Plan, first: Tensor, noise: Tensor, coefficients: Tensor, *law: Tensor
+        ctx: Any,
+        compiled: Compiled,
+        plan: kernels.Plan,
+        first: Tensor,
+        noise: Tensor,
+        coefficients: Tensor,
+        *law: Tensor,
     ) -> tuple[Tensor, Tensor]:
         flat, rows = flat_law(law), (-1, first.shape[-1])
         noise = noise.contiguous()
         z, ratio = blank_path(first, noise.shape[-2]), torch.zeros_like(noise)
         block = kernels.make_block(flat)
-        kernels.forward(*compiled, flat, plan, block, array(noise, *rows), array(z, *rows), array(ratio, *rows))
+        kernels.forward(
+            *compiled, flat, plan, block, array(noise, *rows), array(z, *rows), array(ratio, *rows)
+        )
         ctx.save_for_backward(noise, z)
         ctx.inputs = compiled, flat, plan, coefficients.shape, [part.shape for part in law]
         return z, ratio
@@ -153,10 +165,21 @@ class _Kernels(torch.autograd.Function):
         (noise, z), (compiled, flat, plan, coefficient_shape, shapes) = ctx.saved_tensors, ctx.inputs
         compiled, rows = compiled.fresh(), (-1, z.shape[-1])
         z_grad, noise_grad = z_grad.clone(memory_format=torch.contiguous_format), torch.zeros_like(noise)
-        block, grad, law_grad = kernels.make_block(flat), kernels.make_block(flat), kernels.Law(*map(np.zeros_like, flat))
+        block, grad, law_grad = (
+            kernels.make_block(flat),
+            kernels.make_block(flat),
+            kernels.Law(*map(np.zeros_like, flat)),
+        )
         inputs = array(noise, *rows), array(z, *rows)
         outputs = array(noise_grad, *rows), array(z_grad, *rows), array(ratio_grad, *rows)
         kernels.backward(*compiled, flat, plan, block, *inputs, grad, law_grad, *outputs)
         grads = (*law_grad[:_PER_STEP], grad.law.w_in.sum(1), grad.law.w_out.sum(1))
         by_law = (torch.from_numpy(part).reshape(shape) for part, shape in zip(grads, shapes))
-        return None, None, z_grad[..., 0, :], noise_grad, compiled.coefficient_grad(coefficient_shape), *by_law
+        return (
+            None,
+            None,
+            z_grad[..., 0, :],
+            noise_grad,
+            compiled.coefficient_grad(coefficient_shape),
+            *by_law,
+        )

@@ -84,14 +84,20 @@ class Readings(NamedTuple):
         if self.slope.dim() == 4:
             return self.curvature * self.slope.mT @ self.slope, (self.slope * pull.unsqueeze(-1)).sum(-2)
         hidden = (0, states - pull.shape[-1])
-        diagonal, pull = (torch.nn.functional.pad(x, hidden) for x in (self.slope.square(), self.slope * pull))
+        diagonal, pull = (
+            torch.nn.functional.pad(x, hidden) for x in (self.slope.square(), self.slope * pull)
+        )
         return torch.diag_embed(self.curvature * diagonal), pull
 
     def leverage(self, covariance: Tensor) -> Tensor:
         """The share of each reading's variance that the states absorb."""
         if self.slope.dim() == 4:
             return self.curvature * ((self.slope @ covariance) * self.slope).sum(-1)
-        return self.curvature * self.slope.square() * covariance.diagonal(dim1=-2, dim2=-1)[..., : self.slope.shape[-1]]
+        return (
+            self.curvature
+            * self.slope.square()
+            * covariance.diagonal(dim1=-2, dim2=-1)[..., : self.slope.shape[-1]]
+        )
 
 
 def _prior_information(parts: Parts, first: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,7 +105,10 @@ def _prior_information(parts: Parts, first: Tensor) -> tuple[Tensor, Tensor]:
         start, leaf = parts.start(), first.clone().requires_grad_()
         (pull,) = torch.autograd.grad(start.log_prob(parts.loc + parts.scale * leaf).sum(), leaf)
     if isinstance(start, Mixture):
-        shares, whiten = start.component_log_prob(parts.loc + parts.scale * first).softmax(-1), start.whiten * parts.scale
+        shares, whiten = (
+            start.component_log_prob(parts.loc + parts.scale * first).softmax(-1),
+            start.whiten * parts.scale,
+        )
         return torch.einsum("bk,kij->bij", shares, whiten.mT @ whiten), pull
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * parts.scale * parts.scale[:, None], pull
@@ -120,13 +129,21 @@ class Linearised:
         self.parts, self.batch, self.z = parts, batch, z
         span, before = batch.span(1), z[:, :-1].contiguous()
         if batch.steps == 1:
-            self.forecast, self.jacobian, self.q = before, before.unsqueeze(-1) * z.new_ones(z.shape[-1]), before
+            self.forecast, self.jacobian, self.q = (
+                before,
+                before.unsqueeze(-1) * z.new_ones(z.shape[-1]),
+                before,
+            )
         else:
             if parts.compilable:
                 self.forecast, self.jacobian, _ = flow_jacobians(parts.compile(span)[0], before, False)
             else:
                 self.forecast, self.jacobian = differences(lambda x: parts.standard_forecast(x, span), before)
-            self.q = parts.standard_noise(before, self.forecast, span).clamp(min=max(least_noise, 1e-9)).contiguous()
+            self.q = (
+                parts.standard_noise(before, self.forecast, span)
+                .clamp(min=max(least_noise, 1e-9))
+                .contiguous()
+            )
         # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
         steep = self.jacobian.abs().flatten(2).amax(-1) if batch.steps > 1 else batch.dt
         self.broken = ~(((self.forecast - before).abs().amax(-1) < _WILD) & (steep < _WILD**2))
@@ -152,7 +169,10 @@ class Linearised:
     def solve(self, push: Tensor, pull: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The trajectory's and the strain's response to each column of offsets in the dynamics."""
         shape = (*self.z.shape, push.shape[-1])
-        delta, strain = push.new_zeros(shape) if pull is None else pull.contiguous(), push.new_zeros(push.shape)
+        delta, strain = (
+            push.new_zeros(shape) if pull is None else pull.contiguous(),
+            push.new_zeros(push.shape),
+        )
         kalman.solve(*self._factors, array(push), array(delta), array(strain))
         return delta, strain
 
@@ -170,8 +190,12 @@ class Linearised:
             pull = torch.linalg.qr(slope, mode="r")[1].mT
             pull = pull @ white(pull[..., 0, :])
         else:
-            pull = torch.nn.functional.pad(slope.unsqueeze(-1) * white(slope), (0, 0, 0, states - slope.shape[-1]))
-        pull[:, 0] += torch.linalg.cholesky(_prior_information(self.parts, self.z[:, 0])[0]) @ white(self.z[:, 0])
+            pull = torch.nn.functional.pad(
+                slope.unsqueeze(-1) * white(slope), (0, 0, 0, states - slope.shape[-1])
+            )
+        pull[:, 0] += torch.linalg.cholesky(_prior_information(self.parts, self.z[:, 0])[0]) @ white(
+            self.z[:, 0]
+        )
         shocks = self.q.unsqueeze(-1) * white(self.q)
         return self.solve(shocks if push is None else shocks + push, pull)[0].permute(3, 0, 1, 2)
 
@@ -194,6 +218,10 @@ class Linearised:
             precision, pull = _prior_information(parts, self.z[:, 0])
         move = self.delta[:, 0]
         first = first + (move * (pull - (precision @ move.unsqueeze(-1))[..., 0] / 2)).sum(-1)
-        volume = parts.scale.log().sum() + len(parts.scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
+        volume = (
+            parts.scale.log().sum() + len(parts.scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
+        )
         fit = fit - _WILD * self.broken.sum(-1)
-        return (fit + first + volume - (self.q * self.strain).square().sum((1, 2)) / 2).nan_to_num(-math.inf, neginf=-math.inf)
+        return (fit + first + volume - (self.q * self.strain).square().sum((1, 2)) / 2).nan_to_num(
+            -math.inf, neginf=-math.inf
+        )

@@ -37,8 +37,14 @@ class _Layer(torch.autograd.Function):
         grads, by_gates = torch.zeros_like(states), torch.empty_like(gates)
         grads[0, 1:] = outputs_grad
         grads[:, -1] += last_grad
-        kernels.backward(*_rows(weights[inputs:-1].T, gates, states[1], squashed, grads[0], grads[1], by_gates), count, size)
-        by_weights = torch.cat([flat.T @ by_gates, states[0, :-1].flatten(0, 1).T @ by_gates, by_gates.sum(0, True)])
+        kernels.backward(
+            *_rows(weights[inputs:-1].T, gates, states[1], squashed, grads[0], grads[1], by_gates),
+            count,
+            size,
+        )
+        by_weights = torch.cat(
+            [flat.T @ by_gates, states[0, :-1].flatten(0, 1).T @ by_gates, by_gates.sum(0, True)]
+        )
         return (by_gates @ weights[:inputs].T).view(steps, count, inputs), grads[:, 0], by_weights
 
 
@@ -47,7 +53,9 @@ def reference(x: Tensor, first: Tensor, weights: Tensor) -> tuple[Tensor, Tensor
     by_input, by_hidden, bias = weights.split([x.shape[-1], first.shape[-1], 1])
     parameters = by_input.T.contiguous(), by_hidden.T.contiguous(), bias[0], torch.zeros_like(bias[0])
     start = first[:1].contiguous(), first[1:].contiguous()
-    outputs, hidden, cell = torch.lstm(x, start, parameters, True, 1, 0.0, torch.is_grad_enabled(), False, False)
+    outputs, hidden, cell = torch.lstm(
+        x, start, parameters, True, 1, 0.0, torch.is_grad_enabled(), False, False
+    )
     return outputs, torch.cat([hidden, cell])
 
 

@@ -26,6 +26,8 @@ class Gaussian(NamedTuple):
 
     def colour(self, white: Tensor) -> Tensor:
         """From ε to a draw."""
+        if self.tril.dim() == 3:  # for one time, where einsum's set-up would cost more than its work
+            return self.mean + (self.tril * white.unsqueeze(-2)).sum(-1)
         return self.mean + torch.einsum("...ij,...j->...i", self.tril, white)
 
     def whiten(self, value: Tensor) -> Tensor:
@@ -59,7 +61,13 @@ class Proposal(OverSequences):
     has_rsample = True
 
     def __init__(
-        self, parts: Parts, batch: Batch, n_step: int, start: Gaussian, law: Law, shocks: Gaussian | None = None
+        self,
+        parts: Parts,
+        batch: Batch,
+        n_step: int,
+        start: Gaussian,
+        law: Law,
+        shocks: Gaussian | None = None,
     ) -> None:
         self.parts, self.batch, self.start, self.shocks = parts, batch, start, shocks
         if batch.padded:  # hold the state over padding
@@ -110,7 +118,7 @@ class Proposal(OverSequences):
         terms = torch.cat([first_term.unsqueeze(-1), self._later_terms(white[..., 1:, :], ratio)], -1)
         return torch.addcmul(self.parts.loc, self.parts.scale, z), terms
 
-    def mode(self) -> Tensor:
+    def mean_path(self) -> Tensor:
         """The trajectory that takes each step's mean."""
         return self.walk(self.parts.loc.new_zeros(self.shape()))[0]
 

@@ -60,7 +60,12 @@ def _inside(parts: Parts, z: Tensor) -> Tensor:
 
 @torch.no_grad()
 def converge(
-    parts: Parts, batch: Batch, z: Tensor, iterations: int, least_noise: float = 0.0, tolerance: float = TOLERANCE
+    parts: Parts,
+    batch: Batch,
+    z: Tensor,
+    iterations: int,
+    least_noise: float = 0.0,
+    tolerance: float = TOLERANCE,
 ) -> Tensor:
     """Iterate from `z`, each sequence until its step is below `tolerance`."""
     z, rows = _inside(parts, z.clone()), torch.arange(len(batch))
@@ -71,7 +76,9 @@ def converge(
         turn = -(delta * last[rows]).sum(-1) / last[rows].square().sum(-1).clamp(min=tolerance**2)
         back = _widest(turn) > 0.5
         damping[rows] = torch.where(back, damping[rows] * 2, damping[rows] / 1.5).clamp(1, 16)
-        z[rows] = _inside(parts, z[rows] + delta / torch.maximum(damping[rows], _widest(size) / _LONGEST_STEP).unsqueeze(-1))
+        z[rows] = _inside(
+            parts, z[rows] + delta / torch.maximum(damping[rows], _widest(size) / _LONGEST_STEP).unsqueeze(-1)
+        )
         last[rows] = delta
         rows = rows[size.amax(-1) > tolerance]
         if len(rows) == 0:

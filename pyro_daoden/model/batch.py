@@ -62,8 +62,14 @@ class Batch:
         """The given sequences, at the same padded length."""
         if len(rows) == len(self) and bool((rows == torch.arange(len(rows))).all()):
             return self
-        tensors = self.values, self.mask, self.dt, self.controls, self.lengths
-        return Batch(*(tensor[rows] for tensor in tensors), total=len(rows))  # type: ignore[misc]
+        return Batch(
+            self.values[rows],
+            self.mask[rows],
+            self.dt[rows],
+            self.controls[rows],
+            self.lengths[rows],
+            len(rows),
+        )
 
     def double(self) -> Batch:
         """The same in float64 on the CPU."""
@@ -95,7 +101,9 @@ class Batch:
         """The plate `sequences`, scaled up to the data set if this is a minibatch."""
         if self.total == len(self):
             return pyro.plate("sequences", len(self), dim=-1, device=self.dt.device)  # type: ignore[arg-type]
-        return pyro.plate("sequences", self.total, subsample=torch.arange(len(self), device=self.dt.device), dim=-1)
+        return pyro.plate(
+            "sequences", self.total, subsample=torch.arange(len(self), device=self.dt.device), dim=-1
+        )
 
 
 def parents_of(z: Tensor, n_step: int, parents: Tensor | None = None) -> Tensor:

@@ -50,7 +50,11 @@ def _entries(parts: Parts) -> list[Entry]:
                 name = stored.removesuffix("_unconstrained")
                 transform = transform_to(constraints[name][0]) if name in constraints else None
                 name = stored if transform is None else name
-                entries.append(Entry(f"{path}.{name}".lstrip("."), module, name, transform, parameter.detach(), parameter))
+                entries.append(
+                    Entry(
+                        f"{path}.{name}".lstrip("."), module, name, transform, parameter.detach(), parameter
+                    )
+                )
     for path, key in priors_in(field).items():
         if key in parts.pins:
             with pinned(parts.pins):
@@ -66,7 +70,9 @@ class Coefficients:
         self.parts, self.entries = parts, _entries(parts)
         self.sizes = [entry.start.numel() for entry in self.entries]
         #: The present values.
-        self.vector = torch.cat([parts.loc[:0], *(entry.start.flatten().to(parts.loc) for entry in self.entries)])
+        self.vector = torch.cat(
+            [parts.loc[:0], *(entry.start.flatten().to(parts.loc) for entry in self.entries)]
+        )
 
     def _pieces(self, vector: Tensor) -> list[tuple[Entry, Tensor]]:
         pieces = vector.to(self.parts.loc).split(self.sizes)
@@ -74,7 +80,9 @@ class Coefficients:
 
     def pins(self, vector: Tensor) -> Pins:
         """The attributes' values at `vector`."""
-        return {(e.module, e.name): x if e.transform is None else e.transform(x) for e, x in self._pieces(vector)}
+        return {
+            (e.module, e.name): x if e.transform is None else e.transform(x) for e, x in self._pieces(vector)
+        }
 
     def at(self, vector: Tensor) -> Parts:
         """The model with these coefficients, differentiable in them."""
@@ -94,7 +102,9 @@ class Coefficients:
             if entry.parameter is None:
                 with pinned(pins):
                     prior, value = prior_of(entry.module, entry.name), pins[entry.module, entry.name]
-                total = total + prior.log_prob(value) + entry.transform.log_abs_det_jacobian(free, value).sum()
+                total = (
+                    total + prior.log_prob(value) + entry.transform.log_abs_det_jacobian(free, value).sum()
+                )
         return total
 
     def groups(self) -> Tensor:

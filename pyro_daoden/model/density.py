@@ -16,7 +16,9 @@ from ..dynamics.span import Span
 from .transition import ProcessNoise, Transition
 
 
-def compile_noise(noise: ProcessNoise, span: Span, frame: tuple[Tensor, Tensor] | None = None) -> kernels.Noise:
+def compile_noise(
+    noise: ProcessNoise, span: Span, frame: tuple[Tensor, Tensor] | None = None
+) -> kernels.Noise:
     """Kernel arguments for states in data units, or in `(z - loc) / scale` for a `frame`."""
     shift, scale = array(noise.loc), array(noise.scale)
     if frame is not None:
@@ -28,7 +30,9 @@ def compile_noise(noise: ProcessNoise, span: Span, frame: tuple[Tensor, Tensor] 
 
 class _Density(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, compiled: Compiled, noise: kernels.Noise, before: Tensor, after: Tensor, *parameters: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, compiled: Compiled, noise: kernels.Noise, before: Tensor, after: Tensor, *parameters: Tensor
+    ) -> Tensor:
         before, after, rows = before.contiguous(), after.contiguous(), (-1, before.shape[-1])
         normaliser = np.log(noise.floor + noise.level).sum() + before.shape[-1] / 2 * math.log(2 * math.pi)
         out, none = before.new_full(before.shape[:-1], -float(normaliser)), array(before, *rows)[:0]
@@ -45,10 +49,17 @@ class _Density(torch.autograd.Function):
         compiled, lanes, rows = compiled.fresh(), kernels.make_buffers(noise), (-1, before.shape[-1])
         grads = torch.zeros_like(before), torch.zeros_like(after)
         points = array(before, *rows), array(after, *rows), array(seed, -1, 1)
-        kernels.log_density(*compiled, noise, lanes, block_index(), *points, *(array(grad, *rows) for grad in grads))
+        kernels.log_density(
+            *compiled, noise, lanes, block_index(), *points, *(array(grad, *rows) for grad in grads)
+        )
         by_level = torch.from_numpy(lanes.level_grad.sum(1) * noise.level).sum_to_size(shapes[1])
         by_network = torch.from_numpy(np.concatenate([lanes.w_in_grad.sum(1), lanes.w_out_grad.sum(1)]))
-        return None, None, *grads, *(compiled.coefficient_grad(shapes[0]), by_level, by_network)[: len(shapes)]
+        return (
+            None,
+            None,
+            *grads,
+            *(compiled.coefficient_grad(shapes[0]), by_level, by_network)[: len(shapes)],
+        )
 
 
 def log_density(transition: Transition, before: Tensor, after: Tensor, span: Span) -> Tensor:

@@ -70,7 +70,7 @@ class Measurements(OverSequences):
     """The emission of a trajectory. It scores observed entries only, and samples all of them."""
 
     def __init__(self, entries: Any, mask: Tensor) -> None:
-        self.entries, self.mask = entries, mask
+        self.entries, self.observed = entries, mask
         super().__init__(torch.broadcast_shapes(entries.batch_shape, mask.shape))
 
     def entry_log_prob(self, value: Tensor) -> Tensor:
@@ -80,8 +80,8 @@ class Measurements(OverSequences):
         with suppress(NotImplementedError):  # a user's distribution need not declare one
             if isinstance(support := self.entries.support, constraints.interval):
                 filler = (support.lower_bound + support.upper_bound) / 2
-        filled = torch.where(self.mask, value, filler)
-        return torch.where(self.mask, self.entries.log_prob(filled), 0.0)
+        filled = torch.where(self.observed, value, filler)
+        return torch.where(self.observed, self.entries.log_prob(filled), 0.0)
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)

@@ -69,7 +69,9 @@ class InitialState(nn.Module):
         self.register_buffer("loc", vector(loc, state_dim))
         self.register_buffer("scale", vector(scale, state_dim))
         # Per component: weight, mean, log width and, for few states, the correlations.
-        table = self.loc.new_zeros(components, 1 + 2 * state_dim + (state_dim**2 if state_dim <= DENSE_STATES else 0))
+        table = self.loc.new_zeros(
+            components, 1 + 2 * state_dim + (state_dim**2 if state_dim <= DENSE_STATES else 0)
+        )
         if components > 1:
             table[:, 1 : 1 + state_dim].normal_(0, 0.7)
             table[:, 1 + state_dim : 1 + 2 * state_dim] = -0.5
@@ -77,7 +79,9 @@ class InitialState(nn.Module):
 
     def forward(self) -> Mixture:
         states = self.state_dim
-        logits, means, widths, links = self.table.split([1, states, states, self.table.shape[1] - 1 - 2 * states], 1)
+        logits, means, widths, links = self.table.split(
+            [1, states, states, self.table.shape[1] - 1 - 2 * states], 1
+        )
         whiten = torch.diag(1 / self.scale)
         if links.shape[1]:
             whiten = whiten + links.reshape(-1, states, states).tril(-1) / self.scale

@@ -113,6 +113,12 @@ class Parts:
         return self.transition if is_stock(self.transition, Transition) else None
 
     @property
+    def noise(self) -> ProcessNoise | None:
+        """The process noise, unless it or the transition is the user's own."""
+        stock = self.stock_transition is not None and is_stock(self.transition.noise, ProcessNoise)
+        return self.transition.noise if stock else None
+
+    @property
     def stock_emission(self) -> Emission | None:
         """The emission, unless it is the user's own."""
         return self.emission if is_stock(self.emission, Emission) else None
@@ -153,7 +159,7 @@ class Parts:
 
     def step_log_prob(self, before: Tensor, after: Tensor, span: Span) -> Tensor:
         """`step(before, span).log_prob(after)`."""
-        if not (self.compilable and is_stock(self.transition.noise, ProcessNoise)):
+        if not self.compilable or self.noise is None:
             return self.step(before, span).log_prob(after)
         with pinned(self.pins):
             return log_density(self.transition, before, after, span)

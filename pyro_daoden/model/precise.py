@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from .parts import Parts
@@ -29,6 +29,6 @@ def precise(model: StateSpaceModel, parts: Parts) -> tuple[StateSpaceModel, Part
     twin.cpu().double().name_children()
     for module in twin.modules():
         _widen(module, set())
-    modules: list[nn.Module] = [twin.part(name) for name in ("transition", "emission", "initial")]
+    modules: Any = [twin.part(name) for name in ("transition", "emission", "initial")]
     units = twin.part("units")
     return twin, Parts(*modules, units.loc, units.scale, {k: v.cpu().double() for k, v in pins.items()})  # type: ignore[call-arg]

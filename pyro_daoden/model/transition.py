@@ -52,7 +52,9 @@ class ProcessNoise(nn.Module):
             raise ValueError(f"The process noise must start above zero, not at {std}.")
         self.log_level = nn.Parameter(level.log().mean(0, keepdim=True) if shared else level.log())
         if hidden_size:
-            first = level.new_empty(hidden_size * (2 * state_dim + 1)).uniform_(-1, 1) / (2 * state_dim) ** 0.5
+            first = (
+                level.new_empty(hidden_size * (2 * state_dim + 1)).uniform_(-1, 1) / (2 * state_dim) ** 0.5
+            )
             self.network = nn.Parameter(nn.functional.pad(first, (0, state_dim * (hidden_size + 1))))
 
     def layers(self) -> tuple[Tensor, Tensor]:
@@ -73,8 +75,10 @@ class ProcessNoise(nn.Module):
 
     def stretch(self, span: Span) -> Tensor:
         """√(elapsed / dt), and 1 over padding."""
-        elapsed = span.dt.sum(-1, keepdim=True)
-        return torch.where(elapsed > 0, elapsed / self.dt, 1.0).sqrt()
+        if ("stretch", self.dt) not in span.derived:
+            elapsed = span.dt.sum(-1, keepdim=True)
+            span.derived["stretch", self.dt] = torch.where(elapsed > 0, elapsed / self.dt, 1.0).sqrt()
+        return span.derived["stretch", self.dt]
 
     def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
         if not self.hidden_size:

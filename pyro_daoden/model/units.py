@@ -41,7 +41,13 @@ class Units(nn.Module):
         control_names: list[str],
     ) -> None:
         super().__init__()
-        tensors = {"loc": loc, "scale": scale, "input_loc": input_loc, "input_scale": input_scale, "lift": lift}
+        tensors = {
+            "loc": loc,
+            "scale": scale,
+            "input_loc": input_loc,
+            "input_scale": input_scale,
+            "lift": lift,
+        }
         for name, value in tensors.items():
             self.register_buffer(name, None if value is None else value.detach().clone())
         self.delayed, self.dt, self.time_scale = delayed, dt, time_scale
@@ -54,11 +60,16 @@ class Units(nn.Module):
         if z.dim() != 2:
             raise ValueError(f"initial must give states of the shape (state,), not {tuple(z.shape[1:])}.")
         stock = hasattr(initial, "loc") and hasattr(initial, "scale")
-        loc, scale = (vector(v, z.shape[1]) for v in ((initial.loc, initial.scale) if stock else (z.mean(0), z.std(0))))
+        loc, scale = (
+            vector(v, z.shape[1]) for v in ((initial.loc, initial.scale) if stock else (z.mean(0), z.std(0)))
+        )
         z = loc + scale * ((z - z.mean(0)) / z.std(0)) if stock else z
         x = elementwise(emission(z)).mean
         field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
-        controls, dt = getattr(field, "control_dim", getattr(transition, "control_dim", 0)), getattr(noise, "dt", 1.0)
+        controls, dt = (
+            getattr(field, "control_dim", getattr(transition, "control_dim", 0)),
+            getattr(noise, "dt", 1.0),
+        )
         x_loc, x_scale = x.mean(0), x.std(0).clamp(min=1e-12)
         return cls(
             loc=loc,
@@ -76,7 +87,10 @@ class Units(nn.Module):
 
     def check(self, data: Observations) -> None:
         """Refuse data with other channels or controls than the model's."""
-        pairs = ("channels", self.channel_names, data.names), ("controls", self.control_names, data.control_names)
+        pairs = (
+            ("channels", self.channel_names, data.names),
+            ("controls", self.control_names, data.control_names),
+        )
         for what, own, given in pairs:
             if len(own) != len(given):
                 raise ValueError(

@@ -111,12 +111,22 @@ class Objective(ELBO):
         ]
         for sign, site in others:
             if any(frame.name == "sequences" for frame in site["cond_indep_stack"]):
-                raise ValueError(f"{name} cannot weight the extra site {site['name']!r} in the plate 'sequences'.")
+                raise ValueError(
+                    f"{name} cannot weight the extra site {site['name']!r} in the plate 'sequences'."
+                )
             if sign < 0 and not site["fn"].has_rsample:
-                raise ValueError(f"{name} needs reparameterised sites, and {site['name']!r} is not. Use Trace_ELBO.")
-            rest = rest + sign * (site["scale"] * log_prob(site) * (True if site["mask"] is None else site["mask"])).sum()
+                raise ValueError(
+                    f"{name} needs reparameterised sites, and {site['name']!r} is not. Use Trace_ELBO."
+                )
+            rest = (
+                rest
+                + sign
+                * (site["scale"] * log_prob(site) * (True if site["mask"] is None else site["mask"])).sum()
+            )
         if others:
-            model_trace.nodes["z"]["fn"] = model_trace.nodes["z"]["fn"].expand(guide_trace.nodes["z"]["fn"].batch_shape)
+            model_trace.nodes["z"]["fn"] = model_trace.nodes["z"]["fn"].expand(
+                guide_trace.nodes["z"]["fn"].batch_shape
+            )
             check_model_guide_match(model_trace, guide_trace, self.max_plate_nesting)
         return Sites(guide_trace.nodes["z"], model_trace.nodes["z"], model_trace.nodes["x"], rest)
 
@@ -146,7 +156,9 @@ class Objective(ELBO):
         loss, surrogate, _ = self._run(model, guide, args, kwargs)
         return loss if surrogate is loss else loss.detach() + (surrogate - surrogate.detach())
 
-    def loss_and_grads(self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any) -> float:
+    def loss_and_grads(
+        self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> float:
         """Accumulate the gradients, and return the loss."""
         loss = self.differentiable_loss(model, guide, *args, **kwargs)
         if loss.requires_grad:

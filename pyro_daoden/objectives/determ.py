@@ -30,7 +30,9 @@ class DetermLoss(Objective):
         prior, emitted, z = sites.z["fn"], sites.x["fn"], sites.z["value"]
         parts, batch = prior.parts, prior.batch
         if parts.pins:
-            raise ValueError("DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO.")
+            raise ValueError(
+                "DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO."
+            )
         signal = parts.emission.observe(z) if parts.stock_emission else emitted.entries.mean
         misfit: Any = torch.where(batch.mask, signal - sites.x["value"].nan_to_num(), 0.0)
         drift = z[..., 1:, :] - parts.forecast(parents_of(z, prior.n_step), prior.span)
@@ -40,4 +42,6 @@ class DetermLoss(Objective):
         transition = -batch.drop_padding(drift.square().sum(-1)).sum(-1)[0]
         bound = emission + sites.kl_weight * transition
         loss = -sites.total(bound) - sites.rest
-        return Estimate(loss, loss, Terms(bound, emission, transition, torch.zeros_like(bound), torch.ones_like(bound)))
+        return Estimate(
+            loss, loss, Terms(bound, emission, transition, torch.zeros_like(bound), torch.ones_like(bound))
+        )

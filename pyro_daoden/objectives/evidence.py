@@ -49,7 +49,9 @@ class Evidence:
 def log_weights(proposal: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Draws of a proposal, and their log p(x, z) - log q(z). One that overflowed weighs nothing."""
     parts, batch, z = proposal.parts, proposal.batch, proposal.sample((count,))
-    joint = Trajectory(parts, batch, 1).log_prob(z) + Measurements(parts.emit(z), batch.mask).log_prob(batch.values)
+    joint = Trajectory(parts, batch, 1).log_prob(z) + Measurements(parts.emit(z), batch.mask).log_prob(
+        batch.values
+    )
     return z, (joint - proposal.log_prob(z)).double().nan_to_num(-math.inf, neginf=-math.inf)
 
 
@@ -62,4 +64,7 @@ def estimate(guide: Guide, parts: Parts, data: Any, num_particles: int) -> Evide
         counts = map(len, torch.arange(num_particles).split(32))
         columns.append(torch.cat([log_weights(proposal, count)[1] for count in counts]))
     weights = torch.cat(columns, 1).cpu()
-    return Evidence((weights.logsumexp(0) - math.log(num_particles)).numpy(), (1 / weights.softmax(0).square().sum(0)).numpy())
+    return Evidence(
+        (weights.logsumexp(0) - math.log(num_particles)).numpy(),
+        (1 / weights.softmax(0).square().sum(0)).numpy(),
+    )

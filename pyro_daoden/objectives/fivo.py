@@ -35,7 +35,9 @@ class Sweep(NamedTuple):
     terms: Terms
 
 
-def sweep(prior: Trajectory, proposal: Proposal, values: Tensor, count: int, threshold: float, kl_weight: Any) -> Sweep:
+def sweep(
+    prior: Trajectory, proposal: Proposal, values: Tensor, count: int, threshold: float, kl_weight: Any
+) -> Sweep:
     """Filter with `count` particles."""
     parts, batch = prior.parts, prior.batch
     white = proposal.white((count,))
@@ -78,6 +80,8 @@ class FIVO(Objective):
 
     def _estimate(self, sites: Sites) -> Estimate:
         prior, proposal = sites.z["fn"], sites.q["fn"]
-        terms = sweep(prior, proposal, sites.x["value"], self.num_particles, self.threshold, sites.kl_weight).terms
+        terms = sweep(
+            prior, proposal, sites.x["value"], self.num_particles, self.threshold, sites.kl_weight
+        ).terms
         loss = -sites.total(terms.bound) - sites.rest
         return Estimate(loss, loss, terms)

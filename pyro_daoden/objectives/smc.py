@@ -27,8 +27,7 @@ from ..guides.proposal import Proposal
 from ..model.density import compile_noise
 from ..model.distributions import Measurements, Trajectory
 from ..model.emission import STUDENT_DOF
-from ..model.parts import is_stock, pinned
-from ..model.transition import ProcessNoise
+from ..model.parts import pinned
 
 
 class Ancestry(NamedTuple):
@@ -69,7 +68,9 @@ def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor
 
 
 @torch.no_grad()
-def reference(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float) -> Ancestry:
+def reference(
+    prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float
+) -> Ancestry:
     """The filter as a loop over time, for any model."""
     parts, count, noise = prior.parts, len(white), proposal.noise(white)
     first, log_weight = _start(prior, proposal, white)
@@ -90,7 +91,12 @@ def reference(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Ten
         path.append(mean + law.width * ratio * noise[..., step, :])
         before, after = (parts.loc + parts.scale * z for z in (parent, path[-1]))
         log_q = -white[..., step + 1, :].square().sum(-1) / 2 - ratio.log().sum(-1)
-        log_weight = log_weight + parts.step(before, span).log_prob(after) + _emission_term(prior, after, step + 1) - log_q
+        log_weight = (
+            log_weight
+            + parts.step(before, span).log_prob(after)
+            + _emission_term(prior, after, step + 1)
+            - log_q
+        )
     return Ancestry(parents, chosen, resampled)
 
 
@@ -100,7 +106,7 @@ def is_compiled(prior: Trajectory, proposal: Proposal) -> bool:
     return (
         parts.compilable
         and parts.transition is proposal.parts.transition
-        and is_stock(parts.transition.noise, ProcessNoise)
+        and parts.noise is not None
         and emission is not None
         and emission.family != "lognormal"
         and not callable(emission.operator)
@@ -112,12 +118,14 @@ def _readings(prior: Trajectory) -> kernels.Readings:
     weight = batch.mask[:, 1:] / emission.noise_std
     value = (batch.values[:, 1:].nan_to_num() - emission.observe(parts.loc)) * weight
     operator, channels = array(emission.observe(torch.diag(parts.scale)).T), weight.shape[-1]
-    dof, lanes = STUDENT_DOF if emission.family == "student" else 0.0, scratch(2 * channels, operator.dtype)
-    return kernels.Readings(array(value, -1, channels), array(weight, -1, channels), operator, dof, lanes[:channels], lanes[channels:])
+    dof, lanes = STUDENT_DOF if emission.family == "student" else 0.0, scratch([channels] * 2, operator.dtype)
+    return kernels.Readings(array(value, -1, channels), array(weight, -1, channels), operator, dof, *lanes)
 
 
 @torch.no_grad()
-def ancestry(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float) -> Ancestry:
+def ancestry(
+    prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float
+) -> Ancestry:
     """Resample a sequence before a step if its effective sample size is below `threshold` · particles."""
     count, sequences, steps, states = white.shape
     if steps == 1 or not is_compiled(prior, proposal):
@@ -134,7 +142,10 @@ def ancestry(prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tens
     with pinned(prior.parts.pins):
         noise = compile_noise(prior.parts.transition.noise, prior.span, (prior.parts.loc, prior.parts.scale))
         readings = _readings(prior)
-    law, plan = flat_law(recurrence.law), recurrence.plan(first, torch.zeros(count, sequences, steps - 1).long())
+    law, plan = (
+        flat_law(recurrence.law),
+        recurrence.plan(first, torch.zeros(count, sequences, steps - 1).long()),
+    )
     chosen = np.tile(np.arange(count), (steps - 1, sequences, 1))
     resampled = np.zeros((sequences, steps - 1), bool)
     kernels.ancestors(

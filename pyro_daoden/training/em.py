@@ -29,11 +29,15 @@ class ExpectationMaximisation(Loop):
     once it is small; the mean's alone collapses it.
     """
 
-    def __init__(self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int) -> None:
+    def __init__(
+        self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int
+    ) -> None:
         super().__init__(nn.ModuleDict({"model": model}), steps, seed, Team())
         self.model, self.guide, self.train = model, guide, train
         if model.has_priors or model.bind()[0][0].stock_transition is None:
-            raise ValueError('method="enks" needs a field without priors, in a Transition. Use method="full".')
+            raise ValueError(
+                'method="enks" needs a field without priors, in a Transition. Use method="full".'
+            )
         self.state["last"] = None
 
     def _batch(self) -> Batch:
@@ -45,7 +49,9 @@ class ExpectationMaximisation(Loop):
         # In units of the present noise, the loss is of order one whatever the data's units.
         unit = (parts.noise_level(span) * parts.scale).detach()
         operator = getattr(parts.emission, "operator", None)
-        learned = [p for p in operator.parameters() if p.requires_grad] if isinstance(operator, nn.Module) else []
+        learned = (
+            [p for p in operator.parameters() if p.requires_grad] if isinstance(operator, nn.Module) else []
+        )
 
         def loss() -> Tensor:
             drift = ((z[:, 1:] - parts.forecast(z[:, :-1], span)) / unit).square().mean(-1)
@@ -80,7 +86,9 @@ class ExpectationMaximisation(Loop):
             optimiser.step(closure)
         optimiser.zero_grad()
         if not tried:
-            raise FloatingPointError("The M-step is not finite: the field overflows. Check it, or raise substeps.")
+            raise FloatingPointError(
+                "The M-step is not finite: the field overflows. Check it, or raise substeps."
+            )
         value, found = tried[0][0], min(tried, key=lambda pair: pair[0])[1]
         if self.state["last"] is not None:
             # EM creeps, so carry momentum; toward the end, average out the ensemble's noise instead.
@@ -95,7 +103,9 @@ class ExpectationMaximisation(Loop):
         noise, emission, span = parts.transition.noise, parts.stock_emission, batch.span(1)
         few = torch.cat([members.mean(0, keepdim=True), members[:8]])
         if noise.log_level.requires_grad:
-            shocks = (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
+            shocks = (
+                (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
+            )
             squares = shocks[:, batch.active].square().mean(1)
             variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
             level = (variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2

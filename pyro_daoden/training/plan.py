@@ -26,13 +26,15 @@ def split(data: Observations, seed: int) -> Split:
     count, lengths = len(data), data.lengths.numpy()
     if count >= 10:
         most = max(2, _MOST_HELD_OUT_ENTRIES // (data.shape[1] * data.shape[2]))
-        order, spare = np.random.default_rng(seed).permutation(count), min(max(2, count // 10), most)
-        return Split(data._view(np.sort(order[spare:])), data[np.sort(order[:spare])])
+        order, number = np.random.default_rng(seed).permutation(count), min(max(2, count // 10), most)
+        return Split(data._view(np.sort(order[number:])), data[np.sort(order[:number])])
     spare = np.where(lengths >= 60, np.minimum(lengths * 3 // 20, _MOST_HELD_OUT_ENTRIES // data.shape[2]), 0)
     if spare.sum() < 20:
         return Split(data, None)
     rows, kept = np.arange(count), lengths - spare
-    return Split(data._view(rows, lengths=kept), data._cut(rows[spare > 0], kept[spare > 0], spare[spare > 0]))
+    return Split(
+        data._view(rows, lengths=kept), data._cut(rows[spare > 0], kept[spare > 0], spare[spare > 0])
+    )
 
 
 def window_length(data: Observations, units: Units, ring: bool) -> int | None:
@@ -59,4 +61,4 @@ def batch_size(data: Observations, states: int) -> int:
 def steps(data: Observations, refining: bool, ring: bool) -> int:
     """Refinement needs only a good start. Short records, and the few shared weights of a ring, need fewer steps."""
     small = int(data.lengths.sum()) < 3_000
-    return (1500 if refining else 5000) * 2 // (5 if ring or small else 2)
+    return (1200 if refining else 3000) // (3 if ring or small else 1)

@@ -15,14 +15,16 @@ from ..data import statistics
 from ..data.observations import Observations
 from ..dynamics.fields import PolynomialField
 from ..guides.base import Guide
+from ..guides.encoder import Encoder
 from ..model.state_space import StateSpaceModel
-from ..objectives.base import Objective
+from ..objectives.determ import DetermLoss
 from .loop import Loop, seeded, snapshot
 from .team import Team
 
 CHECK_EVERY = 100
 PATIENCE = 5  # held-out checks without a new best
 DECAY = 0.6  # the share of the steps over which the learning rate falls to zero
+WEIGHT_DECAY = 0.1
 MAX_BAD_STEPS = 10
 MAX_RECOVERIES = 4
 
@@ -65,9 +67,17 @@ class Variational(Loop):
         self.optimiser = torch.optim.Adam(self.parameters, lr=schedule.lr, betas=(0.9, 0.99), fused=True)
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
         self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
-        level = getattr(getattr(model.transition, "noise", None), "log_level", None)
-        fixed = isinstance(level, nn.Parameter) and not level.requires_grad
-        self._fixed_noise = (level, level.clone()) if fixed else None  # type: ignore[union-attr]
+        noise = guide.central_parts().noise
+        fixed = noise is not None and not noise.log_level.requires_grad
+        self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
+        self._recurrent: list[Tensor] = [m.weights for m in guide.modules() if isinstance(m, Encoder)]
+        # A standard normal prior on standardised coefficients matters for short records. It needs a log-density.
+        fields = [
+            m
+            for m in model.modules()
+            if isinstance(m, PolynomialField) and not isinstance(objective, DetermLoss)
+        ]
+        self._shrunk = [parameter for field in fields for parameter in field.parameters()]
         self._order: tuple[int, np.ndarray] | None = None
 
     def _rows(self, step: int) -> np.ndarray:
@@ -81,7 +91,7 @@ class Variational(Loop):
     def _loss(self, batch: Observations, **options: Any) -> Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Encountered")  # Pyro's word on NaN; step() handles it
-            if isinstance(self.objective, Objective) or hasattr(self.objective, "differentiable_loss"):
+            if hasattr(self.objective, "differentiable_loss"):
                 loss = self.objective.differentiable_loss(self.model, self.guide, batch, **options)
                 if loss.requires_grad:
                     loss.backward()
@@ -104,7 +114,9 @@ class Variational(Loop):
                 report[1:5] = torch.stack(terms[1:]).sum(1) / len(rows)
                 report[1:4] /= self.per_sequence
         report[5] = self.stop_requested
-        grads = [p.new_zeros(p.numel()) if p.grad is None else p.grad.flatten() * share for p in self.parameters]
+        grads = [
+            p.new_zeros(p.numel()) if p.grad is None else p.grad.flatten() * share for p in self.parameters
+        ]
         total = self.team.add(torch.cat([report, *grads]))
         return total[:6], total[6:]
 
@@ -120,12 +132,14 @@ class Variational(Loop):
         gradient *= min(1.0, limit / (norm + 1e-30))
         for parameter, grad in zip(self.parameters, gradient.split([p.numel() for p in self.parameters])):
             parameter.grad = grad.view_as(parameter)
-        for module in self.model.modules():
-            if isinstance(module, PolynomialField) and getattr(module._parameters.get("coefficients"), "grad", None) is not None:
-                # A standard normal prior on the standardised coefficients; it matters for short records.
-                module.coefficients.grad.add_(module.coefficients.detach(), alpha=1 / len(self.train) / self.per_sequence)  # type: ignore[union-attr]
+        for parameter in self._shrunk:
+            if parameter.grad is not None:
+                parameter.grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
         self.optimiser.param_groups[0]["lr"] = self._learning_rate()
         self.optimiser.step()
+        with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
+            for weights in self._recurrent:
+                weights *= 1 - WEIGHT_DECAY * self._learning_rate()
 
     def _recover(self) -> None:
         state = self.state
@@ -139,12 +153,16 @@ class Variational(Loop):
         self.modules.load_state_dict(state["good"][0])
         self.optimiser.state.clear()
         state["bad"], state["recoveries"], state["good"] = 0, state["recoveries"] + 1, state["good"][:1] * 2
-        state["notes"].append(f"Step {state['step']}: non-finite losses; went back and halved the learning rate.")
+        state["notes"].append(
+            f"Step {state['step']}: non-finite losses; went back and halved the learning rate."
+        )
 
     def _held_out_loss(self) -> float:
         assert self.held_out is not None
         total = torch.zeros(1, dtype=torch.float64)
-        chunks = np.array_split(np.arange(len(self.held_out)), math.ceil(len(self.held_out) / self.schedule.batch_size))
+        chunks = np.array_split(
+            np.arange(len(self.held_out)), math.ceil(len(self.held_out) / self.schedule.batch_size)
+        )
         with torch.no_grad(), seeded(self.seed, 2):  # the same noise each time, so that checks compare
             for rows in chunks:
                 part = self.team.share(self.held_out, rows)
@@ -160,7 +178,9 @@ class Variational(Loop):
         if state["stale"] >= PATIENCE and state["step"] < state["decay"]:
             state["decay"] = state["step"]
             state["end"] = min(state["end"], int(state["step"] / (1 - DECAY)))
-            state["notes"].append(f"The held-out loss stopped improving, so training ends at step {state['end']}.")
+            state["notes"].append(
+                f"The held-out loss stopped improving, so training ends at step {state['end']}."
+            )
         return loss
 
     def _loosen_noise(self, share: float) -> None:
@@ -177,7 +197,9 @@ class Variational(Loop):
         report, gradient = self.gradient(self._rows(state["step"]), n_step=n_step, kl_weight=kl_weight)
         *values, stops = report.tolist()
         self.interrupted = stops > 0
-        row = dict(zip(("loss", "emission", "transition", "entropy", "ess"), values if values[4] else values[:1]))
+        row = dict(
+            zip(("loss", "emission", "transition", "entropy", "ess"), values if values[4] else values[:1])
+        )
         norm = float(gradient.norm())
         if math.isfinite(norm) and math.isfinite(row["loss"]):
             state["bad"] = 0
@@ -197,7 +219,7 @@ class Variational(Loop):
         """Keep the last state, unless an earlier one was better by more than the estimate's noise."""
         self.optimiser.zero_grad()
         if self.state["best"] is not None:
-            margin = 0.0 if self.interrupted else 0.05
+            margin = 0.0 if self.interrupted else 0.01
             if not self._held_out_loss() <= self.state["best_loss"] + margin:
                 self.modules.load_state_dict(self.state["best"])
                 self.state["notes"].append("Kept the earlier parameters that had the best held-out loss.")

@@ -24,5 +24,5 @@ def test_a_stored_fit_gives_its_stored_numbers(version):
     (proposal,) = result.guide.start.posteriors(
         [result.guide.central_parts()], result.model.prepare(values), 1
     )
-    np.testing.assert_allclose(proposal.mode().detach(), stored["guide"], atol=1e-3)
+    np.testing.assert_allclose(proposal.mean_path().detach(), stored["guide"], atol=1e-3)
     np.testing.assert_allclose(result.reconstruct(values).mean("draw"), values, atol=0.3)

@@ -13,9 +13,8 @@ from torch.distributions import LogNormal, StudentT
 
 from ...guides.enks import gaspari_cohn
 from ...model.batch import Batch
-from ...model.parts import Parts
+from ...model.parts import Parts, draw
 from ..predictive import ranks
-from ..rollout import draw
 
 MEMBERS = 200
 _BOUND = 30.0  # standard deviations; an unstable field must not overflow

@@ -49,7 +49,9 @@ def _prune(refiner: Refiner, convert: Tensor, droppable: np.ndarray) -> np.ndarr
         links = np.linalg.lstsq(precision[fixed], precision[np.ix_(~droppable, droppable)], rcond=None)[0].T
         reduced = precision[free] - links @ precision[np.ix_(~droppable, droppable)]
         chosen = active.copy()
-        chosen[droppable] = best_subset(reduced, pull[droppable] - links @ pull[~droppable], active[droppable], price)
+        chosen[droppable] = best_subset(
+            reduced, pull[droppable] - links @ pull[~droppable], active[droppable], price
+        )
         if round_number and (chosen == active).all():
             break
         active = chosen
@@ -60,7 +62,10 @@ def _prune(refiner: Refiner, convert: Tensor, droppable: np.ndarray) -> np.ndarr
 
 def _terms(field: PolynomialField, states: list[str], controls: list[str]) -> list[tuple[str, Powers]]:
     if field.radius is not None:
-        states, names = ["z[i]"], [f"z[i{k:+d}]" if k else "z[i]" for k in range(-field.radius, field.radius + 1)]
+        states, names = (
+            ["z[i]"],
+            [f"z[i{k:+d}]" if k else "z[i]" for k in range(-field.radius, field.radius + 1)],
+        )
     else:
         names = states
     return [(state, powers(monomial, names + controls)) for state in states for monomial in field.monomials]
@@ -73,7 +78,9 @@ def _constrained(coefficients: Coefficients, estimate: CoefficientPosterior) -> 
     points = (coefficients.pins(estimate.mean + node * sd.nan_to_num()).values() for node in nodes)
     values = torch.stack([torch.cat([value.flatten() for value in point]) for point in points]).double()
     if values.shape[1] != len(sd):
-        raise ValueError("equations cannot list parameters on a simplex or a similar set. Read them from fit.model.")
+        raise ValueError(
+            "equations cannot list parameters on a simplex or a similar set. Read them from fit.model."
+        )
     mean = weights / weights.sum() @ values
     return mean, torch.where(sd.isnan(), sd, (weights / weights.sum() @ (values - mean).square()).sqrt())
 
@@ -83,9 +90,13 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
     coefficients, units = Coefficients(posterior.parts), posterior.model.units
     entries = coefficients.entries
-    networks = [m for field in posterior.model.modules() if isinstance(field, MLPField) for m in field.modules()]
+    networks = [
+        m for field in posterior.model.modules() if isinstance(field, MLPField) for m in field.modules()
+    ]
     if all(entry.module in networks for entry in entries):
-        raise ValueError("This field has no coefficients to print. Fit a polynomial field, or your own with parameters.")
+        raise ValueError(
+            "This field has no coefficients to print. Fit a polynomial field, or your own with parameters."
+        )
     labels: list[tuple[str, Powers | str] | None] = []
     blocks = []
     for entry, size in zip(entries, coefficients.sizes):
@@ -116,8 +127,15 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
                 estimate = CoefficientPosterior(vector, torch.full_like(vector, torch.nan)[:, None])
     mean, sd = _constrained(coefficients, estimate)
     terms = torch.from_numpy(is_term)
-    mean, sd = torch.where(terms, convert @ estimate.mean, mean), torch.where(terms, (convert @ estimate.factor).norm(dim=1), sd)
-    rows = [(*label, m, s) for label, m, s, keep in zip(labels, mean.tolist(), sd.tolist(), active) if label and keep]
+    mean, sd = (
+        torch.where(terms, convert @ estimate.mean, mean),
+        torch.where(terms, (convert @ estimate.factor).norm(dim=1), sd),
+    )
+    rows = [
+        (*label, m, s)
+        for label, m, s, keep in zip(labels, mean.tolist(), sd.tolist(), active)
+        if label and keep
+    ]
     states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
     residual = states and not isinstance(posterior.model.transition.field, PolynomialField)
     return Equations(rows, states, "These terms add to the rest of the field." if residual else "")

@@ -9,7 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 
-def _descend(precision: np.ndarray, pull: np.ndarray, active: np.ndarray, price: float) -> tuple[np.ndarray, float]:
+def _descend(
+    precision: np.ndarray, pull: np.ndarray, active: np.ndarray, price: float
+) -> tuple[np.ndarray, float]:
     """Take the best single removal, addition or exchange until none lowers χ² + price · terms."""
     active = active.copy()
     for _ in range(20 * len(pull)):
@@ -24,7 +26,9 @@ def _descend(precision: np.ndarray, pull: np.ndarray, active: np.ndarray, price:
         change = np.zeros((len(inside) + 1, len(outside) + 1))
         change[:-1, -1] = mean**2 / variance - price
         change[-1, :-1] = price - rest**2 / np.maximum(room, 1e-14)
-        freed = (rest + links * (mean / variance)[:, None]) ** 2 / np.maximum(room + links**2 / variance[:, None], 1e-14)
+        freed = (rest + links * (mean / variance)[:, None]) ** 2 / np.maximum(
+            room + links**2 / variance[:, None], 1e-14
+        )
         change[:-1, :-1] = (mean**2 / variance)[:, None] - freed
         drop, add = np.unravel_index(change.argmin(), change.shape)
         if change[drop, add] > -1e-6:

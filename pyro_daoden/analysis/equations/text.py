@@ -9,7 +9,9 @@ from typing import Any
 import pandas as pd
 
 Powers = list[tuple[str, int]]
-_LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {c: "\\" + c for c in "{}$&#%_"}
+_LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {
+    c: "\\" + c for c in "{}$&#%_"
+}
 
 
 def _plain(name: str) -> str:
@@ -24,7 +26,11 @@ def term_name(powers: Powers) -> str:
 
 
 def _latex(name: str) -> str:
-    return name if len(name) == 1 and name.isalpha() else r"\mathrm{" + "".join(_LATEX.get(c, c) for c in name) + "}"
+    return (
+        name
+        if len(name) == 1 and name.isalpha()
+        else r"\mathrm{" + "".join(_LATEX.get(c, c) for c in name) + "}"
+    )
 
 
 def _rounded(mean: float, sd: float) -> tuple[str, str | None]:
@@ -43,24 +49,33 @@ class Equations:
     For a field that is no polynomial, the rows are its parameters: `term` names each, and `state` is empty.
     """
 
-    def __init__(self, rows: list[tuple[str, Powers | str, float, float]], states: list[str], note: str = "") -> None:
+    def __init__(
+        self, rows: list[tuple[str, Powers | str, float, float]], states: list[str], note: str = ""
+    ) -> None:
         self._rows, self._states, self._note = rows, states, note
-        named = [(state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows]
+        named = [
+            (state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows
+        ]
         self.table = pd.DataFrame(named, columns=["state", "term", "mean", "sd"])
 
     def _sum(self, state: str, latex: bool) -> list[str]:
-        pieces = []
+        pieces: list[str] = []
         for own, powers, mean, sd in self._rows:
             if own != state or isinstance(powers, str):
                 continue
             value, error = _rounded(abs(mean), sd)
             number = value if error is None else f"({value} ± {error})"
             if latex:
-                number = re.sub(r"e([+-]\d+)", lambda m: rf"\cdot 10^{{{int(m[1])}}}", number).replace("±", r"\pm")
+                number = re.sub(r"e([+-]\d+)", lambda m: rf"\cdot 10^{{{int(m[1])}}}", number).replace(
+                    "±", r"\pm"
+                )
                 factors = [_latex(name) + f"^{{{power}}}" * (power > 1) for name, power in powers]
             else:
                 factors = [_plain(name) + f"^{power}" * (power > 1) for name, power in powers]
-            pieces.append(("- " if mean < 0 else "+ " * bool(pieces)) + (r"\," if latex else " ").join([number, *factors]))
+            pieces.append(
+                ("- " if mean < 0 else "+ " * bool(pieces))
+                + (r"\," if latex else " ").join([number, *factors])
+            )
         return pieces or ["0"]
 
     def _parameters(self) -> list[str]:
@@ -99,5 +114,7 @@ class Equations:
             if isinstance(powers, str):
                 sums[sympy.Symbol(powers)] = sympy.Float(mean)
             else:
-                sums[sympy.Symbol(state)] += mean * sympy.Mul(*(sympy.Symbol(name) ** power for name, power in powers))
+                sums[sympy.Symbol(state)] += mean * sympy.Mul(
+                    *(sympy.Symbol(name) ** power for name, power in powers)
+                )
         return sums

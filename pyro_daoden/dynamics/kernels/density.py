@@ -49,7 +49,7 @@ def make_buffers(noise: Noise) -> Buffers:
     """Buffers that fit `noise`."""
     d, units = len(noise.level), len(noise.w_in)
     sizes = d, d, 2 * d + 1, units + 1, d, d, d, 1, 2, noise.w_in.size, noise.w_out.size, d
-    lanes = Buffers(*(scratch(rows, noise.level.dtype) for rows in sizes))
+    lanes = Buffers(*scratch(sizes, noise.level.dtype))
     lanes.inputs[-1], lanes.hidden[-1] = 1, 1
     return lanes
 

@@ -10,34 +10,35 @@ import numba
 from numba.core import event
 
 logger = logging.getLogger("pyro_daoden")
+_njit: Any = numba.njit  # its stubs lack the low-level options
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call. It may not allocate, which spares the reference counting."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper so short that passing its arguments would cost more than running it."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def allocating_helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call, and that may allocate or use BLAS."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     """An entry point, cached beside the package or, if that is read-only, in the user's cache."""
     try:
-        return numba.njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
+        return _njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
     except RuntimeError:
         _Notice.text = (
             "pyro_daoden: compiling kernels. No folder is writable to cache them, so every process "
             "will; set NUMBA_CACHE_DIR to a writable folder."
         )
-        return numba.njit(_nrt=allocates, **_OPTIONS)(function)
+        return _njit(_nrt=allocates, **_OPTIONS)(function)
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Any:

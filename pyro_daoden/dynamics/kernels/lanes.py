@@ -9,7 +9,9 @@ gives up on loops this short.
 
 from __future__ import annotations
 
+import itertools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,11 +26,13 @@ LANES = 16
 LOWEST_LIFT = -30.0  # below this, the two terms of squareplus cancel in float32
 
 
-def scratch(rows: int, dtype: Any) -> np.ndarray:
-    """A zeroed buffer whose rows each start a cache line."""
-    flat = np.zeros((rows + 1) * LANES, dtype)
+def scratch(sizes: Sequence[int], dtype: Any) -> list[np.ndarray]:
+    """Zeroed buffers with these numbers of rows, each of which starts a cache line."""
+    ends = list(itertools.accumulate(sizes, initial=0))
+    flat = np.zeros((ends[-1] + 1) * LANES, dtype)
     skip = -flat.ctypes.data % 64 // flat.itemsize
-    return flat[skip : skip + rows * LANES].reshape(rows, LANES)
+    rows = flat[skip : skip + ends[-1] * LANES].reshape(-1, LANES)
+    return [rows[start:end] for start, end in itertools.pairwise(ends)]
 
 
 class Lanes(types.Type):
@@ -125,7 +129,9 @@ def _define(operation: Any, instruction: str) -> None:
         return result
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        operands = (_widen(context, builder, v, k, signature.return_type) for v, k in zip(args, signature.args))
+        operands = (
+            _widen(context, builder, v, k, signature.return_type) for v, k in zip(args, signature.args)
+        )
         return getattr(builder, instruction)(*operands, flags=("contract",))
 
     for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
@@ -143,7 +149,9 @@ for _operation, _instruction in (
 
 def _transfer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any, move: Any) -> Any:
     """Emit `move(address in the buffer, address in the table)` for each column of each lane."""
-    buffer, table, rows = (context.make_array(k)(context, builder, v) for k, v in zip(signature.args[:3], args))
+    buffer, table, rows = (
+        context.make_array(k)(context, builder, v) for k, v in zip(signature.args[:3], args)
+    )
     columns = cgutils.unpack_tuple(builder, table.shape)[1]
     size = columns.type
     offset = context.cast(builder, args[3], signature.args[3], types.intp)
@@ -194,11 +202,15 @@ def _push(typer: Any, buffer: Any, target: Any, rows: Any, offset: Any, count: A
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def move(line: Any, cells: Any) -> None:
             for lane, address in cells:
-                builder.store(builder.fadd(builder.load(address), builder.load(builder.gep(line, [lane]))), address)
+                builder.store(
+                    builder.fadd(builder.load(address), builder.load(builder.gep(line, [lane]))), address
+                )
 
         return _transfer(context, builder, signature, args, args[4], move)
 
-    return (types.none(buffer, target, rows, offset, types.intp), emit) if buffer.dtype == target.dtype else None
+    return (
+        (types.none(buffer, target, rows, offset, types.intp), emit) if buffer.dtype == target.dtype else None
+    )
 
 
 pull: Any = _pull

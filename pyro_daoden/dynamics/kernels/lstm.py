@@ -29,7 +29,13 @@ def _tanh(x: Any) -> Any:
 
 @allocating_kernel
 def forward(
-    weights: np.ndarray, gates: np.ndarray, hidden: np.ndarray, cell: np.ndarray, squashed: np.ndarray, sequences: int, size: int
+    weights: np.ndarray,
+    gates: np.ndarray,
+    hidden: np.ndarray,
+    cell: np.ndarray,
+    squashed: np.ndarray,
+    sequences: int,
+    size: int,
 ) -> None:
     """`gates` comes in as the inputs' share and leaves activated. `weights` is `(hidden, 4 · hidden)`."""
     width, scalars = size // LANES, hidden.reshape(-1, size)
@@ -43,7 +49,11 @@ def forward(
                 i, f = i + load(weights, at) * value, f + load(weights, at + width) * value
                 g, o = g + load(weights, at + 2 * width) * value, o + load(weights, at + 3 * width) * value
             for gate in range(4):
-                store(gates, row + gate * width, i * 0.5 if gate == 0 else f * 0.5 if gate == 1 else g if gate == 2 else o * 0.5)
+                store(
+                    gates,
+                    row + gate * width,
+                    i * 0.5 if gate == 0 else f * 0.5 if gate == 1 else g if gate == 2 else o * 0.5,
+                )
         for row in range(4 * width * point, 4 * width * (point + 1)):
             active = _tanh(load(gates, row))
             store(gates, row, active if (row - 4 * width * point) // width == 2 else active * 0.5 + 0.5)

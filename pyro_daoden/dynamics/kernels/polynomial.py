@@ -34,7 +34,7 @@ class Intervals(NamedTuple):
     """What each forecast spans, as `(forecast, interval)`; `controls` adds a last dimension."""
 
     step: np.ndarray
-    count: np.ndarray
+    substeps: np.ndarray
     controls: np.ndarray
 
 
@@ -54,9 +54,9 @@ class Scratch(NamedTuple):
 def make_scratch(field: Polynomial, intervals: Intervals) -> Scratch:
     """Buffers that fit the longest forecast."""
     states, monomials = len(field.rate), len(field.left)
-    steps = int(intervals.count.max(0, initial=0).sum())
+    steps = int(intervals.substeps.max(0, initial=0).sum())
     sizes = states, len(field.shift), states, states, 4 * steps * monomials, steps, monomials
-    return Scratch(*(scratch(rows, field.rate.dtype) for rows in (*sizes, len(field.coefficient))))
+    return Scratch(*scratch((*sizes, len(field.coefficient)), field.rate.dtype))
 
 
 @inlined
@@ -104,13 +104,13 @@ def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.nda
         longest = 0
         for lane in range(LANES):
             row = np.uint64(rows[lane] + offset)
-            longest = max(longest, intervals.count[row, interval])
+            longest = max(longest, intervals.substeps[row, interval])
             for j in range(intervals.controls.shape[2]):
                 work.point[states + j, lane] = intervals.controls[row, interval, j]
         for substep in range(longest):
             for lane in range(LANES):
                 row = np.uint64(rows[lane] + offset)
-                running = substep < intervals.count[row, interval]
+                running = substep < intervals.substeps[row, interval]
                 work.steps[taken, lane] = intervals.step[row, interval] if running else 0
             h = load(work.steps, taken)
             for i in range(states):

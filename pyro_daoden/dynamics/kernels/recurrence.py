@@ -50,10 +50,10 @@ class Plan(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Buffers of one block. The rows of `index` point into z, per-row arrays, per-sequence ones, parents."""
+    """Buffers of one block. The rows of `places` point into z, per-row arrays, per-sequence ones, parents."""
 
     law: Law
-    index: np.ndarray
+    places: np.ndarray
     parent: np.ndarray
     forecast: np.ndarray
     hidden: np.ndarray
@@ -67,8 +67,8 @@ def make_block(law: Law) -> Block:
     """Buffers that fit `law`."""
     dtype, (units, states) = law.target.dtype, law.w_in.shape
     sizes = [part.shape[1] for part in law[:6]] + [law.w_in.size, law.w_out.size]
-    rest = (scratch(rows, dtype) for rows in (states, states, units, 2 * states, states, states, states))
-    return Block(Law(*(scratch(rows, dtype) for rows in sizes)), np.zeros((4, LANES), np.int64), *rest)
+    lanes = scratch([*sizes, states, states, units, 2 * states, states, states, states], dtype)
+    return Block(Law(*lanes[: len(sizes)]), np.zeros((4, LANES), np.int64), *lanes[len(sizes) :])
 
 
 @helper
@@ -85,7 +85,7 @@ def propose(
     step: int,
 ) -> int:
     """Fill `block` for time `step + 1` of the rows from `first` on. Returns what `advance` did."""
-    index, here, steps = block.index, block.law, len(plan.source)
+    index, here, steps = block.places, block.law, len(plan.source)
     (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
     sequence = first % plan.sequences
     for lane in range(LANES):
@@ -159,8 +159,8 @@ def forward(
             for first in range(start, min(start + group, plan.rows), LANES):
                 count = min(LANES, plan.rows - first)
                 propose(field, intervals, work, law, plan, block, noise, z, first, step)
-                push(block.value, z, block.index[0], step + 1, count)
-                push(block.ratio, ratio, block.index[1], step, count)
+                push(block.value, z, block.places[0], step + 1, count)
+                push(block.ratio, ratio, block.places[1], step, count)
 
 
 @helper
@@ -194,7 +194,9 @@ def _reverse(law: Law, plan: Plan, block: Block, grad: Block) -> None:
         store(there.drive, k, total)
         for i in range(states):
             store(grad.forecast, i, load(grad.forecast, i) + total * law.w_in[k, i])
-            store(there.w_in, k * states + i, load(there.w_in, k * states + i) + total * load(block.forecast, i))
+            store(
+                there.w_in, k * states + i, load(there.w_in, k * states + i) + total * load(block.forecast, i)
+            )
 
 
 @kernel
@@ -214,7 +216,7 @@ def backward(
     ratio_grad: np.ndarray,
 ) -> None:
     """Pass `z_grad` back through time, in place. Gradients of weights stay in the lanes' buffers."""
-    index, there, states = block.index, grad.law, z.shape[1]
+    index, there, states = block.places, grad.law, z.shape[1]
     group = plan.rows if len(plan.parents) else LANES
     for start in range(0, plan.rows, group):
         for step in range(len(plan.source) - 1, -1, -1):

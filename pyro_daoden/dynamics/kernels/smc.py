@@ -30,10 +30,16 @@ class Readings(NamedTuple):
 
 @helper
 def _weigh(
-    noise: Noise, lanes: Buffers, readings: Readings, forecast: np.ndarray, block: Block, step: int, log_weight: np.ndarray
+    noise: Noise,
+    lanes: Buffers,
+    readings: Readings,
+    forecast: np.ndarray,
+    block: Block,
+    step: int,
+    log_weight: np.ndarray,
 ) -> None:
     """Add log p(z | parent) p(x | z) + Σ log ratio. With ½‖ε‖², that is the weight up to a sequence's constant."""
-    states, rows = len(noise.level), block.index[2]
+    states, rows = len(noise.level), block.places[2]
     pull(lanes.stretch, noise.stretch, rows, step)
     pull(readings.value_lanes, readings.value, rows, step)
     pull(readings.weight_lanes, readings.weight, rows, step)
@@ -66,7 +72,9 @@ def _weigh(
 
 
 @helper
-def _resample(log_weight: np.ndarray, weights: np.ndarray, threshold: float, u: float, out: np.ndarray) -> bool:
+def _resample(
+    log_weight: np.ndarray, weights: np.ndarray, threshold: float, u: float, out: np.ndarray
+) -> bool:
     """Systematic resampling of one sequence, if its effective sample size is below the threshold."""
     particles, top, total, squares = len(weights), -np.inf, 0.0, 0.0
     for k in range(particles):
@@ -118,7 +126,9 @@ def ancestors(
     for step in range(len(plan.source)):
         for b in range(sequences):
             picks = chosen[step, b]
-            if step + 1 < lengths[b] and _resample(log_weight[b::sequences], weights, threshold, uniform[b, step], picks):
+            if step + 1 < lengths[b] and _resample(
+                log_weight[b::sequences], weights, threshold, uniform[b, step], picks
+            ):
                 resampled[b, step] = True
                 for lag in range(depth):
                     for k in range(len(picks)):
@@ -132,7 +142,7 @@ def ancestors(
             memory[0, 0, row] = row
         for first in range(0, plan.rows, LANES):
             propose(field, intervals, work, law, plan, block, noise, z, first, step)
-            push(block.value, z, block.index[0], step + 1, min(LANES, plan.rows - first))
+            push(block.value, z, block.places[0], step + 1, min(LANES, plan.rows - first))
             _weigh(process, lanes, readings, work.state, block, step, log_weight[first : first + LANES])
         for row in range(plan.rows):
             log_weight[row] += quadratic[row, step]

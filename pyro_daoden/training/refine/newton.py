@@ -11,26 +11,26 @@ prior. Integrating z_0 under any prior that is wider than the attractor rewards 
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...model.batch import Batch
 from ...model.coefficients import CoefficientPosterior, Coefficients
 from ...model.initial import InitialState
 from ...model.parts import Parts, is_stock
 from ..loop import snapshot
-from .survey import Sums, survey
-
-
-def K(n, d): return type(d)(os.environ.get(n, d))
+from .survey import FLAT_WIDTH, Sums, survey
 
 LEAST_LOG_NOISE = math.log(2e-4)
-FLAT_WIDTH = 10.0
+
+
+def _trainable(module: nn.Module | None, name: str) -> Tensor | None:
+    parameter = None if module is None else module._parameters.get(name)
+    return parameter if parameter is not None and parameter.requires_grad else None
 
 
 class _Pace:
@@ -55,20 +55,20 @@ class _Pace:
 class Refiner:
     """Improves the float64 model behind `parts` in place, on `batch`, from the trajectories `z`."""
 
-    def __init__(self, parts: Parts, batch: Batch, z: Tensor, tick: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, parts: Parts, batch: Batch, z: Tensor, tick: Callable[[], None] = lambda: None
+    ) -> None:
         self.parts, self.batch, self.z, self.tick = parts, batch, z, tick
         self.coefficients = Coefficients(parts)
         self.vector, self.groups = self.coefficients.vector, self.coefficients.groups()
         self.log_widths = z.new_zeros(max(self.groups.tolist(), default=-1) + 1)
         self.basis: Tensor | None = None
         self.sums: Sums
-        noise, emission = getattr(parts.stock_transition, "noise", None), parts.stock_emission
-        self.log_level, self.log_std = (
-            value if value is not None and value.requires_grad else None
-            for value in (getattr(noise, "_parameters", {}).get("log_level"), emission and emission._parameters.get("log_std"))
-        )
-        # One record has a single first state, whose prior is the only thing that holds a hidden state's scale.
-        if is_stock(parts.initial, InitialState) and len(batch) >= 8:
+        self.log_level = _trainable(parts.noise, "log_level")
+        self.log_std = _trainable(parts.stock_emission, "log_std")
+        # Few records, or very short ones, need the learned prior to hold their first states.
+        informative = len(batch) >= 8 and batch.mask.sum() >= 6 * len(batch) * len(parts.loc)
+        if informative and is_stock(parts.initial, InitialState):
             flat = InitialState(len(parts.loc), floor=FLAT_WIDTH, loc=parts.loc, scale=parts.scale)
             self.parts = replace(parts, initial=flat)
 
@@ -76,8 +76,12 @@ class Refiner:
         """Set the coefficients."""
         self.vector = vector
         self.coefficients.store(vector)
-        random = {(entry.module, entry.name) for entry in self.coefficients.entries if entry.parameter is None}
-        self.parts = self.parts.with_pins({k: v for k, v in self.coefficients.pins(vector).items() if k in random})
+        random = {
+            (entry.module, entry.name) for entry in self.coefficients.entries if entry.parameter is None
+        }
+        self.parts = self.parts.with_pins(
+            {k: v for k, v in self.coefficients.pins(vector).items() if k in random}
+        )
 
     def remember(self) -> tuple[Any, ...]:
         """All that refinement changes."""
@@ -114,7 +118,9 @@ class Refiner:
         precision = self.sums.precision.sum(0) + torch.diag(self._shrinkage())
         if any(entry.parameter is None for entry in self.coefficients.entries):
             gradient = gradient + torch.autograd.functional.jacobian(self.coefficients.log_prior, self.vector)
-            values, axes = torch.linalg.eigh(-torch.autograd.functional.hessian(self.coefficients.log_prior, self.vector))
+            values, axes = torch.linalg.eigh(
+                -torch.autograd.functional.hessian(self.coefficients.log_prior, self.vector)
+            )
             precision = precision + axes * values.clamp(min=0) @ axes.T
         return gradient, precision
 
@@ -135,7 +141,10 @@ class Refiner:
         if self.basis is not None:
             gradient, precision = gradient @ self.basis, self.basis.T @ precision @ self.basis
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
-        precision, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
+        precision, identity = (
+            (precision + precision.T) / 2 * unit * unit[:, None],
+            torch.eye(len(unit)).to(unit),
+        )
         for ridge in (1e-12, 1e-9, 1e-6, 1e-3):  # the least that rounding allows
             root, failed = torch.linalg.cholesky_ex(precision + (ridge + damping) * identity)
             if not failed:
@@ -163,7 +172,9 @@ class Refiner:
             squares = (self.vector + step).square()
             for group in range(len(self.log_widths)):
                 members = self.groups == group
-                self.log_widths[group] = (squares[members].sum() / freedom[members].sum()).clamp(1e-8, 25).log() / 2
+                self.log_widths[group] = (squares[members].sum() / freedom[members].sum()).clamp(
+                    1e-8, 25
+                ).log() / 2
 
     def _is_worse(self, sums: Sums, before: Tensor) -> bool:
         # The coefficients and the noise climb slightly different objectives; a bad step lowers both.
@@ -196,7 +207,6 @@ class Refiner:
                     change, promised = pace.step(*pair, pooled=len(level) == 1)
                     levels.append((level, level.clone(), change / (1 + 30 * damping)))
                     gain += float((promised * ((level > LEAST_LOG_NOISE + 0.01) | (change > 0))).sum())
-            if K("V",0): print(f"{float(sums.evidence.sum()):.1f} gain {gain:.2f} damp {damping:.1g}", *[l[1].exp().numpy().round(4)[:4] for l in levels], self.log_widths.exp().numpy().round(3), flush=True)
             # Near the optimum, the smoother's own tolerance can keep the promise from falling further.
             slow += gain < 5 * tolerance
             if gain < tolerance or slow > 3:

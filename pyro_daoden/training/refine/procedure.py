@@ -57,7 +57,9 @@ def obstacle(parts: Parts) -> str | None:
     count = len(Coefficients(parts).vector)
     if len(parts.loc) > MAX_STATES:
         return f"{len(parts.loc)} states exceed the limit of {MAX_STATES}"
-    return f"{count} coefficients exceed the limit of {MAX_COEFFICIENTS}" if count > MAX_COEFFICIENTS else None
+    return (
+        f"{count} coefficients exceed the limit of {MAX_COEFFICIENTS}" if count > MAX_COEFFICIENTS else None
+    )
 
 
 class Workbench:
@@ -89,7 +91,9 @@ class Workbench:
         sums = refiner.sums
         misfit = sums.reading_misfit.sum(-1) + sums.shock_misfit.sum((1, 2))
         freedom = (sums.reading_freedom.sum(-1) + sums.shock_freedom.sum((1, 2))).clamp(min=1)
-        rows = ((misfit - freedom) / (2 * freedom).sqrt()).argsort(descending=True)[: max(1, len(misfit) // 8)]
+        rows = ((misfit - freedom) / (2 * freedom).sqrt()).argsort(descending=True)[
+            : max(1, len(misfit) // 8)
+        ]
         batch, best = refiner.batch.select(rows), sums.evidence[rows]
         for attempt in range(tries):
             self.tick()
@@ -102,7 +106,7 @@ class Workbench:
 
     def adopt(self, refiner: Refiner) -> None:
         """Copy the refined parameters into the model, and into the autoguide of its priors."""
-        level = getattr(getattr(self.parts.stock_transition, "noise", None), "level", lambda: 1.0)
+        level = (lambda: 1.0) if self.parts.noise is None else self.parts.noise.level
         before = level()
         self.guide.model.load_state_dict(self.twin.state_dict())
         if isinstance(self.start, BiLSTMGuide):  # its gains follow the noise, and would drop with it
@@ -133,10 +137,10 @@ def _update_autoguide(auto: Any, twin: Any, refiner: Refiner) -> None:
 
 
 def _search(bench: Workbench, train: Observations, held_out: Observations | None) -> tuple[Refiner, str]:
-    process = getattr(bench.exact.stock_transition, "noise", None)
-    network = bool(getattr(process, "hidden_size", 0))
-    if network:
-        process.flatten()  # type: ignore[union-attr]
+    process = bench.exact.noise
+    network = process is not None and process.hidden_size > 0
+    if process is not None:
+        process.flatten()
     data = affordable(train, bench.exact, SEARCH_WORK)
     refiner = bench.refiner(data)
     straighten(refiner)
@@ -147,21 +151,33 @@ def _search(bench: Workbench, train: Observations, held_out: Observations | None
         return refiner, "given"
     if noise.try_without(refiner):
         return refiner, "none"
-    judge = bench.refiner(affordable(held_out, bench.exact, SEARCH_WORK), refiner) if network and held_out else None
+    judge = (
+        bench.refiner(affordable(held_out, bench.exact, SEARCH_WORK), refiner)
+        if network and held_out
+        else None
+    )
     return refiner, "state-dependent" if noise.try_network(refiner, judge) else "constant"
 
 
 def _refine(
-    guide: Any, train: Observations, held_out: Observations | None, everything: Observations, force: bool, tick: Any
+    guide: Any,
+    train: Observations,
+    held_out: Observations | None,
+    everything: Observations,
+    force: bool,
+    tick: Any,
 ) -> Outcome:
-    bench, laplace = Workbench(guide, tick), LaplaceGuide(guide.model, guide if isinstance(guide, BiLSTMGuide) else None)
-    trial = held_out and affordable(held_out, bench.parts, SEARCH_WORK)
-    if trial is not None and len(trial) < 4:  # pieces of one record give the comparison a standard error
-        trial = trial.windows(max(10, trial.shape[1] * len(trial) // 4))
-    baseline = trial and evidence.estimate(guide if guide.has_density else laplace, bench.parts, trial, 64)
+    bench = Workbench(guide, tick)
+    laplace = LaplaceGuide(guide.model, guide if isinstance(guide, BiLSTMGuide) else None)
+    trial = baseline = None
+    if held_out is not None:
+        trial = affordable(held_out, bench.parts, SEARCH_WORK)
+        if len(trial) < 4:  # pieces of one record give the comparison a standard error
+            trial = trial.windows(max(10, trial.shape[1] * len(trial) // 4))
+        baseline = evidence.estimate(guide if guide.has_density else laplace, bench.parts, trial, 64)
     refiner, kind = _search(bench, train, held_out)
     verdict = "There were too few data to hold any out."
-    if trial is not None:
+    if baseline is not None:
         kept = refiner.remember()
         noise.cover_coefficient_error(refiner)
         bench.adopt(refiner)
@@ -170,14 +186,18 @@ def _refine(
         verdict = f"Held-out evidence changed by {gain.mean:+.2f} ± {gain.se:.2f} nats per sequence."
         # A small loss within the estimate's error is no reason to go back.
         if not (force or gain.mean + min(2 * gain.se, 1.0) >= 0):
-            return Outcome(guide, None, [f"Refinement did not help, so the variational fit stands. {verdict}"])
+            return Outcome(
+                guide, None, [f"Refinement did not help, so the variational fit stands. {verdict}"]
+            )
     data = affordable(everything, bench.exact, FINAL_WORK)
-    if len(data) * data.shape[1] > len(refiner.batch) * refiner.batch.steps or trial is not None:
+    if data.lengths.sum() > refiner.batch.lengths.sum():
         refiner = bench.refiner(data, refiner)
     settled = refiner.run(20, process_noise=kind == "constant")
     noise.cover_coefficient_error(refiner)
     bench.adopt(refiner)
-    found = {"none": "no process noise", "given": "the process noise as given"}.get(kind, f"{kind} process noise")
+    found = {"none": "no process noise", "given": "the process noise as given"}.get(
+        kind, f"{kind} process noise"
+    )
     notes = [f"Refined {len(refiner.vector)} coefficients, with {found}. {verdict}"]
     if data is not everything:
         notes.append(f"To bound its cost, refinement used {int(data.lengths.sum()):,} of the time steps.")

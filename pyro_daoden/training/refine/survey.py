@@ -11,8 +11,10 @@ from ...guides.linear import Linearised
 from ...guides.smoother import TOLERANCE, chunks, converge
 from ...model.batch import Batch
 from ...model.coefficients import Coefficients
+from ...model.initial import InitialState
 from ...model.parts import Parts
 
+FLAT_WIDTH = 10.0  # an initial prior this many standard deviations wide counts as flat
 _NUDGE = 1e-5
 _NEGLIGIBLE = 1e-2  # resolved shocks per step, below which the log-determinant hardly moves
 
@@ -37,14 +39,21 @@ class Sums:
         return cls(*(torch.cat(column) for column in zip(*(vars(piece).values() for piece in pieces))))
 
 
+def _is_flat(parts: Parts) -> bool:
+    return isinstance(parts.initial, InitialState) and parts.initial.floor >= FLAT_WIDTH
+
+
 def volume_gradients(system: Linearised, coefficients: Coefficients) -> tuple[Tensor, Tensor]:
     """Gradients of the evidence's ½ log det by state and coefficient, which act through the Jacobians.
 
     Leaving them out is joint MAP estimation, which is biased wherever the process noise is real.
     """
-    weights = system.ahead @ system.jacobian @ system.spread(given_first=True)[0][:, :-1]
+    weights = system.ahead @ system.jacobian @ system.spread(given_first=_is_flat(system.parts))[0][:, :-1]
     with torch.enable_grad():
-        z, vector = (system.z[:, :-1] * ~system.broken.unsqueeze(-1)).requires_grad_(), coefficients.vector.clone().requires_grad_()
+        z, vector = (
+            (system.z[:, :-1] * ~system.broken.unsqueeze(-1)).requires_grad_(),
+            coefficients.vector.clone().requires_grad_(),
+        )
         parts, span = coefficients.at(vector), system.batch.span(1)
         nudges = _NUDGE * torch.eye(z.shape[-1]).to(z)
         seeds = torch.cat([weights.permute(3, 0, 1, 2), -weights.sum(-1)[None]]) / _NUDGE
@@ -67,7 +76,7 @@ def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
         response, strain = system.solve(slopes)
         flat = slopes.flatten(0, 2)
         gradient, precision = flat.T @ system.strain.flatten(), -flat.T @ strain.flatten(0, 2)
-        if freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
+        if not _is_flat(parts) or freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
             by_state, by_vector = volume_gradients(system, coefficients)
             gradient = gradient - by_vector - by_state.flatten() @ response[:, :-1].flatten(0, 2)
     readings = system.readings

@@ -27,7 +27,7 @@ if __name__ == "__main__":
         "values": values,
         "guide": result.guide.start.posteriors(
             [result.guide.central_parts()], result.model.prepare(values), 1
-        )[0].mode(),
+        )[0].mean_path(),
     }
     lines = (f' "{name}": {json.dumps(value.tolist())}' for name, value in numbers.items())
     path.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,0 +1,104 @@
+"""Real measurements: `python -m benchmarks.measurements DATA_FOLDER [CASE ...]`.
+
+Every choice of model is stated here and made on training data alone.
+"""
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.nn import PyroModule, PyroSample
+
+import pyro_daoden as dd
+
+from .cases import run
+
+#: posteriordb's reference posterior: mean and standard deviation.
+LYNX_HARE = {
+    "alpha": (0.547, 0.063),
+    "beta": (0.0278, 0.0042),
+    "gamma": (0.800, 0.089),
+    "delta": (0.0241, 0.0035),
+}
+
+
+class PositiveNormal(dist.Normal):
+    """A normal prior cut at zero; its constant does not matter."""
+
+    support = dist.constraints.positive
+
+    def rsample(self, sample_shape=()):
+        return super().rsample(sample_shape).abs()
+
+    def sample(self, sample_shape=()):
+        return super().sample(sample_shape).abs()
+
+
+class LotkaVolterra(PyroModule):
+    """The state is (hare, lynx)."""
+
+    def __init__(self):
+        super().__init__()
+        self.alpha, self.gamma = PyroSample(PositiveNormal(1.0, 0.5)), PyroSample(PositiveNormal(1.0, 0.5))
+        self.beta, self.delta = PyroSample(PositiveNormal(0.05, 0.05)), PyroSample(PositiveNormal(0.05, 0.05))
+
+    def forward(self, z):
+        hare, lynx = z.unbind(-1)
+        return torch.stack(
+            [(self.alpha - self.beta * lynx) * hare, (self.delta * hare - self.gamma) * lynx], -1
+        )
+
+
+def lynx_hare(folder, **options):
+    data = dd.read(folder / "lynx_hare" / "hudson-bay-lynx-hare.csv", columns=["Hare", "Lynx"])
+    start = dist.LogNormal(np.log(10), 1.0)
+    result = dd.fit(
+        data, field=LotkaVolterra(), emission="lognormal", process_noise="none", initial=start, **options
+    )
+    for row in result.equations().table.itertuples():
+        mean, sd = LYNX_HARE[row.term]
+        yield (
+            f"{row.term}: {row.mean:.4f} ± {row.sd:.4f}",
+            f"{(row.mean - mean) / sd:+.2f} sd; sd × {row.sd / sd:.2f}",
+        )
+    yield "notes", result.notes
+
+
+def chemostat(folder, **options):
+    for name in ("C1", "C3"):
+        full = dd.read(folder / "chemostat" / f"{name}.csv", columns=["algae", "rotifers"])
+        values, times = full.values[0].numpy(), full.times[0].numpy()
+        withheld = np.isfinite(values) & (np.random.default_rng(options["seed"]).random(values.shape) < 0.2)
+        kept = np.where(withheld, np.nan, values)
+        data = dd.Observations(kept, times=times, names=full.names)
+        result = dd.fit(data, **options)
+        z = torch.tensor(result.reconstruct(data, num_samples=1000).values[:, 0])
+        with torch.no_grad():
+            replicates = result.model.emission(z).sample().numpy()
+        low, high = np.quantile(replicates, [0.1, 0.9], axis=0)
+        for c, channel in enumerate(("algae", "rotifers")):
+            seen, truth = np.isfinite(kept[:, c]), values[withheld[:, c], c]
+            guesses = z[..., c].mean(0).numpy(), np.interp(times, times[seen], kept[seen, c])
+            ours, line = (np.sqrt(np.mean((guess[withheld[:, c]] - truth) ** 2)) for guess in guesses)
+            yield f"{name} {channel} RMSE", f"{ours:.3f} (linear interpolation {line:.3f})"
+        yield f"{name} 80 % coverage", f"{((low <= values) & (values <= high))[withheld].mean():.0%}"
+        yield "notes", result.notes
+
+
+def enso(folder, **options):
+    full = dd.read(folder / "enso" / "XRO_indices_oras5.nc")
+    truth, channel = full.values[0].numpy(), full.names.index("Nino34")
+    for missing in (0.0, 0.5):
+        values = np.where(np.random.default_rng(options["seed"]).random(truth.shape) < missing, np.nan, truth)
+        result = dd.fit(dd.Observations(values[:384], dt=1, names=full.names), **options)
+        origins = np.arange(384, len(truth) - 6)
+        pasts = dd.Observations(
+            [values[origin - 35 : origin + 1] for origin in origins], dt=1, names=full.names
+        )
+        forecast = result.forecast(pasts, 6, num_samples=400).mean("draw").values[:, -1, channel]
+        error = np.sqrt(np.mean((forecast - truth[origins + 6, channel]) ** 2))
+        yield f"Nino34 RMSE at 6 months, {missing:.0%} missing", f"{error:.3f}"
+        yield "notes", result.notes
+
+
+if __name__ == "__main__":
+    run(__doc__, lynx_hare, chemostat, enso)
