@@ -106,7 +106,7 @@ class Posterior:
             exact, mode = system.parts, system.z + system.delta
             slopes = None if offsets is None else system.slopes()
             for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
-                push = None if offsets is None else slopes @ offsets[draws].T
+                push = None if offsets is None or slopes is None else slopes @ offsets[draws].T
                 with serial_blas():
                     z = exact.loc + exact.scale * (mode + system.deviations(len(draws), push))
                 out[draws[0] : draws[-1] + 1, rows[0] : rows[-1] + 1] = z

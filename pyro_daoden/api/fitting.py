@@ -141,7 +141,7 @@ def fit(
         if method == "enks":
             guide = EnKSGuide(model, inflation=1.02 if ring else 1.0)
             loop = ExpectationMaximisation(
-                model, guide, data.windows(length or data.shape[1]), steps or 60, seed
+                model, guide, data.windows(length or data.shape[1]), steps or 40, seed
             )
         else:
             auto = (
@@ -154,7 +154,7 @@ def fit(
             guide = (BiLSTMGuide if method == "full" else MAPGuide)(
                 model, hidden_size=hidden_size, parameter_guide=auto
             )
-            steps = steps or plan.steps(data, refining, ring)
+            steps = steps or plan.steps(data, refining or method != "full", ring)
             schedule = Schedule(
                 steps, batch_size or plan.batch_size(pieces, model.state_dim), lr, max_n_step, anneal
             )

@@ -25,10 +25,8 @@ def vector(value: Any, size: int) -> Tensor:
 
 def call_field(field: nn.Module, z: Tensor, controls: Tensor | None) -> Tensor:
     """Call a field, with controls only if there are any."""
-    if controls is None or controls.shape[-1] == 0:
-        slope = field(z)
-    else:
-        slope = field(z, controls.expand(*z.shape[:-1], -1))
+    inputs = [] if controls is None or controls.shape[-1] == 0 else [controls.expand(*z.shape[:-1], -1)]
+    slope = field(z, *inputs)
     if not isinstance(slope, Tensor) or slope.shape != z.shape:
         raise ValueError(
             f"The field returned {tuple(getattr(slope, 'shape', ()))} for states of shape {tuple(z.shape)}. "

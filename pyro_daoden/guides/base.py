@@ -53,7 +53,7 @@ class Guide(Registered):
         if self._parameter_guide() is not None:
             self.name_children()
             return dict(self._parameter_guide()(data))
-        traces = [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+        traces: Any = [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
         if any("sequences" in nodes for nodes in traces):
             raise ValueError(
                 "Another guide has made the plate 'sequences' already. Build autoguides and "

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..model.batch import Batch, parents_of
+from ..model.emission import Emission
 from ..model.initial import DENSE_STATES
 from ..model.parts import Parts
 from ..model.state_space import StateSpaceModel
+from ..model.transition import ProcessNoise
 from . import inputs
 from .base import Guide, linearise
 from .encoder import PRESETS, Encoder, Sizes
@@ -57,7 +59,7 @@ class BiLSTMGuide(Guide):
                 raise ValueError(f"{name} must be a positive integer, not {value!r}.")
         self.hidden_size, self.stride, self.preset = hidden_size, stride, preset
 
-        radius = getattr(getattr(model.transition, "field", None), "radius", None)
+        radius: Any = getattr(getattr(model.transition, "field", None), "radius", None)
         self.ring = preset is None and radius is not None and len(units.channel_names) == states
         own = torch.arange(states)[:, None]
         if self.ring:
@@ -135,8 +137,8 @@ class MAPGuide(BiLSTMGuide):
     """The LSTM auto-encoder: a Dirac posterior at the decoder's mean. It takes `BiLSTMGuide`'s arguments.
 
     Under `Trace_ELBO` the loss is the negative log-joint at that trajectory, which falls without bound
-    as Q or R shrink to zero around it. So this guide raises the floor of a learned Q in `model`, to
-    `noise_floor` standard deviations of the state per √(time scale).
+    as Q or R shrink to zero around it. So this guide changes `model`: it raises the floor of a learned Q to
+    `noise_floor` standard deviations of the state per √(time scale), and holds R at its present value.
     """
 
     has_density = False
@@ -145,8 +147,10 @@ class MAPGuide(BiLSTMGuide):
         super().__init__(model, **options)
         self.noise_floor = noise_floor
         noise, units = getattr(model.transition, "noise", None), model.units
-        if hasattr(noise, "floor") and noise.log_level.requires_grad:  # type: ignore[union-attr]
-            noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))  # type: ignore[union-attr]
+        if isinstance(noise, ProcessNoise) and noise.log_level.requires_grad:
+            noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))
+        if isinstance(model.emission, Emission):
+            model.emission.log_std.requires_grad_(False)
 
     def _site(self, each: list[Parts], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         modes = torch.stack([proposal.mean_path() for proposal in self.posteriors(each, batch, n_step)])

@@ -58,7 +58,7 @@ def batch_size(data: Observations, states: int) -> int:
     return int(min(len(data), np.clip(_BATCH_STATES // (steps * states), 2, max(16, 800 // steps))))
 
 
-def steps(data: Observations, refining: bool, ring: bool) -> int:
-    """Refinement needs only a good start. Short records, and the few shared weights of a ring, need fewer steps."""
+def steps(data: Observations, brief: bool, ring: bool) -> int:
+    """A point estimate, or a start for refinement, can be `brief`. Short records and rings need fewer still."""
     small = int(data.lengths.sum()) < 3_000
-    return (1200 if refining else 3000) // (3 if ring or small else 1)
+    return (1200 if brief else 3000) // (3 if ring or small else 1)

@@ -23,9 +23,10 @@ from ...model.coefficients import CoefficientPosterior, Coefficients
 from ...model.initial import InitialState
 from ...model.parts import Parts, is_stock
 from ..loop import snapshot
-from .survey import FLAT_WIDTH, Sums, survey
+from .survey import FLAT_WIDTH, Sums, is_flat, survey
 
 LEAST_LOG_NOISE = math.log(2e-4)
+_LONGEST_MOVE = 0.25  # root mean square, in standard deviations
 
 
 def _trainable(module: nn.Module | None, name: str) -> Tensor | None:
@@ -135,9 +136,10 @@ class Refiner:
         factor = self._newton()[1]
         self.move_to(factor @ (self.quadratic()[1] @ factor))
 
-    def _newton(self, damping: float = 0.0) -> tuple[Tensor, Tensor, float]:
+    def _newton(self, damping: float = 0.0, drag: float = 0.0) -> tuple[Tensor, Tensor, float]:
         """The step, a square root of the covariance, and the promised gain."""
         gradient, precision = self._derivatives()
+        precision = precision + drag * self.sums.motion.sum(0)
         if self.basis is not None:
             gradient, precision = gradient @ self.basis, self.basis.T @ precision @ self.basis
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
@@ -157,6 +159,15 @@ class Refiner:
         if self.basis is not None:
             step, factor = self.basis @ step, self.basis @ factor
         return step, factor, float(white.square().sum() / 2)
+
+    def _trusted_step(self, damping: float) -> tuple[Tensor, float]:
+        """A step that moves the states little. Hidden ones would otherwise slide along changes of coordinates."""
+        motion = self.sums.motion.sum(0) / self.batch.lengths.sum()
+        for drag in (0.0, *(0.1 * 3.0**power for power in range(12))):
+            step, _, gain = self._newton(damping, drag)
+            if step @ motion @ step < _LONGEST_MOVE**2 / (1 + 100 * damping):
+                break
+        return step, gain
 
     def posterior(self) -> CoefficientPosterior:
         """The Laplace posterior of the coefficients."""
@@ -180,7 +191,7 @@ class Refiner:
         # The coefficients and the noise climb slightly different objectives; a bad step lowers both.
         gain = sums.evidence - self.sums.evidence
         prior = self._log_prior(self.vector) - self._log_prior(before)
-        profiled = gain + (sums.first_log_det - self.sums.first_log_det) / 2
+        profiled = gain + is_flat(self.parts) * (sums.first_log_det - self.sums.first_log_det) / 2
         finite = sums.gradient.isfinite().all() and sums.precision.isfinite().all()
         return not (finite and torch.maximum(gain.sum(), profiled.sum()) + prior > -3)
 
@@ -192,7 +203,7 @@ class Refiner:
         last, reach, moved = torch.zeros_like(self.vector), 1.0, False
         for _ in range(passes):
             self.adapt_widths()
-            step, _, gain = self._newton(damping)
+            step, gain = self._trusted_step(damping)
             # Gauss–Newton lacks the curvature of large residuals, and then overshoots back and forth.
             metric = self._derivatives()[1]
             turn = float(step @ metric @ last) / max(float(last @ metric @ last), 1e-12)

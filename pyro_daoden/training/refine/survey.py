@@ -28,6 +28,8 @@ class Sums:
     first_log_det: Tensor
     gradient: Tensor
     precision: Tensor
+    #: θᵀ motion θ sums the squared moves of the smoothed states under a change θ of the coefficients.
+    motion: Tensor
     shock_misfit: Tensor
     shock_freedom: Tensor
     reading_misfit: Tensor
@@ -39,7 +41,8 @@ class Sums:
         return cls(*(torch.cat(column) for column in zip(*(vars(piece).values() for piece in pieces))))
 
 
-def _is_flat(parts: Parts) -> bool:
+def is_flat(parts: Parts) -> bool:
+    """Whether z_0 is maximised over, not integrated out."""
     return isinstance(parts.initial, InitialState) and parts.initial.floor >= FLAT_WIDTH
 
 
@@ -48,7 +51,7 @@ def volume_gradients(system: Linearised, coefficients: Coefficients) -> tuple[Te
 
     Leaving them out is joint MAP estimation, which is biased wherever the process noise is real.
     """
-    weights = system.ahead @ system.jacobian @ system.spread(given_first=_is_flat(system.parts))[0][:, :-1]
+    weights = system.ahead @ system.jacobian @ system.spread(given_first=is_flat(system.parts))[0][:, :-1]
     with torch.enable_grad():
         z, vector = (
             (system.z[:, :-1] * ~system.broken.unsqueeze(-1)).requires_grad_(),
@@ -70,13 +73,13 @@ def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
         system = Linearised(parts, batch, converge(parts, batch, z, iterations, tolerance=5 * TOLERANCE))
     coefficients, z = Coefficients(parts), system.z
     covariance, freedom = system.spread()
-    gradient, precision = z.new_zeros(0), z.new_zeros(0, 0)
+    gradient, precision, motion = z.new_zeros(0), z.new_zeros(0, 0), z.new_zeros(0, 0)
     if len(coefficients.vector):
         slopes = system.slopes()
         response, strain = system.solve(slopes)
-        flat = slopes.flatten(0, 2)
+        flat, motion = slopes.flatten(0, 2), response.flatten(0, 2).T @ response.flatten(0, 2)
         gradient, precision = flat.T @ system.strain.flatten(), -flat.T @ strain.flatten(0, 2)
-        if not _is_flat(parts) or freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
+        if not is_flat(parts) or freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
             by_state, by_vector = volume_gradients(system, coefficients)
             gradient = gradient - by_vector - by_state.flatten() @ response[:, :-1].flatten(0, 2)
     readings = system.readings
@@ -91,6 +94,7 @@ def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
         system.log_det[:, 0],
         gradient[None],
         precision[None],
+        motion[None],
         (system.q * system.strain).square(),
         freedom,
         (readings.weight * residual.square()).sum(1),
