@@ -53,5 +53,38 @@ def tanks(folder, **options):
     yield "notes", (result.notes, result.equations())
 
 
+class Laser(nn.Module):
+    """The detuned Lorenz–Haken equations, per sample, for the intensity, its logarithmic rate of change, the
+    inversion and the phase's rate. They start at the usual constants of this laser: σ = 2, b = 0.25, r = 15.
+    """
+
+    def __init__(self):
+        super().__init__()
+        # The time unit, σ, b, r, and the counts per unit of intensity.
+        self.log_constants = nn.Parameter(torch.tensor([0.42, 2.0, 0.25, 15.0, 4.0]).log())
+        self.detuning, self.dark = nn.Parameter(torch.tensor(0.1)), nn.Parameter(torch.tensor(0.0))
+
+    def forward(self, z):
+        (unit, sigma, b, r, gain), (counts, rate, inversion, phase) = self.log_constants.exp(), z.unbind(-1)
+        light = counts - self.dark
+        slopes = [
+            light * rate,
+            2 * sigma * (inversion - 1) - (1 + sigma) * rate - rate**2 / 2 + 2 * phase * (phase - self.detuning),
+            b * (r - inversion - light / gain * (1 + rate / (2 * sigma))),
+            self.detuning * (sigma + rate / 2) - (1 + sigma + rate) * phase,
+        ]
+        return unit * torch.stack(slopes, -1)
+
+
+def laser(folder, **options):
+    counts = np.load(folder / "laser" / "santafe_laser.npy").reshape(-1, 1).astype(float)
+    train, future = dd.Observations(counts[:1000]), counts[1000:1100, 0]
+    start = torch.distributions.Normal(torch.tensor([60.0, 0.0, 1.0, 0.0]), torch.tensor([50.0, 2.0, 2.0, 0.3]))
+    result = dd.fit(train, state_dim=4, initial=start, **{"field": Laser()} | options)
+    forecast = result.forecast(train, 100, num_samples=200).mean("draw").values[0, :, 0]
+    yield "normalised MSE of 100 steps", f"{np.mean((forecast - future) ** 2) / future.var():.3f}"
+    yield "notes", (result.notes, result.equations(), result.model.transition.noise.level(), result.model.emission.noise_std, ((forecast - future) ** 2).reshape(10,10).mean(1).round())
+
+
 if __name__ == "__main__":
-    run(__doc__, tanks)
+    run(__doc__, tanks, laser)

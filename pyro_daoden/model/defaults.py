@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
@@ -204,6 +205,10 @@ def build(
     units, operator = _frame(
         data, scales, states, operator.to(dtype) if hasattr(operator, "to") else operator, ring, dtype
     )
+    if units.delayed and isinstance(initial, Distribution) and (*initial.batch_shape, *initial.event_shape) == (states,):
+        # The user's prior is all that is known of a hidden state's size.
+        for own, given in ((units.loc, initial.mean), (units.scale, initial.stddev)):
+            own[channels:] = torch.where(given.isfinite(), given.to(own), own)[channels:]
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
         _field(field, degree, physics, units),

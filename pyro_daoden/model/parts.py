@@ -140,7 +140,7 @@ class Parts:
         """p(z_0), with the state as its event."""
         with pinned(self.pins):
             start = self.initial()
-        return start if start.event_shape else start.to_event(1)
+        return start if start.event_shape else Independent(start, 1)
 
     def forecast(self, z: Tensor, span: Span) -> Tensor:
         """Fⁿ(z)."""
