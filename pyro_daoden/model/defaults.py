@@ -205,7 +205,11 @@ def build(
     units, operator = _frame(
         data, scales, states, operator.to(dtype) if hasattr(operator, "to") else operator, ring, dtype
     )
-    if units.delayed and isinstance(initial, Distribution) and (*initial.batch_shape, *initial.event_shape) == (states,):
+    if (
+        units.delayed
+        and isinstance(initial, Distribution)
+        and (*initial.batch_shape, *initial.event_shape) == (states,)
+    ):
         # The user's prior is all that is known of a hidden state's size.
         for own, given in ((units.loc, initial.mean), (units.scale, initial.stddev)):
             own[channels:] = torch.where(given.isfinite(), given.to(own), own)[channels:]

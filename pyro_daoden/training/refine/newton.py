@@ -27,6 +27,7 @@ from .survey import FLAT_WIDTH, Sums, is_flat, survey
 
 LEAST_LOG_NOISE = math.log(2e-4)
 _LONGEST_MOVE = 0.25  # root mean square, in standard deviations
+_HIDDEN_MOVE = 0.005
 
 
 def _trainable(module: nn.Module | None, name: str) -> Tensor | None:
@@ -136,10 +137,10 @@ class Refiner:
         factor = self._newton()[1]
         self.move_to(factor @ (self.quadratic()[1] @ factor))
 
-    def _newton(self, damping: float = 0.0, drag: float = 0.0) -> tuple[Tensor, Tensor, float]:
+    def _newton(self, damping: float = 0.0, drag: Tensor | float = 0.0) -> tuple[Tensor, Tensor, float]:
         """The step, a square root of the covariance, and the promised gain."""
         gradient, precision = self._derivatives()
-        precision = precision + drag * self.sums.motion.sum(0)
+        precision = precision + drag
         if self.basis is not None:
             gradient, precision = gradient @ self.basis, self.basis.T @ precision @ self.basis
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
@@ -162,16 +163,21 @@ class Refiner:
 
     def _trusted_step(self, damping: float) -> tuple[Tensor, float]:
         """A step that moves the states little. Hidden ones would otherwise slide along changes of coordinates."""
-        motion = self.sums.motion.sum(0) / self.batch.lengths.sum()
+        motion, steps = self.sums.motion[:, 0].sum(0), self.batch.lengths.sum()
         for drag in (0.0, *(0.1 * 3.0**power for power in range(12))):
-            step, _, gain = self._newton(damping, drag)
-            if step @ motion @ step < _LONGEST_MOVE**2 / (1 + 100 * damping):
+            step, _, gain = self._newton(damping, drag * motion)
+            if step @ motion @ step / steps < _LONGEST_MOVE**2 / (1 + 100 * damping):
                 break
         return step, gain
 
     def posterior(self) -> CoefficientPosterior:
-        """The Laplace posterior of the coefficients."""
-        return CoefficientPosterior(self.vector, self._newton()[1])
+        """The Laplace posterior of the coefficients.
+
+        A built-in field leaves the coordinates of hidden states open. That freedom changes no prediction,
+        but a Gaussian along it would, so those states are held nearly still.
+        """
+        hidden = self.sums.motion[:, 1].sum(0) / self.batch.lengths.sum() * (self.groups >= 0).all()
+        return CoefficientPosterior(self.vector, self._newton(drag=hidden / _HIDDEN_MOVE**2)[1])
 
     def adapt_widths(self) -> None:
         """Fit the width of each group's prior to the evidence."""

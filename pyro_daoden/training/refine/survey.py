@@ -28,7 +28,8 @@ class Sums:
     first_log_det: Tensor
     gradient: Tensor
     precision: Tensor
-    #: θᵀ motion θ sums the squared moves of the smoothed states under a change θ of the coefficients.
+    #: θᵀ motion θ sums the squared moves of the smoothed states under a change θ of the coefficients:
+    #: first of all states, then of the hidden ones.
     motion: Tensor
     shock_misfit: Tensor
     shock_freedom: Tensor
@@ -73,11 +74,16 @@ def _pass_chunk(parts: Parts, batch: Batch, z: Tensor, iterations: int) -> Sums:
         system = Linearised(parts, batch, converge(parts, batch, z, iterations, tolerance=5 * TOLERANCE))
     coefficients, z = Coefficients(parts), system.z
     covariance, freedom = system.spread()
-    gradient, precision, motion = z.new_zeros(0), z.new_zeros(0, 0), z.new_zeros(0, 0)
+    gradient, precision, motion = z.new_zeros(0), z.new_zeros(0, 0), z.new_zeros(2, 0, 0)
     if len(coefficients.vector):
         slopes = system.slopes()
         response, strain = system.solve(slopes)
-        flat, motion = slopes.flatten(0, 2), response.flatten(0, 2).T @ response.flatten(0, 2)
+        direct = parts.stock_emission is not None and parts.emission.operator is None
+        hidden = response[:, :, batch.values.shape[-1] if direct else z.shape[-1] :]
+        flat, motion = (
+            slopes.flatten(0, 2),
+            torch.stack([x.flatten(0, 2).T @ x.flatten(0, 2) for x in (response, hidden)]),
+        )
         gradient, precision = flat.T @ system.strain.flatten(), -flat.T @ strain.flatten(0, 2)
         if not is_flat(parts) or freedom.sum() > _NEGLIGIBLE * freedom[..., 0].numel():
             by_state, by_vector = volume_gradients(system, coefficients)
