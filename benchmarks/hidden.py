@@ -1,5 +1,7 @@
 """Records with hidden states: `python -m benchmarks.hidden DATA_FOLDER [CASE ...]`."""
 
+import warnings
+
 import numpy as np
 import torch
 from torch import nn
@@ -8,11 +10,6 @@ from torch.nn.functional import softplus
 import pyro_daoden as dd
 
 from .cases import run
-
-
-def _below(x, top):
-    """A smooth min(x, top)."""
-    return top - softplus(top - x, beta=10)
 
 
 class Tanks(nn.Module):
@@ -30,7 +27,7 @@ class Tanks(nn.Module):
 
     def forward(self, z, u):
         (drain, feed, outflow, pump, share), (lower, upper) = self.log_rates.exp(), z.unbind(-1)
-        spill_lower, spill_upper = 0.25 * softplus(z - 10, beta=10).movedim(-1, 0)
+        spill_lower, spill_upper = 0.5 * softplus(z - 10, beta=20).movedim(-1, 0)
         head, level = softplus(upper, beta=5).sqrt(), softplus(lower + self.offsets[0], beta=5).sqrt()
         return torch.stack(
             [
@@ -46,33 +43,41 @@ def tanks(folder, **options):
     train, test = (
         dd.read(path, columns=[f"y{part}"], controls=[f"u{part}"], dt=4) for part in ("Est", "Val")
     )
-    result = dd.fit(train, field=Tanks(), state_dim=2, process_noise="none", **options)
-    start = result.reconstruct(test[:, :50]).mean("draw").values[:, -1]
-    free = result.simulate(start, test.shape[1] - 50, controls=test.controls[0, 49:-1]).values[0, :, 0]
-    yield "free-run RMSE", f"{np.sqrt(np.mean((free - test.values[0, 50:, 0].numpy()) ** 2)):.3f} V"
-    yield "notes", result.notes
+
+    def error(result, record):
+        start = result.reconstruct(record[:, :50]).mean("draw").values[:, -1]
+        free = result.simulate(start, record.shape[1] - 50, controls=record.controls[0, 49:-1]).values[
+            0, :, 0
+        ]
+        return float(np.sqrt(np.mean((free - record.values[0, 50:, 0].numpy()) ** 2)))
+
+    # In one local optimum the upper tank never spills, so the training record picks among several starts.
+    model = {"state_dim": 2, "process_noise": "none", "substeps": 2}
+    fits = [dd.fit(train, field=Tanks(), steps=steps, **model, **options) for steps in (20, 50, 100)]
+    trained = [error(result, train) for result in fits]
+    yield "free-run RMSE on the training record", np.round(trained, 3)
+    yield "free-run RMSE", f"{error(fits[np.nanargmin(trained)], test):.3f} V"
 
 
-def laser(folder, **options):
-    """The amplitude is the square root of the intensity. Of a few state counts, the training record picks one."""
+def laser(folder, seed, **options):
+    """Fit the amplitude, the square root of the intensity, six times. The three fits that forecast best within
+    the training record are averaged. Diverged draws are left out of each mean.
+    """
     amplitude = np.sqrt(np.load(folder / "laser" / "santafe_laser.npy").reshape(-1, 1).astype(float))
+    warnings.simplefilter("ignore", dd.DivergenceWarning)
 
-    def error(result, origin):
-        draws = result.forecast(dd.Observations(amplitude[origin - 100 : origin]), 100, num_samples=200)
-        truth = amplitude[origin : origin + 100, 0] ** 2
-        return float(np.mean(((draws**2).mean("draw").values[0, :, 0] - truth) ** 2) / truth.var())
+    def error(results, origin):
+        past, truth = (
+            dd.Observations(amplitude[origin - 100 : origin]),
+            amplitude[origin : origin + 100, 0] ** 2,
+        )
+        means = [(result.forecast(past, 100) ** 2).mean("draw").values[0, :, 0] for result in results]
+        return float(np.mean((np.mean(means, 0) - truth) ** 2) / truth.var())
 
-    fits = {states: dd.fit(amplitude[:1000], state_dim=states, **options) for states in (4, 5, 6)}
-    trained = {
-        states: np.mean([error(fit, origin) for origin in range(100, 901, 50)])
-        for states, fit in fits.items()
-    }
-    best = min(trained, key=lambda states: np.nan_to_num(trained[states], nan=np.inf))
-    yield (
-        "normalised MSE within the training record",
-        {states: round(float(e), 3) for states, e in trained.items()},
-    )
-    yield f"normalised MSE of 100 steps, {best} states", f"{error(fits[best], 1000):.3f}"
+    fits = [dd.fit(amplitude[:1000], state_dim=4 + k % 2, seed=6 * seed + k, **options) for k in range(6)]
+    trained = np.array([np.mean([error([fit], origin) for origin in range(100, 901, 100)]) for fit in fits])
+    yield "normalised MSE within the training record", trained.round(3)
+    yield "normalised MSE of 100 steps", f"{error([fits[k] for k in trained.argsort()[:3]], 1000):.3f}"
 
 
 if __name__ == "__main__":
