@@ -1,14 +1,15 @@
 import os
 from pathlib import Path
 
+# Before any numerical library loads: test workers run side by side, and idle threads spin.
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", MPLBACKEND="agg")
+
 import pytest
 import torch
 from hypothesis import settings
 
-os.environ["MPLBACKEND"] = "agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
-torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)

@@ -30,6 +30,7 @@ from ..training import plan
 from ..training.em import ExpectationMaximisation
 from ..training.loop import Loop, seeded
 from ..training.refine import procedure
+from ..training.refine.workbench import Workbench
 from ..training.svi import Schedule, Variational
 from ..training.team import Team
 from .result import Fit
@@ -170,6 +171,8 @@ def fit(
             f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _VALUES)
         ),
     }
+    # Processes may start a user's module from different weights, and must not end with different fits.
+    untrained = Workbench(guide) if refining and plan.is_short(data) and team.size == 1 else None
     loop.run(progress=progress, checkpoint=Path(checkpoint) if checkpoint else None, identity=identity)
     result = Fit(model, guide, objective=objective)
     result._posterior.data = statistics.sample(data)
@@ -177,7 +180,9 @@ def fit(
     if refining and not loop.interrupted:
         quiet = not progress or team.rank > 0
         with seeded(seed, 3), tqdm(desc="refine", unit=" passes", disable=quiet) as bar:
-            outcome = procedure.refine(guide, train, held_out, data, force=refine is True, tick=bar.update)
+            outcome = procedure.refine(
+                guide, train, held_out, data, force=refine is True, tick=bar.update, untrained=untrained
+            )
         result._posterior.guide, result._posterior.coefficients = outcome.guide, outcome.coefficients
         result.notes += outcome.notes
         if not quiet:

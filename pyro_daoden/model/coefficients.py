@@ -107,6 +107,16 @@ class Coefficients:
                 )
         return total
 
+    def nonlinear(self) -> Tensor:
+        """Which coefficients belong to a polynomial's terms of degree 2 and up."""
+        flags: list[bool] = []
+        for entry, size in zip(self.entries, self.sizes):
+            learned = entry.parameter is not None and isinstance(entry.module, PolynomialField)
+            flags += (
+                [len(m) > 1 for m in entry.module.monomials] * len(entry.start) if learned else [False] * size
+            )
+        return torch.tensor(flags, dtype=torch.bool)
+
     def groups(self) -> Tensor:
         """Per coefficient, the number of the group whose Gaussian prior it shares, or -1 for none.
 

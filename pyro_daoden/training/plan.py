@@ -58,7 +58,11 @@ def batch_size(data: Observations, states: int) -> int:
     return int(min(len(data), np.clip(_BATCH_STATES // (steps * states), 2, max(16, 800 // steps))))
 
 
+def is_short(data: Observations) -> bool:
+    """Whether all sequences together have so few steps that training overfits, and refinement is cheap."""
+    return int(data.lengths.sum()) < 3_000
+
+
 def steps(data: Observations, brief: bool, ring: bool) -> int:
     """A point estimate, or a start for refinement, can be `brief`. Short records and rings need fewer still."""
-    small = int(data.lengths.sum()) < 3_000
-    return (1200 if brief else 3000) // (3 if ring or small else 1)
+    return (1200 if brief else 3000) // (3 if ring or is_short(data) else 1)

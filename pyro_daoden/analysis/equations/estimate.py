@@ -15,7 +15,8 @@ from ...guides.smoother import serial_blas
 from ...model.coefficients import CoefficientPosterior, Coefficients
 from ...training.loop import seeded
 from ...training.refine.newton import Refiner
-from ...training.refine.procedure import FINAL_WORK, Workbench, affordable, obstacle
+from ...training.refine.procedure import FINAL_WORK, affordable, obstacle
+from ...training.refine.workbench import Workbench
 from ..posterior import Posterior
 from .select import best_subset
 from .text import Equations, Powers

@@ -64,6 +64,8 @@ class Refiner:
         self.coefficients = Coefficients(parts)
         self.vector, self.groups = self.coefficients.vector, self.coefficients.groups()
         self.log_widths = z.new_zeros(max(self.groups.tolist(), default=-1) + 1)
+        #: Groups whose width is not fitted.
+        self.held: set[int] = set()
         self.basis: Tensor | None = None
         self.sums: Sums
         self.log_level = _trainable(parts.noise, "log_level")
@@ -179,6 +181,10 @@ class Refiner:
         hidden = self.sums.motion[:, 1].sum(0) / self.batch.lengths.sum() * (self.groups >= 0).all()
         return CoefficientPosterior(self.vector, self._newton(drag=hidden / _HIDDEN_MOVE**2)[1])
 
+    def spent(self) -> float:
+        """The effective number of coefficients: those that the data, not the priors, decide."""
+        return float((1 - self._shrinkage() * self._newton()[1].square().sum(1)).clamp(0, 1).sum())
+
     def adapt_widths(self) -> None:
         """Fit the width of each group's prior to the evidence."""
         if self.basis is not None or len(self.log_widths) == 0:
@@ -187,7 +193,7 @@ class Refiner:
             step, factor, _ = self._newton()
             freedom = (1 - self._shrinkage() * factor.square().sum(1)).clamp(min=1e-9)
             squares = (self.vector + step).square()
-            for group in range(len(self.log_widths)):
+            for group in set(range(len(self.log_widths))) - self.held:
                 members = self.groups == group
                 self.log_widths[group] = (squares[members].sum() / freedom[members].sum()).clamp(
                     1e-8, 25
@@ -202,7 +208,9 @@ class Refiner:
         return not (finite and torch.maximum(gain.sum(), profiled.sum()) + prior > -3)
 
     @torch.no_grad()
-    def run(self, passes: int, *, process_noise: bool = True, tolerance: float = 0.3) -> bool:
+    def run(
+        self, passes: int, *, process_noise: bool = True, obs_noise: bool = True, tolerance: float = 0.3
+    ) -> bool:
         """Iterate until less than `tolerance` nats are to be gained. Returns whether that was reached."""
         self.settle()
         damping, paces, slow = 0.0, (_Pace(3.0), _Pace(1.0)), 0
@@ -218,7 +226,7 @@ class Refiner:
             sums, levels = self.sums, []
             shocks = sums.shock_misfit.sum((0, 1)), sums.shock_freedom.sum((0, 1))
             readings = sums.reading_misfit.sum(0), sums.reading_freedom.sum(0)
-            free = self.log_level if process_noise else None, self.log_std
+            free = self.log_level if process_noise else None, self.log_std if obs_noise else None
             for level, pace, pair in zip(free, paces, (shocks, readings)):
                 if level is not None:
                     change, promised = pace.step(*pair, pooled=len(level) == 1)

@@ -9,23 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pyro import poutine
-from pyro.infer.autoguide import AutoMultivariateNormal
-from torch import Tensor
 
 from ...data.observations import Observations
 from ...guides.base import Guide
-from ...guides.bilstm import BiLSTMGuide
-from ...guides.laplace import LaplaceGuide, starting_paths
-from ...guides.linear import Linearised
-from ...guides.smoother import MAX_STATES, chunks, serial_blas, smooth
+from ...guides.bilstm import MAPGuide
+from ...guides.smoother import MAX_STATES, serial_blas
 from ...model.coefficients import CoefficientPosterior, Coefficients
-from ...model.parts import Parts, priors_in
-from ...model.precise import precise
+from ...model.parts import Parts
 from ...objectives import evidence
 from ..loop import snapshot
 from . import noise
 from .coordinates import straighten
 from .newton import Refiner
+from .rivals import Candidate, choose, from_scratch
+from .workbench import Workbench
 
 MAX_COEFFICIENTS = 2_500
 SEARCH_WORK, FINAL_WORK = 1e10, 1e11  # in floating-point operations per pass
@@ -62,78 +59,14 @@ def obstacle(parts: Parts) -> str | None:
     )
 
 
-class Workbench:
-    """A float64 copy of a guide's model, with the guide's answers as starting trajectories."""
-
-    def __init__(self, guide: Guide, tick: Callable[[], None] = lambda: None) -> None:
-        self.guide, self.tick, self.parts = guide, tick, guide.central_parts()
-        self.start = guide._modules.get("start") if isinstance(guide, LaplaceGuide) else guide
-        self.twin, self.exact = precise(guide.model, self.parts)
-
-    def paths(self, data: Observations, draw: bool = False) -> Tensor:
-        """Where the smoother starts."""
-        return starting_paths(self.guide.model, self.start, self.parts, self.guide.model.prepare(data), draw)
-
-    def refiner(self, data: Observations, after: Refiner | None = None) -> Refiner:
-        """A refiner on `data`, which may take over from another."""
-        parts = self.exact if after is None else self.exact.with_pins(after.parts.pins)
-        refiner = Refiner(parts, self.twin.prepare(data), self.paths(data), self.tick)
-        if after is not None:
-            refiner.log_widths = after.log_widths.clone()
-        level = 0.03 if isinstance(self.start, BiLSTMGuide) else 0.3
-        for rows in chunks(refiner.batch, len(parts.loc)):
-            self.tick()
-            refiner.z[rows] = smooth(refiner.parts, refiner.batch.select(rows), refiner.z[rows], level, 12)
-        return refiner
-
-    def escape(self, refiner: Refiner, data: Observations, tries: int = 3) -> None:
-        """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
-        sums = refiner.sums
-        misfit = sums.reading_misfit.sum(-1) + sums.shock_misfit.sum((1, 2))
-        freedom = (sums.reading_freedom.sum(-1) + sums.shock_freedom.sum((1, 2))).clamp(min=1)
-        rows = ((misfit - freedom) / (2 * freedom).sqrt()).argsort(descending=True)[
-            : max(1, len(misfit) // 8)
-        ]
-        batch, best = refiner.batch.select(rows), sums.evidence[rows]
-        for attempt in range(tries):
-            self.tick()
-            start = self.paths(data[rows.numpy()], draw=True)
-            start = torch.cat([start, start[:, -1:].expand(-1, batch.steps - start.shape[1], -1)], 1)
-            z = smooth(refiner.parts, batch, start, 0.03 * 3**attempt)
-            found = Linearised(refiner.parts, batch, z).evidence
-            refiner.z[rows[found > best + 0.5]] = z[found > best + 0.5]
-            best = torch.maximum(best, found)
-
-    def adopt(self, refiner: Refiner) -> None:
-        """Copy the refined parameters into the model, and into the autoguide of its priors."""
-        level = (lambda: 1.0) if self.parts.noise is None else self.parts.noise.level
-        before = level()
-        self.guide.model.load_state_dict(self.twin.state_dict())
-        if isinstance(self.start, BiLSTMGuide):  # its gains follow the noise, and would drop with it
-            self.start.correction *= before / level()
-        auto = self.guide._parameter_guide()
-        if auto is not None:
-            _update_autoguide(auto, self.twin, refiner)
-
-
-def _update_autoguide(auto: Any, twin: Any, refiner: Refiner) -> None:
-    assert isinstance(auto, AutoMultivariateNormal)
-    entries, sizes = refiner.coefficients.entries, refiner.coefficients.sizes
-    source = {(e.module, e.name): rows for e, rows in zip(entries, torch.arange(sum(sizes)).split(sizes))}
-    shapes, keys = auto._unconstrained_shapes, priors_in(twin)
-    places = torch.arange(auto.latent_dim).split([shape.numel() for shape in shapes.values()])
-    pairs = [(place, source[keys[path]]) for path, place in zip(shapes, places) if keys[path] in source]
-    if not pairs:
-        return
-    place, rows = (torch.cat(column) for column in zip(*pairs))
-    mean, factor = refiner.posterior()[:2]
-    old = auto.get_posterior()
-    loc, covariance = old.mean.double().clone(), old.covariance_matrix.double().clone()
-    covariance[place], covariance[:, place] = 0, 0
-    loc[place], covariance[place[:, None], place] = mean[rows], factor[rows] @ factor[rows].T
-    root = torch.linalg.cholesky(covariance).to(old.mean)
-    auto.loc.copy_(loc)
-    auto.scale, auto.scale_tril = root.diagonal(), root / root.diagonal()[:, None]
+def _free_noise(parts: Parts) -> None:
+    """Undo what `MAPGuide` does against collapsing noise, which the evidence does not need."""
+    if parts.noise is not None and parts.noise.log_level.requires_grad:
+        level = parts.noise.level() / parts.noise.scale
+        parts.noise.log_level.copy_(level.log()[: len(parts.noise.log_level)])
+        parts.noise.floor.clamp_(max=1e-4)
+    if parts.stock_emission is not None:
+        parts.emission.log_std.requires_grad_(parts.emission.learn)
 
 
 def _search(bench: Workbench, train: Observations, held_out: Observations | None) -> tuple[Refiner, str]:
@@ -141,6 +74,8 @@ def _search(bench: Workbench, train: Observations, held_out: Observations | None
     network = process is not None and process.hidden_size > 0
     if process is not None:
         process.flatten()
+    if isinstance(bench.guide, MAPGuide):
+        _free_noise(bench.exact)
     data = affordable(train, bench.exact, SEARCH_WORK)
     refiner = bench.refiner(data)
     straighten(refiner)
@@ -159,6 +94,30 @@ def _search(bench: Workbench, train: Observations, held_out: Observations | None
     return refiner, "state-dependent" if noise.try_network(refiner, judge) else "constant"
 
 
+def _candidates(
+    bench: Workbench, untrained: Workbench | None, train: Observations, held_out: Observations | None
+) -> list[Candidate]:
+    if untrained is None:
+        return [Candidate(bench, *_search(bench, train, held_out))]
+    found, failure = [], None
+    untrained.tick = bench.tick
+    untrained.twin.initial.load_state_dict(bench.twin.initial.state_dict())
+    for start in (bench, untrained):
+        try:
+            if start is bench:
+                found.append(Candidate(bench, *_search(bench, train, held_out)))
+                continue
+            if isinstance(bench.guide, MAPGuide):
+                _free_noise(start.exact)
+            for candidate in from_scratch(start, affordable(train, start.exact, SEARCH_WORK)):
+                found.append(candidate)
+        except (FloatingPointError, torch.linalg.LinAlgError) as error:
+            failure = error
+    if failure is not None and not found:
+        raise failure
+    return found
+
+
 def _refine(
     guide: Any,
     train: Observations,
@@ -166,16 +125,17 @@ def _refine(
     everything: Observations,
     force: bool,
     tick: Any,
+    untrained: Workbench | None,
 ) -> Outcome:
     bench = Workbench(guide, tick)
-    laplace = LaplaceGuide(guide.model, guide if isinstance(guide, BiLSTMGuide) else None)
     trial = baseline = None
     if held_out is not None:
         trial = affordable(held_out, bench.parts, SEARCH_WORK)
         if len(trial) < 4:  # pieces of one record give the comparison a standard error
             trial = trial.windows(max(10, trial.shape[1] * len(trial) // 4))
-        baseline = evidence.estimate(guide if guide.has_density else laplace, bench.parts, trial, 64)
-    refiner, kind = _search(bench, train, held_out)
+        baseline = evidence.estimate(guide if guide.has_density else bench.smoother(), bench.parts, trial, 64)
+    bench, refiner, kind = choose(_candidates(bench, untrained, train, held_out), everything)
+    laplace = bench.smoother()
     verdict = "There were too few data to hold any out."
     if baseline is not None:
         kept = refiner.remember()
@@ -184,8 +144,10 @@ def _refine(
         refiner.restore(kept)
         gain = evidence.estimate(laplace, guide.central_parts(), trial, 64) - baseline
         verdict = f"Held-out evidence changed by {gain.mean:+.2f} ± {gain.se:.2f} nats per sequence."
-        # A small loss within the estimate's error is no reason to go back.
-        if not (force or gain.mean + min(2 * gain.se, 1.0) >= 0):
+        # A small loss within the estimate's error is no reason to go back. With much data, a large error
+        # comes from sequences that the smoother lost, which is a reason.
+        slack = 2 * gain.se if untrained is not None else min(2 * gain.se, 1.0)
+        if not (force or gain.mean + slack >= 0):
             return Outcome(
                 guide, None, [f"Refinement did not help, so the variational fit stands. {verdict}"]
             )
@@ -199,6 +161,8 @@ def _refine(
         kind, f"{kind} process noise"
     )
     notes = [f"Refined {len(refiner.vector)} coefficients, with {found}. {verdict}"]
+    if refiner.held:
+        notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     if data is not everything:
         notes.append(f"To bound its cost, refinement used {int(data.lengths.sum()):,} of the time steps.")
     if not settled:
@@ -214,14 +178,18 @@ def refine(
     *,
     force: bool,
     tick: Callable[[], None],
+    untrained: Workbench | None = None,
 ) -> Outcome:
-    """Refine `guide.model` in place. Unless the outcome has coefficients, it is left as it was."""
+    """Refine `guide.model` in place. Unless the outcome has coefficients, it is left as it was.
+
+    `untrained` holds the model as it was before training, as a further start.
+    """
     reason, outcome = obstacle(guide.central_parts()), None
     before = snapshot(guide.model), snapshot(guide)
     try:
         if reason is None:
             with poutine.block(), serial_blas(), torch.no_grad():
-                outcome = _refine(guide, train, held_out, everything, force, tick)
+                outcome = _refine(guide, train, held_out, everything, force, tick, untrained)
             return outcome
     except KeyboardInterrupt:
         reason = "it was interrupted"
