@@ -21,6 +21,7 @@ from ..data.observations import Observations
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..model import defaults
+from ..model.emission import Emission
 from ..model.initial import InitialState
 from ..model.state_space import StateSpaceModel
 from ..objectives.determ import DetermLoss
@@ -136,6 +137,8 @@ def fit(
         if length is not None:
             parts[2] = defaults.initial_state(units, int(data.lengths.sum()) // length)
         model = StateSpaceModel(*parts, units=units)
+        if method in ("map", "determ") and isinstance(model.emission, Emission):
+            model.emission.log_std.requires_grad_(False)  # a point estimate would collapse it
         pieces = plan.windows(train, length)
         loop: Loop
         guide: Any

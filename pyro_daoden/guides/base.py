@@ -93,7 +93,7 @@ def linearise(law: Law, parts: Parts, around: Tensor, span: Span) -> Law:
     times. The model keeps the exact F, and the guide's density stays exact, so every bound holds.
     """
     states = around.shape[-1]
-    if parts.compilable or around.device.type != "cpu" or around.numel() == 0:
+    if around.device.type != "cpu" or around.numel() == 0:
         return law
     if states > MAX_LINEARISED_STATES:
         warnings.warn(

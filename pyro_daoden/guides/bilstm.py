@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from ..model.batch import Batch, parents_of
-from ..model.emission import Emission
 from ..model.initial import DENSE_STATES
 from ..model.parts import Parts
 from ..model.state_space import StateSpaceModel
@@ -83,7 +82,7 @@ class BiLSTMGuide(Guide):
         self.register_buffer("correction", torch.ones(states))
         self.to(units.loc)
 
-    def _encode(self, batch: Batch) -> tuple[Tensor, list[Tensor], Tensor]:
+    def _encode(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         """The first guess, the outputs per time and those for z_0, with groups merged into the last dimension."""
         units, count = self.model.part("units"), len(batch)
         values, filled = inputs.standardise(units, batch)
@@ -92,14 +91,14 @@ class BiLSTMGuide(Guide):
         guess = inputs.blur(units, inputs.first_guess(units, filled, batch.lengths))
         if not self.ring:
             outputs, first = encoder(torch.cat([*read, context], -1), lengths)
-            return guess, list(outputs.split(self.splits, -1)), first
+            return guess, outputs, first
         sites = self.model.state_dim
         local = [x[..., self.neighbours] for x in read] + [context.unsqueeze(2).expand(-1, -1, sites, -1)]
         lengths = None if lengths is None else lengths.repeat_interleave(sites)
         outputs, first = encoder(torch.cat(local, -1).transpose(1, 2).flatten(0, 1), lengths)
         outputs = outputs.unflatten(0, (count, sites)).transpose(1, 2)
         first = first.unflatten(0, (count, sites)).transpose(1, 2).flatten(1)
-        return guess, [part.flatten(2) for part in outputs.split(self.splits, -1)], first
+        return guess, torch.cat([part.flatten(2) for part in outputs.split(self.splits, -1)], -1), first
 
     def _start(self, guess: Tensor, first: Tensor) -> Gaussian:
         states = guess.shape[-1]
@@ -115,20 +114,24 @@ class BiLSTMGuide(Guide):
         return level / (level + 0.3)
 
     def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Proposal]:
-        guess, (target, gain, width, drive), first = self._encode(batch)
+        guess, outputs, first = self._encode(batch)
         states, span = guess.shape[-1], batch.span(n_step)
-        start, target = self._start(guess, first), guess + target
+        sizes = [size * (states if self.ring else 1) for size in self.splits]
+        target, gain, width, drive = outputs[:, 1:].split(sizes, -1)
+        start, target = self._start(guess, first), guess[:, 1:] + target
         own = self.neighbours == torch.arange(states, device=guess.device)[:, None]
-        gain, width = gain[:, 1:].unflatten(-1, own.shape) + own, width[:, 1:].exp()
+        gain, width = gain.unflatten(-1, own.shape) + own, width.exp()
         w_in, w_out = self._parameters["decoder"].split([states, 2 * states])  # type: ignore[union-attr]
         proposals = []
         for parts in each:
             level = parts.noise_level(span) * self.correction
             law = Law.affine(
-                target[:, 1:], gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours
+                target, gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours
             )
-            law = law._replace(drive=drive[:, 1:], w_in=w_in.T, w_out=0.1 * w_out)
-            law = linearise(law, parts, parents_of(target, n_step), span)
+            law = law._replace(drive=drive, w_in=w_in.T, w_out=0.1 * w_out)
+            if not parts.compilable:
+                path = torch.cat([start.mean.unsqueeze(1), target], 1)
+                law = linearise(law, parts, parents_of(path, n_step), span)
             proposals.append(Proposal(parts, batch, n_step, start, law))
         return proposals
 
@@ -138,7 +141,7 @@ class MAPGuide(BiLSTMGuide):
 
     Under `Trace_ELBO` the loss is the negative log-joint at that trajectory, which falls without bound
     as Q or R shrink to zero around it. So this guide changes `model`: it raises the floor of a learned Q to
-    `noise_floor` standard deviations of the state per √(time scale), and holds R at its present value.
+    `noise_floor` standard deviations of the state per √(time scale). Give the model `obs_std`, too.
     """
 
     has_density = False
@@ -149,8 +152,6 @@ class MAPGuide(BiLSTMGuide):
         noise, units = getattr(model.transition, "noise", None), model.units
         if isinstance(noise, ProcessNoise) and noise.log_level.requires_grad:
             noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))
-        if isinstance(model.emission, Emission):
-            model.emission.log_std.requires_grad_(False)
 
     def _site(self, each: list[Parts], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         modes = torch.stack([proposal.mean_path() for proposal in self.posteriors(each, batch, n_step)])

@@ -91,7 +91,7 @@ class Proposal(OverSequences):
 
     def _normal(self, white: Tensor) -> Tensor:
         constant = self.parts.scale.log().sum() + white.shape[-1] / 2 * math.log(2 * math.pi)
-        return -white.square().sum(-1) / 2 - constant
+        return (white * white) @ white.new_full(white.shape[-1:], -0.5) - constant
 
     def _first_term(self, free: Tensor, white: Tensor) -> Tensor:
         term = self._normal(white) - self.start.log_det()

@@ -18,7 +18,7 @@ import pyro_daoden as dd
         ({"state_dim": 0}, "state_dim must be"),
         ({"state_dim": 10**9}, "exceed the limits"),
         ({"state_dim": 1000}, "terms; the limit"),
-        ({"degree": 10**6}, "terms; the limit"),
+        ({"degree": 10**6}, "degree must be an integer from 1 to 9"),
         ({"degree": 0}, "degree must be"),
         ({"substeps": 0}, "substeps must be"),
         ({"obs_std": 0}, "obs_std must be positive"),

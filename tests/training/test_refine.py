@@ -68,7 +68,8 @@ def test_a_deterministic_system_loses_its_process_noise():
 
 
 def assert_as_without_refinement(result, data):
-    plain = dd.fit(data, refine=False, **QUICK | {"steps": 3})
+    # Without refinement ahead, the default would be the path-derivative gradient.
+    plain = dd.fit(data, refine=False, objective=dd.IWAE(1), **QUICK | {"steps": 3})
     assert not result.refined and type(result.guide) is dd.BiLSTMGuide
     for ours, theirs in ((result.model, plain.model), (result.guide, plain.guide)):
         torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=0, rtol=0)
@@ -89,14 +90,14 @@ def test_a_failure_after_the_parameters_moved_leaves_the_fit_as_it_was(monkeypat
 
 
 def test_held_out_evidence_refuses_a_worse_model(monkeypatch):
-    search, data = procedure._search, dd.Observations(waves(10, 8))
+    choose, data = procedure.choose, dd.Observations(waves(10, 8))
 
-    def search_and_spoil(*arguments):
-        refiner, kind = search(*arguments)
-        refiner.log_std.add_(8)
-        return refiner, kind
+    def choose_and_spoil(*arguments):
+        best = choose(*arguments)
+        best.refiner.log_std.add_(8)
+        return best
 
-    monkeypatch.setattr(procedure, "_search", search_and_spoil)
+    monkeypatch.setattr(procedure, "choose", choose_and_spoil)
     result = dd.fit(data, **QUICK | {"steps": 3})
     assert "did not help" in result.notes[-1]
     assert_as_without_refinement(result, data)

@@ -23,7 +23,7 @@ DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves
 class UncertainPull(PyroModule):
     def __init__(self):
         super().__init__()
-        self.rate = PyroSample(dist.LogNormal(-3.0, 0.5))
+        self.rate = PyroSample(dist.LogNormal(torch.tensor(-3.0).double(), 0.5))
 
     def forward(self, z):
         return self.rate * (3 - z)

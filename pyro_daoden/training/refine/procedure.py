@@ -60,7 +60,7 @@ def obstacle(parts: Parts) -> str | None:
 
 
 def _free_noise(parts: Parts) -> None:
-    """Undo what `MAPGuide` does against collapsing noise, which the evidence does not need."""
+    """Lift the guards that a point estimate needs against collapsing noise, and the evidence does not."""
     if parts.noise is not None and parts.noise.log_level.requires_grad:
         level = parts.noise.level() / parts.noise.scale
         parts.noise.log_level.copy_(level.log()[: len(parts.noise.log_level)])
