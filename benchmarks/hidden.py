@@ -61,7 +61,7 @@ def tanks(folder, **options):
 
 def laser(folder, seed, **options):
     """Fit the amplitude, the square root of the intensity, six times. The three fits that forecast best within
-    the training record are averaged. Diverged draws are left out of each mean.
+    the training record are averaged. Draws are cut to the 8-bit range, and diverged ones left out.
     """
     amplitude = np.sqrt(np.load(folder / "laser" / "santafe_laser.npy").reshape(-1, 1).astype(float))
     warnings.simplefilter("ignore", dd.DivergenceWarning)
@@ -71,8 +71,8 @@ def laser(folder, seed, **options):
             dd.Observations(amplitude[origin - 100 : origin]),
             amplitude[origin : origin + 100, 0] ** 2,
         )
-        means = [(result.forecast(past, 100) ** 2).mean("draw").values[0, :, 0] for result in results]
-        return float(np.mean((np.mean(means, 0) - truth) ** 2) / truth.var())
+        draws = np.concatenate([result.forecast(past, 100).values[:, 0, :, 0] for result in results])
+        return float(np.mean((np.nanmean(draws.clip(0, 16) ** 2, 0) - truth) ** 2) / truth.var())
 
     fits = [dd.fit(amplitude[:1000], state_dim=4 + k % 2, seed=6 * seed + k, **options) for k in range(6)]
     trained = np.array([np.mean([error([fit], origin) for origin in range(100, 901, 100)]) for fit in fits])
