@@ -37,7 +37,9 @@ def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     """From `(..., sequence, state)` through the steps of `span`; NaN after a divergence."""
     steps = span.dt.shape[1]
     path = z.new_empty((*z.shape[:-1], steps, z.shape[-1]))
-    regular = torch.allclose(span.dt, span.dt[:, :1], rtol=1e-6, atol=0)  # differences of times carry rounding
+    regular = torch.allclose(
+        span.dt, span.dt[:, :1], rtol=1e-6, atol=0
+    )  # differences of times carry rounding
     constant = regular and bool((span.controls == span.controls[:, :1]).all())
     fixed = stepper(parts, span.at(0)) if constant else None
     noise = parts.stock_transition.noise if stochastic and parts.stock_transition else None

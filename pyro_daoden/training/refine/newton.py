@@ -179,7 +179,15 @@ class Refiner:
         but a Gaussian along it would, so those states are held nearly still.
         """
         hidden = self.sums.motion[:, 1].sum(0) / self.batch.lengths.sum() * (self.groups >= 0).all()
-        return CoefficientPosterior(self.vector, self._newton(drag=hidden / _HIDDEN_MOVE**2)[1])
+        # A width fitted as zero would claim certainty. The data cannot tell it from one below their own noise.
+        shrinkage, own = self._shrinkage(), self.sums.precision.sum(0).diagonal()
+        excess = shrinkage.new_zeros(len(shrinkage))
+        for group in set(range(len(self.log_widths))) - self.held:
+            members = self.groups == group
+            most = own[members].mean().clamp(min=1e-2) * math.sqrt(int(members.sum()))
+            excess[members] = (shrinkage[members] - most).clamp(min=0)
+        drag = hidden / _HIDDEN_MOVE**2 - torch.diag(excess)
+        return CoefficientPosterior(self.vector, self._newton(drag=drag)[1])
 
     def spent(self) -> float:
         """The effective number of coefficients: those that the data, not the priors, decide."""
