@@ -16,7 +16,8 @@ from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
 from . import inputs
 from .base import Guide, linearise
-from .encoder import PRESETS, Encoder, Sizes
+from .encoder import CODE, PRESETS, Encoder, Sizes
+from .heads import Encoding
 from .law import Law
 from .proposal import Gaussian, Proposal
 
@@ -36,6 +37,7 @@ class BiLSTMGuide(Guide):
     """
 
     neighbours: Tensor
+    columns: Tensor
     correction: Tensor
 
     def __init__(
@@ -67,13 +69,16 @@ class BiLSTMGuide(Guide):
             neighbours = own.T.repeat(states, 1) if states <= DENSE_STATES else own
         self.register_buffer("neighbours", neighbours, persistent=False)
 
-        sizes = Sizes(hidden_size, 1, (hidden_size, 16), 0 if self.ring else 8, stride)
+        sizes = Sizes(hidden_size, 1, (hidden_size, CODE), 0 if self.ring else 8, stride)
         sizes = sizes if preset is None else PRESETS[preset]
         group, reach = 1 if self.ring else states, neighbours.shape[1]
-        #: Per group of states: target, gain, log width and the decoder's drive.
-        self.splits = [group, group * reach, group, sizes.decoder]
-        read = 3 * (reach if self.ring else len(units.channel_names)) + 1 + len(units.control_names)
-        self.encoder = Encoder(read, sum(self.splits), group * (1 + (reach if reach == group else 1)), sizes)
+        channels, context = len(units.channel_names), torch.arange(1 + len(units.control_names))
+        seen = neighbours if self.ring else torch.arange(channels)[None]
+        columns = [*(seen + k * channels for k in range(3)), (3 * channels + context).expand(len(seen), -1)]
+        #: The features that each group of states reads.
+        self.register_buffer("columns", torch.cat(columns, 1), persistent=False)
+        outputs = group * (2 + reach) + sizes.decoder, group * (1 + (reach if reach == group else 1))
+        self.encoder = Encoder(self.columns.shape[1], *outputs, sizes)
         #: The decoder's weights on the forecast, then its output layer.
         self.decoder = nn.Parameter(torch.zeros(3 * states, sizes.decoder))
         with torch.no_grad():
@@ -82,53 +87,21 @@ class BiLSTMGuide(Guide):
         self.register_buffer("correction", torch.ones(states))
         self.to(units.loc)
 
-    def _encode(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
-        """The first guess, the outputs per time and those for z_0, with groups merged into the last dimension."""
-        units, count = self.model.part("units"), len(batch)
-        values, filled = inputs.standardise(units, batch)
-        read, context = [filled, batch.mask.to(values), values], inputs.context(units, batch)
-        lengths, encoder = batch.lengths if batch.padded else None, self.part("encoder")
-        guess = inputs.blur(units, inputs.first_guess(units, filled, batch.lengths))
-        if not self.ring:
-            outputs, first = encoder(torch.cat([*read, context], -1), lengths)
-            return guess, outputs, first
-        sites = self.model.state_dim
-        local = [x[..., self.neighbours] for x in read] + [context.unsqueeze(2).expand(-1, -1, sites, -1)]
-        lengths = None if lengths is None else lengths.repeat_interleave(sites)
-        outputs, first = encoder(torch.cat(local, -1).transpose(1, 2).flatten(0, 1), lengths)
-        outputs = outputs.unflatten(0, (count, sites)).transpose(1, 2)
-        first = first.unflatten(0, (count, sites)).transpose(1, 2).flatten(1)
-        return guess, torch.cat([part.flatten(2) for part in outputs.split(self.splits, -1)], -1), first
-
-    def _start(self, guess: Tensor, first: Tensor) -> Gaussian:
-        states = guess.shape[-1]
-        mean, spread = first.split([states, first.shape[1] - states], -1)
-        if spread.shape[1] == states:
-            return Gaussian(guess[:, 0] + mean, torch.diag_embed((spread - 1.5).exp()))
-        spread = spread.unflatten(-1, (states, states))
-        widths = (spread.diagonal(dim1=1, dim2=2) - 1.5).exp().unsqueeze(-2)
-        return Gaussian(guess[:, 0] + mean, (spread.tril(-1) + torch.eye(states).to(spread)) * widths)
-
-    def _gain_rate(self, level: Tensor) -> Tensor:
-        # As in a Kalman filter, the less noise the model has, the less a forecast gets corrected.
-        return level / (level + 0.3)
+    def _encode(self, batch: Batch) -> Encoding:
+        units = self.model.part("units")
+        features = inputs.features(units, batch)
+        guess = inputs.blur(units, inputs.first_guess(units, features, batch.lengths))
+        return Encoding(*self.part("encoder")(features, self.columns, batch.lengths), guess, self.neighbours)  # type: ignore[call-arg]
 
     def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Proposal]:
-        guess, outputs, first = self._encode(batch)
-        states, span = guess.shape[-1], batch.span(n_step)
-        sizes = [size * (states if self.ring else 1) for size in self.splits]
-        target, gain, width, drive = outputs[:, 1:].split(sizes, -1)
-        start, target = self._start(guess, first), guess[:, 1:] + target
-        own = self.neighbours == torch.arange(states, device=guess.device)[:, None]
-        gain, width = gain.unflatten(-1, own.shape) + own, width.exp()
+        encoding, states, span = self._encode(batch), len(self.neighbours), batch.span(n_step)
         w_in, w_out = self._parameters["decoder"].split([states, 2 * states])  # type: ignore[union-attr]
         proposals = []
         for parts in each:
-            level = parts.noise_level(span) * self.correction
-            law = Law.affine(
-                target, gain * self._gain_rate(level).unsqueeze(-1), level * width, self.neighbours
-            )
-            law = law._replace(drive=drive, w_in=w_in.T, w_out=0.1 * w_out)
+            level, stretch = parts.noise_factors(span)
+            mean, root, target, *rest = encoding.heads(level * self.correction, stretch)
+            start, none = Gaussian(mean, root), target.new_empty((*target.shape[:-1], 0))
+            law = Law(target, *rest, none, none, w_in.T, 0.1 * w_out, self.neighbours)  # type: ignore[call-arg]
             if not parts.compilable:
                 path = torch.cat([start.mean.unsqueeze(1), target], 1)
                 law = linearise(law, parts, parents_of(path, n_step), span)

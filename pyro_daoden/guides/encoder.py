@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from .lstm import lstm
+from ..dynamics.kernels.encoder import SEGMENT
+from .packing import compiled_encoder
 
-SEGMENT = 6  # the auxiliary networks read this many LSTM steps at each end
+CODE = 16  # the size of what the default LSTMs read
 
 
 class Sizes(NamedTuple):
@@ -54,47 +55,65 @@ class Encoder(nn.Module):
             first_outputs,
         ):  # small, so that training starts from the first guess
             layers.append(pad(torch.empty(2 * hidden, size).uniform_(-0.01, 0.01), (0, 0, 0, 1)))
-        self.shapes = [layer.shape for layer in layers]
+        self.shapes = tuple((len(layer), layer.shape[1]) for layer in layers)
         self.weights = nn.Parameter(torch.cat([layer.flatten() for layer in layers]))
 
     def _stack(self, x: Tensor, first: Tensor, layers: Iterator[Tensor]) -> Tensor:
         for _ in range(self.sizes.layers):
-            x = lstm(x, first, next(layers))[0]
+            x = _lstm(x, first, next(layers))[0]
         return x
 
-    def forward(self, inputs: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-        """From `(sequence, time, input)` to the outputs per time, and those for the first state."""
+    def forward(self, features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs per time, zero over padding, and those for the first state.
+
+        Each sequence of `features` `(sequence, time, feature)` gives one row per row of `columns`, which
+        names the features that it reads. The kernel serves the default architecture in float32.
+        """
+        default = self.sizes[:3] == (self.sizes.hidden, 1, (self.sizes.hidden, CODE)) and not self.sizes.sigmoid
+        if default and features.device.type == "cpu" and features.dtype == torch.float32:
+            return compiled_encoder(self.weights, self.shapes, self.sizes.stride, features, columns, lengths)
+        return self.reference(features, columns, lengths)
+
+    def reference(self, features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """`forward` in plain torch."""
+        inputs, lengths = features[..., columns].transpose(1, 2).flatten(0, 1), lengths.repeat_interleave(len(columns))
         (count, steps, _), stride = inputs.shape, self.sizes.stride
-        layers = map(Tensor.view, self.weights.split([shape.numel() for shape in self.shapes]), self.shapes)
-        if lengths is not None:
-            inputs = inputs * (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
-        codes = (
-            pad(inputs, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1).transpose(0, 1)
-        )
-        codes = _dense(codes, next(layers))
+        layers = map(Tensor.view, self.weights.split([a * b for a, b in self.shapes]), self.shapes)
+        inside = (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
+        codes = pad(inputs * inside, (0, 0, 0, -steps % stride)).reshape(count, -(-steps // stride), -1)
+        codes = _dense(codes.transpose(0, 1), next(layers))
         for _ in self.sizes.encoder[1:]:
             codes = _dense(codes.sigmoid() if self.sizes.sigmoid else codes.relu(), next(layers))
-        order = None
-        if lengths is not None:  # reverse each sequence within its own length
-            time, ends = torch.arange(len(codes), device=inputs.device)[:, None], -(-lengths // stride)
-            codes = codes * (time < ends).unsqueeze(-1)
-            order = torch.where(time < ends, ends - 1 - time, time).unsqueeze(-1)
+        time, ends = torch.arange(len(codes), device=inputs.device)[:, None], -(-lengths // stride)
+        codes = codes * (time < ends).unsqueeze(-1)
+        order = torch.where(time < ends, ends - 1 - time, time).unsqueeze(-1)
 
         def reverse(x: Tensor) -> Tensor:
-            return x.flip(0) if order is None else x.gather(0, order.expand_as(x))
+            """Each sequence within its own length."""
+            return x.gather(0, order.expand_as(x))
 
         reversed_codes = reverse(codes)
         segments = torch.cat([codes[:SEGMENT], reversed_codes[:SEGMENT]], 1)
         segments = pad(segments, (0, 0, 0, 0, 0, SEGMENT - len(segments))).flip(0)
-        head, tail = lstm(segments, codes.new_zeros(2, 2 * count, self.sizes.hidden), next(layers))[1].chunk(
-            2, 1
-        )
+        blank = codes.new_zeros(2, 2 * count, self.sizes.hidden)
+        head, tail = _lstm(segments, blank, next(layers))[1].chunk(2, 1)
         # As in the paper, the forward state at k has read the observations before k.
         past = torch.cat([head[:1], self._stack(codes, head, layers)[:-1]])
         future = self._stack(torch.cat([reverse(past), reversed_codes], -1), tail, layers)
         both = torch.cat([past, reverse(future)], -1)
         outputs = _dense(both.transpose(0, 1), next(layers)).reshape(count, len(codes) * stride, -1)
-        return outputs[:, :steps], _dense(both[0], next(layers))
+        return outputs[:, :steps] * inside, _dense(both[0], next(layers))
+
+
+def _lstm(x: Tensor, first: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The hidden states for `x` `(time, sequence, input)`, and the last hidden and cell state, stacked as `first` is."""
+    by_input, by_hidden, bias = weights.split([x.shape[-1], first.shape[-1], 1])
+    parameters = by_input.T.contiguous(), by_hidden.T.contiguous(), bias[0], torch.zeros_like(bias[0])
+    start = first[:1].contiguous(), first[1:].contiguous()
+    outputs, hidden, cell = torch.lstm(
+        x, start, parameters, True, 1, 0.0, torch.is_grad_enabled(), False, False
+    )
+    return outputs, torch.cat([hidden, cell])
 
 
 def _dense(x: Tensor, layer: Tensor) -> Tensor:

@@ -6,35 +6,31 @@ import torch
 from torch import Tensor
 
 from ..dynamics.flow import array
-from ..dynamics.kernels.gaps import fill
+from ..dynamics.kernels import inputs as kernels
 from ..model.batch import Batch
 from ..model.units import Units
 
-_CLIP = 10.0  # a gross outlier must not saturate the networks
+
+def features(units: Units, batch: Batch) -> Tensor:
+    """Per time: interpolated values, mask and values, then the log of the step that led here, and controls.
+
+    All are standardised. Gaps are filled linearly and the ends with the nearest value; the values
+    themselves are zero where missing.
+    """
+    count, steps, channels = batch.values.shape
+    given = batch.values, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
+    out = torch.zeros(count, steps, 3 * channels + 1 + batch.controls.shape[-1], dtype=batch.values.dtype)
+    kernels.read(*(array(tensor.cpu()) for tensor in given), float(units.dt), out.numpy())
+    return out.to(batch.values.device)
 
 
-def interpolate(values: Tensor, mask: Tensor, dt: Tensor) -> Tensor:
-    """Fill gaps along time linearly; ends repeat the nearest value, and an empty channel gets zeros."""
-    filled = values.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
-    time = torch.nn.functional.pad(dt.cpu().double().cumsum(1), (1, 0))
-    fill(filled.numpy(), array(mask.cpu()), array(time))
-    return filled.to(values.device)
-
-
-def standardise(units: Units, batch: Batch) -> tuple[Tensor, Tensor]:
-    """The standardised values, zero where missing, and their interpolation."""
-    channels = batch.values.shape[-1]
-    values = (batch.values - units.input_loc[:channels]) / units.input_scale[:channels]
-    values = torch.where(batch.mask, values.clamp(-_CLIP, _CLIP), 0.0)
-    return values, interpolate(values, batch.mask, batch.dt)
-
-
-def first_guess(units: Units, filled: Tensor, lengths: Tensor) -> Tensor:
-    """A standardised trajectory from interpolated channels.
+def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
+    """A standardised trajectory from the interpolated channels among the `features`.
 
     Hidden states start as time-shifted channels: a delay embedding, which spares training the saddle
     point where nothing depends on them.
     """
+    filled = features[..., : len(units.channel_names)]
     if units.lift is not None:
         return filled @ units.lift.T
     channels, shift = filled.shape[-1], max(1, round(units.time_scale / units.dt))
@@ -52,13 +48,6 @@ def blur(units: Units, z: Tensor) -> Tensor:
     reach = min(10, int(units.time_scale / units.dt / 4.8))
     if reach == 0:
         return z
-    padded = torch.nn.functional.pad(z.mT, (reach, reach), mode="replicate")
-    return torch.nn.functional.avg_pool1d(padded, 2 * reach + 1, 1).mT
-
-
-def context(units: Units, batch: Batch) -> Tensor:
-    """Per time: the log of the step that led to it, and the standardised controls."""
-    channels = batch.values.shape[-1]
-    step = torch.nn.functional.pad(torch.where(batch.dt > 0, batch.dt / units.dt, 1.0).log(), (1, 0))
-    controls = (batch.controls - units.input_loc[channels:]) / units.input_scale[channels:]
-    return torch.cat([step.unsqueeze(-1), controls], -1)
+    out = torch.empty(z.shape, dtype=z.dtype)
+    kernels.blur(array(z.cpu()), reach, out.numpy())
+    return out.to(z.device)

@@ -31,7 +31,7 @@ def starting_paths(
     for rows in chunks(batch, model.state_dim, 200):
         part = batch.select(rows)
         units = model.part("units")
-        z = inputs.first_guess(units, inputs.standardise(units, part)[1], part.lengths)
+        z = inputs.first_guess(units, inputs.features(units, part), part.lengths)
         if isinstance(start, BiLSTMGuide):
             proposal = start.posteriors([parts], part, 1)[0]
             answer = ((proposal.sample() if draw else proposal.mean_path()) - parts.loc) / parts.scale

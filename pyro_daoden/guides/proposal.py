@@ -19,24 +19,29 @@ _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised u
 
 
 class Gaussian(NamedTuple):
-    """`mean + tril · ε` over the last dimension."""
+    """`mean + root · ε` over the last dimension. `root` is lower triangular, or its diagonal as one column."""
 
     mean: Tensor
-    tril: Tensor
+    root: Tensor
 
     def colour(self, white: Tensor) -> Tensor:
         """From ε to a draw."""
-        if self.tril.dim() == 3:  # for one time, where einsum's set-up would cost more than its work
-            return self.mean + (self.tril * white.unsqueeze(-2)).sum(-1)
-        return self.mean + torch.einsum("...ij,...j->...i", self.tril, white)
+        if self.root.shape[-1] == 1:
+            return torch.addcmul(self.mean, self.root[..., 0], white)
+        if self.root.dim() == 3:  # for one time, where einsum's set-up would cost more than its work
+            return self.mean + (self.root * white.unsqueeze(-2)).sum(-1)
+        return self.mean + torch.einsum("...ij,...j->...i", self.root, white)
 
     def whiten(self, value: Tensor) -> Tensor:
         """From a draw to ε."""
-        return torch.einsum("...ij,...j->...i", self.tril.inverse(), value - self.mean)
+        if self.root.shape[-1] == 1:
+            return (value - self.mean) / self.root[..., 0]
+        return torch.einsum("...ij,...j->...i", self.root.inverse(), value - self.mean)
 
     def log_det(self) -> Tensor:
-        """log |tril|."""
-        return self.tril.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        """log |root|."""
+        widths = self.root[..., 0] if self.root.shape[-1] == 1 else self.root.diagonal(dim1=-2, dim2=-1)
+        return widths.log().sum(-1)
 
 
 def lower_bound(parts: Parts) -> Tensor | None:

@@ -183,9 +183,13 @@ class Parts:
         with pinned(self.pins):
             return self.transition.noise(z, forecast) * self.transition.noise.stretch(span) / self.scale
 
-    def noise_level(self, span: Span) -> Tensor:
-        """A typical standardised process noise per forecast, which guides scale their steps by."""
+    def noise_factors(self, span: Span) -> tuple[Tensor, Tensor]:
+        """A typical standardised process noise per state, and its factor `(..., 1)` for each forecast."""
         if self.stock_transition is None:
-            return self.loc.new_full((*span.dt.shape[:-1], len(self.loc)), 0.08)
+            return torch.full_like(self.loc, 0.08), self.loc.new_ones((*span.dt.shape[:-1], 1))
         with pinned(self.pins):
-            return self.transition.noise.level() / self.scale * self.transition.noise.stretch(span)
+            return self.transition.noise.level() / self.scale, self.transition.noise.stretch(span)
+
+    def noise_level(self, span: Span) -> Tensor:
+        """The product of `noise_factors`, which guides scale their steps by."""
+        return torch.mul(*self.noise_factors(span))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..data.observations import Observations
 from ..guides.enks import EnKSGuide
-from ..guides.inputs import first_guess, standardise
+from ..guides.inputs import features, first_guess
 from ..model.batch import Batch
 from ..model.parts import Parts
 from ..model.state_space import StateSpaceModel
@@ -120,7 +120,7 @@ class ExpectationMaximisation(Loop):
         self.interrupted = self.stop_requested
         if self.state["step"] == 0:  # a zero field would smooth the data flat
             units = self.model.part("units")
-            guess = first_guess(units, standardise(units, batch)[1], batch.lengths)
+            guess = first_guess(units, features(units, batch), batch.lengths)
             return {"loss": self._maximise(parts, batch, parts.loc + parts.scale * guess)}
         members = self.guide.run(parts, batch)
         self._update_noise(parts, batch, members)

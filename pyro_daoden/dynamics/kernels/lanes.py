@@ -74,6 +74,17 @@ def _load(typer: Any, buffer: Any, row: Any) -> Any:
 
 
 @intrinsic
+def _entry(typer: Any, buffer: Any, index: Any) -> Any:
+    """One number by its flat index."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(buffer)(context, builder, args[0]).data
+        return builder.load(builder.gep(data, [args[1]]))
+
+    return buffer.dtype(buffer, types.intp), emit
+
+
+@intrinsic
 def _store(typer: Any, buffer: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _widen(context, builder, args[2], value, Lanes(buffer.dtype))
@@ -114,6 +125,7 @@ def _is_zero(typer: Any, value: Any) -> Any:
 
 # Kernels call these without the typing context that their Python signatures show.
 load: Any = _load
+entry: Any = _entry
 store: Any = _store
 if_positive: Any = _if_positive
 root: Any = _root
@@ -147,36 +159,58 @@ for _operation, _instruction in (
     _define(_operation, _instruction)
 
 
-def _transfer(context: Any, builder: Any, signature: Any, args: Any, lanes: Any, move: Any) -> Any:
-    """Emit `move(address in the buffer, address in the table)` for each column of each lane."""
+def _define_transfer(function: Any, move: Any) -> None:
+    """Emit `move(builder, address in the buffer, addresses in the table)` for each column."""
+    builder, (buffer, table, rows, columns, offset, count) = (
+        ir.IRBuilder(function.append_basic_block()),
+        function.args,
+    )
+    size = columns.type
+
+    def copy(lanes: list[Any]) -> None:
+        numbers = (builder.add(builder.load(builder.gep(rows, [lane])), offset) for lane in lanes)
+        starts = [builder.gep(table, [builder.mul(number, columns)]) for number in numbers]
+        with cgutils.for_range(builder, columns) as loop:
+            line = builder.gep(buffer, [builder.mul(loop.index, size(LANES))])
+            move(builder, line, [(lane, builder.gep(at, [loop.index])) for lane, at in zip(lanes, starts)])
+
+    with builder.if_else(builder.icmp_signed("==", count, size(LANES)), likely=True) as (full, partial):
+        with full:
+            copy([size(lane) for lane in range(LANES)])
+        with partial, cgutils.for_range(builder, count) as loop:
+            copy([loop.index])
+    builder.ret_void()
+
+
+def _transfer(context: Any, builder: Any, signature: Any, args: Any, count: Any, move: Any) -> Any:
+    """Call one shared function per direction. A copy at every call site would double the compile time."""
     buffer, table, rows = (
         context.make_array(k)(context, builder, v) for k, v in zip(signature.args[:3], args)
     )
-    columns = cgutils.unpack_tuple(builder, table.shape)[1]
-    size = columns.type
     offset = context.cast(builder, args[3], signature.args[3], types.intp)
-
-    def start(lane: Any) -> Any:
-        row = builder.add(builder.load(builder.gep(rows.data, [lane])), offset)
-        return builder.gep(table.data, [builder.mul(row, columns)])
-
-    def copy(starts: list[tuple[Any, Any]]) -> None:
-        with cgutils.for_range(builder, columns) as loop:
-            line = builder.gep(buffer.data, [builder.mul(loop.index, size(LANES))])
-            move(line, [(lane, builder.gep(address, [loop.index])) for lane, address in starts])
-
-    def whole() -> None:
-        copy([(size(lane), start(size(lane))) for lane in range(LANES)])
-
-    if lanes is None:
-        whole()
-    else:
-        with builder.if_else(builder.icmp_signed("==", lanes, size(LANES)), likely=True) as (full, partial):
-            with full:
-                whole()
-            with partial, cgutils.for_range(builder, lanes) as loop:
-                copy([(loop.index, start(loop.index))])
+    values = buffer.data, table.data, rows.data, cgutils.unpack_tuple(builder, table.shape)[1], offset, count
+    kind = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+    name = f"pyro_daoden{move.__name__}_{signature.args[0].dtype}"
+    function = cgutils.get_or_insert_function(builder.module, kind, name)
+    if function.is_declaration:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("noinline")
+        _define_transfer(function, move)
+    builder.call(function, values)
     return context.get_dummy_value()
+
+
+def _gather(builder: Any, line: Any, cells: Any) -> None:
+    values = [(lane, builder.load(address)) for lane, address in cells]
+    vector = ir.Constant(ir.VectorType(values[0][1].type, LANES), ir.Undefined)
+    for lane, value in values:
+        vector = builder.insert_element(vector, value, lane)
+    builder.store(vector, builder.bitcast(line, vector.type.as_pointer()), align=4)
+
+
+def _scatter(builder: Any, line: Any, cells: Any) -> None:
+    for lane, address in cells:
+        builder.store(builder.fadd(builder.load(address), builder.load(builder.gep(line, [lane]))), address)
 
 
 @intrinsic
@@ -184,13 +218,7 @@ def _pull(typer: Any, buffer: Any, source: Any, rows: Any, offset: Any) -> Any:
     """Copy `source[rows[lane] + offset]` into each lane."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def move(line: Any, cells: Any) -> None:
-            vector = ir.Constant(context.get_value_type(Lanes(buffer.dtype)), ir.Undefined)
-            for lane, address in cells:
-                vector = builder.insert_element(vector, builder.load(address), lane)
-            builder.store(vector, builder.bitcast(line, vector.type.as_pointer()), align=4)
-
-        return _transfer(context, builder, signature, args, None, move)
+        return _transfer(context, builder, signature, args, context.get_constant(types.intp, LANES), _gather)
 
     return (types.none(buffer, source, rows, offset), emit) if buffer.dtype == source.dtype else None
 
@@ -200,13 +228,7 @@ def _push(typer: Any, buffer: Any, target: Any, rows: Any, offset: Any, count: A
     """Add the first `count` lanes to `target[rows[lane] + offset]`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def move(line: Any, cells: Any) -> None:
-            for lane, address in cells:
-                builder.store(
-                    builder.fadd(builder.load(address), builder.load(builder.gep(line, [lane]))), address
-                )
-
-        return _transfer(context, builder, signature, args, args[4], move)
+        return _transfer(context, builder, signature, args, args[4], _scatter)
 
     return (
         (types.none(buffer, target, rows, offset, types.intp), emit) if buffer.dtype == target.dtype else None

@@ -1,0 +1,82 @@
+"""Read the encoder's outputs as a Gaussian for z_0 and a law for the later states."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..dynamics.flow import array
+from ..dynamics.kernels import heads as kernels
+
+
+class Encoding(NamedTuple):
+    """What the encoder made of a batch, with one row per sequence and group of states.
+
+    Per time, `outputs` holds a group's target, gain and log width, then the decoder's drive. `first` holds
+    the mean of z_0, then its log widths or a square with them on its diagonal. Target and mean are
+    relative to `guess`.
+    """
+
+    outputs: Tensor
+    first: Tensor
+    guess: Tensor
+    neighbours: Tensor
+
+    def sizes(self) -> tuple[int, int, int]:
+        """The states of a group, the columns of z_0's root, and the decoder's units."""
+        group = self.guess.shape[-1] * len(self.guess) // len(self.outputs)
+        units = self.outputs.shape[-1] - group * (2 + self.neighbours.shape[1])
+        return group, self.first.shape[-1] // group - 1, units
+
+    def reference(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
+        """`heads` in plain torch."""
+        (group, columns, units), (states, reach), count = self.sizes(), self.neighbours.shape, len(self.guess)
+        mean, spread = (x.reshape(count, states, -1) for x in self.first.split([group, group * columns], -1))
+        if columns == 1:
+            root = (spread + kernels.FIRST_WIDTH).exp()
+        else:
+            widths = (spread.diagonal(dim1=1, dim2=2) + kernels.FIRST_WIDTH).exp().unsqueeze(-2)
+            root = (spread.tril(-1) + torch.eye(states).to(spread)) * widths
+        later = self.outputs[:, 1:].unflatten(0, (count, -1)).transpose(1, 2)
+        target, gain, width, drive = (x.flatten(2) for x in later.split([group, group * reach, group, units], -1))
+        own = self.neighbours == torch.arange(states, device=level.device)[:, None]
+        noise = level * stretch
+        # As in a Kalman filter, the less noise the model has, the less a forecast gets corrected.
+        gain = (gain.unflatten(-1, own.shape) + own) * (noise / (noise + kernels.HALF_GAIN)).unsqueeze(-1)
+        return self.guess[:, 0] + mean[..., 0], root, self.guess[:, 1:] + target, gain, noise * width.exp(), drive
+
+    def heads(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
+        """The mean and root of z_0, then target, gain, width and drive, for the noise `level · stretch`."""
+        if level.device.type != "cpu" or level.dtype != torch.float32:
+            return self.reference(level, stretch)
+        return _Heads.apply(self.outputs, self.first, level, stretch, self)
+
+
+class _Heads(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, outputs: Tensor, first: Tensor, level: Tensor, stretch: Tensor, encoding: Encoding
+    ) -> tuple[Tensor, ...]:
+        (group, columns, units), (count, times, states) = encoding.sizes(), encoding.guess.shape
+        reach, steps, raw = encoding.neighbours.shape[1], (count, times - 1), array(outputs)
+        logs = raw.reshape(count, states // group, times, -1)[:, :, 1:, group * (reach + 1) : group * (reach + 2)]
+        width = np.ascontiguousarray(logs.swapaxes(1, 2)).reshape(*steps, states)
+        with np.errstate(over="ignore"):  # it surfaces as a non-finite loss
+            width = np.exp(width)  # NumPy's is vectorised, and a kernel's is not
+        shapes = (count, states), (count, states, columns), (*steps, states), (*steps, states, reach)
+        out = kernels.Heads(*(np.zeros(s, raw.dtype) for s in shapes), width, np.zeros((*steps, units), raw.dtype))  # type: ignore[call-arg]
+        ctx.inputs = array(level).copy(), array(stretch, *steps)
+        kernels.forward(raw, array(first), array(encoding.guess), *ctx.inputs, array(encoding.neighbours), out)
+        ctx.out, ctx.shapes = out, (outputs.shape, first.shape, level.shape)
+        return tuple(map(torch.from_numpy, out))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        outputs, first, level = (np.zeros(shape, np.float32) for shape in ctx.shapes)
+        kernels.backward(outputs, first, *ctx.inputs, ctx.out, kernels.Heads(*map(array, seeds)), level)
+        return *map(torch.from_numpy, (outputs, first, level)), None, None
