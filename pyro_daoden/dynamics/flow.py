@@ -19,23 +19,23 @@ from .span import Span
 MAX_SUBSTEPS = 2_000
 
 
-def substeps(dt: Tensor, max_step: float | None) -> Tensor:
+def substeps(dt: np.ndarray, max_step: float | None) -> np.ndarray:
     """How many equal RK4 steps cover each interval; none for padding."""
     if max_step is None:
-        return (dt > 0).long()
+        return (dt > 0).astype(np.int64)
     # The slack keeps rounding from splitting an interval that equals a multiple of max_step.
-    count = torch.where(dt > 0, (dt / max_step - 0.01).ceil().clamp(min=1), 0)
-    if count.numel() and count.max() > MAX_SUBSTEPS:
+    count = np.maximum(np.ceil(dt / float(max_step) - 0.01), dt > 0)
+    if count.max(initial=0) > MAX_SUBSTEPS:
         raise ValueError(
-            f"A time step of {float(dt.max()):g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
+            f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
             "Check the time unit, or split the sequence at that gap."
         )
-    return count.long()
+    return count.astype(np.int64)
 
 
 def rk4(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
     """The reference flow, in plain torch."""
-    counts = substeps(span.dt, max_step)
+    counts = torch.from_numpy(substeps(array(span.dt), max_step)).to(span.dt.device)
     for interval in range(span.dt.shape[-1]):
         count, controls = counts[..., interval, None], span.controls[..., interval, :]
         step = span.dt[..., interval, None] / count.clamp(min=1)
@@ -51,7 +51,15 @@ def rk4(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tens
 
 def has_kernels(z: Tensor) -> bool:
     """Whether the kernels serve this device and dtype."""
-    return z.device.type == "cpu" and z.dtype in (torch.float32, torch.float64)
+    return z.is_cpu and z.dtype in (torch.float32, torch.float64)
+
+
+def is_single(tensor: Tensor) -> bool:
+    """Whether this is float32 on the CPU: all that the shortcuts around small torch operations serve.
+
+    A subclass must see those operations; `pyro.render_model` finds its edges through one.
+    """
+    return type(tensor) in (Tensor, nn.Parameter) and tensor.is_cpu and tensor.dtype == torch.float32
 
 
 def is_compiled(field: nn.Module | None, z: Tensor) -> bool:
@@ -65,7 +73,7 @@ def is_compiled(field: nn.Module | None, z: Tensor) -> bool:
 
 def array(tensor: Tensor, *shape: int) -> np.ndarray:
     """A contiguous NumPy view, or copy, for a kernel."""
-    values = tensor.detach().contiguous().numpy()
+    values = np.ascontiguousarray((tensor.detach() if tensor.requires_grad else tensor).numpy())
     return values.reshape(shape) if shape else values
 
 
@@ -76,9 +84,19 @@ class Compiled(NamedTuple):
     intervals: Intervals
     work: Scratch
 
+    @property
+    def work_per_point(self) -> int:
+        """Roughly the cost of one forecast, in the multiplications of a matrix product."""
+        return 8 * self.field.term.size * len(self.work.steps) + 200 * len(self.field.rate)
+
     def fresh(self) -> Compiled:
         """The same with zeroed buffers."""
         return self._replace(work=make_scratch(self.field, self.intervals))
+
+    def reset(self) -> Compiled:
+        """The same buffers, ready for an adjoint pass."""
+        self.work.coefficient_grad.fill(0)
+        return self
 
     def coefficient_grad(self, shape: torch.Size) -> Tensor:
         """What an adjoint pass has summed up."""
@@ -89,9 +107,8 @@ def compile_field(
     field: Any, span: Span, max_step: float | None, frame: tuple[Tensor, Tensor] | None = None
 ) -> Compiled:
     """Kernel arguments for states in data units, or in `(z - loc) / scale` for a `frame`."""
-    states, dtype = field.state_dim, array(field.loc).dtype
-    shift, gain = array(field.loc).copy(), 1 / array(field.scale)
-    rate = array(field.scale)[:states] / dtype.type(field.time_scale)
+    states, shift, size = field.state_dim, array(field.loc).copy(), array(field.scale)
+    dtype, gain, rate = shift.dtype, 1 / size, size[:states] / field.time_scale
     if frame is not None:
         loc, scale = map(array, frame)
         shift[:states], gain[:states], rate = (
@@ -102,8 +119,9 @@ def compile_field(
     polynomial = Polynomial(array(field.coefficients, -1).copy(), *field.tables, shift, gain, rate)  # type: ignore[call-arg]
     if ("intervals", max_step) not in span.derived:
         shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
-        count = array(substeps(span.dt, max_step), *shape)
-        step = (array(span.dt, *shape) / np.maximum(count, 1)).astype(dtype)
+        dt = array(span.dt, *shape)
+        count = substeps(dt, max_step)
+        step = (dt / np.maximum(count, 1)).astype(dtype)
         span.derived["intervals", max_step] = Intervals(
             step, count, array(span.controls, *shape, field.control_dim)
         )
@@ -129,7 +147,7 @@ class _Flow(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
-        (z,), compiled = ctx.saved_tensors, ctx.compiled.fresh()
+        (z,), compiled = ctx.saved_tensors, ctx.compiled.reset()
         grad, shape = torch.zeros_like(z), (-1, z.shape[-1])
         kernels.backward(*compiled, block_index(), array(z, *shape), array(seed, *shape), array(grad, *shape))
         return grad, compiled.coefficient_grad(ctx.shape), None

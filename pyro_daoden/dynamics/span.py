@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
-def sources(steps: int, n_step: int) -> Tensor:
+def sources(steps: int, n_step: int) -> np.ndarray:
     """The time that each of 1..steps-1 is forecast from: one back before `n_step`, then `n_step` back."""
-    time = torch.arange(1, steps)
-    return torch.where(time < n_step, time - 1, time - n_step)
+    earlier = np.arange(steps - 1)
+    earlier[n_step - 1 :] -= n_step - 1
+    return earlier
 
 
 @dataclass
@@ -30,7 +32,7 @@ class Span:
         if n_step == 1:
             return cls(dt.unsqueeze(-1), controls[:, :-1].unsqueeze(-2))
         steps = dt.shape[1]
-        index = (sources(steps + 1, n_step)[:, None] + torch.arange(n_step)).to(dt.device)
+        index = torch.from_numpy(sources(steps + 1, n_step)[:, None] + np.arange(n_step)).to(dt.device)
         used = (index <= torch.arange(steps, device=dt.device)[:, None]) & (dt > 0).unsqueeze(-1)
         index = index.clamp(max=steps - 1)
         return cls(dt[:, index] * used, controls[:, index])

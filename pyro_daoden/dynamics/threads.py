@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 Result = TypeVar("Result")
@@ -29,3 +30,10 @@ def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> li
     with ThreadPoolExecutor(len(ranges) - 1) as pool:
         others = [pool.submit(task, *each) for each in ranges[1:]]
         return [task(*ranges[0]), *(other.result() for other in others)]
+
+
+def total(
+    task: Callable[[int, int], Sequence[np.ndarray]], ranges: list[tuple[int, int]]
+) -> list[np.ndarray]:
+    """`run`, and add up each of the arrays that the calls return."""
+    return [sum(others, first) for first, *others in zip(*run(task, ranges))]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..dynamics.flow import is_single
 from ..dynamics.kernels.encoder import SEGMENT
 from .packing import compiled_encoder
 
@@ -69,14 +70,19 @@ class Encoder(nn.Module):
         Each sequence of `features` `(sequence, time, feature)` gives one row per row of `columns`, which
         names the features that it reads. The kernel serves the default architecture in float32.
         """
-        default = self.sizes[:3] == (self.sizes.hidden, 1, (self.sizes.hidden, CODE)) and not self.sizes.sigmoid
-        if default and features.device.type == "cpu" and features.dtype == torch.float32:
+        default = (
+            self.sizes[:3] == (self.sizes.hidden, 1, (self.sizes.hidden, CODE)) and not self.sizes.sigmoid
+        )
+        if default and is_single(features):
             return compiled_encoder(self.weights, self.shapes, self.sizes.stride, features, columns, lengths)
         return self.reference(features, columns, lengths)
 
     def reference(self, features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` in plain torch."""
-        inputs, lengths = features[..., columns].transpose(1, 2).flatten(0, 1), lengths.repeat_interleave(len(columns))
+        inputs, lengths = (
+            features[..., columns].transpose(1, 2).flatten(0, 1),
+            lengths.repeat_interleave(len(columns)),
+        )
         (count, steps, _), stride = inputs.shape, self.sizes.stride
         layers = map(Tensor.view, self.weights.split([a * b for a, b in self.shapes]), self.shapes)
         inside = (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
@@ -106,7 +112,7 @@ class Encoder(nn.Module):
 
 
 def _lstm(x: Tensor, first: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The hidden states for `x` `(time, sequence, input)`, and the last hidden and cell state, stacked as `first` is."""
+    """The hidden states for `x` `(time, sequence, input)`, and the last hidden and cell state, as in `first`."""
     by_input, by_hidden, bias = weights.split([x.shape[-1], first.shape[-1], 1])
     parameters = by_input.T.contiguous(), by_hidden.T.contiguous(), bias[0], torch.zeros_like(bias[0])
     start = first[:1].contiguous(), first[1:].contiguous()

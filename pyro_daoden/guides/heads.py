@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics.flow import array
+from ..dynamics.flow import array, is_single
 from ..dynamics.kernels import heads as kernels
 
 
@@ -42,16 +42,25 @@ class Encoding(NamedTuple):
             widths = (spread.diagonal(dim1=1, dim2=2) + kernels.FIRST_WIDTH).exp().unsqueeze(-2)
             root = (spread.tril(-1) + torch.eye(states).to(spread)) * widths
         later = self.outputs[:, 1:].unflatten(0, (count, -1)).transpose(1, 2)
-        target, gain, width, drive = (x.flatten(2) for x in later.split([group, group * reach, group, units], -1))
+        target, gain, width, drive = (
+            x.flatten(2) for x in later.split([group, group * reach, group, units], -1)
+        )
         own = self.neighbours == torch.arange(states, device=level.device)[:, None]
         noise = level * stretch
         # As in a Kalman filter, the less noise the model has, the less a forecast gets corrected.
         gain = (gain.unflatten(-1, own.shape) + own) * (noise / (noise + kernels.HALF_GAIN)).unsqueeze(-1)
-        return self.guess[:, 0] + mean[..., 0], root, self.guess[:, 1:] + target, gain, noise * width.exp(), drive
+        return (
+            self.guess[:, 0] + mean[..., 0],
+            root,
+            self.guess[:, 1:] + target,
+            gain,
+            noise * width.exp(),
+            drive,
+        )
 
     def heads(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
         """The mean and root of z_0, then target, gain, width and drive, for the noise `level · stretch`."""
-        if level.device.type != "cpu" or level.dtype != torch.float32:
+        if not is_single(level):
             return self.reference(level, stretch)
         return _Heads.apply(self.outputs, self.first, level, stretch, self)
 
@@ -63,14 +72,20 @@ class _Heads(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         (group, columns, units), (count, times, states) = encoding.sizes(), encoding.guess.shape
         reach, steps, raw = encoding.neighbours.shape[1], (count, times - 1), array(outputs)
-        logs = raw.reshape(count, states // group, times, -1)[:, :, 1:, group * (reach + 1) : group * (reach + 2)]
+        logs = raw.reshape(count, states // group, times, -1)[
+            :, :, 1:, group * (reach + 1) : group * (reach + 2)
+        ]
         width = np.ascontiguousarray(logs.swapaxes(1, 2)).reshape(*steps, states)
         with np.errstate(over="ignore"):  # it surfaces as a non-finite loss
             width = np.exp(width)  # NumPy's is vectorised, and a kernel's is not
         shapes = (count, states), (count, states, columns), (*steps, states), (*steps, states, reach)
-        out = kernels.Heads(*(np.zeros(s, raw.dtype) for s in shapes), width, np.zeros((*steps, units), raw.dtype))  # type: ignore[call-arg]
+        out = kernels.Heads(
+            *(np.zeros(s, raw.dtype) for s in shapes), width, np.zeros((*steps, units), raw.dtype)
+        )  # type: ignore[call-arg]
         ctx.inputs = array(level).copy(), array(stretch, *steps)
-        kernels.forward(raw, array(first), array(encoding.guess), *ctx.inputs, array(encoding.neighbours), out)
+        kernels.forward(
+            raw, array(first), array(encoding.guess), *ctx.inputs, array(encoding.neighbours), out
+        )
         ctx.out, ctx.shapes = out, (outputs.shape, first.shape, level.shape)
         return tuple(map(torch.from_numpy, out))
 

@@ -19,7 +19,7 @@ from ..model.batch import Batch
 from ..model.coefficients import Coefficients
 from ..model.distributions import Measurements
 from ..model.emission import STUDENT_DOF
-from ..model.initial import Mixture
+from ..model.mixture import Mixture
 from ..model.parts import Parts, pinned
 
 _NUDGE = 1e-5

@@ -35,7 +35,9 @@ class Packing(NamedTuple):
 def _places(*sizes: int) -> tuple[np.ndarray, int]:
     """Where the entries of stretches of these sizes go if each is padded to whole rows, and the rows."""
     starts = np.cumsum([0, *(-(-size // LANES) for size in sizes)])
-    return np.concatenate([start * LANES + np.arange(size) for start, size in zip(starts, sizes)]), int(starts[-1])
+    return np.concatenate([start * LANES + np.arange(size) for start, size in zip(starts, sizes)]), int(
+        starts[-1]
+    )
 
 
 @lru_cache(16)
@@ -45,7 +47,10 @@ def _packing(shapes: Shapes) -> Packing:
     stretches += [(hidden, hidden)] * 2
     tables, used = [], 1
     for number, ((rows, columns), read) in enumerate(zip(shapes, stretches)):
-        (down, reads), (across, writes) = _places(*read), _places(*[hidden] * 4 if 2 <= number <= 4 else [columns])
+        (down, reads), (across, writes) = (
+            _places(*read),
+            _places(*[hidden] * 4 if 2 <= number <= 4 else [columns]),
+        )
         table = np.zeros((reads * LANES + 1, writes * LANES), np.intp)
         table[np.append(down, -1)[:, None], across] = used + np.arange(rows * columns).reshape(rows, columns)
         tables.append(table)
@@ -71,7 +76,7 @@ def _network(shapes: Shapes, steps: int, stride: int, count: int) -> tuple[Netwo
         sizes = times * rows * layer.reads, times * rows * layer.writes, state, state
         inputs, outputs, hidden, cell, end = np.cumsum([end, *sizes]).tolist()
         layers.append(layer._replace(inputs=inputs, outputs=outputs, hidden=hidden, cell=cell))
-    return Network(*layers, end, steps, stride), end + count * layers[2].writes // 2  # type: ignore[call-arg]
+    return Network(*layers, end, steps, stride), end + count * layers[2].writes // 2  # type: ignore[call-arg, arg-type]
 
 
 class _Pass:
@@ -107,7 +112,7 @@ class _Pass:
         threads.run(share, self.ranges)
 
     def backward(self, seeds: list[np.ndarray]) -> np.ndarray:
-        def share(start: int, stop: int) -> np.ndarray:
+        def share(start: int, stop: int) -> list[np.ndarray]:
             taped = start in self.tapes
             memory = self.tapes.pop(start) if taped else self._memory()
             grad = memory[len(self.packing.take) :][: self.packing.size * LANES]
@@ -115,15 +120,16 @@ class _Pass:
             for first in reversed(range(start, stop, self.block)):
                 self._block(memory, first, seeds, taped, True)
                 taped = False
-            return grad.take(self.packing.give)
+            return [grad.take(self.packing.give)]
 
-        first, *others = threads.run(share, self.ranges)
-        return sum(others, first)
+        return threads.total(share, self.ranges)[0]
 
 
 class _Encode(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, weights: Tensor, shapes: Shapes, stride: int, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, weights: Tensor, shapes: Shapes, stride: int, *inputs: Tensor
+    ) -> tuple[Tensor, Tensor]:
         ctx.call = call = _Pass(shapes, stride, weights, *inputs)
         rows, times = len(call.lengths), call.features.shape[1]
         outputs = np.zeros((rows, times, shapes[-2][1] // stride), np.float32)

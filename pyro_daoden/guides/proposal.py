@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import constraints
+from torch.nn.functional import pad
 
 from ..model.batch import Batch, parents_of
-from ..model.distributions import OverSequences
+from ..model.distributions import OverSequences, widen
 from ..model.initial import InitialState
 from ..model.parts import Parts, is_stock
-from .law import Law, Recurrence
+from .law import Law
+from .recurrence import Recurrence
 
 _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised units
 
@@ -80,6 +82,9 @@ class Proposal(OverSequences):
             law = law._replace(gain=law.gain * active.unsqueeze(-1), width=law.width * active)
         self.recurrence = Recurrence(parts, law, batch.span(n_step), n_step)
         self.edge = lower_bound(parts)
+        self._constant = sum(map(math.log, parts.scale.tolist())) + len(parts.scale) / 2 * math.log(
+            2 * math.pi
+        )
         self._drawn: tuple[Tensor, Tensor, bool] | None = None
         super().__init__((len(batch), batch.steps, len(parts.loc)))
 
@@ -89,28 +94,26 @@ class Proposal(OverSequences):
         return self.batch.random(torch.randn, shape[:-3], shape[-1])
 
     def first(self, white: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised z_0 for ε `(..., sequence, state)`, and its log-density in data units."""
+        """The standardised z_0 for ε `(..., sequence, state)`, and log |∂z_0 / ∂ε|."""
         free = self.start.colour(white)
         z = free if self.edge is None else self.edge + _rectify(free - self.edge)
-        return z, self._first_term(free, white)
+        return z, self._first_spread(free)
 
-    def _normal(self, white: Tensor) -> Tensor:
-        constant = self.parts.scale.log().sum() + white.shape[-1] / 2 * math.log(2 * math.pi)
-        return (white * white) @ white.new_full(white.shape[-1:], -0.5) - constant
-
-    def _first_term(self, free: Tensor, white: Tensor) -> Tensor:
-        term = self._normal(white) - self.start.log_det()
+    def _first_spread(self, free: Tensor) -> Tensor:
+        spread = self.start.log_det()
         if self.edge is None:
-            return term
-        return term + (_BEND / _rectify(free - self.edge)).square().log1p().sum(-1)
+            return spread
+        return spread - (_BEND / _rectify(free - self.edge)).square().log1p().sum(-1)
 
-    def _width(self) -> Tensor:
-        width = self.recurrence.law.width
-        return torch.where(self.batch.active.unsqueeze(-1), width, 1.0) if self.batch.padded else width
+    def normal(self, white: Tensor) -> Tensor:
+        """The log-density of ε, less the logarithm of the data's units."""
+        return (white * white) @ white.new_full(white.shape[-1:], -0.5) - self._constant
 
-    def _later_terms(self, white: Tensor, ratio: Tensor) -> Tensor:
-        terms = self._normal(white) - (ratio * self._width()).log().sum(-1)
-        return self.batch.drop_padding(terms if self.shocks is None else terms - self.shocks.log_det())
+    def _terms(self, white: Tensor, first: Tensor, later: Tensor) -> Tensor:
+        """The change of variables, from the log-Jacobians of the first and of the later times."""
+        later = later if self.shocks is None else later + self.shocks.log_det()
+        terms = self.normal(white) - torch.cat([first.expand(later.shape[:-1]).unsqueeze(-1), later], -1)
+        return terms.where(pad(self.batch.active, (1, 0), value=True), 0.0) if self.batch.padded else terms
 
     def noise(self, white: Tensor) -> Tensor:
         """The law's noise for the ε of whole trajectories."""
@@ -118,10 +121,9 @@ class Proposal(OverSequences):
 
     def walk(self, white: Tensor, parents: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The trajectories for ε, in data units, and their log-density per time."""
-        first, first_term = self.first(white[..., 0, :])
-        z, ratio = self.recurrence(first, self.noise(white), parents)
-        terms = torch.cat([first_term.unsqueeze(-1), self._later_terms(white[..., 1:, :], ratio)], -1)
-        return torch.addcmul(self.parts.loc, self.parts.scale, z), terms
+        first, first_spread = self.first(white[..., 0, :])
+        z, spread = self.recurrence(first, self.noise(white), parents)
+        return z, self._terms(white, first_spread, spread)
 
     def mean_path(self) -> Tensor:
         """The trajectory that takes each step's mean."""
@@ -139,16 +141,18 @@ class Proposal(OverSequences):
     def terms(self, value: Tensor, parents: Tensor | None = None) -> Tensor:
         """The log-density per time of any trajectories, parallel over time."""
         z = (value.to(self.parts.loc) - self.parts.loc) / self.parts.scale
-        z = z.expand(torch.broadcast_shapes(z.shape, self.shape()))
+        z = widen(z, self.shape())
         free = z[..., 0, :]
         if self.edge is not None:
             free = free - _BEND**2 / (free - self.edge)
         law, span, n_step = self.recurrence[1:]
         mean, ratio = law.analyse(self.parts, parents_of(z, n_step, parents), span)
-        white = (z[..., 1:, :] - mean) / (ratio * self._width())
+        width = law.width.where(self.batch.active.unsqueeze(-1), 1.0) if self.batch.padded else law.width
+        std = ratio * width
+        white = (z[..., 1:, :] - mean) / std
         white = white if self.shocks is None else self.shocks.whiten(white)
-        first_term = self._first_term(free, self.start.whiten(free))
-        return torch.cat([first_term.unsqueeze(-1), self._later_terms(white, ratio)], -1)
+        white = torch.cat([self.start.whiten(free).unsqueeze(-2), white], -2)
+        return self._terms(white, self._first_spread(free), std.log().sum(-1))
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)

@@ -41,7 +41,7 @@ class Batch:
         return cached[2]
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     @property
     def steps(self) -> int:
@@ -56,7 +56,7 @@ class Batch:
     @cached_property
     def padded(self) -> bool:
         """Whether any sequence is shorter than the longest."""
-        return not bool(self.active.all())
+        return min(self.lengths.tolist()) < self.steps
 
     def select(self, rows: Tensor) -> Batch:
         """The given sequences, at the same padded length."""
@@ -87,7 +87,7 @@ class Batch:
         """
         first, count, steps = self.place or (0, len(self), self.steps)
         numbers = draw((*leading, count, steps, width), dtype=self.dt.dtype, device=self.dt.device)
-        return numbers[..., first : first + len(self), : self.steps, :]
+        return numbers if self.place is None else numbers[..., first : first + len(self), : self.steps, :]
 
     def span(self, n_step: int) -> Span:
         """The forecasts of the n-step prior."""
@@ -111,5 +111,5 @@ def parents_of(z: Tensor, n_step: int, parents: Tensor | None = None) -> Tensor:
 
     `parents` `(particle, sequence, time - 1)` names the particle that holds it, after resampling.
     """
-    earlier = z[..., :-1, :] if n_step == 1 else z.index_select(-2, sources(z.shape[-2], n_step).to(z.device))
+    earlier = z[..., :-1, :] if n_step == 1 else z[..., sources(z.shape[-2], n_step), :]
     return earlier if parents is None else earlier.gather(0, parents.unsqueeze(-1).expand_as(earlier))

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics.flow import Compiled, array, block_index, compile_field
+from ..dynamics import threads
+from ..dynamics.flow import Compiled, array, compile_field
 from ..dynamics.kernels import density as kernels
-from ..dynamics.span import Span
+from ..dynamics.kernels.lanes import LANES
+from ..dynamics.span import Span, sources
 from .transition import ProcessNoise, Transition
 
 
@@ -31,40 +33,52 @@ def compile_noise(
 class _Density(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, compiled: Compiled, noise: kernels.Noise, before: Tensor, after: Tensor, *parameters: Tensor
+        ctx: Any, compiled: Compiled, noise: kernels.Noise, before: np.ndarray, z: Tensor, *parameters: Tensor
     ) -> Tensor:
-        before, after, rows = before.contiguous(), after.contiguous(), (-1, before.shape[-1])
-        normaliser = np.log(noise.floor + noise.level).sum() + before.shape[-1] / 2 * math.log(2 * math.pi)
-        out, none = before.new_full(before.shape[:-1], -float(normaliser)), array(before, *rows)[:0]
-        points = array(before, *rows), array(after, *rows), array(out, -1, 1)
-        kernels.log_density(*compiled, noise, kernels.make_buffers(noise), block_index(), *points, none, none)
-        ctx.save_for_backward(before, after)
-        ctx.inputs = compiled, noise, [parameter.shape for parameter in parameters]
-        return out
+        flat = array(z, -1, z.shape[-1])
+        normaliser = np.log(noise.floor + noise.level).sum() + flat.shape[1] / 2 * math.log(2 * math.pi)
+        out = np.full((before.size, 1), -normaliser, flat.dtype)
+
+        def share(start: int, stop: int) -> tuple[Any, ...]:
+            own, index = compiled.fresh() if start else compiled, np.zeros((4, LANES), np.int64)
+            arguments = *own, noise, kernels.make_buffers(noise), index, flat, before, start, stop
+            kernels.log_density(*arguments, out, flat[:0])
+            return arguments
+
+        work = before.size * (compiled.work_per_point + noise.w_in.size + noise.w_out.size)
+        ranges = threads.shares(len(before), work)
+        ctx.shares, ctx.level = dict(zip(ranges, threads.run(share, ranges))), noise.level
+        ctx.save_for_backward(z)
+        ctx.shapes = [parameter.shape for parameter in parameters]
+        return torch.from_numpy(out.reshape(*z.shape[:-2], -1))
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        (before, after), (compiled, noise, shapes) = ctx.saved_tensors, ctx.inputs
-        compiled, lanes, rows = compiled.fresh(), kernels.make_buffers(noise), (-1, before.shape[-1])
-        grads = torch.zeros_like(before), torch.zeros_like(after)
-        points = array(before, *rows), array(after, *rows), array(seed, -1, 1)
-        kernels.log_density(
-            *compiled, noise, lanes, block_index(), *points, *(array(grad, *rows) for grad in grads)
-        )
-        by_level = torch.from_numpy(lanes.level_grad.sum(1) * noise.level).sum_to_size(shapes[1])
-        by_network = torch.from_numpy(np.concatenate([lanes.w_in_grad.sum(1), lanes.w_out_grad.sum(1)]))
-        return (
-            None,
-            None,
-            *grads,
-            *(compiled.coefficient_grad(shapes[0]), by_level, by_network)[: len(shapes)],
-        )
+        (z,), shapes, seeds = ctx.saved_tensors, ctx.shapes, array(seed, -1, 1)
+
+        def share(start: int, stop: int) -> tuple[np.ndarray, ...]:
+            arguments = ctx.shares[start, stop]
+            work, lanes = arguments[2], arguments[4]
+            sums = work.coefficient_grad, lanes.level_grad, lanes.w_in_grad, lanes.w_out_grad
+            for buffer in sums:
+                buffer.fill(0)
+            grad = np.zeros(z.shape, seeds.dtype)  # not shared: resampled rows add to each other's
+            kernels.log_density(*arguments, seeds, grad.reshape(-1, z.shape[-1]))
+            return grad, *(buffer.sum(1) for buffer in sums)
+
+        by_z, by_field, by_level, *by_network = threads.total(share, list(ctx.shares))
+        by_level = (by_level * ctx.level).reshape(*shapes[1], -1).sum(-1)
+        grads = by_z, by_field.reshape(shapes[0]), by_level, np.concatenate(by_network)
+        return None, None, None, *map(torch.from_numpy, grads[: 1 + len(shapes)])
 
 
-def log_density(transition: Transition, before: Tensor, after: Tensor, span: Span) -> Tensor:
-    """`transition.over(before, span).log_prob(after).sum(-1)` for a compiled field and the built-in noise."""
-    field, noise = transition.field, transition.noise
+def log_density(transition: Transition, z: Tensor, span: Span, n_step: int, parents: Tensor | None) -> Tensor:
+    """The log-density of each of `z`'s times 1.., for a compiled field and the built-in noise."""
+    field, noise, (sequences, times) = transition.field, transition.noise, z.shape[-3:-1]
     parameters = (field.coefficients, noise.log_level, *([noise.network] if noise.hidden_size else []))
     compiled = compile_field(field, span, transition.max_step), compile_noise(noise, span)
-    return _Density.apply(*compiled, before, after, *parameters)
+    rows = np.arange(math.prod(z.shape[:-2]))[:, None]
+    if parents is not None:
+        rows = array(parents, len(rows), -1) * sequences + rows % sequences
+    return _Density.apply(*compiled, rows * times + sources(times, n_step), z, *parameters)

@@ -7,13 +7,27 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
 from ..dynamics.span import sources
-from .batch import Batch, parents_of
+from .batch import Batch
+from .gaussian import ChannelNormal
 from .parts import Parts, draw
+
+
+def broadcast(*shapes: Sequence[int]) -> torch.Size:
+    """`torch.broadcast_shapes`, in a fraction of its time."""
+    first = shapes[0]
+    return torch.Size(first if all(shape == first for shape in shapes) else np.broadcast_shapes(*shapes))
+
+
+def widen(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """`tensor` broadcast against `shape`."""
+    whole = broadcast(tensor.shape, shape)
+    return tensor if whole == tensor.shape else tensor.expand(whole)
 
 
 class OverSequences(TorchDistribution):
@@ -26,8 +40,10 @@ class OverSequences(TorchDistribution):
         super().__init__(torch.Size(shape[:-2]), torch.Size(shape[-2:]), validate_args=False)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        if batch_shape == self._batch_shape:
+            return self
         other = copy.copy(self)
-        other._batch_shape = torch.broadcast_shapes(self.batch_shape, batch_shape)
+        other._batch_shape = broadcast(self.batch_shape, batch_shape)
         return other
 
     def _check(self, value: Tensor) -> None:
@@ -48,14 +64,13 @@ class Trajectory(OverSequences):
         """The terms of times 1.., all at once."""
         if self.batch.steps == 1:
             return z.new_zeros((*z.shape[:-2], 0))
-        before = parents_of(z, self.n_step, parents)
-        return self.batch.drop_padding(self.parts.step_log_prob(before, z[..., 1:, :], self.span))
+        return self.batch.drop_padding(self.parts.later_log_prob(z, self.span, self.n_step, parents))
 
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
         z = value.to(self.parts.loc)
-        z = z.expand(torch.broadcast_shapes(z.shape, self.shape()))
-        return self.parts.start().log_prob(z[..., 0, :]).to(z) + self.later_log_prob(z).sum(-1)
+        z = widen(z, self.shape())
+        return self.parts.start().log_prob(z.select(-2, 0)).to(z) + self.later_log_prob(z).sum(-1)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
@@ -71,7 +86,7 @@ class Measurements(OverSequences):
 
     def __init__(self, entries: Any, mask: Tensor) -> None:
         self.entries, self.observed = entries, mask
-        super().__init__(torch.broadcast_shapes(entries.batch_shape, mask.shape))
+        super().__init__(broadcast(entries.batch_shape, mask.shape))
 
     def entry_log_prob(self, value: Tensor) -> Tensor:
         """The term of each entry, and zero where it is missing."""
@@ -83,10 +98,16 @@ class Measurements(OverSequences):
         filled = torch.where(self.observed, value, filler)
         return torch.where(self.observed, self.entries.log_prob(filled), 0.0)
 
+    def time_log_prob(self, value: Tensor) -> Tensor:
+        """The term of each time."""
+        if isinstance(self.entries, ChannelNormal) and self.entries.is_compiled(value, self.observed):
+            return self.entries.masked_log_prob(value, self.observed)
+        return self.entry_log_prob(value).sum(-1)
+
     def log_prob(self, value: Tensor) -> Tensor:
         self._check(value)
-        total = self.entry_log_prob(value).sum((-2, -1))
-        return total.expand(torch.broadcast_shapes(total.shape, self.batch_shape))
+        total = self.time_log_prob(value).sum(-1)
+        return widen(total, self.batch_shape)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.entries.expand(self.shape(sample_shape)).sample()
@@ -115,7 +136,7 @@ class Stacked(OverSequences):
         return self._join([member.rsample(sample_shape) for member in self.members], len(sample_shape))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        shape = torch.broadcast_shapes(value.shape, self.shape())
+        shape = broadcast(value.shape, self.shape())
         own = self._drawn is not None and self._drawn[0] is value
         values = self._drawn[1] if own else split_particles(value.expand(shape), self.particles)  # type: ignore[index]
         terms = [member.log_prob(part) for member, part in zip(self.members, values)]
@@ -124,7 +145,7 @@ class Stacked(OverSequences):
 
 def split_particles(z: Tensor, particles: torch.Size) -> Sequence[Tensor]:
     """One `(..., sequence, time, state)` per particle."""
-    z = z.expand(torch.broadcast_shapes(z.shape, (*particles, 1, 1, 1)))
+    z = widen(z, (*particles, 1, 1, 1))
     return z.flatten(-3 - len(particles), -4).unbind(-4)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..dynamics.fields import vector
+from .gaussian import ChannelNormal
 
 FAMILIES = ("gaussian", "student", "lognormal")
 STUDENT_DOF = 4.0
@@ -65,21 +65,6 @@ class MLPOperator(nn.Module):
         weight = learned + nn.functional.pad(self.loadings, (0, self.hidden_size))
         bias = self.loc + 0.1 * self.scale * self.output.bias
         return nn.functional.linear(torch.cat([z, self.hidden(z).tanh()], -1), weight, bias)
-
-
-class _Gaussian(dist.Normal):
-    """Takes the logarithm of one scale per channel, where `Normal` takes it of a broadcast copy per entry."""
-
-    def __init__(self, loc: Tensor, scale: Tensor) -> None:
-        super().__init__(loc, scale, validate_args=False)
-        self._std = scale
-
-    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
-        return _Gaussian(self.loc.expand(batch_shape), self._std)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        white = (value - self.loc) / self._std
-        return torch.addcmul(-(self._std * math.sqrt(2 * math.pi)).log(), white, white, value=-0.5)
 
 
 class Emission(nn.Module):
@@ -152,4 +137,4 @@ class Emission(nn.Module):
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
         if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
             return torch.distributions.LogNormal(centre, std, validate_args=False)
-        return _Gaussian(centre, std)
+        return ChannelNormal(centre, std)

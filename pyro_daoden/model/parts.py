@@ -8,19 +8,22 @@ so a `PyroSample` cannot be left to Pyro's per-call cache. The model samples eac
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pyro.distributions as dist
+import torch
 from pyro import poutine
 from torch import Tensor, nn
 from torch.distributions import Independent
 
 from ..dynamics.flow import Compiled, compile_field, is_compiled
 from ..dynamics.span import Span
+from .batch import parents_of
 from .density import log_density
 from .emission import Emission
+from .registry import modules_in
 from .transition import OwnTransition, ProcessNoise, Transition
 
 Pins = dict[tuple[nn.Module, str], Tensor]
@@ -30,9 +33,13 @@ def _is_derived(site: Any) -> bool:
     return site["type"] == "sample" and site["infer"].get("_deterministic", False)
 
 
-@contextmanager
-def pinned(pins: Pins) -> Iterator[None]:
+def pinned(pins: Pins) -> AbstractContextManager[None]:
     """Make attributes read as the given values. An instance attribute hides `__getattr__`."""
+    return _pinned(pins) if pins else nullcontext()
+
+
+@contextmanager
+def _pinned(pins: Pins) -> Iterator[None]:
     before = {key: vars(key[0]).get(key[1]) for key in pins}
     for (module, name), value in pins.items():
         vars(module)[name] = value
@@ -53,7 +60,7 @@ def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
     """The `PyroSample` attributes below `root`, by path."""
     return {
         f"{path}.{name}".lstrip("."): (module, name)
-        for path, module in root.named_modules()
+        for path, module in modules_in(root)
         for name in vars(module).get("_pyro_samples", ())
     }
 
@@ -157,12 +164,12 @@ class Parts:
             step = (self.stock_transition or OwnTransition(self.transition)).over(z, span)
         return step if step.event_shape else dist.Independent(step, 1, validate_args=False)
 
-    def step_log_prob(self, before: Tensor, after: Tensor, span: Span) -> Tensor:
-        """`step(before, span).log_prob(after)`."""
+    def later_log_prob(self, z: Tensor, span: Span, n_step: int, parents: Tensor | None) -> Tensor:
+        """log p(z_k | z_{k-n}) for the times 1.. of whole trajectories."""
         if not self.compilable or self.noise is None:
-            return self.step(before, span).log_prob(after)
+            return self.step(parents_of(z, n_step, parents), span).log_prob(z[..., 1:, :])
         with pinned(self.pins):
-            return log_density(self.transition, before, after, span)
+            return log_density(self.transition, z, span, n_step, parents)
 
     def emit(self, z: Tensor) -> Any:
         """p(x_k | z_k), one independent entry per channel."""

@@ -16,6 +16,19 @@ _numbers = itertools.count()
 _retired: list[str] = []
 
 
+def modules_in(root: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module]]:
+    """`named_modules` without its nested generators, which a step would run through a dozen times."""
+    found: dict[nn.Module, str] = {}
+    waiting = [(prefix, root)]
+    while waiting:
+        path, module = waiting.pop()
+        if module not in found:
+            found[module], stem = path, path and path + "."
+            if module._modules:
+                waiting += [(stem + n, m) for n, m in reversed(module._modules.items()) if m is not None]
+    return list(zip(found.values(), found))
+
+
 def _forget(prefix: str) -> None:
     store = pyro.get_param_store()
     for name in [name for name in store if name.startswith(prefix)]:
@@ -63,7 +76,7 @@ class Registered(PyroModule):
 
     def name_children(self) -> None:
         """Put `PyroModule`s below this one, which issue their own statements, under its name."""
-        for path, module in self.named_modules():
+        for path, module in modules_in(self):
             if path and isinstance(module, PyroModule) and module._pyro_name != f"{self._pyro_name}.{path}":
                 module._pyro_name, module._pyro_context = f"{self._pyro_name}.{path}", _Context()
 
@@ -75,7 +88,12 @@ class Registered(PyroModule):
         if pyro.settings.get("module_local_params"):
             return {}
         store = pyro.get_param_store()
-        trainable = {path: p for path, p in self.named_parameters(prefix=self._pyro_name) if p.requires_grad}
+        named: dict[int, tuple[str, nn.Parameter]] = {}
+        for stem, module in modules_in(self, self._pyro_name):
+            for name, own in module._parameters.items():
+                if own is not None and own.requires_grad:
+                    named.setdefault(id(own), (f"{stem}.{name}", own))
+        trainable = dict(named.values())
         for path, parameter in trainable.items():
             stored = store._params.get(path, parameter)
             if stored is not parameter:  # the user has loaded a store, or replaced a part

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ..data.observations import Observations
 from . import defaults
 from .batch import Batch
-from .distributions import Measurements, Trajectory, split_particles, stack
+from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .initial import FixedInitial
 from .parts import Parts, Pins, first_particle, pinned, prior_of, priors_in
 from .registry import Registered
@@ -135,7 +135,9 @@ class StateSpaceModel(Registered):
             value = values[path].to(units.loc)  # type: ignore[index]
             batched[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
             pins[key], single[key] = value, first_particle(value, prior)
-        shape = torch.broadcast_shapes((), *(lead for lead, _ in batched.values()))
+        if not pins:
+            return [Parts(*modules, units.loc, units.scale, {})], torch.Size()  # type: ignore[call-arg]
+        shape = broadcast((), *(lead for lead, _ in batched.values()))
         columns = {
             key: pins[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in batched.items()
         }

@@ -43,7 +43,7 @@ def sweep(
     white = proposal.white((count,))
     ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], threshold)
     z, log_q = proposal.walk(white, ancestry.parents)
-    emission = Measurements(parts.emit(z), batch.mask).entry_log_prob(values).sum(-1)
+    emission = Measurements(parts.emit(z), batch.mask).time_log_prob(values)
     first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
     transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
     increments = emission + kl_weight * (transition - log_q)

@@ -22,8 +22,8 @@ from ..dynamics.kernels.lanes import scratch
 from ..dynamics.kernels.recurrence import make_block
 from ..dynamics.span import sources
 from ..guides.base import SlowPathWarning
-from ..guides.law import blank_path, flat_law
 from ..guides.proposal import Proposal
+from ..guides.recurrence import blank_path, flat_law
 from ..model.density import compile_noise
 from ..model.distributions import Measurements, Trajectory
 from ..model.emission import STUDENT_DOF
@@ -62,7 +62,8 @@ def _emission_term(prior: Trajectory, z: Tensor, time: int) -> Tensor:
 
 
 def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor, Tensor]:
-    first, log_q = proposal.first(white[..., 0, :])
+    first, spread = proposal.first(white[..., 0, :])
+    log_q = proposal.normal(white[..., 0, :]) - spread
     z = prior.parts.loc + prior.parts.scale * first
     return first, prior.parts.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
 
@@ -154,7 +155,7 @@ def ancestry(
         plan,
         make_block(law),
         array(proposal.noise(white), -1, states),
-        array(blank_path(first, steps - 1), -1, states),
+        blank_path(first, steps - 1),
         noise,
         make_buffers(noise),
         readings,

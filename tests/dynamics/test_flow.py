@@ -117,9 +117,9 @@ def test_subclass_with_its_own_forward_is_not_compiled():
 
 
 def test_substeps_survive_rounding_and_refuse_huge_gaps():
-    assert substeps(torch.tensor([0.0, 1e-6, 0.1, 0.3, 0.31]), 0.1).tolist() == [0, 1, 1, 3, 4]
+    assert substeps(np.float32([0.0, 1e-6, 0.1, 0.3, 0.31]), 0.1).tolist() == [0, 1, 1, 3, 4]
     with pytest.raises(ValueError, match="time unit"):
-        substeps(torch.tensor([1e6]), 0.1)
+        substeps(np.float32([1e6]), 0.1)
 
 
 def test_field_of_the_wrong_shape_is_explained():

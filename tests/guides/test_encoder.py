@@ -78,7 +78,9 @@ def test_features_interpolate_in_time():
     standard = (torch.cat([batch.values, batch.controls], -1)[0] - units.input_loc) / units.input_scale
     seen = standard[:, :3].where(batch.mask[0], torch.nan)
     frame = pd.DataFrame(seen.numpy(), index=np.append(0, batch.dt[0].cumsum(0).numpy()))
-    assert_close(filled, torch.tensor(frame.interpolate("index", limit_direction="both").fillna(0).to_numpy()))
+    assert_close(
+        filled, torch.tensor(frame.interpolate("index", limit_direction="both").fillna(0).to_numpy())
+    )
     assert_close((mask, values, controls), (batch.mask[0].float(), seen.nan_to_num(), standard[:, 3:]))
     assert_close(step[1:, 0].exp() * units.dt, batch.dt[0])
 

@@ -125,10 +125,11 @@ def test_trace_replay_and_condition_agree(data):
         poutine.trace(poutine.condition(model, {"z": torch.zeros(4, 8, 2)})).get_trace(data).log_prob_sum()
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("field", [lambda: "bilinear", Decay])
-def test_render_model(data, field):
+def test_render_model(data, field, dtype):
     pytest.importorskip("graphviz")
-    model, guide = exact.build(data, field=field())
+    model, guide = exact.build(data, field=field(), dtype=dtype)
     source = pyro.render_model(model, (data,), render_distributions=True, render_params=True).source
     assert "z -> x" in source and "sequences" in source
     assert "sequences" in pyro.render_model(guide, (data,)).source

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .flow import advance_block
 from .jit import helper, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
-from .polynomial import Intervals, Polynomial, Scratch, retreat
+from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
 
 
 class Noise(NamedTuple):
@@ -127,20 +126,34 @@ def log_density(
     noise: Noise,
     lanes: Buffers,
     index: np.ndarray,
+    z: np.ndarray,
     before: np.ndarray,
-    after: np.ndarray,
+    start: int,
+    stop: int,
     values: np.ndarray,
-    before_grad: np.ndarray,
-    after_grad: np.ndarray,
+    z_grad: np.ndarray,
 ) -> None:
-    """Add the densities to `values` `(point, 1)`; or, if the gradients have rows, take `values` as the seed."""
-    adjoint, zero = len(before_grad) > 0, np.int64(0)
-    for first in range(0, len(before), LANES):
-        count = min(LANES, len(before) - first)
-        taken = advance_block(field, intervals, work, before, first, index)
-        pull(lanes.before, before, index[0], zero)
-        pull(lanes.after, after, index[0], zero)
+    """Add the densities of these rows to `values` `(point, 1)`; or, if `z_grad` has rows, take that as the seed.
+
+    `z` is flat over `(row, time)`, and `before[row, step]` is the place there that time `step + 1` follows.
+    """
+    adjoint, zero, steps = len(z_grad) > 0, np.int64(0), before.shape[1]
+    row, step, shared = start, 0, start * steps % len(intervals.step)
+    for first in range(start * steps, stop * steps, LANES):
+        count = min(LANES, stop * steps - first)
+        for lane in range(LANES):
+            point = row * steps + step
+            index[0, lane], index[1, lane] = point, shared
+            index[2, lane], index[3, lane] = before[row, step], point + row + 1
+            if point + 1 < stop * steps:
+                row, step = (row, step + 1) if step + 1 < steps else (row + 1, 0)
+                shared = shared + 1 if shared + 1 < len(intervals.step) else 0
+        pull(lanes.before, z, index[2], zero)
+        pull(lanes.after, z, index[3], zero)
         pull(lanes.stretch, noise.stretch, index[1], zero)
+        for i in range(z.shape[1]):
+            store(work.state, i, load(lanes.before, i))
+        taken = advance(field, intervals, work, index[1], zero)
         evaluate(noise, lanes, work.state, not adjoint)
         if not adjoint:
             push(lanes.out, values, index[0], zero, count)
@@ -149,7 +162,7 @@ def log_density(
         silence(lanes.out, count)
         _reverse(noise, lanes, work.state)
         retreat(field, work, taken)
-        for i in range(before.shape[1]):
+        for i in range(z.shape[1]):
             store(lanes.before, i, load(lanes.before, i) + load(work.state, i))
-        push(lanes.before, before_grad, index[0], zero, count)
-        push(lanes.after, after_grad, index[0], zero, count)
+        push(lanes.before, z_grad, index[2], zero, count)
+        push(lanes.after, z_grad, index[3], zero, count)

@@ -122,7 +122,12 @@ def _backward(memory: np.ndarray, net: Network, ends: np.ndarray) -> None:
 
 @helper
 def _read(
-    memory: np.ndarray, net: Network, features: np.ndarray, columns: np.ndarray, lengths: np.ndarray, start: int
+    memory: np.ndarray,
+    net: Network,
+    features: np.ndarray,
+    columns: np.ndarray,
+    lengths: np.ndarray,
+    start: int,
 ) -> None:
     layer, count, (groups, width) = net.opening, len(lengths), columns.shape
     clear(memory, layer.inputs, net.steps * count * layer.reads)

@@ -29,7 +29,9 @@ def read(
             if t and dt[b, t - 1] > 0:
                 out[b, t, 3 * channels] = math.log(dt[b, t - 1] / unit)
             for j in range(controls.shape[2]):
-                out[b, t, 3 * channels + 1 + j] = (controls[b, t, j] - loc[channels + j]) / scale[channels + j]
+                out[b, t, 3 * channels + 1 + j] = (controls[b, t, j] - loc[channels + j]) / scale[
+                    channels + j
+                ]
         for c in range(channels):
             last, known, elapsed = -1, 0.0, 0.0
             for t in range(steps):

@@ -9,6 +9,7 @@ gives up on loops this short.
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import operator
 from collections.abc import Sequence
@@ -30,7 +31,7 @@ def scratch(sizes: Sequence[int], dtype: Any) -> list[np.ndarray]:
     """Zeroed buffers with these numbers of rows, each of which starts a cache line."""
     ends = list(itertools.accumulate(sizes, initial=0))
     flat = np.zeros((ends[-1] + 1) * LANES, dtype)
-    skip = -flat.ctypes.data % 64 // flat.itemsize
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(flat.data)) % 64 // flat.itemsize
     rows = flat[skip : skip + ends[-1] * LANES].reshape(-1, LANES)
     return [rows[start:end] for start, end in itertools.pairwise(ends)]
 

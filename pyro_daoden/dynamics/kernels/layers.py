@@ -129,7 +129,11 @@ def lstm(memory: np.ndarray, layer: Layer, steps: int, count: int) -> None:
                 store(memory, row, _tanh(load(memory, row) * factor) * factor + (1.0 - factor))
         for point in range(start, start + count):
             for j in range(size):
-                row, old, new = layer.outputs + 4 * point * size + j, point * size + j, (point + count) * size + j
+                row, old, new = (
+                    layer.outputs + 4 * point * size + j,
+                    point * size + j,
+                    (point + count) * size + j,
+                )
                 kept = load(memory, row + size) * load(memory, layer.cell + old)
                 cell = kept + load(memory, row) * load(memory, row + 2 * size)
                 store(memory, layer.cell + new, cell)
@@ -143,7 +147,11 @@ def lstm_adjoint(memory: np.ndarray, layer: Layer, steps: int, count: int, carry
     for start in range((steps - 1) * count, -1, -count):
         for point in range(start, start + count):
             for j in range(size):
-                row, old, new = layer.outputs + 4 * point * size + j, point * size + j, (point + count) * size + j
+                row, old, new = (
+                    layer.outputs + 4 * point * size + j,
+                    point * size + j,
+                    (point + count) * size + j,
+                )
                 i, f = load(memory, row), load(memory, row + size)
                 g, o = load(memory, row + 2 * size), load(memory, row + 3 * size)
                 seed, tanh = load(memory, layer.hidden + new), _tanh(load(memory, layer.cell + new))

@@ -5,6 +5,7 @@ With `f` the forecast from a trajectory's parent state, clipped to ±`LIMIT`:
     (push, lift) = w_out · relu(w_in · f + drive)
     ratio = squareplus(lift)
     z = f + gain · (target - f)[neighbours] + width · (push + ratio · noise)
+    spread = Σ log(width · ratio)
 
 A trajectory is a row; row `r` belongs to sequence `r % sequences`. All arrays are flat over their
 leading dimensions: `z` has `(row, time)`, per-step arrays have `(row or sequence, time - 1)`.
@@ -12,11 +13,12 @@ leading dimensions: `z` has `(row, time)`, per-step arrays have `(row or sequenc
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .jit import helper, kernel
+from .jit import helper, inlined, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
 from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
 
@@ -61,13 +63,14 @@ class Block(NamedTuple):
     noise: np.ndarray
     ratio: np.ndarray
     value: np.ndarray
+    spread: np.ndarray
 
 
 def make_block(law: Law) -> Block:
     """Buffers that fit `law`."""
     dtype, (units, states) = law.target.dtype, law.w_in.shape
     sizes = [part.shape[1] for part in law[:6]] + [law.w_in.size, law.w_out.size]
-    lanes = scratch([*sizes, states, states, units, 2 * states, states, states, states], dtype)
+    lanes = scratch([*sizes, states, states, units, 2 * states, states, states, states, 1], dtype)
     return Block(Law(*lanes[: len(sizes)]), np.zeros((4, LANES), np.int64), *lanes[len(sizes) :])
 
 
@@ -140,6 +143,16 @@ def propose(
     return taken
 
 
+@inlined
+def _spread(block: Block, lane: int) -> float:
+    total, product, states = 0.0, 1.0, len(block.ratio)
+    for i in range(states):
+        product *= block.ratio[i, lane] * block.law.width[i, lane]
+        if i % 8 == 7 or i == states - 1:  # one logarithm serves several states
+            total, product = total + math.log(product), 1.0
+    return total
+
+
 @kernel
 def forward(
     field: Polynomial,
@@ -150,33 +163,46 @@ def forward(
     block: Block,
     noise: np.ndarray,
     z: np.ndarray,
-    ratio: np.ndarray,
+    start: int,
+    stop: int,
+    loc: np.ndarray,
+    scale: np.ndarray,
+    path: np.ndarray,
+    spread: np.ndarray,
 ) -> None:
-    """Fill the zeroed `ratio` and `z`, whose first time is set."""
-    group = plan.rows if len(plan.parents) else LANES  # resampled rows must advance together
-    for start in range(0, plan.rows, group):
-        for step in range(len(plan.source)):
-            for first in range(start, min(start + group, plan.rows), LANES):
-                count = min(LANES, plan.rows - first)
+    """Fill these rows of `spread`, of `z`, whose first time is set, and of `path`, which is `loc + scale · z`."""
+    group, times = (
+        stop if len(plan.parents) else LANES,
+        len(plan.source) + 1,
+    )  # resampled rows advance together
+    for leader in range(start, stop, group):
+        for step in range(times - 1):
+            for first in range(leader, min(leader + group, stop), LANES):
+                count = min(LANES, stop - first)
                 propose(field, intervals, work, law, plan, block, noise, z, first, step)
                 push(block.value, z, block.places[0], step + 1, count)
-                push(block.ratio, ratio, block.places[1], step, count)
+                for lane in range(count):
+                    spread[np.uint64(block.places[1, lane] + step), 0] = _spread(block, lane)
+    for point in range(np.uint64(start * times), np.uint64(stop * times)):
+        for i in range(len(loc)):
+            path[point, i] = loc[i] + scale[i] * z[point, i]
 
 
 @helper
 def _reverse(law: Law, plan: Plan, block: Block, grad: Block) -> None:
-    """From `grad.value` and `grad.ratio` back to the clipped forecast and the law's inputs."""
+    """From `grad.value` and `grad.spread` back to the clipped forecast and the law's inputs."""
     here, there = block.law, grad.law
     (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
     for i in range(states):
         store(there.target, i, 0.0)
     for i in range(states):
         seed, ratio, noise = load(grad.value, i), load(block.ratio, i), load(block.noise, i)
-        wide = seed * load(here.width, i)
-        store(there.width, i, seed * (load(block.out, i) + ratio * noise))
+        width, by_spread = load(here.width, i), load(grad.spread, 0)
+        wide, by_width = seed * width, if_positive(width, by_spread / width, 0.0)  # padding has no width
+        store(there.width, i, seed * (load(block.out, i) + ratio * noise) + by_width)
         store(grad.noise, i, wide * ratio)
         store(grad.out, i, wide)
-        lift = (load(grad.ratio, i) + wide * noise) * ratio / (ratio + 1.0 / ratio)
+        lift = (by_spread + wide * noise * ratio) / (ratio + 1.0 / ratio)
         store(grad.out, states + i, if_positive(load(block.out, states + i) - LOWEST_LIFT, lift, 0.0))
         for k in range(reach):
             j = plan.neighbours[i, k]
@@ -209,24 +235,31 @@ def backward(
     block: Block,
     noise: np.ndarray,
     z: np.ndarray,
+    start: int,
+    stop: int,
+    scale: np.ndarray,
+    path_grad: np.ndarray,
+    spread_grad: np.ndarray,
     grad: Block,
     law_grad: Law,
     noise_grad: np.ndarray,
     z_grad: np.ndarray,
-    ratio_grad: np.ndarray,
 ) -> None:
-    """Pass `z_grad` back through time, in place. Gradients of weights stay in the lanes' buffers."""
+    """Add to the last three. Gradients of weights stay in the lanes' buffers."""
     index, there, states = block.places, grad.law, z.shape[1]
-    group = plan.rows if len(plan.parents) else LANES
-    for start in range(0, plan.rows, group):
-        for step in range(len(plan.source) - 1, -1, -1):
-            for first in range(start, min(start + group, plan.rows), LANES):
-                count = min(LANES, plan.rows - first)
+    group, times = stop if len(plan.parents) else LANES, len(plan.source) + 1
+    for point in range(np.uint64(start * times), np.uint64(stop * times)):
+        for i in range(states):
+            z_grad[point, i] = scale[i] * path_grad[point, i]
+    for leader in range(start, stop, group):
+        for step in range(times - 2, -1, -1):
+            for first in range(leader, min(leader + group, stop), LANES):
+                count = min(LANES, stop - first)
                 taken = propose(field, intervals, work, law, plan, block, noise, z, first, step)
                 pull(grad.value, z_grad, index[0], step + 1)
-                pull(grad.ratio, ratio_grad, index[1], step)
+                pull(grad.spread, spread_grad, index[1], step)
                 silence(grad.value, count)
-                silence(grad.ratio, count)
+                silence(grad.spread, count)
                 _reverse(law, plan, block, grad)
                 push(grad.noise, noise_grad, index[1], step, count)
                 push(there.target, law_grad.target, index[2], step, count)

@@ -1,0 +1,109 @@
+"""The mixture of Gaussians behind `InitialState`."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..dynamics.flow import array, is_single
+from ..dynamics.kernels.mixture import log_density
+
+
+class Mixture(TorchDistribution):
+    """Gaussian components of `(z - loc) / scale`.
+
+    A row of `table` holds a component's logit, its mean, its log widths above `floor` and, if there is
+    room, a square whose lower triangle links each state to the earlier ones.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    support = constraints.real_vector
+
+    def __init__(self, table: Tensor, floor: float, loc: Tensor, scale: Tensor) -> None:
+        self.table, self.floor, self.loc, self.scale = table, floor, loc, scale
+        super().__init__(torch.Size(), loc.shape, validate_args=False)
+
+    @cached_property
+    def log_weights(self) -> Tensor:
+        """Normalised."""
+        return self.table[:, 0].log_softmax(0)
+
+    @cached_property
+    def means(self) -> Tensor:
+        """`(component, state)`."""
+        return self.loc + self.scale * self.table[:, 1 : 1 + len(self.loc)]
+
+    @cached_property
+    def whiten(self) -> Tensor:
+        """Per component, the lower triangular matrix that makes `z - mean` white."""
+        states = len(self.loc)
+        widths, links = self.table[:, 1 + states : 1 + 2 * states], self.table[:, 1 + 2 * states :]
+        whiten = torch.diag(1 / self.scale)
+        if links.shape[1]:
+            whiten = whiten + links.reshape(-1, states, states).tril(-1) / self.scale
+        return whiten / (self.floor + widths.exp()).unsqueeze(-1)
+
+    def component_log_prob(self, value: Tensor) -> Tensor:
+        """log weight + log density, with components last."""
+        count, states = self.means.shape
+        white = value @ self.whiten.reshape(-1, states).T - (self.whiten @ self.means[..., None]).flatten()
+        constant = self.whiten.diagonal(dim1=1, dim2=2).log().sum(-1) - states / 2 * math.log(2 * math.pi)
+        return self.log_weights + constant - white.unflatten(-1, (count, states)).square().sum(-1) / 2
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if is_single(value) and is_single(self.table) and value.shape[-1:] == self.event_shape:
+            return _LogProb.apply(value, self.table, self.floor, array(self.loc), array(self.scale))
+        return self.component_log_prob(value).logsumexp(-1)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        count = math.prod(sample_shape)
+        picks = torch.multinomial(self.log_weights.exp(), count, replacement=True)
+        white = torch.randn_like(self.means[picks])
+        shocks = torch.einsum("kij,nj->nki", self.whiten.inverse(), white)[torch.arange(count), picks]
+        return (self.means[picks] + shocks).reshape(*sample_shape, -1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self.log_weights.exp() @ self.means
+
+    @property
+    def variance(self) -> Tensor:
+        spread = self.whiten.inverse().square().sum(-1) + (self.means - self.mean).square()
+        return self.log_weights.exp() @ spread
+
+
+class _LogProb(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, value: Tensor, table: Tensor, floor: float, loc: np.ndarray, scale: np.ndarray
+    ) -> Tensor:
+        rows, states = array(table).astype(float), len(loc)
+        with np.errstate(all="ignore"):  # it surfaces as a non-finite loss
+            logits = rows[:, 0] - np.logaddexp.reduce(rows[:, 0])
+            widths = floor + np.exp(rows[:, 1 + states : 1 + 2 * states])
+            constant = logits - np.log(widths * scale * math.sqrt(2 * math.pi)).sum(1)
+            z = (array(value, -1, states) - loc) / scale
+        ctx.inputs = z, rows, widths, constant, np.empty(widths.shape), np.empty(len(rows))
+        ctx.rest, out = (logits, floor, scale), np.empty(len(z), np.float32)
+        log_density(*ctx.inputs, out, z[:0], rows[:0])
+        return torch.from_numpy(out.reshape(value.shape[:-1]))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        (z, rows, widths), (logits, floor, scale) = ctx.inputs[:3], ctx.rest
+        by_z, by_table, seeds = np.zeros(z.shape, z.dtype), np.zeros(rows.shape), array(seed, -1)
+        log_density(*ctx.inputs, seeds, by_z, by_table)
+        with np.errstate(all="ignore"):
+            by_table[:, 0] -= np.exp(logits) * seeds.sum()
+            by_table[:, 1 + len(scale) : 1 + 2 * len(scale)] *= 1 - floor / widths
+            grads = (by_z / scale).reshape(*seed.shape, len(scale)), by_table.astype(np.float32)
+        return *map(torch.from_numpy, grads), None, None, None
