@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
+from . import threads
 from .fields import PolynomialField, call_field
 from .kernels import flow as kernels
 from .kernels.lanes import LANES
@@ -134,12 +135,25 @@ def block_index() -> np.ndarray:
     return np.zeros((2, LANES), np.int64)
 
 
+def _at_points(
+    kernel: Any, compiled: Compiled, passes: int, z: np.ndarray, *arrays: np.ndarray
+) -> list[Scratch]:
+    """Run a kernel that integrates each point `passes` times. Returns the buffers of each thread."""
+
+    def share(start: int, stop: int) -> Scratch:
+        own = compiled.fresh() if start else compiled
+        kernel(*own, block_index(), start, stop, z, *arrays)
+        return own.work
+
+    return threads.run(share, threads.shares(len(z), len(z) * passes * compiled.work_per_point, LANES))
+
+
 class _Flow(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, z: Tensor, coefficients: Tensor, compiled: Compiled) -> Tensor:
         z = z.contiguous()
-        out, shape = torch.zeros_like(z), (-1, z.shape[-1])
-        kernels.forward(*compiled, block_index(), array(z, *shape), array(out, *shape))
+        out, flat = torch.zeros_like(z), array(z, -1, z.shape[-1])
+        _at_points(kernels.carry, compiled, 1, flat, flat[:0], array(out, *flat.shape))
         ctx.save_for_backward(z)
         ctx.compiled, ctx.shape = compiled, coefficients.shape
         return out
@@ -147,10 +161,12 @@ class _Flow(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
-        (z,), compiled = ctx.saved_tensors, ctx.compiled.reset()
-        grad, shape = torch.zeros_like(z), (-1, z.shape[-1])
-        kernels.backward(*compiled, block_index(), array(z, *shape), array(seed, *shape), array(grad, *shape))
-        return grad, compiled.coefficient_grad(ctx.shape), None
+        (z,) = ctx.saved_tensors
+        grad = torch.zeros_like(z)
+        flat = (array(x, -1, z.shape[-1]) for x in (z, seed, grad))
+        works = _at_points(kernels.carry, ctx.compiled.reset(), 3, *flat)
+        by_coefficient = sum(work.coefficient_grad.sum(1) for work in works)
+        return grad, torch.from_numpy(by_coefficient).reshape(ctx.shape), None
 
 
 def flow(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
@@ -165,8 +181,8 @@ def repeatable_flow(field: nn.Module, span: Span, max_step: float | None) -> Cal
     compiled, index = compile_field(field, span, max_step), block_index()
 
     def advance(z: Tensor) -> Tensor:
-        out = np.zeros(z.shape, compiled.field.rate.dtype)
-        kernels.forward(*compiled, index, array(z, -1, z.shape[-1]), out.reshape(-1, z.shape[-1]))
+        out, flat = np.zeros(z.shape, compiled.field.rate.dtype), array(z, -1, z.shape[-1])
+        kernels.carry(*compiled, index, 0, len(flat), flat, flat[:0], out.reshape(flat.shape))
         return torch.from_numpy(out)
 
     return advance
@@ -177,5 +193,5 @@ def flow_jacobians(compiled: Compiled, z: Tensor, with_coefficients: bool) -> tu
     states, columns = z.shape[-1], len(compiled.field.coefficient) * with_coefficients
     out, by_state, by_coefficient = (z.new_zeros((*z.shape, *tail)) for tail in ((), (states,), (columns,)))
     flat = array(z, -1, states), array(out, -1, states), array(by_state, -1, states)
-    kernels.jacobians(*compiled, block_index(), *flat, array(by_coefficient, z.numel(), columns))
+    _at_points(kernels.jacobians, compiled, 1 + states, *flat, array(by_coefficient, z.numel(), columns))
     return out, by_state, by_coefficient

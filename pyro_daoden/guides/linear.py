@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..dynamics import threads
 from ..dynamics.flow import array, flow_jacobians
 from ..dynamics.kernels import kalman
 from ..dynamics.span import Span
@@ -156,9 +157,15 @@ class Linearised:
         pull[:, 0] += first_pull
         self.ahead, self.log_det = torch.zeros_like(self.jacobian), z.new_zeros(z.shape[:2])
         self._factors = tuple(map(array, (self.jacobian, self.q, batch.lengths, self.inverse, self.ahead)))
-        kalman.factor(*self._factors, array(self.log_det))
+        self._sweep(kalman.factor, 8 * z.shape[-1], self.log_det)
         delta, strain = self.solve((self.forecast - z[:, 1:]).unsqueeze(-1), pull.unsqueeze(-1))
         self.delta, self.strain = delta[..., 0], strain[..., 0]
+
+    def _sweep(self, kernel: Any, cost: int, *tensors: Tensor) -> None:
+        """Run a kernel on all sequences. One step takes about `cost` matrix-vector products."""
+        arrays = *self._factors, *map(array, tensors)
+        ranges = threads.shares(len(self.z), cost * self.inverse.numel())
+        threads.run(lambda start, stop: kernel(*(each[start:stop] for each in arrays)), ranges)
 
     def slopes(self) -> Tensor:
         """∂F/∂θ of each step."""
@@ -173,7 +180,7 @@ class Linearised:
             push.new_zeros(shape) if pull is None else pull.contiguous(),
             push.new_zeros(push.shape),
         )
-        kalman.solve(*self._factors, array(push), array(delta), array(strain))
+        self._sweep(kalman.solve, 20 + 10 * push.shape[-1], push, delta, strain)
         return delta, strain
 
     def deviations(self, count: int, push: Tensor | None = None) -> Tensor:
@@ -204,7 +211,7 @@ class Linearised:
         covariance, resolved = torch.zeros_like(self.inverse), torch.zeros_like(self.q)
         if not given_first:
             covariance[:, 0] = self.inverse[:, 0]
-        kalman.spread(*self._factors, array(covariance), array(resolved))
+        self._sweep(kalman.spread, 8 * self.z.shape[-1], covariance, resolved)
         return covariance, resolved
 
     @cached_property

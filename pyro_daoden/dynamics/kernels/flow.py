@@ -14,46 +14,48 @@ from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
 
 
 @helper
-def advance_block(
-    field: Polynomial, intervals: Intervals, work: Scratch, z: np.ndarray, first: int, index: np.ndarray
+def _advance_block(
+    field: Polynomial,
+    intervals: Intervals,
+    work: Scratch,
+    index: np.ndarray,
+    z: np.ndarray,
+    first: int,
+    count: int,
 ) -> int:
-    """Advance the points from `first` on. `index` gets their rows in `z` and in `intervals`."""
+    """Advance `count` points from `first` on. `index` gets their rows in `z` and in `intervals`."""
     shared = first % len(intervals.step)
     for lane in range(LANES):
-        index[0, lane], index[1, lane] = min(first + lane, len(z) - 1), shared
-        shared += first + lane + 1 < len(z)
+        index[0, lane], index[1, lane] = first + min(lane, count - 1), shared
+        shared += lane + 1 < count
         shared = 0 if shared == len(intervals.step) else shared
     pull(work.state, z, index[0], np.int64(0))
     return advance(field, intervals, work, index[1], np.int64(0))
 
 
 @kernel
-def forward(
-    field: Polynomial, intervals: Intervals, work: Scratch, index: np.ndarray, z: np.ndarray, out: np.ndarray
-) -> None:
-    """Add F(z) to `out`."""
-    for first in range(0, len(z), LANES):
-        advance_block(field, intervals, work, z, first, index)
-        push(work.state, out, index[0], np.int64(0), min(LANES, len(z) - first))
-
-
-@kernel
-def backward(
+def carry(
     field: Polynomial,
     intervals: Intervals,
     work: Scratch,
     index: np.ndarray,
+    start: int,
+    stop: int,
     z: np.ndarray,
     seed: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add seedᵀ ∂F/∂z to `out`, and seedᵀ ∂F/∂coefficient to `work.coefficient_grad`."""
-    for first in range(0, len(z), LANES):
-        count = min(LANES, len(z) - first)
-        taken = advance_block(field, intervals, work, z, first, index)
-        pull(work.state, seed, index[0], np.int64(0))
-        silence(work.state, count)
-        retreat(field, work, taken)
+    """Add F(z) of these points to `out`.
+
+    If `seed` has rows, add seedᵀ ∂F/∂z instead, and seedᵀ ∂F/∂coefficient to `work.coefficient_grad`.
+    """
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        taken = _advance_block(field, intervals, work, index, z, first, count)
+        if len(seed):
+            pull(work.state, seed, index[0], np.int64(0))
+            silence(work.state, count)
+            retreat(field, work, taken)
         push(work.state, out, index[0], np.int64(0), count)
 
 
@@ -63,6 +65,8 @@ def jacobians(
     intervals: Intervals,
     work: Scratch,
     index: np.ndarray,
+    start: int,
+    stop: int,
     z: np.ndarray,
     out: np.ndarray,
     by_state: np.ndarray,
@@ -70,9 +74,9 @@ def jacobians(
 ) -> None:
     """F(z) and its Jacobians, whose rows are `(point, state)`. `by_coefficient` may have no columns."""
     states = z.shape[1]
-    for first in range(0, len(z), LANES):
-        count = min(LANES, len(z) - first)
-        taken = advance_block(field, intervals, work, z, first, index)
+    for first in range(start, stop, LANES):
+        count = min(LANES, stop - first)
+        taken = _advance_block(field, intervals, work, index, z, first, count)
         push(work.state, out, index[0], np.int64(0), count)
         for lane in range(LANES):
             index[0, lane] *= states
