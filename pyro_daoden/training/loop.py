@@ -16,6 +16,7 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from . import files
+from .adam import Adam
 from .team import Team
 
 CHECKPOINT_SECONDS = 10.0
@@ -67,7 +68,7 @@ class Loop:
     stream comes from the seed and the step's number, so a resumed run repeats an unbroken one exactly.
     """
 
-    optimiser: torch.optim.Optimizer | None = None
+    optimiser: Adam | None = None
 
     def __init__(self, modules: nn.Module, steps: int, seed: int, team: Team) -> None:
         self.modules, self.seed, self.team = modules, seed, team

@@ -18,6 +18,7 @@ from ..guides.base import Guide
 from ..guides.encoder import Encoder
 from ..model.state_space import StateSpaceModel
 from ..objectives.determ import DetermLoss
+from .adam import Adam
 from .loop import Loop, seeded, snapshot
 from .team import Team
 
@@ -43,7 +44,7 @@ class Schedule:
 class Variational(Loop):
     """Adam on the loss per observed value, guarded against non-finite steps."""
 
-    optimiser: torch.optim.Optimizer
+    optimiser: Adam
 
     def __init__(
         self,
@@ -64,7 +65,8 @@ class Variational(Loop):
         with torch.no_grad(), seeded(seed, 0):
             guide(train[:1])  # an autoguide makes its parameters on the first call
         self.parameters = [p for p in self.modules.parameters() if p.requires_grad]
-        self.optimiser = torch.optim.Adam(self.parameters, lr=schedule.lr, betas=(0.9, 0.99), fused=True)
+        self.modules.zero_grad()  # a user's module may come with gradients
+        self.optimiser = Adam(self.parameters)
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
         self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
         noise = guide.central_parts().noise
@@ -77,7 +79,7 @@ class Variational(Loop):
             for m in model.modules()
             if isinstance(m, PolynomialField) and not isinstance(objective, DetermLoss)
         ]
-        self._shrunk = [parameter for field in fields for parameter in field.parameters()]
+        self._shrunk = {parameter for field in fields for parameter in field.parameters()}
         self._order: tuple[int, np.ndarray] | None = None
 
     def _rows(self, step: int) -> np.ndarray:
@@ -101,7 +103,6 @@ class Variational(Loop):
 
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
-        self.optimiser.zero_grad()
         part, like = self.team.share(self.train, rows), self.parameters[0]
         report = like.new_zeros(6)
         if part is not None:
@@ -117,6 +118,8 @@ class Variational(Loop):
         grads = [
             p.new_zeros(p.numel()) if p.grad is None else p.grad.flatten() * share for p in self.parameters
         ]
+        for parameter in self.parameters:
+            parameter.grad = None
         total = self.team.add(torch.cat([report, *grads]))
         return total[:6], total[6:]
 
@@ -130,13 +133,12 @@ class Variational(Loop):
         limit = 2 * self.state["norm"]
         self.state["norm"] += 0.1 * (min(norm, limit) - self.state["norm"])
         gradient *= min(1.0, limit / (norm + 1e-30))
-        for parameter, grad in zip(self.parameters, gradient.split([p.numel() for p in self.parameters])):
-            parameter.grad = grad.view_as(parameter)
-        for parameter in self._shrunk:
-            if parameter.grad is not None:
-                parameter.grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
-        self.optimiser.param_groups[0]["lr"] = self._learning_rate()
-        self.optimiser.step()
+        pieces = gradient.split([p.numel() for p in self.parameters])
+        grads = [piece.view_as(parameter) for parameter, piece in zip(self.parameters, pieces)]
+        for parameter, grad in zip(self.parameters, grads):
+            if parameter in self._shrunk:
+                grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
+        self.optimiser.step(grads, self._learning_rate())
         with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
             for weights in self._recurrent:
                 weights *= 1 - WEIGHT_DECAY * self._learning_rate()
@@ -151,7 +153,7 @@ class Variational(Loop):
                 "your data's range, raise substeps, or lower lr."
             )
         self.modules.load_state_dict(state["good"][0])
-        self.optimiser.state.clear()
+        self.optimiser = Adam(self.parameters)
         state["bad"], state["recoveries"], state["good"] = 0, state["recoveries"] + 1, state["good"][:1] * 2
         state["notes"].append(
             f"Step {state['step']}: non-finite losses; went back and halved the learning rate."
@@ -217,7 +219,7 @@ class Variational(Loop):
 
     def finish(self) -> None:
         """Keep the last state, unless an earlier one was better by more than the estimate's noise."""
-        self.optimiser.zero_grad()
+        self.modules.zero_grad()  # a second Ctrl-C leaves a step half done
         if self.state["best"] is not None:
             margin = 0.0 if self.interrupted else 0.01
             if not self._held_out_loss() <= self.state["best_loss"] + margin:
