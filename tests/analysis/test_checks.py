@@ -9,6 +9,7 @@ from torch import nn
 
 import pyro_daoden as dd
 from pyro_daoden.analysis.checks.filtering import innovations
+from pyro_daoden.analysis.checks.replicates import smoothed
 
 
 def failed(summary):
@@ -100,6 +101,15 @@ def test_the_filter_finds_a_noise_free_state_from_a_prior_that_reaches_below_zer
     values = 0.2 * np.exp(np.random.default_rng(0).normal(0, 0.05, (20, 20, 1)))
     found = innovations(fit._posterior.parts, fit.model.prepare(values)).ranks[:, 1:].numpy()
     assert (abs(found - 0.5) < 0.45).mean() == pytest.approx(0.9, abs=0.05)
+
+
+def test_residuals_stay_finite_where_a_lognormal_state_is_negative():
+    fit = known.fit(family="lognormal", r=0.05, level=2.0, field=known.Relax(0.0), q=0.1)
+    draws = fit._posterior.sample(fit.model.observations(np.full((4, 20, 1), 2.0)), 10)
+    draws.z[0, 0, 0] = -5.0
+    (finding,) = smoothed(draws, False)
+    assert finding.value > 1
+    assert 0 <= finding.p <= 1
 
 
 class Counts(nn.Module):

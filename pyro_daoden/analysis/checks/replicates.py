@@ -33,7 +33,9 @@ def smoothed(draws: Draws, point_estimate: bool) -> Iterator[Finding]:
 
     def sizes(parts: Parts, z: Tensor) -> Tensor:
         noise = Noise.at(parts, z)
-        residuals = ((noise.linear(x) - noise.centre) / noise.std for x in (batch.values, observe(parts, z)))
+        residuals = [(noise.linear(x) - noise.centre) / noise.std for x in (batch.values, observe(parts, z))]
+        if noise.logarithmic:  # at a state below zero, the replicate itself underflows
+            residuals[1] = torch.randn_like(noise.centre)
         return torch.stack([torch.where(batch.mask, r, 0.0).abs().sum((1, 2)) for r in residuals], 1)
 
     real, replicated = draws.each(sizes).cpu().double().numpy().swapaxes(0, 1)
