@@ -175,7 +175,8 @@ def fit(
         ),
     }
     # Processes may start a user's module from different weights, and must not end with different fits.
-    untrained = Workbench(guide) if refining and plan.is_short(data) and team.size == 1 else None
+    loop.modules.load_state_dict(team.from_first(loop.modules.state_dict))
+    untrained = Workbench(guide) if refining and plan.is_short(data) else None
     loop.run(progress=progress, checkpoint=Path(checkpoint) if checkpoint else None, identity=identity)
     result = Fit(model, guide, objective=objective)
     result._posterior.data = statistics.sample(data)

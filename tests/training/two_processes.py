@@ -54,8 +54,9 @@ def fitted(folder, rank):
     result = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
     resumed = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
     refined = dd.fit(DATA, degree=1, refine=True, **options)
+    own = dd.fit(DATA, field=nn.Linear(2, 2), refine=True, **options)
     refined.save(folder / "fit.pt")
-    return [each.model.state_dict() for each in (result, resumed, refined)]
+    return [each.model.state_dict() for each in (result, resumed, refined, own)]
 
 
 if __name__ == "__main__":

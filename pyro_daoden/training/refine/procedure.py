@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ...guides.smoother import MAX_STATES, serial_blas
 from ...model.coefficients import CoefficientPosterior, Coefficients
 from ...model.parts import Parts
 from ...objectives import evidence
+from .. import plan
 from ..loop import snapshot
 from . import noise
 from .coordinates import straighten
@@ -97,24 +98,25 @@ def _search(bench: Workbench, train: Observations, held_out: Observations | None
 def _candidates(
     bench: Workbench, untrained: Workbench | None, train: Observations, held_out: Observations | None
 ) -> list[Candidate]:
-    if untrained is None:
-        return [Candidate(bench, *_search(bench, train, held_out))]
-    found, failure = [], None
-    untrained.tick = bench.tick
-    untrained.twin.initial.load_state_dict(bench.twin.initial.state_dict())
-    for start in (bench, untrained):
+    """What each start leads to. One that fails is passed over, unless all do."""
+
+    def from_trained() -> Iterator[Candidate]:
+        yield Candidate(bench, *_search(bench, train, held_out))
+
+    starts = [from_trained()]
+    if untrained is not None:
+        untrained.tick = bench.tick
+        untrained.twin.initial.load_state_dict(bench.twin.initial.state_dict())
+        if isinstance(bench.guide, MAPGuide):
+            _free_noise(untrained.exact)
+        starts.append(from_scratch(untrained, affordable(train, untrained.exact, SEARCH_WORK)))
+    found: list[Candidate] = []
+    for start in starts:
         try:
-            if start is bench:
-                found.append(Candidate(bench, *_search(bench, train, held_out)))
-                continue
-            if isinstance(bench.guide, MAPGuide):
-                _free_noise(start.exact)
-            for candidate in from_scratch(start, affordable(train, start.exact, SEARCH_WORK)):
-                found.append(candidate)
-        except (FloatingPointError, torch.linalg.LinAlgError) as error:
-            failure = error
-    if failure is not None and not found:
-        raise failure
+            found.extend(start)
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            if start is starts[-1] and not found:
+                raise
     return found
 
 
@@ -146,7 +148,7 @@ def _refine(
         verdict = f"Held-out evidence changed by {gain.mean:+.2f} ± {gain.se:.2f} nats per sequence."
         # A small loss within the estimate's error is no reason to go back. With much data, a large error
         # comes from sequences that the smoother lost, which is a reason.
-        slack = 2 * gain.se if untrained is not None else min(2 * gain.se, 1.0)
+        slack = 2 * gain.se if plan.is_short(everything) else min(2 * gain.se, 1.0)
         if not (force or gain.mean + slack >= 0):
             return Outcome(
                 guide, None, [f"Refinement did not help, so the variational fit stands. {verdict}"]
