@@ -74,13 +74,16 @@ def long_series(steps: int, training_steps: int) -> dict[str, list[float]]:
     return found
 
 
-def throughput(steps: int) -> float | None:
+def throughput(steps: int, threads: int) -> float | None:
     """Sequences per second of `fit`'s loop, on a global batch of 16; None except in the first process."""
+    import torch
+
     import pyro_daoden as dd
     from pyro_daoden.training.loop import seeded
     from pyro_daoden.training.svi import Schedule, Variational
     from pyro_daoden.training.team import Team
 
+    torch.set_num_threads(threads)
     data, team = dd.systems.lorenz96(64, 40).data, Team.find()
     with seeded(0):
         model = dd.StateSpaceModel.for_data(data, field="conv")
@@ -141,9 +144,16 @@ def main() -> None:
     for guide, (seconds, peak, error) in apart(long_series, steps, 150).items():
         print(f"| {guide} | {seconds:.1f} | {peak:.0f} | {error:.2f} |", flush=True)
 
-    one, two = (apart(throughput, 3 if options.quick else 150, processes=count) for count in (1, 2))
-    print("\n| Lorenz-96 | sequences per s | ratio (target ≥ 1.6) |\n|---|--:|--:|")
-    print(f"| one process | {one:.0f} | |\n| two processes | {two:.0f} | {two / one:.2f} |")
+    # The cases take turns, because the share of a second core that a virtual machine gets keeps changing.
+    steps, rounds = (3, 1) if options.quick else (100, 7)
+    teams = {"one process": (1, 1), "two processes": (2, 1), "one process, two threads": (1, 2)}
+    rates = [[apart(throughput, steps, t, processes=p) for p, t in teams.values()] for _ in range(rounds)]
+    print("\n| Lorenz-96 | sequences per s | ratio (target ≥ 1.6 for two processes) | its range |")
+    print("|---|--:|--:|--:|")
+    for name, own in zip(teams, zip(*rates)):
+        gains = [rate / each[0] for rate, each in zip(own, rates)]
+        figures = f"{statistics.median(own):.0f} | {statistics.median(gains):.2f}"
+        print(f"| {name} | {figures} | {min(gains):.2f} to {max(gains):.2f} |")
 
 
 if __name__ == "__main__":
