@@ -74,8 +74,11 @@ def long_series(steps: int, training_steps: int) -> dict[str, list[float]]:
     return found
 
 
-def throughput(steps: int, threads: int) -> float | None:
-    """Sequences per second of `fit`'s loop, on a global batch of 16; None except in the first process."""
+def throughput(steps: int, threads: int, together: bool) -> float | None:
+    """Sequences per second of `fit`'s loop, on a global batch of 16; None except in the first process.
+
+    Unless `together`, each process trains alone on its share, which shows what the machine allows.
+    """
     import torch
 
     import pyro_daoden as dd
@@ -88,10 +91,12 @@ def throughput(steps: int, threads: int) -> float | None:
     with seeded(0):
         model = dd.StateSpaceModel.for_data(data, field="conv")
         guide = dd.BiLSTMGuide(model)
+    batch, partners = (16, team) if together else (16 // team.size, Team())
     for count in (2, steps):  # the first run warms up
-        loop = Variational(model, guide, dd.IWAE(1), data, None, Schedule(count, 16, 1e-3), 0, team)
+        loop = Variational(model, guide, dd.IWAE(1), data, None, Schedule(count, batch, 1e-3), 0, partners)
         start = time.perf_counter()
         loop.run(progress=False)
+        team.add(torch.zeros(1))  # waits for the slower process
     return None if team.rank else 16 * steps / (time.perf_counter() - start)
 
 
@@ -145,9 +150,17 @@ def main() -> None:
         print(f"| {guide} | {seconds:.1f} | {peak:.0f} | {error:.2f} |", flush=True)
 
     # The cases take turns, because the share of a second core that a virtual machine gets keeps changing.
-    steps, rounds = (3, 1) if options.quick else (100, 7)
-    teams = {"one process": (1, 1), "two processes": (2, 1), "one process, two threads": (1, 2)}
-    rates = [[apart(throughput, steps, t, processes=p) for p, t in teams.values()] for _ in range(rounds)]
+    steps, rounds = (3, 1) if options.quick else (60, 15)
+    teams = {
+        "one process": (1, 1, True),
+        "two processes": (2, 1, True),
+        "two processes that exchange nothing": (2, 1, False),
+        "one process, two threads": (1, 2, True),
+    }
+    rates = [
+        [apart(throughput, steps, *rest, processes=count) for count, *rest in teams.values()]
+        for _ in range(rounds)
+    ]
     print("\n| Lorenz-96 | sequences per s | ratio (target ≥ 1.6 for two processes) | its range |")
     print("|---|--:|--:|--:|")
     for name, own in zip(teams, zip(*rates)):

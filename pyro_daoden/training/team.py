@@ -13,6 +13,8 @@ import torch.distributed as distributed
 
 from ..data.observations import Observations
 
+_TAG = 0xDA0  # keeps our messages apart from the user's own
+
 
 class Team(NamedTuple):
     """This process's `rank` among `size`."""
@@ -49,7 +51,14 @@ class Team(NamedTuple):
 
     def add(self, values: torch.Tensor) -> torch.Tensor:
         """The sum over processes, in place."""
-        if self.size > 1:
+        if self.size == 2 and distributed.get_backend() == "gloo" and values.is_cpu:
+            # One exchange takes half the time of gloo's ring, and a + b is b + a to the last bit.
+            theirs, peer = torch.empty_like(values), 1 - self.rank
+            pending = distributed.irecv(theirs, peer, tag=_TAG), distributed.isend(values, peer, tag=_TAG)
+            for transfer in filter(None, pending):
+                transfer.wait()
+            values += theirs
+        elif self.size > 1:
             distributed.all_reduce(values)
         return values
 
