@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import atexit
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,21 @@ import torch.distributed as distributed
 from ..data.observations import Observations
 
 _TAG = 0xDA0  # keeps our messages apart from the user's own
+
+
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """On Linux, threads started in here do not interrupt a running one when they wake.
+
+    Gloo's socket thread otherwise takes the core from the thread that holds its lock, and spins for a time slice.
+    """
+    with ExitStack() as undo:
+        if sys.platform == "linux":
+            with suppress(OSError):  # a sandbox may forbid it, at a cost of about 2 % of a step
+                if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                    undo.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 class Team(NamedTuple):
@@ -29,7 +46,8 @@ class Team(NamedTuple):
             return cls()
         launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "TORCHELASTIC_RUN_ID" in os.environ
         if launched and not distributed.is_initialized():
-            distributed.init_process_group("gloo")
+            with _patient_threads():
+                distributed.init_process_group("gloo")
             atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
         return (
             cls(distributed.get_rank(), distributed.get_world_size())

@@ -60,3 +60,10 @@ def test_a_fit_script_gives_the_same_fit_under_torchrun(ranks, folder, tmp_path)
 
 def test_every_process_learns_of_a_wrong_checkpoint(ranks):
     assert all("belongs to another run" in found["refusal"] for found in ranks)
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or os.sched_getscheduler(0) != 0, reason="needs Linux's default policy"
+)
+def test_only_the_transport_threads_change_their_scheduling(ranks):
+    assert all(found["policies"] == (os.SCHED_OTHER, {os.SCHED_OTHER, os.SCHED_BATCH}) for found in ranks)

@@ -66,4 +66,7 @@ if __name__ == "__main__":
         dd.fit(DATA, steps=1, checkpoint=folder / "run.pt")
     except ValueError as error:
         found["refusal"] = str(error)
+    if sys.platform == "linux":
+        policies = {os.sched_getscheduler(int(thread)) for thread in os.listdir("/proc/self/task")}
+        found["policies"] = os.sched_getscheduler(0), policies
     torch.save(found, folder / f"rank{rank}.pt")
