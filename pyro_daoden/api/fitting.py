@@ -86,7 +86,7 @@ def fit(
     batch_size: int | None = None,
     lr: float = 1e-2,
     max_n_step: int = 1,
-    anneal: int = 0,
+    anneal: int | None = None,
     hidden_size: int = 32,
     checkpoint: str | os.PathLike[str] | None = None,
     dt: float | None = None,
@@ -106,7 +106,7 @@ def fit(
         batch_size: sequences per step.
         lr: Adam's peak learning rate.
         max_n_step: each step draws the n of the n-step prior from 1 to this. The paper has 4.
-        anneal: the steps over which the KL weight rises to 1.
+        anneal: the steps over which the KL weight rises to 1. By default a sixth for `"determ"`, else none.
         hidden_size: of the guide's LSTMs.
         checkpoint: a file that is written every few seconds. If it exists, training resumes from it.
     """
@@ -116,7 +116,7 @@ def fit(
         raise ValueError("These Observations have their times already. Pass dt to Observations, not to fit.")
     for name, value in (("steps", steps), ("batch_size", batch_size), ("max_n_step", max_n_step)):
         check_count(name, 1 if value is None else value)
-    if not (0 < lr < float("inf") and anneal >= 0 and seed >= 0):
+    if not (0 < lr < float("inf") and (anneal is None or anneal >= 0) and seed >= 0):
         raise ValueError(f"fit needs lr > 0, anneal >= 0 and seed >= 0, not {lr!r}, {anneal!r} and {seed!r}.")
     data = data if isinstance(data, Observations) else Observations(data, dt=dt)
     if data.shape[1] < 2:
@@ -158,7 +158,10 @@ def fit(
             guide = (BiLSTMGuide if method == "full" else MAPGuide)(
                 model, hidden_size=hidden_size, parameter_guide=auto
             )
-            steps = steps or plan.steps(data, refining or method != "full", ring)
+            # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
+            determ = method == "determ"
+            steps = steps or plan.steps(data, refining or method != "full", ring and not determ)
+            anneal = (steps // 6 if determ else 0) if anneal is None else anneal
             schedule = Schedule(
                 steps, batch_size or plan.batch_size(pieces, model.state_dim), lr, max_n_step, anneal
             )
@@ -168,7 +171,7 @@ def fit(
     identity = {
         "data": checkpoint and _fingerprint(data),
         "objective": [method, type(objective).__name__, objective.num_particles],
-        "schedule": [steps, seed, batch_size, lr, max_n_step, anneal],
+        "schedule": [steps, seed, batch_size, lr, max_n_step, anneal or 0],
         "model": [[name, *value.shape] for name, value in loop.modules.state_dict().items()],
         "options": sorted(
             f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _VALUES)

@@ -243,3 +243,13 @@ def test_bad_options_are_named(options, message):
 def test_single_steps_are_refused():
     with pytest.raises(ValueError, match="single step"):
         fit(waves(5, 1))
+
+
+@pytest.mark.parametrize(("method", "default", "other"), [("determ", 2, 0), ("map", 0, 2)])
+def test_only_determ_anneals_unless_told(method, default, other):
+    data = dd.Observations(decay(0.2 * np.arange(10), 12), dt=0.2)
+    untold, same, different = (
+        fit(data, method=method, steps=12, **told).history.loss.tolist()
+        for told in ({}, {"anneal": default}, {"anneal": other})
+    )
+    assert untold == same != different
