@@ -1,13 +1,18 @@
 """A file of every format version keeps loading, with the same numbers. `formats/make.py` writes them."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from kinds import CHECKPOINTS, KINDS, SMALL, numbers, own_parts, spiral
 
 import pyro_daoden as dd
 from pyro_daoden.training.files import FORMAT_VERSION
+
+RELEASED = Path(__file__).parent / "formats" / "v1"
+NUMBERS = json.loads((RELEASED / "numbers.json").read_text())
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -26,3 +31,25 @@ def test_a_stored_fit_gives_its_stored_numbers(version):
     )
     np.testing.assert_allclose(proposal.mean_path().detach(), stored["guide"], atol=1e-3)
     np.testing.assert_allclose(result.reconstruct(values).mean("draw"), values, atol=0.3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
+    result, stored = dd.load(RELEASED / f"{kind}.pt", **own_parts(kind)), NUMBERS[kind]
+    found = numbers(kind, result)
+    assert found.keys() == stored.keys() and result.refined == KINDS[kind][1].get("refine", False)
+    for name in found.keys() - {"states", "states_sd", "forecast", "forecast_sd"}:
+        np.testing.assert_allclose(found[name], stored[name], rtol=1e-5, atol=1e-7, err_msg=name)
+    # Draws agree within their Monte Carlo error, whatever order the random numbers are used in.
+    for name in ("states", "forecast"):
+        sd = np.array(stored[f"{name}_sd"])
+        assert (np.abs(np.subtract(found[name], stored[name])) <= 0.3 * sd + 1e-4).all()
+        np.testing.assert_allclose(found[f"{name}_sd"], sd, rtol=0.25, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+    path, stored = shutil.copy(RELEASED / f"{name}.ckpt", tmp_path), NUMBERS[name]
+    loss = dd.fit(spiral(), checkpoint=path, **SMALL | CHECKPOINTS[name]).history.loss.tolist()
+    assert loss[: len(stored["stopped"])] == stored["stopped"] and len(loss) == len(stored["loss"])
+    assert loss[-1] == pytest.approx(stored["loss"][-1], rel=0.2)

@@ -1,0 +1,93 @@
+"""A small fit of every kind, and the numbers that a saved copy must keep giving.
+
+It uses the public interface alone, so it runs under every release.
+"""
+
+import warnings
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro.nn import PyroModule, PyroSample
+
+import pyro_daoden as dd
+
+SMALL = {"steps": 60, "hidden_size": 4, "progress": False}
+
+
+class Pull(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.rate = PyroSample(dist.LogNormal(0.0, 1.0))
+
+    def forward(self, z):
+        return self.rate * (3 - z)
+
+
+def spiral(channels=2, push=False):
+    """Ten damped oscillations around 3, with a fifth of the values missing."""
+    rng, times = np.random.default_rng(0), 0.2 * np.arange(16)[:, None]
+    phase = rng.uniform(0, 6, (10, 1, 1)) + np.arange(channels)
+    values = 3 + np.exp(-0.2 * times) * np.sin(1.5 * times + phase) + rng.normal(0, 0.05, (10, 16, channels))
+    values[rng.random(values.shape) < 0.2] = np.nan
+    return dd.Observations(values, dt=0.2, controls=rng.normal(size=(10, 16, 1)) if push else None)
+
+
+def relaxing():
+    rng, times = np.random.default_rng(0), 0.2 * np.arange(16)[:, None]
+    values = 3 + rng.uniform(-2, 2, (10, 1, 1)) * np.exp(-0.7 * times) + rng.normal(0, 0.05, (10, 16, 1))
+    return dd.Observations(values, dt=0.2)
+
+
+#: Per kind: the data, and the options of `fit`.
+KINDS = {
+    "full": (spiral, {"refine": True}),
+    "variational": (spiral, {"refine": False, "process_noise": "network"}),
+    "iwae": (spiral, {"refine": False, "objective": "iwae"}),
+    "fivo": (spiral, {"refine": False, "objective": "fivo", "emission": "student"}),
+    "map": (spiral, {"method": "map"}),
+    "determ": (spiral, {"method": "determ"}),
+    "enks": (spiral, {"method": "enks", "steps": 5}),
+    "ring": (lambda: spiral(6), {"refine": True, "field": "conv"}),
+    "mlp": (spiral, {"refine": True, "field": "mlp"}),
+    "hidden": (lambda: spiral(1), {"refine": True, "state_dim": 2, "degree": 1, "dtype": torch.float64}),
+    "controls": (lambda: spiral(push=True), {"refine": True, "degree": 1}),
+    "operator": (lambda: spiral(4), {"refine": True, "state_dim": 2}),
+    "priors": (relaxing, {"refine": True, "emission": "lognormal"}),
+}
+#: Per checkpoint: the options of a run that was stopped half way.
+CHECKPOINTS = {
+    "svi": {"refine": False, "obs_std": 0.05},
+    "em": {"method": "enks", "steps": 6},
+}
+
+
+def own_parts(kind):
+    """What `fit` and `load` are given."""
+    return {"field": Pull(), "initial": dist.Normal(3.0, 2.0)} if kind == "priors" else {}
+
+
+def numbers(kind, result):
+    """What a user reads off a fit. The error bars of a fit that is not refined are not stored."""
+    data, states = result.data[:2], result.model.state_dim
+    controls = np.ones((4, 1)) if data.control_names else None
+    start = np.full(states, 0.5 if kind == "operator" else 3.5)
+    with warnings.catch_warnings(), torch.random.fork_rng():
+        warnings.simplefilter("ignore")
+        torch.manual_seed(0)
+        draws = result.reconstruct(data, num_samples=4000).values[:, :, ::5]
+        future = result.forecast(data, 4, num_samples=4000, controls=controls).values[:, :, -1]
+        found = {
+            "rollout": result.simulate(start, 4, controls=controls).values,
+            "obs_std": result.model.emission.noise_std.detach().numpy(),
+            "process_std": result.model.transition.noise.level().detach().numpy(),
+            "loss": result.history.loss.to_numpy()[-3:],
+            "states": draws.mean(0),
+            "states_sd": draws.std(0),
+            "forecast": np.nanmean(future, 0),
+            "forecast_sd": np.nanstd(future, 0),
+        }
+        if kind != "mlp":
+            table = result.equations().table
+            found |= {"coefficients": table["mean"]} | ({"sd": table.sd} if result.refined else {})
+    return {name: np.asarray(value, float).tolist() for name, value in found.items()}
