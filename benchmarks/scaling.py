@@ -80,11 +80,11 @@ def throughput(steps: int, threads: int, together: bool) -> float | None:
     Unless `together`, each process trains alone on its share, which shows what the machine allows.
     """
     import torch
+    from pyro_daoden.inference.loop import seeded
+    from pyro_daoden.inference.svi import Schedule, Variational
+    from pyro_daoden.inference.processes import Team
 
     import pyro_daoden as dd
-    from pyro_daoden.training.loop import seeded
-    from pyro_daoden.training.svi import Schedule, Variational
-    from pyro_daoden.training.team import Team
 
     torch.set_num_threads(threads)
     data, team = dd.systems.lorenz96(64, 40).data, Team.find()

@@ -1,26 +1,26 @@
 """Learn governing equations from noisy, gappy time series, with a Pyro state-space model."""
 
 from . import plots
-from .analysis.posterior import WeightCollapseWarning
-from .analysis.rollout import DivergenceWarning
-from .api.fitting import fit
-from .api.result import Fit, load
-from .api.scoring import score
 from .data import systems
 from .data.observations import Observations
-from .data.readers import read
-from .dynamics.fields import PolynomialField
+from .fitting import fit
 from .guides.base import SlowPathWarning
 from .guides.bilstm import BiLSTMGuide, MAPGuide
 from .guides.enks import EnKSGuide
 from .guides.laplace import LaplaceGuide
+from .io.readers import read
 from .model.emission import Emission
+from .model.fields import PolynomialField
 from .model.initial import InitialState
 from .model.state_space import StateSpaceModel
 from .model.transition import ProcessNoise, Transition
 from .objectives.determ import DetermLoss
 from .objectives.fivo import FIVO
 from .objectives.iwae import IWAE
+from .results.fit import Fit, load
+from .results.posterior import WeightCollapseWarning
+from .results.rollout import DivergenceWarning
+from .results.scoring import score
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import pyro_daoden as dd
-from pyro_daoden.training.refine.newton import Refiner
+from pyro_daoden.inference.refinement.newton import Refiner
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-
-from pyro_daoden.analysis.scores import horizon, reconstruction_error, running_error
-from pyro_daoden.api.scoring import RECONSTRUCTED
+from pyro_daoden.results.scores import horizon, reconstruction_error, running_error
+from pyro_daoden.results.scoring import RECONSTRUCTED
 
 from .problem import Model
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..api.fitting import METHODS
+from ..fitting import METHODS
 from ..model.emission import FAMILIES
 
 

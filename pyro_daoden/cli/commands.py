@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..api import fitting
-from ..api.result import Fit, load
+from .. import fitting
 from ..data.observations import Observations
-from ..training.loop import seeded
+from ..inference.loop import seeded
+from ..results.fit import Fit, load
 from . import inputs, messages, outputs, pictures
 
 _MODEL = "field", "degree", "state_dim", "emission", "obs_std"

@@ -5,11 +5,11 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 
-from ..analysis.scores import Scores
-from ..api.fitting import fit
-from ..api.scoring import score
 from ..data.systems.lorenz import L63_STD, lorenz63
-from ..training.loop import seeded
+from ..fitting import fit
+from ..inference.loop import seeded
+from ..results.scores import Scores
+from ..results.scoring import score
 from . import outputs, pictures
 
 NOISE, MISSING, LAMBDA1 = 1 / 3, 0.875, 0.91

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..api.result import Fit
 from ..data.observations import Observations
-from ..data.readers import read
+from ..io.readers import read
+from ..results.fit import Fit
 
 _LISTS, _NAMES = ("columns", "controls"), ("time", "sequence", "sheet")
 _OTHERS = "dt", "missing", "decimal", "dayfirst", "encoding"

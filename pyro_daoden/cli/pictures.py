@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .. import plots
-from ..analysis.checks.summary import Summary
-from ..api.result import Fit
 from ..data.observations import Observations
+from ..results.checks.summary import Summary
+from ..results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

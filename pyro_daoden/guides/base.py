@@ -12,13 +12,13 @@ from pyro.poutine.runtime import _PYRO_STACK
 from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
-from ..dynamics.span import Span
+from ..data.span import Span
 from ..model.batch import Batch
+from ..model.bound import Parts, priors_in
 from ..model.distributions import stack
-from ..model.parts import Parts, priors_in
 from ..model.registry import Registered
 from ..model.state_space import StateSpaceModel, annealed
-from .law import Law
+from .analysis import Law
 
 MAX_LINEARISED_STATES = 32
 _SECANT = 0.05

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from ..model.batch import Batch, parents_of
+from ..model.bound import Parts
 from ..model.initial import DENSE_STATES
-from ..model.parts import Parts
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
 from . import inputs
+from .analysis import Law
 from .base import Guide, linearise
 from .encoder import CODE, PRESETS, Encoder, Sizes
 from .heads import Encoding
-from .law import Law
 from .proposal import Gaussian, Proposal
 
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..dynamics.flow import is_single
-from ..dynamics.kernels.encoder import SEGMENT
-from .packing import compiled_encoder
+from ..kernels.compiled.encoder import SEGMENT
+from ..kernels.encoder import compiled_encoder
+from ..model.flow import is_single
 
 CODE = 16  # the size of what the default LSTMs read
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from ..model.batch import Batch
+from ..model.bound import Parts, draw, pinned
 from ..model.distributions import OverSequences
-from ..model.parts import Parts, draw, pinned
 from ..model.state_space import StateSpaceModel
+from ..smoothing.modes import chunks
 from .base import Guide
-from .smoother import chunks
 
 _BOUND = (
     30.0  # members are held within this many standard deviations, so that an unstable field cannot overflow

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics.flow import array, is_single
-from ..dynamics.kernels import heads as kernels
+from ..kernels.compiled import heads as kernels
+from ..model.flow import array, is_single
 
 
 class Encoding(NamedTuple):

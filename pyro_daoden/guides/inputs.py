@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..dynamics.flow import array
-from ..dynamics.kernels import inputs as kernels
+from ..kernels.compiled import inputs as kernels
 from ..model.batch import Batch
+from ..model.flow import array
 from ..model.units import Units
 
 

@@ -10,16 +10,16 @@ from pyro import poutine
 from torch import Tensor
 
 from ..model.batch import Batch
-from ..model.parts import Parts
+from ..model.bound import Parts
 from ..model.precise import precise
 from ..model.state_space import StateSpaceModel
+from ..smoothing.linear import Linearised
+from ..smoothing.modes import MAX_STATES, chunks, serial_blas, smooth
 from . import inputs
+from .analysis import Law
 from .base import Guide
 from .bilstm import BiLSTMGuide
-from .law import Law
-from .linear import Linearised
 from .proposal import Gaussian, Proposal
-from .smoother import MAX_STATES, chunks, serial_blas, smooth
 
 
 @torch.no_grad()

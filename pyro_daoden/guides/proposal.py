@@ -11,10 +11,10 @@ from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from ..model.batch import Batch, parents_of
+from ..model.bound import Parts, is_stock
 from ..model.distributions import OverSequences, widen
 from ..model.initial import InitialState
-from ..model.parts import Parts, is_stock
-from .law import Law
+from .analysis import Law
 from .recurrence import Recurrence
 
 _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised units

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics import threads
-from ..dynamics.flow import Compiled, array, has_kernels
-from ..dynamics.kernels import recurrence as kernels
-from ..dynamics.kernels.lanes import LANES
-from ..dynamics.kernels.polynomial import Intervals, Polynomial, make_scratch
-from ..dynamics.span import Span, sources
-from ..model.parts import Parts
-from .law import PER_STEP, Law
+from ..data.span import Span, sources
+from ..kernels import threads
+from ..kernels.compiled import recurrence as kernels
+from ..kernels.compiled.lanes import LANES
+from ..kernels.compiled.polynomial import Intervals, Polynomial, make_scratch
+from ..model.bound import Parts
+from ..model.flow import Compiled, array, has_kernels
+from .analysis import PER_STEP, Law
 
 
 class Recurrence(NamedTuple):

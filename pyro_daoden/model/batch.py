@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..data.observations import Observations
-from ..dynamics.span import Span, sources
+from ..data.span import Span, sources
 
 
 @dataclass

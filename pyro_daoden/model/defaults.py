@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
-from ..dynamics.fields import MLPField, PolynomialField, ResidualField
 from .emission import Emission, MLPOperator
+from .fields import MLPField, PolynomialField, ResidualField
 from .initial import DENSE_STATES, FixedInitial, InitialState
 from .transition import ProcessNoise, Transition
 from .units import Units, regress

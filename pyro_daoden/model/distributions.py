@@ -12,10 +12,10 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 
-from ..dynamics.span import sources
+from ..data.span import sources
 from .batch import Batch
+from .bound import Parts, draw
 from .gaussian import ChannelNormal
-from .parts import Parts, draw
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:

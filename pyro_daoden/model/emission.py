@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..dynamics.fields import vector
+from .fields import vector
 from .gaussian import ChannelNormal
 
 FAMILIES = ("gaussian", "student", "lognormal")

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics.flow import array, is_single
-from ..dynamics.kernels.emission import gaussian
+from ..kernels.compiled.emission import gaussian
+from .flow import array, is_single
 
 _ROOT = math.sqrt(2 * math.pi)
 

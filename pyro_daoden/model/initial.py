@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..dynamics.fields import vector
+from .fields import vector
 from .mixture import Mixture
 
 DENSE_STATES = 12  # up to this many states, covariances and gains are full matrices

@@ -12,8 +12,8 @@ from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..dynamics.flow import array, is_single
-from ..dynamics.kernels.mixture import log_density
+from ..kernels.compiled.mixture import log_density
+from .flow import array, is_single
 
 
 class Mixture(TorchDistribution):

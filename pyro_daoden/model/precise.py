@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
-from .parts import Parts
+from .bound import Parts
 from .state_space import StateSpaceModel
 
 

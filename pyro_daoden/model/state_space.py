@@ -13,9 +13,9 @@ from torch import Tensor, nn
 from ..data.observations import Observations
 from . import defaults
 from .batch import Batch
+from .bound import Parts, Pins, first_particle, pinned, prior_of, priors_in
 from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .initial import FixedInitial
-from .parts import Parts, Pins, first_particle, pinned, prior_of, priors_in
 from .registry import Registered
 from .units import Units
 

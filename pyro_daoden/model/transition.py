@@ -8,10 +8,10 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..dynamics.fields import vector
-from ..dynamics.flow import flow
-from ..dynamics.kernels.lanes import LOWEST_LIFT
-from ..dynamics.span import Span
+from ..data.span import Span
+from ..kernels.compiled.lanes import LOWEST_LIFT
+from .fields import vector
+from .flow import flow
 
 
 def squareplus(x: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..data.observations import Observations
-from ..dynamics.fields import vector
-from .parts import elementwise
+from .bound import elementwise
+from .fields import vector
 
 
 class Units(nn.Module):

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ..guides.base import Guide
-from ..guides.smoother import chunks
+from ..model.bound import Parts
 from ..model.distributions import Measurements, Trajectory
-from ..model.parts import Parts
+from ..smoothing.modes import chunks
 
 
 @dataclass(frozen=True)

@@ -15,19 +15,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..dynamics.flow import array
-from ..dynamics.kernels import smc as kernels
-from ..dynamics.kernels.density import make_buffers
-from ..dynamics.kernels.lanes import scratch
-from ..dynamics.kernels.recurrence import make_block
-from ..dynamics.span import sources
+from ..data.span import sources
 from ..guides.base import SlowPathWarning
 from ..guides.proposal import Proposal
 from ..guides.recurrence import blank_path, flat_law
-from ..model.density import compile_noise
+from ..kernels.compiled import smc as kernels
+from ..kernels.compiled.density import make_buffers
+from ..kernels.compiled.lanes import scratch
+from ..kernels.compiled.recurrence import make_block
+from ..kernels.density import compile_noise
+from ..model.bound import pinned
 from ..model.distributions import Measurements, Trajectory
 from ..model.emission import STUDENT_DOF
-from ..model.parts import pinned
+from ..model.flow import array
 
 
 class Ancestry(NamedTuple):

@@ -12,8 +12,8 @@ from .canvas import PLAIN, axes, legend, position
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..analysis.checks.summary import Summary
-    from ..api.result import Fit
+    from ..results.checks.summary import Summary
+    from ..results.fit import Fit
 
 _BINS = 10
 _MOST_TERMS = 60

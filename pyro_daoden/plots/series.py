@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..analysis.labels import label
 from ..data.observations import Observations
+from ..results.labels import label
 from .canvas import DATA_COLOUR, MODEL_COLOUR, PLAIN, axes, legend, position, time_axis
 
 if TYPE_CHECKING:

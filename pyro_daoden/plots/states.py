@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis.posterior import check_count
 from ..data import statistics
+from ..results.posterior import check_count
 from .canvas import DATA_COLOUR, MODEL_COLOUR, PLAIN, axes, legend, position
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..api.result import Fit
+    from ..results.fit import Fit
 
 _MOST_STEPS = 3_000
 

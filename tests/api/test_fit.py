@@ -13,7 +13,7 @@ from torch import nn
 
 import pyro_daoden as dd
 from pyro_daoden.data import statistics
-from pyro_daoden.training import plan
+from pyro_daoden.inference import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_daoden.WeightCollapseWarning")
 
@@ -208,9 +208,9 @@ def test_a_memory_mapped_file_is_never_read_whole(tmp_path, monkeypatch, shape, 
     # The limits shrink with the file, which stands for one that is larger than memory.
     monkeypatch.setattr(statistics.sample, "__defaults__", (1000,))
     monkeypatch.setattr(plan, "_MOST_HELD_OUT_ENTRIES", 500)
-    monkeypatch.setattr("pyro_daoden.training.em._STEPS_PER_PASS", 500)
-    monkeypatch.setattr("pyro_daoden.training.refine.procedure.SEARCH_WORK", 1)
-    monkeypatch.setattr("pyro_daoden.training.refine.procedure.FINAL_WORK", 1)
+    monkeypatch.setattr("pyro_daoden.inference.em._STEPS_PER_PASS", 500)
+    monkeypatch.setattr("pyro_daoden.inference.refinement.procedure.SEARCH_WORK", 1)
+    monkeypatch.setattr("pyro_daoden.inference.refinement.procedure.FINAL_WORK", 1)
     read = vars(dd.Observations)["values"].func
 
     def counted(self):

@@ -9,7 +9,7 @@ import pytest
 from kinds import CHECKPOINTS, KINDS, SMALL, numbers, own_parts, spiral
 
 import pyro_daoden as dd
-from pyro_daoden.training.files import FORMAT_VERSION
+from pyro_daoden.io.saving import FORMAT_VERSION
 
 RELEASED = Path(__file__).parent / "formats" / "v1"
 NUMBERS = json.loads((RELEASED / "numbers.json").read_text())

@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 import pyro_daoden as dd
-from pyro_daoden.analysis.equations import Equations
 from pyro_daoden.model import defaults
+from pyro_daoden.results.equations import Equations
 
 PINNED = Path(__file__).with_name("interface.txt")
 

@@ -13,7 +13,7 @@ from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import nn
 
 import pyro_daoden as dd
-from pyro_daoden.training import files
+from pyro_daoden.io import saving as files
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyro_daoden.WeightCollapseWarning")
 VALUES = waves(3, 8)

@@ -7,7 +7,7 @@ from benchmarks.baselines import binn, scoring
 from benchmarks.baselines.problem import Problem, interpolate
 from benchmarks.baselines.quadratic import Quadratic
 from pyro_daoden import systems
-from pyro_daoden.analysis.scores import horizon, running_error
+from pyro_daoden.results.scores import horizon, running_error
 
 STATES = systems.lorenz63(24, 100, noise=0).states
 CLEAN = Problem(STATES[:20], STATES[20:21], 0.01, False, np.full(3, 0.1), quick=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pyro_daoden as dd
-from pyro_daoden.api import fitting
+from pyro_daoden import fitting
 
 QUICK = "--steps 3 --no-refine"
 

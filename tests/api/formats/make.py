@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 import pyro_daoden as dd
-from pyro_daoden.training.files import FORMAT_VERSION
+from pyro_daoden.io.saving import FORMAT_VERSION
 
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"v{FORMAT_VERSION}.pt")

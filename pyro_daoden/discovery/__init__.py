@@ -1,0 +1,1 @@
+"""The choice among the terms of a field."""

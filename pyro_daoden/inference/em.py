@@ -1,0 +1,127 @@
+"""BiNN_EnKS: alternate an ensemble Kalman smoother with least squares on the smoothed trajectories."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.observations import Observations
+from ..guides.enks import EnKSGuide
+from ..guides.inputs import features, first_guess
+from ..model.batch import Batch
+from ..model.bound import Parts
+from ..model.state_space import StateSpaceModel
+from .loop import Loop
+from .processes import Team
+
+_STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
+_MOMENTUM = 0.6
+_LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
+_OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
+
+
+class ExpectationMaximisation(Loop):
+    """The M-step minimises the deterministic loss at the ensemble mean, as in the paper.
+
+    The paper takes Q and R as known. Here both follow the residuals: R those of the members, and Q the
+    mean of the members' and of the ensemble mean's. The members' alone is plain EM, which hardly moves Q
+    once it is small; the mean's alone collapses it.
+    """
+
+    def __init__(
+        self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int
+    ) -> None:
+        super().__init__(nn.ModuleDict({"model": model}), steps, seed, Team())
+        self.model, self.guide, self.train = model, guide, train
+        if model.has_priors or model.bind()[0][0].stock_transition is None:
+            raise ValueError(
+                'method="enks" needs a field without priors, in a Transition. Use method="full".'
+            )
+        self.state["last"] = None
+
+    def _batch(self) -> Batch:
+        count = max(1, _STEPS_PER_PASS // (self.train.shape[1] * self.model.state_dim**2 // 3 + 1))
+        return self.model.prepare(self.train[np.sort(torch.randperm(len(self.train))[:count].numpy())])
+
+    def _maximise(self, parts: Parts, batch: Batch, z: Tensor) -> float:
+        span, parameters = batch.span(1), [p for p in parts.transition.field.parameters() if p.requires_grad]
+        # In units of the present noise, the loss is of order one whatever the data's units.
+        unit = (parts.noise_level(span) * parts.scale).detach()
+        operator = getattr(parts.emission, "operator", None)
+        learned = (
+            [p for p in operator.parameters() if p.requires_grad] if isinstance(operator, nn.Module) else []
+        )
+
+        def loss() -> Tensor:
+            drift = ((z[:, 1:] - parts.forecast(z[:, :-1], span)) / unit).square().mean(-1)
+            total = batch.drop_padding(drift).sum() / batch.active.sum()
+            if learned:
+                misfit = (operator(z) - batch.values.nan_to_num()) / parts.emission.noise_std.detach()  # type: ignore[misc]
+                total = total + misfit[batch.mask].square().mean()
+            return total
+
+        if not parameters + learned:
+            return loss().item()
+        optimiser = torch.optim.LBFGS(parameters + learned, max_iter=20, line_search_fn="strong_wolfe")
+
+        def closure() -> Tensor:
+            optimiser.zero_grad()
+            total = loss()
+            total.backward()
+            sizes = [total, *(p.grad.norm() for p in parameters + learned if p.grad is not None)]
+            if not all(size < _OVERFLOW for size in sizes):
+                optimiser.zero_grad()  # the line search takes NaN for progress, and would run on
+                return total.new_tensor(_OVERFLOW)
+            tried.append((total.item(), nn.utils.parameters_to_vector(parameters + learned).detach()))
+            return total.detach()
+
+        tried: list[tuple[float, Tensor]] = []
+        before = nn.utils.parameters_to_vector(parameters + learned).detach()
+        start = self.state.setdefault("start", before)
+        optimiser.step(closure)
+        if not tried:  # an outlier drew the states to where the present field overflows
+            before, self.state["last"] = start, None
+            nn.utils.vector_to_parameters(start.clone(), parameters + learned)
+            optimiser.step(closure)
+        optimiser.zero_grad()
+        if not tried:
+            raise FloatingPointError(
+                "The M-step is not finite: the field overflows. Check it, or raise substeps."
+            )
+        value, found = tried[0][0], min(tried, key=lambda pair: pair[0])[1]
+        if self.state["last"] is not None:
+            # EM creeps, so carry momentum; toward the end, average out the ensemble's noise instead.
+            late = self.state["step"] > 0.85 * self.state["end"]
+            found = (found + before) / 2 if late else found + _MOMENTUM * (before - self.state["last"])
+        self.state["last"] = before if self.state["step"] else found
+        nn.utils.vector_to_parameters(found.clone(), parameters + learned)
+        return value
+
+    @torch.no_grad()
+    def _update_noise(self, parts: Parts, batch: Batch, members: Tensor) -> None:
+        noise, emission, span = parts.transition.noise, parts.stock_emission, batch.span(1)
+        few = torch.cat([members.mean(0, keepdim=True), members[:8]])
+        if noise.log_level.requires_grad:
+            shocks = (
+                (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
+            )
+            squares = shocks[:, batch.active].square().mean(1)
+            variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
+            level = (variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2
+            noise.log_level.copy_(torch.where(level < _LARGEST_LOG_NOISE, level, noise.log_level))
+        if emission is not None and emission.learn:
+            values = batch.values.log() if emission.family == "lognormal" else batch.values
+            variance = ((emission.location(few[1:]) - values) / emission.unit()).square().nanmean((0, 1, 2))
+            emission.log_std.copy_(torch.where(variance > 0, variance.log() / 2, emission.log_std))
+
+    def step(self) -> dict[str, float]:
+        parts, batch = self.model.bind()[0][0], self._batch()
+        self.interrupted = self.stop_requested
+        if self.state["step"] == 0:  # a zero field would smooth the data flat
+            units = self.model.part("units")
+            guess = first_guess(units, features(units, batch), batch.lengths)
+            return {"loss": self._maximise(parts, batch, parts.loc + parts.scale * guess)}
+        members = self.guide.run(parts, batch)
+        self._update_noise(parts, batch, members)
+        return {"loss": self._maximise(parts, batch, members.mean(0))}

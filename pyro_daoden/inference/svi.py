@@ -1,0 +1,228 @@
+"""Stochastic variational inference with random-n-step training (the paper's Algorithm 1)."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data import statistics
+from ..data.observations import Observations
+from ..guides.base import Guide
+from ..guides.encoder import Encoder
+from ..model.fields import PolynomialField
+from ..model.state_space import StateSpaceModel
+from ..objectives.determ import DetermLoss
+from .adam import Adam
+from .loop import Loop, seeded, snapshot
+from .processes import Team
+
+CHECK_EVERY = 100
+PATIENCE = 5  # held-out checks without a new best
+DECAY = 0.6  # the share of the steps over which the learning rate falls to zero
+WEIGHT_DECAY = 0.1
+MAX_BAD_STEPS = 10
+MAX_RECOVERIES = 4
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """`max_n_step` bounds the random n; the KL weight rises from 0.1 to 1 over `anneal` steps."""
+
+    steps: int
+    batch_size: int
+    lr: float
+    max_n_step: int = 1
+    anneal: int = 0
+
+
+class Variational(Loop):
+    """Adam on the loss per observed value, guarded against non-finite steps."""
+
+    optimiser: Adam
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        guide: Guide,
+        objective: Any,
+        train: Observations,
+        held_out: Observations | None,
+        schedule: Schedule,
+        seed: int,
+        team: Team,
+    ) -> None:
+        super().__init__(nn.ModuleDict({"model": model, "guide": guide}), schedule.steps, seed, team)
+        self.model, self.guide, self.objective = model, guide, objective
+        self.train, self.held_out, self.schedule = train, held_out, schedule
+        part = statistics.sample(train)
+        self.per_sequence = max(1.0, float(part.mask.sum()) / len(part))
+        with torch.no_grad(), seeded(seed, 0):
+            guide(train[:1])  # an autoguide makes its parameters on the first call
+        self.parameters = [p for p in self.modules.parameters() if p.requires_grad]
+        self.modules.zero_grad()  # a user's module may come with gradients
+        self.optimiser = Adam(self.parameters)
+        self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
+        self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
+        noise = guide.central_parts().noise
+        fixed = noise is not None and not noise.log_level.requires_grad
+        self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
+        self._recurrent: list[Tensor] = [m.weights for m in guide.modules() if isinstance(m, Encoder)]
+        # A standard normal prior on standardised coefficients matters for short records. It needs a log-density.
+        fields = [
+            m
+            for m in model.modules()
+            if isinstance(m, PolynomialField) and not isinstance(objective, DetermLoss)
+        ]
+        self._shrunk = {parameter for field in fields for parameter in field.parameters()}
+        self._order: tuple[int, np.ndarray] | None = None
+
+    def _rows(self, step: int) -> np.ndarray:
+        """Each epoch is shuffled anew and cut into batches of nearly equal size."""
+        count = math.ceil(len(self.train) / self.schedule.batch_size)
+        epoch, index = divmod(step, count)
+        if self._order is None or self._order[0] != epoch:
+            self._order = epoch, np.random.default_rng([self.seed, epoch]).permutation(len(self.train))
+        return self._order[1][index * len(self.train) // count : (index + 1) * len(self.train) // count]
+
+    def _loss(self, batch: Observations, **options: Any) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Encountered")  # Pyro's word on NaN; step() handles it
+            if hasattr(self.objective, "differentiable_loss"):
+                loss = self.objective.differentiable_loss(self.model, self.guide, batch, **options)
+                if loss.requires_grad:
+                    loss.backward()
+                return loss.detach()
+            run = self.objective.loss_and_grads if torch.is_grad_enabled() else self.objective.loss
+            return torch.tensor(run(self.model, self.guide, batch, **options))
+
+    def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
+        """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
+        part, like = self.team.share(self.train, rows), self.parameters[0]
+        report = like.new_zeros(6)
+        if part is not None:
+            # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
+            part.total = len(self.train) if self.model.has_priors else len(part)
+            share = len(part) / part.total / len(rows) / self.per_sequence
+            report[0] = self._loss(part, **options) * share
+            terms = getattr(self.objective, "last_terms", None)
+            if terms is not None:
+                report[1:5] = torch.stack(terms[1:]).sum(1) / len(rows)
+                report[1:4] /= self.per_sequence
+        report[5] = self.stop_requested
+        grads = [
+            p.new_zeros(p.numel()) if p.grad is None else p.grad.flatten() * share for p in self.parameters
+        ]
+        for parameter in self.parameters:
+            parameter.grad = None
+        total = self.team.add(torch.cat([report, *grads]))
+        return total[:6], total[6:]
+
+    def _learning_rate(self) -> float:
+        step, start, end = self.state["step"], self.state["decay"], self.state["end"]
+        decay = (1 + math.cos(math.pi * max(0, step - start) / max(1, end - start))) / 2
+        return self.schedule.lr * min(1, (step + 1) / 20) * decay / 2 ** self.state["recoveries"]
+
+    def _update(self, gradient: Tensor, norm: float) -> None:
+        # Chaos makes for rare huge gradients, which would freeze Adam's second moments.
+        limit = 2 * self.state["norm"]
+        self.state["norm"] += 0.1 * (min(norm, limit) - self.state["norm"])
+        gradient *= min(1.0, limit / (norm + 1e-30))
+        pieces = gradient.split([p.numel() for p in self.parameters])
+        grads = [piece.view_as(parameter) for parameter, piece in zip(self.parameters, pieces)]
+        for parameter, grad in zip(self.parameters, grads):
+            if parameter in self._shrunk:
+                grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
+        self.optimiser.step(grads, self._learning_rate())
+        with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
+            for weights in self._recurrent:
+                weights *= 1 - WEIGHT_DECAY * self._learning_rate()
+
+    def _recover(self) -> None:
+        state = self.state
+        if state["recoveries"] == min(MAX_RECOVERIES, state["end"] - 1):
+            self.modules.load_state_dict(state["good"][0])
+            raise FloatingPointError(
+                f"The loss or its gradient is not finite at step {state['step']}, even after {state['recoveries']} "
+                "restarts at lower learning rates. The field probably overflows or returns NaN: check it on "
+                "your data's range, raise substeps, or lower lr."
+            )
+        self.modules.load_state_dict(state["good"][0])
+        self.optimiser = Adam(self.parameters)
+        state["bad"], state["recoveries"], state["good"] = 0, state["recoveries"] + 1, state["good"][:1] * 2
+        state["notes"].append(
+            f"Step {state['step']}: non-finite losses; went back and halved the learning rate."
+        )
+
+    def _held_out_loss(self) -> float:
+        assert self.held_out is not None
+        total = torch.zeros(1, dtype=torch.float64)
+        chunks = np.array_split(
+            np.arange(len(self.held_out)), math.ceil(len(self.held_out) / self.schedule.batch_size)
+        )
+        with torch.no_grad(), seeded(self.seed, 2):  # the same noise each time, so that checks compare
+            for rows in chunks:
+                part = self.team.share(self.held_out, rows)
+                total += 0.0 if part is None else float(self._loss(part))
+        return float(self.team.add(total)) / len(self.held_out) / self.per_sequence
+
+    def _check(self) -> float:
+        """Keep the best state by held-out loss, and begin the decay once that stops improving."""
+        state, loss = self.state, self._held_out_loss()
+        state["stale"] += 1
+        if loss < state["best_loss"]:
+            state["best_loss"], state["best"], state["stale"] = loss, snapshot(self.modules), 0
+        if state["stale"] >= PATIENCE and state["step"] < state["decay"]:
+            state["decay"] = state["step"]
+            state["end"] = min(state["end"], int(state["step"] / (1 - DECAY)))
+            state["notes"].append(
+                f"The held-out loss stopped improving, so training ends at step {state['end']}."
+            )
+        return loss
+
+    def _loosen_noise(self, share: float) -> None:
+        """A small, fixed process noise leaves an untrained guide no room to steer, so it is reached gradually."""
+        if self._fixed_noise is not None:
+            level, given = self._fixed_noise
+            level.copy_(given + share * (math.log(0.1) - given).clamp(min=0))
+
+    def step(self) -> dict[str, float]:
+        state, schedule = self.state, self.schedule
+        self._loosen_noise(max(0.0, 1 - state["step"] / (0.8 * state["end"])))
+        n_step = int(torch.randint(1, schedule.max_n_step + 1, ()))
+        kl_weight = min(1.0, 0.1 + 0.9 * state["step"] / schedule.anneal) if schedule.anneal else 1.0
+        report, gradient = self.gradient(self._rows(state["step"]), n_step=n_step, kl_weight=kl_weight)
+        *values, stops = report.tolist()
+        self.interrupted = stops > 0
+        row = dict(
+            zip(("loss", "emission", "transition", "entropy", "ess"), values if values[4] else values[:1])
+        )
+        norm = float(gradient.norm())
+        if math.isfinite(norm) and math.isfinite(row["loss"]):
+            state["bad"] = 0
+            if state["step"] % CHECK_EVERY == 0:  # the older of the two has proved itself since
+                state["good"] = [state["good"][1], snapshot(self.modules)]
+            self._update(gradient, norm)
+        else:
+            state["bad"] += 1
+            if state["bad"] >= min(MAX_BAD_STEPS, state["end"] // (MAX_RECOVERIES + 1) or 1):
+                self._recover()
+        done = state["step"] + 1
+        if self.held_out is not None and (done % CHECK_EVERY == 0 or done == state["end"]):
+            row["held_out"] = self._check()
+        return row
+
+    def finish(self) -> None:
+        """Keep the last state, unless an earlier one was better by more than the estimate's noise."""
+        self.modules.zero_grad()  # a second Ctrl-C leaves a step half done
+        if self.state["best"] is not None:
+            margin = 0.0 if self.interrupted else 0.01
+            if not self._held_out_loss() <= self.state["best_loss"] + margin:
+                self.modules.load_state_dict(self.state["best"])
+                self.state["notes"].append("Kept the earlier parameters that had the best held-out loss.")
+        self._loosen_noise(0.0)

@@ -1,0 +1,1 @@
+"""Readers of measurements, and the files that fits and checkpoints are saved in."""

@@ -1,0 +1,105 @@
+"""Choose the reader for a file, and make `Observations` of what it finds."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...data.arrays import Labelled
+from ...data.labelled.cells import Notation
+from ...data.labelled.names import Choice
+from ...data.observations import Observations
+from .binary import read_netcdf, read_numpy
+from .tables import read_table
+from .text import text_grid
+from .workbooks import workbook_grid
+
+_ARRAY_READERS = {
+    ".npy": read_numpy,
+    ".npz": read_numpy,
+    ".nc": read_netcdf,
+    ".nc4": read_netcdf,
+    ".cdf": read_netcdf,
+}
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    time: str | int | None = None,
+    columns: str | int | Sequence[str | int] | None = None,
+    sequence: str | int | None = None,
+    controls: str | int | Sequence[str | int] | None = None,
+    dt: Any = None,
+    missing: str | float | Sequence[str | float] = (),
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Observations:
+    """Read a CSV, TSV, xlsx, NPY, NPZ or NetCDF file.
+
+    Columns are chosen by name, in any letter case and with or without a bracketed unit, or by position
+    from 0. What is ambiguous raises a `ValueError` that names the row, the cause and the remedy.
+
+    Args:
+        path: the file. Its suffix gives the format; an unknown one is read as delimited text.
+        time: the time column. By default, the one that holds dates or has a name like `time` or `year`.
+        columns: the channels, in this order. By default, every column without another role.
+        sequence: the column, or NetCDF dimension, that tells sequences apart.
+        controls: the columns that are known inputs.
+        dt: the spacing of the rows. It takes the place of a time column.
+        missing: further spellings of a missing value, such as `-999`.
+        decimal: the decimal mark, `"."` or `","`.
+        dayfirst: whether 01/02/2024 is the first of February.
+        encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
+        sheet: the sheet of a workbook, by name or position.
+    """
+    if time is not None and dt is not None:
+        raise ValueError(
+            "Both time and dt were given. Pass time for a time column, or dt for evenly spaced rows."
+        )
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    file = Path(path).expanduser()
+    file.open("rb").close()  # an absent or unreadable file is an OSError in every format
+    choice = Choice(time, columns, sequence, controls, use_times=dt is None)
+    codes = tuple(np.atleast_1d(np.asarray(missing, dtype=object)))
+    notation, suffix = Notation(decimal, dayfirst, codes), file.suffix.lower()
+    try:
+        if suffix in _ARRAY_READERS:
+            parts = _ARRAY_READERS[suffix](file, choice, notation)
+        elif suffix in (".xlsx", ".xlsm"):
+            parts = read_table(workbook_grid(file, sheet, notation), choice)
+        else:
+            parts = read_table(text_grid(file, encoding, notation), choice)
+        return _assemble(parts, dt)
+    except ValueError as error:
+        raise ValueError(f"{file.name}: {' '.join(str(error).splitlines())}") from None
+
+
+def _assemble(parts: Labelled, dt: Any) -> Observations:
+    data = Observations(
+        parts.values,
+        dt=dt,
+        times=parts.times if dt is None else None,
+        controls=parts.controls,
+        names=parts.names,
+        control_names=parts.control_names,
+        allow_unobserved=True,
+    )
+    seen = np.zeros(len(parts.names), dtype=bool)
+    for block in parts.values:
+        seen |= ~np.isnan(block).all(0)
+        if seen.all():
+            break
+    else:
+        raise ValueError(f"Column {parts.names[seen.argmin()]!r} has no values. Leave it out with columns=.")
+    data.time_name = parts.time_name
+    if parts.sequence_names is not None:
+        data.sequence_names = np.asarray(parts.sequence_names)
+    return data

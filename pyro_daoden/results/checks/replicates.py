@@ -1,0 +1,85 @@
+"""Checks that set the data beside replicates: around the smoothed states, and running freely."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ...model.bound import Parts
+from ..posterior import Draws
+from ..predictive import drop_runaways, observe, run_freely
+from .calibration import FEWEST
+from .filtering import Noise
+from .findings import Finding
+
+ALL_CHANNELS = -1
+_RATIO = 1.3
+_MOST_LOOPS = 4_000
+
+
+def _chance(misses: np.ndarray) -> float:
+    """How likely a draw of `misses` has the other sign than their mean, with the tails extrapolated."""
+    return float(2 * special.stdtr(len(misses) - 1, -abs(misses.mean()) / max(misses.std(ddof=1), 1e-12)))
+
+
+def smoothed(draws: Draws, point_estimate: bool) -> Iterator[Finding]:
+    """The mean size of the data's residuals over that of replicates of the same states."""
+    batch = draws.batch
+
+    def sizes(parts: Parts, z: Tensor) -> Tensor:
+        noise = Noise.at(parts, z)
+        residuals = [(noise.linear(x) - noise.centre) / noise.std for x in (batch.values, observe(parts, z))]
+        if noise.logarithmic:  # at a state below zero, the replicate itself underflows
+            residuals[1] = torch.randn_like(noise.centre)
+        return torch.stack([torch.where(batch.mask, r, 0.0).abs().sum((1, 2)) for r in residuals], 1)
+
+    real, replicated = draws.each(sizes).cpu().double().numpy().swapaxes(0, 1)
+    low = 0.0 if point_estimate else 1 / _RATIO  # a mode lies closer to the data than the true states do
+    for channel in np.flatnonzero(batch.mask.sum((0, 1)).cpu().numpy() >= FEWEST).tolist():
+        ratios = np.log(real[:, channel].clip(1e-30) / replicated[:, channel].clip(1e-30))
+        yield Finding("residual size", channel, math.exp(ratios.mean()), low, _RATIO, _chance(ratios))
+
+
+def _compare(channel: int, x: np.ndarray, sequence: np.ndarray, lag: int) -> Iterator[Finding]:
+    """Row 0 of `x` `(1 + draw, value)` holds the data, and the others the replicates."""
+    mean = np.nanmean(x, 1)
+    offsets = (mean[0] - mean[1:]) / (x[0].std() or 1.0)
+    yield Finding("free-run mean", channel, offsets.mean(), -0.3, 0.3, _chance(offsets))
+    changes = (x[:, lag:] - x[:, :-lag])[:, sequence[lag:] == sequence[:-lag]]
+    for check, deviations in (("free-run spread", x - mean[:, None]), ("free-run change", changes)):
+        counts = (~np.isnan(deviations)).sum(1)
+        # Absolute values, because heavy tails leave a variance at the mercy of one draw.
+        size = (np.nansum(np.abs(deviations), 1) / counts.clip(1))[counts >= FEWEST]
+        if len(size) > FEWEST and size.min() > 0:
+            ratios = np.log(size[0] / size[1:])
+            yield Finding(check, channel, math.exp(ratios.mean()), 1 / _RATIO, _RATIO, _chance(ratios))
+
+
+@torch.no_grad()
+def free_running(central: Parts, draws: Draws, memory: float) -> Iterator[Finding]:
+    """Runs from each draw's first state, with the data's gaps. Changes are taken over `memory` steps."""
+    batch = draws.batch
+    # Each set of parameters takes its own loop over time. Long records pin them down, so one set will do.
+    if len(draws.groups) * batch.steps > _MOST_LOOPS:
+        draws = draws._replace(groups=[(slice(None), central)])
+    path = drop_runaways(central, draws.each(lambda parts, z: run_freely(parts, z[:, :, 0], batch)))
+    lost = path[:, :, -1, 0].isnan()
+    count, runs = int(lost.sum()), lost.numel()
+    p = special.bdtr(runs - count, runs, 0.99)  # against one run in a hundred
+    yield Finding("free-run divergence", ALL_CHANNELS, count / runs, 0.0, 0.05, p)
+    values = torch.cat([batch.values[None], draws._replace(z=path).each(observe)])
+    if Noise.at(central, draws.z[:1]).logarithmic:  # a run that crosses zero must not count as infinitely far
+        values = values.maximum(batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10).log()
+    x, mask = values.cpu().double().numpy(), batch.mask.cpu().numpy()
+    for channel in range(mask.shape[-1]):
+        seen = mask[..., channel]
+        own = x[..., channel][:, seen]
+        own = own[(~np.isnan(own)).sum(1) >= max(FEWEST, seen.sum() / 2)]
+        if len(own) > FEWEST:
+            lag = max(1, round(memory * seen.sum() / int(batch.lengths.sum())))
+            yield from _compare(channel, own, seen.nonzero()[0], lag)

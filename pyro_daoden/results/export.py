@@ -1,0 +1,134 @@
+"""A fit's draws as the groups that ArviZ expects."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from pyro import poutine
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..model.batch import Batch
+from ..model.bound import Parts
+from ..model.distributions import Measurements
+from ..model.fields import MLPField, PolynomialField
+from ..model.state_space import StateSpaceModel
+from .equations.text import term_name
+from .equations.units import powers, to_data_units
+from .inference_data import assemble, require_arviz
+from .labels import label
+from .posterior import PARAMETER_DRAWS, Draws, Posterior, check_count
+from .predictive import drop_runaways, in_pieces, observe, run_freely
+from .rollout import report_divergence
+
+PRIOR_DRAWS = 200
+_SMOOTHED_STEPS = 5_000
+
+
+def _posterior_draws(posterior: Posterior, data: Observations, count: int) -> Draws:
+    """Small data are smoothed several times over, which gives more distinct parameter values."""
+    uncertain = posterior.coefficients is not None or posterior.model.has_priors
+    affordable = _SMOOTHED_STEPS // (len(data) * data.shape[1] * max(1, posterior.model.state_dim // 4))
+    rounds = max(1, min(math.ceil(count / PARAMETER_DRAWS), affordable, 20)) if uncertain else 1
+    if rounds == 1:
+        return posterior.sample(data, count)
+    edges = [count * k // rounds for k in range(rounds + 1)]
+    each = [posterior.sample(data, stop - first) for first, stop in itertools.pairwise(edges)]
+    groups = [(slice(r.start + n, r.stop + n), p) for n, draws in zip(edges, each) for r, p in draws.groups]
+    return Draws(torch.cat([draws.z for draws in each]), each[0].batch, groups)
+
+
+@torch.no_grad()
+def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
+    number = min(count, PARAMETER_DRAWS) if model.has_priors else 1
+    groups, paths = [], []
+    with poutine.block():
+        for group in range(number):
+            rows = slice(group * count // number, (group + 1) * count // number)
+            parts = model.bind(model.priors())[0][0]
+            first = parts.start().sample((rows.stop - rows.start, len(batch))).to(parts.loc)
+            groups.append((rows, parts))
+            paths.append(run_freely(parts, first, batch))
+    return Draws(drop_runaways(parts, torch.cat(paths)), batch, groups)
+
+
+def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpaceModel) -> xr.DataArray:
+    """Multiply out the standardised monomials. On a ring, the first site stands for all."""
+    names = model.units.state_names + model.units.control_names
+    terms = [term_name(powers(monomial, [names[j] for j in field.inputs(0)])) for monomial in field.monomials]
+    return xr.DataArray(
+        (values.reshape(len(values), -1) @ to_data_units(field).numpy().T).reshape(values.shape),
+        dims=("draw", "equation", "term"),
+        coords={"equation": names[: values.shape[1]], "term": terms},
+    )
+
+
+def _parameters(model: StateSpaceModel, draws: Draws) -> dict[str, xr.DataArray]:
+    """The parameters that vary between draws. A network's weights mean nothing one by one."""
+    paths = {module: path for path, module in model.named_modules()}
+    networks = {part for module in paths if isinstance(module, MLPField) for part in module.modules()}
+    sizes, found = [rows.stop - rows.start for rows, _ in draws.groups], {}
+    for module, name in draws.groups[0][1].pins:
+        if module in networks:
+            continue
+        stacked = torch.stack([parts.pins[module, name] for _, parts in draws.groups])
+        values, path = stacked.detach().cpu().numpy().repeat(sizes, 0), f"{paths[module]}.{name}"
+        if isinstance(module, PolynomialField) and name == "coefficients" and name not in found:
+            found[name] = _in_data_units(module, values, model)
+        else:
+            dims = [f"{path}_dim_{axis}" for axis in range(values.ndim - 1)]
+            found[path] = xr.DataArray(values, dims=["draw", *dims])
+    return found
+
+
+def _chain(variables: dict[str, xr.DataArray]) -> xr.Dataset:
+    return xr.Dataset(variables).expand_dims(chain=[0])
+
+
+def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
+    z = label(draws.z, data, "state", model.units.state_names)
+    x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
+    return [_chain({"z": z, **_parameters(model, draws)}), _chain({"x": x})]
+
+
+def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:
+    batch = draws.batch
+
+    def terms(parts: Parts, z: Tensor) -> Tensor:
+        return Measurements(parts.emit(z), batch.mask).entry_log_prob(batch.values)[:, batch.mask]
+
+    row, step, channel = np.nonzero(data.mask.numpy())
+    where = {
+        "sequence": data.sequence_names[row],
+        "time": data.time_coordinates()[row, step],
+        "channel": np.array(names)[channel],
+    }
+    coords: dict[str, Any] = {f"observation_{name}": ("observation", at) for name, at in where.items()}
+    coords |= {"draw": np.arange(len(draws.z)), "observation": np.arange(len(row))}
+    values = in_pieces(draws).each(terms).cpu().numpy()
+    return _chain({"x": xr.DataArray(values, dims=("draw", "observation"), coords=coords)})
+
+
+def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
+    """See `Fit.to_arviz`."""
+    check_count("num_samples", count)
+    require_arviz()
+    model, data = posterior.model, posterior.model.observations(data)
+    draws, units = _posterior_draws(posterior, data, count), model.units
+    prior = _prior_draws(model, draws.batch, min(count, PRIOR_DRAWS))
+    report_divergence(prior.z)
+    groups = dict(zip(("posterior", "posterior_predictive"), _states_and_replicates(model, draws, data)))
+    groups["log_likelihood"] = _log_likelihood(draws, data, units.channel_names)
+    groups |= zip(("prior", "prior_predictive"), _states_and_replicates(model, prior, data))
+    groups["observed_data"] = xr.Dataset(
+        {"x": label(data.values.clone(), data, "channel", units.channel_names)}
+    )
+    if units.control_names:
+        controls = label(data.controls.clone(), data, "control", units.control_names)
+        groups["constant_data"] = xr.Dataset({"controls": controls})
+    return assemble(groups)

@@ -1,0 +1,186 @@
+"""A trained model and guide, and all that can be asked of them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from pyro import poutine
+
+from ..data.observations import Observations
+from ..guides.base import Guide
+from ..guides.bilstm import BiLSTMGuide
+from ..guides.laplace import LaplaceGuide
+from ..inference.loop import seeded
+from ..model.state_space import StateSpaceModel
+from ..objectives import evidence
+from ..objectives.fivo import FIVO
+from . import export, forecast, predictive, simulation, storage
+from .checks.summary import Summary, summary
+from .equations import Equations, equations
+from .labels import label
+from .posterior import Posterior, check_count
+
+
+def _weighting(objective: Any) -> str | None:
+    if isinstance(objective, str) or objective is None:
+        if objective not in (None, "elbo", "iwae", "fivo"):
+            raise ValueError(f'objective must be "elbo", "iwae", "fivo" or an instance, not {objective!r}.')
+        return None if objective == "elbo" else objective
+    if objective.num_particles == 1 or not type(objective).__name__.endswith(("IWAE", "FIVO", "RenyiELBO")):
+        return None
+    return "fivo" if isinstance(objective, FIVO) else "iwae"
+
+
+class Fit:
+    """A model with its guide. `fit` returns one; after your own loop, make one yourself.
+
+    Args:
+        model: the trained model.
+        guide: its trained guide.
+        objective: what trained them. Under IWAE and FIVO a guide is only a proposal, so draws are weighted
+            and resampled.
+        data: the training data, which give `equations` its error bars and `summary` its default.
+
+    Attributes:
+        history: per training step, the loss and its terms per observed value.
+        notes: what `fit` decided, in words.
+    """
+
+    def __init__(
+        self, model: StateSpaceModel, guide: Guide, *, objective: Any = None, data: Any = None
+    ) -> None:
+        if not isinstance(guide, Guide) or guide.model is not model:
+            raise ValueError(
+                "Fit takes a StateSpaceModel and a guide that was made for it. With priors, put the autoguide "
+                "inside that guide: BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
+            )
+        data = None if data is None else model.observations(data)
+        self._posterior = Posterior(model, guide, _weighting(objective), None, data)
+        self.history, self.notes = pd.DataFrame(), list[str]()
+
+    @property
+    def model(self) -> StateSpaceModel:
+        """The Pyro model."""
+        return self._posterior.model
+
+    @property
+    def guide(self) -> Guide:
+        """The Pyro guide; after refinement, a `LaplaceGuide` whose `start` is the trained one."""
+        return self._posterior.guide
+
+    @property
+    def data(self) -> Observations | None:
+        """The training data, if known; of a very large set, an evenly spread sample."""
+        return self._posterior.data
+
+    @property
+    def refined(self) -> bool:
+        """Whether refinement ran and was kept."""
+        return self._posterior.coefficients is not None
+
+    def __repr__(self) -> str:
+        head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
+        return "\n".join([head, *self.notes])
+
+    def simulate(
+        self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None
+    ) -> xr.DataArray:
+        """States `(sequence, time, state)` at steps 1..`steps` from `z0` `(sequence, state)`.
+
+        `stochastic` adds the process noise. Row k of `controls` holds during step k + 1. A rollout that
+        diverges is NaN from there on, with a `DivergenceWarning`.
+        """
+        return simulation.simulate(self._posterior, z0, steps, stochastic, controls)
+
+    def lyapunov(
+        self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None
+    ) -> xr.DataArray:
+        """The largest `count` Lyapunov exponents `(sequence, exponent)` along noise-free runs from `z0`."""
+        return simulation.lyapunov(self._posterior, z0, steps, count, controls)
+
+    def reconstruct(self, data: Any, *, num_samples: int = 100) -> xr.DataArray:
+        """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end."""
+        data = self.model.observations(data)
+        return label(self._posterior.sample(data, num_samples).z, data, "state", self.model.units.state_names)
+
+    def forecast(
+        self, data: Any, steps: int, *, num_samples: int = 100, controls: Any = None, times: Any = None
+    ) -> xr.DataArray:
+        """Future observations `(draw, sequence, time, channel)`, from each sequence's own end.
+
+        `times` holds the `steps` future times; by default the data's step or calendar continues. `controls`
+        has one row per future time, which holds until the next, as in `Observations`. A draw that diverges
+        is NaN from there on, with a `DivergenceWarning`.
+        """
+        return forecast.forecast(self._posterior, data, steps, num_samples, controls, times)
+
+    def backtest(
+        self,
+        data: Any,
+        horizons: int | Sequence[int],
+        *,
+        start: int | None = None,
+        stride: int | None = None,
+        num_samples: int = 100,
+    ) -> pd.DataFrame:
+        """RMSE, CRPS and 90 % coverage of forecasts from rolling origins, by horizon and channel.
+
+        The first origin knows `start` steps of each sequence, by default half. Origins lie `stride` apart,
+        by default so that there are about 200. Parameters are not refitted: use data that the fit never saw.
+        """
+        return forecast.backtest(self._posterior, data, horizons, start, stride, num_samples)
+
+    def replicate(self, data: Any, *, num_samples: int = 100, free_running: bool = False) -> xr.DataArray:
+        """Data sets `(draw, sequence, time, channel)` that the model could have given, with the same gaps.
+
+        They scatter around the smoothed states or, if `free_running`, keep only the first of those.
+        """
+        return predictive.replicate(self._posterior, data, num_samples, free_running)
+
+    def summary(self, data: Any = None) -> Summary:
+        """Check the model against `data`, by default the training data. It prints what does not fit."""
+        return summary(self._posterior, data)
+
+    def to_arviz(self, data: Any, *, num_samples: int = 500) -> Any:
+        """Posterior, prior, their predictives and the pointwise log-likelihood, in ArviZ's container."""
+        return export.to_arviz(self._posterior, data, num_samples)
+
+    def equations(self, *, sparse: bool = False) -> Equations:
+        """The field in data units, each coefficient with its standard deviation.
+
+        `sparse` keeps the terms that the evidence supports (by BIC) and refits them. The fit is not changed.
+        """
+        return equations(self._posterior, sparse)
+
+    def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
+        """log p(x) of held-out `data` by importance sampling, with its standard error.
+
+        The estimate is a lower bound, so it judges the guide too. `smooth` draws from the Laplace smoother
+        instead, which compares the models alone; guides without a density always do.
+        """
+        check_count("num_particles", num_particles)
+        guide, start = self.guide, self.guide if isinstance(self.guide, BiLSTMGuide) else None
+        if not isinstance(guide, LaplaceGuide) and (smooth or not guide.has_density):
+            guide = LaplaceGuide(self.model, start)
+        with poutine.block():
+            return evidence.estimate(guide, self._posterior.parts, data, num_particles)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its training data, to one file for `load`."""
+        storage.save(path, self._posterior, self.history, self.notes)
+
+
+def load(path: str | os.PathLike[str], **own: Any) -> Fit:
+    """Read a saved fit. No code in the file is run, so your own modules must be passed again.
+
+    They go by the names they had in `fit`, such as `field=MyField()`, and get their saved parameters.
+    """
+    with seeded(0):  # building modules draws initial weights, which must not move the caller's stream
+        posterior, history, notes = storage.load(path, own)
+    result = Fit(posterior.model, posterior.guide)
+    result._posterior, result.history, result.notes = posterior, history, notes
+    return result

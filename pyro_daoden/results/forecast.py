@@ -1,0 +1,132 @@
+"""Forecasts from the end of each sequence, and their scores from rolling origins."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..data.span import Span
+from ..model.initial import InitialState
+from .future import future_times
+from .labels import label
+from .posterior import Posterior, check_count
+from .predictive import drop_runaways, observe
+from .rollout import report_divergence, rollout
+from .simulation import control_span
+
+LEVEL = 0.9
+ORIGINS = 200
+CONTEXT = 500
+_ENTRIES = 20_000_000
+
+
+def _ahead(posterior: Posterior, data: Observations, dt: Tensor, controls: Tensor, count: int) -> Tensor:
+    """Observations after the steps `dt` `(sequence, step)`, during which `controls` hold.
+
+    Smoothers are Gaussian or amortised, and so at their worst in a trailing gap. The state is therefore
+    drawn at the last observation, and the model itself carries it through the gap.
+    """
+    rows, steps = torch.arange(len(data))[:, None], torch.arange(dt.shape[1])
+    last = (data.mask.any(-1) * torch.arange(data.shape[1])).amax(1)
+    gap = (data.lengths - 1 - last)[:, None]
+    within = (last[:, None] + torch.arange(int(gap.max()) + len(steps) + 1)).clamp(max=data.shape[1] - 1)
+    all_dt, all_controls = data.times[rows, within].diff(), data.controls[rows, within[:, :-1]].to(controls)
+    all_dt[rows, gap + steps], all_controls[rows, gap + steps] = dt, controls
+
+    context = data._cut(np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
+    draws = posterior.sample(context, count)
+    span = Span(all_dt.to(draws.z).unsqueeze(-1), all_controls.to(draws.z).unsqueeze(-2))
+    draws = draws._replace(z=draws.z[:, rows[:, 0], last])
+    path = draws.each(lambda parts, z: rollout(parts, z, span, True)[:, rows, gap + steps])
+    return draws._replace(z=drop_runaways(posterior.parts, path)).each(observe)
+
+
+def forecast(
+    posterior: Posterior, data: Any, steps: int, count: int, controls: Any, times: Any
+) -> xr.DataArray:
+    """See `Fit.forecast`."""
+    check_count("steps", steps)
+    data, units = posterior.model.observations(data), posterior.model.units
+    future = future_times(data, steps, times, units.dt)
+    dt = torch.from_numpy(future).diff(prepend=data.times[:, -1:])
+    given = control_span(posterior, dt, controls).controls[:, :, 0]
+    # A row of controls holds until the next time, so the data's last row drives the first step.
+    latest = data.controls[torch.arange(len(data)), data.lengths - 1].to(given)
+    x = _ahead(posterior, data, dt, torch.cat([latest[:, None], given[:, :-1]], 1), count)
+    report_divergence(x)
+    return label(x, data, "channel", units.channel_names, future)
+
+
+def _origins(lengths: np.ndarray, horizons: np.ndarray, start: int | None, stride: int | None) -> np.ndarray:
+    """`(origin, 2)`: the sequence, and how many of its steps are known."""
+    if horizons[-1] >= lengths.max():
+        raise ValueError(
+            f"A horizon of {horizons[-1]} steps leaves nothing to start from: the longest sequence has "
+            f"{lengths.max()}. Use shorter horizons."
+        )
+    if start is not None and start + horizons[-1] > lengths.max():
+        raise ValueError(
+            f"start={start} leaves no room for a horizon of {horizons[-1]} in {lengths.max()} steps. "
+            f"Use start={lengths.max() - horizons[-1]} or less."
+        )
+    first = np.minimum(lengths // 2, lengths - horizons[-1]).clip(1) if start is None else start + 0 * lengths
+    stop = lengths - horizons[0] + 1
+    stride = stride or max(1, int(np.ceil((stop - first).clip(0).sum() / ORIGINS)))
+    return np.array([(row, n) for row in range(len(lengths)) for n in range(first[row], stop[row], stride)])
+
+
+def _scores(x: Tensor, values: Tensor) -> Tensor:
+    """Squared error, CRPS, coverage and the diverged share of draws `x`, stacked; NaN without a value."""
+    error = (x.double() - values).sort(0).values  # NaN sorts last
+    alive = (~x.isnan()).sum(0)
+    order = torch.arange(1, len(x) + 1).view(-1, 1, 1, 1)
+    # E|X - X'| / 2 from the order statistics, without the bias of a finite ensemble.
+    spread = (error * (2 * order - alive - 1)).nansum(0) / (alive * (alive - 1)).clamp(min=1)
+    inside = (((error < 0).sum(0) + 0.5) / (alive + 1) - 0.5).abs() <= LEVEL / 2
+    losses = torch.stack([error.nanmean(0).square(), error.abs().nanmean(0) - spread])
+    shares = torch.stack([(inside & (alive > 0)).double(), 1 - alive.double() / len(x)])
+    return torch.cat([losses.masked_fill(alive == 0, torch.inf), shares]).masked_fill(
+        values.isnan(), torch.nan
+    )
+
+
+def backtest(
+    posterior: Posterior, data: Any, horizons: Any, start: int | None, stride: int | None, count: int
+) -> pd.DataFrame:
+    """See `Fit.backtest`."""
+    listed = list(horizons) if np.ndim(horizons) else [horizons]
+    for horizon in listed or [listed]:
+        check_count("Each horizon", horizon)
+    for name, value in (("start", start), ("stride", stride)):
+        check_count(name, 1 if value is None else value)
+    check_count("num_samples", count)
+    model, data = posterior.model, posterior.model.observations(data)
+    ahead, lengths = np.unique(listed), data.lengths.numpy()
+    origins = _origins(lengths, ahead, start, stride)
+    # The user's own prior describes the true first state, so such a context must begin there.
+    memory = CONTEXT if isinstance(model.initial, InitialState) else data.shape[1]
+    width = (min(memory, origins[:, 1].max()) + ahead[-1]) * max(model.state_dim, data.shape[2])
+    size = max(1, _ENTRIES // (count * width))
+
+    scores, lost = [], []
+    for rows, known in (origins[first : first + size].T for first in range(0, len(origins), size)):
+        past = data._cut(rows, (known - memory).clip(0), known.clip(max=memory))
+        future = data._cut(rows, known - 1, np.minimum(ahead[-1], lengths[rows] - known) + 1)
+        x = _ahead(posterior, past, future.times.diff(), future.controls[:, :-1], count).cpu()
+        steps = np.minimum(ahead, future.shape[1] - 1)
+        values = future.values[:, steps].masked_fill(torch.from_numpy(steps < ahead)[:, None], torch.nan)
+        scores.append(_scores(x[:, :, steps - 1], values))
+        lost.append(x[:, torch.arange(len(rows)), future.lengths - 2, :1])
+    report_divergence(torch.cat(lost, 1).unsqueeze(-2), timed=False)
+
+    each = torch.cat(scores, 1).flatten(2)
+    squares, crps, coverage, diverged = each.nanmean(1).numpy()
+    columns = {"rmse": np.sqrt(squares), "crps": crps, "coverage": coverage, "diverged": diverged}
+    index = pd.MultiIndex.from_product([ahead, model.units.channel_names], names=["horizon", "channel"])
+    return pd.DataFrame(columns | {"count": (~each[0].isnan()).sum(0).numpy()}, index=index)

@@ -1,0 +1,160 @@
+"""Joint posterior draws of trajectories and parameters, in the way that suits the guide and objective."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..guides.base import Guide
+from ..guides.bilstm import BiLSTMGuide, MAPGuide
+from ..guides.laplace import LaplaceGuide
+from ..model.batch import Batch
+from ..model.bound import Parts
+from ..model.distributions import Trajectory
+from ..model.parameters import CoefficientPosterior, Coefficients
+from ..model.state_space import StateSpaceModel
+from ..objectives import smc
+from ..objectives.evidence import log_weights
+from ..objectives.fivo import sweep
+from ..smoothing.modes import chunks, serial_blas
+
+PARAMETER_DRAWS = 50  # draws share this many parameter values, so that each runs vectorised
+LEAST_PARTICLES = 256
+_ENTRIES = 4_000_000
+
+
+class WeightCollapseWarning(UserWarning):
+    """Resampled draws rest on a handful of particles, so their spread is too small."""
+
+
+class Draws(NamedTuple):
+    """`z` is `(draw, sequence, time, state)`. Each group is a slice of the draws, with the model that made them."""
+
+    z: Tensor
+    batch: Batch
+    groups: list[tuple[slice, Parts]]
+
+    def each(self, function: Callable[[Parts, Tensor], Tensor]) -> Tensor:
+        """Apply `function(parts, z)` to each group, and join the results along the draws."""
+        with poutine.block(), torch.no_grad():
+            return torch.cat([function(parts, self.z[rows]) for rows, parts in self.groups])
+
+
+def check_count(name: str, value: Any) -> None:
+    """Refuse what is not a positive integer."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+@dataclass
+class Posterior:
+    """What the analyses need of a fit. `weighting` is `"iwae"`, `"fivo"` or None."""
+
+    model: StateSpaceModel
+    guide: Guide
+    weighting: str | None
+    coefficients: CoefficientPosterior | None
+    data: Observations | None
+
+    @property
+    def parts(self) -> Parts:
+        """The model at its central parameters."""
+        return self.guide.central_parts()
+
+    def parameters(self, count: int) -> tuple[list[tuple[slice, Parts]], Tensor | None]:
+        """Groups of `count` draws with their parameters, and each draw's offset in the coefficients."""
+        uncertain = self.coefficients is not None and len(self.coefficients.mean) > 0
+        number = min(count, PARAMETER_DRAWS) if uncertain or self.model.has_priors else 1
+        rows = [slice(group * count // number, (group + 1) * count // number) for group in range(number)]
+        with poutine.block(), torch.no_grad():
+            each = [self.model.bind(self.guide.parameter_values(None))[0][0] for _ in rows]
+            if self.coefficients is None or not uncertain:
+                return list(zip(rows, each)), None
+            offsets = self.coefficients.draw(number)
+            each = [
+                Coefficients(parts).at(self.coefficients.mean + offset)
+                for parts, offset in zip(each, offsets)
+            ]
+        return list(zip(rows, each)), offsets.repeat_interleave(
+            torch.tensor([r.stop - r.start for r in rows]), 0
+        )
+
+    def sample(self, data: Any, count: int) -> Draws:
+        """Equally weighted draws."""
+        check_count("num_samples", count)
+        batch, (groups, offsets) = self.model.prepare(data), self.parameters(count)
+        z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
+        with poutine.block(), torch.no_grad():
+            if isinstance(self.guide, LaplaceGuide) and (offsets is not None or len(groups) == 1):
+                counted = self.coefficients is not None and self.coefficients.in_noise
+                self._smooth(self.guide, batch, None if counted else offsets, z)
+            else:
+                sizes = torch.cat([self._propose(parts, batch, z[rows]) for rows, parts in groups])
+                _warn_of_collapse(sizes)
+        return Draws(z, batch, groups)
+
+    def _smooth(self, guide: LaplaceGuide, batch: Batch, offsets: Tensor | None, out: Tensor) -> None:
+        """Gaussian draws, each shifted by the trajectory's response to that draw's coefficients."""
+        for rows, system in guide.systems(self.parts, batch):
+            exact, mode = system.parts, system.z + system.delta
+            slopes = None if offsets is None else system.slopes()
+            for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
+                push = None if offsets is None or slopes is None else slopes @ offsets[draws].T
+                with serial_blas():
+                    z = exact.loc + exact.scale * (mode + system.deviations(len(draws), push))
+                out[draws[0] : draws[-1] + 1, rows[0] : rows[-1] + 1] = z
+
+    def _propose(self, parts: Parts, batch: Batch, out: Tensor) -> Tensor:
+        """Fill `out`, and return the effective sample sizes of whatever was resampled."""
+        weighted = (
+            self.weighting
+            if isinstance(self.guide, BiLSTMGuide) and not isinstance(self.guide, MAPGuide)
+            else None
+        )
+        particles, sizes = max(LEAST_PARTICLES, len(out)), [torch.zeros(0)]
+        for rows in chunks(batch, len(parts.loc), 4 * particles if weighted else len(out)):
+            part, target = batch.select(rows), out[:, rows[0] : rows[-1] + 1]
+            posterior = self.guide.posteriors([parts], part, 1)[0]
+            if isinstance(self.guide, MAPGuide):
+                target[:] = posterior.mean_path()
+            elif weighted is None:
+                for piece in target.split(max(1, _ENTRIES // target[0].numel())):
+                    piece[:] = posterior.sample((len(piece),))
+            else:
+                sizes.append(_resample(weighted, posterior, particles, target).float().cpu())
+        return torch.cat(sizes)
+
+
+def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Tensor:
+    batch, order = proposal.batch, torch.randperm(len(out))
+    uniform = torch.rand(len(batch)).to(out)
+    if weighting == "iwae":
+        z, weights = log_weights(proposal, particles)
+        weights = weights.softmax(0)
+        picks = smc.systematic(weights, uniform, len(out))[order]
+        out[:] = z.gather(0, picks[..., None, None].expand_as(out))
+        return 1 / weights.square().sum(0)
+    run = sweep(Trajectory(proposal.parts, batch, 1), proposal, batch.values, particles, 0.5, 1.0)
+    out[:] = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, len(out))[order])
+    # Lineages merge backward in time, so the first state shows how many are left.
+    firsts = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, particles))[:, :, 0, 0]
+    return torch.stack(
+        [1 / (column.unique(return_counts=True)[1] / particles).square().sum() for column in firsts.T]
+    )
+
+
+def _warn_of_collapse(sizes: Tensor) -> None:
+    if len(sizes) and not sizes.median() >= 4:
+        warnings.warn(
+            f"The importance weights have collapsed: the median effective sample size is {sizes.median():.1f}, so "
+            "the draws spread too little. Use shorter sequences, or Fit(model, LaplaceGuide(model, guide)).",
+            WeightCollapseWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,180 @@
+"""A fit as plain values and tensors.
+
+A module is stored as its class's name and its constructor's arguments, each of which it keeps as an
+attribute of the same name. Only the classes listed here are ever built from a file.
+"""
+
+from __future__ import annotations
+
+import inspect
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyro import poutine
+from pyro.infer import autoguide
+from torch import Tensor, nn
+
+from ..data.observations import Observations
+from ..guides.bilstm import BiLSTMGuide, MAPGuide
+from ..guides.enks import EnKSGuide
+from ..guides.laplace import LaplaceGuide
+from ..io import saving as files
+from ..model.emission import Emission, MLPOperator
+from ..model.fields import MLPField, PolynomialField, ResidualField
+from ..model.initial import FixedInitial, InitialState
+from ..model.parameters import CoefficientPosterior
+from ..model.registry import Registered
+from ..model.state_space import StateSpaceModel
+from ..model.transition import ProcessNoise, Transition
+from ..model.units import Units
+from .posterior import Posterior
+
+_PARTS = (
+    PolynomialField,
+    MLPField,
+    ResidualField,
+    ProcessNoise,
+    Transition,
+    MLPOperator,
+    Emission,
+    InitialState,
+    Units,
+)
+_GUIDES = BiLSTMGuide, MAPGuide, LaplaceGuide, EnKSGuide
+_AUTOGUIDES = "AutoNormal", "AutoDelta", "AutoDiagonalNormal", "AutoMultivariateNormal"
+_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_PARTS, *_GUIDES, StateSpaceModel)}
+
+
+def _arguments(kind: type) -> list[str]:
+    listed = inspect.signature(kind).parameters.values()
+    names = [p.name for p in listed if p.kind is not p.VAR_KEYWORD and p.name != "model"]
+    return names + (_arguments(kind.__bases__[0]) if any(p.kind is p.VAR_KEYWORD for p in listed) else [])
+
+
+def _describe(value: Any, slot: str) -> Any:
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, Tensor):
+        return value.detach().cpu().clone()
+    if isinstance(value, list):
+        return [_describe(item, slot) for item in value]
+    kind = type(value).__name__
+    if kind in _AUTOGUIDES and type(value) is getattr(autoguide, kind):
+        return {"autoguide": kind}
+    if _CLASSES.get(kind) is not type(value) or vars(value).get("_pyro_samples"):
+        kind = type(value.distribution).__name__ if isinstance(value, FixedInitial) else kind
+        return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
+    # A starting noise level is superseded by the stored parameters.
+    names = [name for name in _arguments(type(value)) if name != "std"]
+    return {"class": kind, "arguments": {name: _describe(getattr(value, name), name) for name in names}}
+
+
+def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None = None) -> Any:
+    if not isinstance(description, dict):
+        return description
+    if "own" in description:
+        slot = description["own"]
+        # Guides need the model, which does not exist before the file is read.
+        takes = {"guide": "the model", "parameter_guide": "model.priors"}.get(slot)
+        if takes and (not callable(own.get(slot)) or isinstance(own[slot], nn.Module)):
+            raise ValueError(
+                f"This fit uses your own {slot} ({description['was']}), and files hold no code. "
+                f"Pass its class, or a function that builds it from {takes}: load(path, {slot}=...)."
+            )
+        if slot not in own:
+            raise ValueError(
+                f"This fit uses your own {slot} ({description['was']}), and files hold no code. "
+                f"Pass it again: load(path, {slot}=...)."
+            )
+        value = own.pop(slot)
+        if takes and model is not None:
+            return value(model if slot == "guide" else model.priors)
+        return value
+    if "autoguide" in description:
+        assert model is not None
+        return getattr(autoguide, _AUTOGUIDES[_AUTOGUIDES.index(description["autoguide"])])(model.priors)
+    kind, given = _CLASSES[description["class"]], description["arguments"]
+    arguments = {name: _build(value, own, model) for name, value in given.items()}
+    if kind is StateSpaceModel and not isinstance(arguments["initial"], nn.Module):
+        arguments["initial"] = FixedInitial(arguments["initial"], len(arguments["units"].loc))
+    return kind(model, **arguments) if kind in _GUIDES else kind(**arguments)
+
+
+def _pack(data: Observations) -> dict[str, Any]:
+    labels = data.sequence_names
+    return {
+        **{name: getattr(data, name) for name in ("values", "times", "controls", "lengths")},
+        **{name: getattr(data, name) for name in ("names", "control_names", "dt", "dated", "time_name")},
+        "sequence_names": (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist(),
+    }
+
+
+def _unpack(stored: dict[str, Any]) -> Observations:
+    names = {name: stored[name] for name in ("names", "control_names")}
+    data = Observations(stored["values"], controls=stored["controls"], allow_unobserved=True, **names)
+    data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
+    data.dt, data.dated, data.time_name = stored["dt"], stored["dated"], stored["time_name"]
+    data.sequence_names = np.array(stored["sequence_names"])
+    return data
+
+
+def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> None:
+    """Write a fit."""
+    model, guide = posterior.model, posterior.guide
+    content = {
+        "model": _describe(model, "model"),
+        "guide": _describe(guide, "guide"),
+        "model_state": {name: value.cpu() for name, value in model.state_dict().items()},
+        "guide_state": {name: value.cpu() for name, value in guide.state_dict().items()},
+        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+        "weighting": posterior.weighting,
+        "coefficients": posterior.coefficients and list(posterior.coefficients),
+        "data": posterior.data and _pack(posterior.data),
+        "history": history.reset_index().to_dict("list") if len(history) else {},
+        "notes": notes,
+    }
+    files.write(path, "fit", content)
+
+
+def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
+    """Read a fit."""
+    content = files.read(path, "fit")
+    try:
+        return _restore(content, dict(own))
+    except KeyError as error:
+        raise ValueError(
+            f"{path} lacks an entry, or names a part that this release does not have: {error}. "
+            "Upgrade pyro-daoden, or copy the file again."
+        ) from None
+
+
+def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
+    model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
+    guide = _build(content["guide"], own, model)
+    if own:
+        raise ValueError(f"This fit has no part of your own called {', '.join(own)}. Leave it out.")
+    if model.has_priors:
+        with poutine.block():
+            guide.parameter_values(None)  # an autoguide makes its parameters on the first call
+        for module in guide.modules():
+            if isinstance(module, Registered):
+                module.withdraw()
+    try:
+        model.load_state_dict(content["model_state"])
+        guide.load_state_dict(content["guide_state"])
+    except RuntimeError as error:
+        raise ValueError(
+            f"The modules passed to load differ from the saved ones: {' '.join(str(error).split())}"
+        ) from None
+    for name in content["frozen"]:
+        model.get_parameter(name).requires_grad_(False)
+    coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
+    posterior = Posterior(
+        model, guide, content["weighting"], coefficients, content["data"] and _unpack(content["data"])
+    )
+    history = pd.DataFrame(content["history"])
+    return posterior, history.set_index("step") if "step" in history else history, content["notes"]

@@ -1,0 +1,1 @@
+"""The Kalman and ensemble smoothers, which guides, objectives and checks share."""

@@ -1,0 +1,72 @@
+"""What test_team.py runs, alone and under torchrun."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from exact import build, waves
+from pyro.infer.autoguide import AutoNormal
+from pyro.nn import PyroModule, PyroSample
+from torch import nn
+
+import pyro_daoden as dd
+from pyro_daoden.inference.loop import seeded
+from pyro_daoden.inference.processes import Team
+from pyro_daoden.inference.svi import Schedule, Variational
+
+DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves(12, 8))])
+
+
+class UncertainPull(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.rate = PyroSample(dist.LogNormal(torch.tensor(-3.0).double(), 0.5))
+
+    def forward(self, z):
+        return self.rate * (3 - z)
+
+
+def gradients():
+    """Of ragged batches that split unevenly, or leave one process without a sequence."""
+    found = {}
+    for name, objective in {
+        "elbo": dd.IWAE(1),
+        "iwae": dd.IWAE(3),
+        "fivo": dd.FIVO(3),
+        "priors": dd.IWAE(1),
+    }.items():
+        model, guide = build(DATA, field=UncertainPull() if name == "priors" else "bilinear")
+        if name == "priors":
+            guide.parameter_guide = AutoNormal(model.priors)
+        loop = Variational(model, guide, objective, DATA, None, Schedule(1, 5, 0.01), 0, Team.find())
+        for rows in ([3, 0, 6, 9, 4], [2]):
+            with seeded(1):
+                found[f"{name} {rows}"] = loop.gradient(np.array(rows))
+    return found
+
+
+def fitted(folder, rank):
+    torch.manual_seed(rank)  # as in a script that seeds nothing, each process starts its field elsewhere
+    options = {"steps": 6, "batch_size": 5, "hidden_size": 4, "dtype": torch.float64, "progress": False}
+    result = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
+    resumed = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
+    refined = dd.fit(DATA, degree=1, refine=True, **options)
+    own = dd.fit(DATA, field=nn.Linear(2, 2), refine=True, **options)
+    refined.save(folder / "fit.pt")
+    return [each.model.state_dict() for each in (result, resumed, refined, own)]
+
+
+if __name__ == "__main__":
+    folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
+    found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Team.find().size}
+    try:
+        dd.fit(DATA, steps=1, checkpoint=folder / "run.pt")
+    except ValueError as error:
+        found["refusal"] = str(error)
+    if sys.platform == "linux":
+        policies = {os.sched_getscheduler(int(thread)) for thread in os.listdir("/proc/self/task")}
+        found["policies"] = os.sched_getscheduler(0), policies
+    torch.save(found, folder / f"rank{rank}.pt")
