@@ -80,24 +80,24 @@ def throughput(steps: int, threads: int, together: bool) -> float | None:
     Unless `together`, each process trains alone on its share, which shows what the machine allows.
     """
     import torch
-    from pyro_daoden.inference.loop import seeded
+    from pyro_daoden.seeding import seeded
     from pyro_daoden.inference.svi import Schedule, Variational
-    from pyro_daoden.inference.processes import Team
+    from pyro_daoden.inference.processes import Processes
 
     import pyro_daoden as dd
 
     torch.set_num_threads(threads)
-    data, team = dd.systems.lorenz96(64, 40).data, Team.find()
+    data, processes = dd.systems.lorenz96(64, 40).data, Processes.find()
     with seeded(0):
         model = dd.StateSpaceModel.for_data(data, field="conv")
         guide = dd.BiLSTMGuide(model)
-    batch, partners = (16, team) if together else (16 // team.size, Team())
+    batch, partners = (16, processes) if together else (16 // processes.size, Processes())
     for count in (2, steps):  # the first run warms up
         loop = Variational(model, guide, dd.IWAE(1), data, None, Schedule(count, batch, 1e-3), 0, partners)
         start = time.perf_counter()
         loop.run(progress=False)
-        team.add(torch.zeros(1))  # waits for the slower process
-    return None if team.rank else 16 * steps / (time.perf_counter() - start)
+        processes.add(torch.zeros(1))  # waits for the slower process
+    return None if processes.rank else 16 * steps / (time.perf_counter() - start)
 
 
 def apart(function: Callable[..., Any], *arguments: Any, processes: int = 1) -> Any:

@@ -9,6 +9,7 @@ from .guides.bilstm import BiLSTMGuide, MAPGuide
 from .guides.enks import EnKSGuide
 from .guides.laplace import LaplaceGuide
 from .io.readers import read
+from .kernels import use_kernels
 from .model.emission import Emission
 from .model.fields import PolynomialField
 from .model.initial import InitialState
@@ -49,4 +50,5 @@ __all__ = [
     "read",
     "score",
     "systems",
+    "use_kernels",
 ]

@@ -13,8 +13,8 @@ import xarray as xr
 
 from .. import fitting
 from ..data.observations import Observations
-from ..inference.loop import seeded
 from ..results.fit import Fit, load
+from ..seeding import seeded
 from . import inputs, messages, outputs, pictures
 
 _MODEL = "field", "degree", "state_dim", "emission", "obs_std"

@@ -7,9 +7,9 @@ from argparse import Namespace
 
 from ..data.systems.lorenz import L63_STD, lorenz63
 from ..fitting import fit
-from ..inference.loop import seeded
 from ..results.scores import Scores
 from ..results.scoring import score
+from ..seeding import seeded
 from . import outputs, pictures
 
 NOISE, MISSING, LAMBDA1 = 1 / 3, 0.875, 0.91

@@ -27,7 +27,8 @@ class Observations:
         values: an array or tensor `(time, channel)` or `(sequence, time, channel)`, a list of
             `(time, channel)` arrays of different lengths, a DataFrame or an xarray object. NaN marks
             a missing entry. A memory-mapped array stays on disk.
-        dt: the spacing of a regular grid. With neither `dt` nor `times`, time counts steps.
+        dt: the spacing of a regular grid. With neither `dt` nor `times`, time counts steps, and a
+            trained model takes them for steps of its own length.
         times: the time of each step, shared or per sequence. Dates count in days.
         mask: True where observed. What lies under a False is never read.
         controls: known inputs, shaped like `values`. Each row holds until the next time.
@@ -71,6 +72,8 @@ class Observations:
         if not isinstance(self._raw, np.memmap):
             self._raw = self._raw.copy()  # later edits of the caller's array must not reach us
 
+        #: Whether the times were given. If not, a model reads the steps as its own.
+        self.timed = dt is not None or times is not None
         if times is None:
             self.dt, self.dated = 1.0 if dt is None else arrays.check_step(dt), False
             self._times = np.broadcast_to(np.arange(steps) * self.dt, (count, steps))
@@ -84,8 +87,8 @@ class Observations:
         self.total = count
         # For a view: the row and first step of each sequence in the arrays above.
         self._origin: tuple[np.ndarray, np.ndarray] | None = None
-        # For a share of a batch: its first row there, and the batch's sequences and steps.
-        self._place: tuple[int, int, int] | None = None
+        #: For one process's share of a batch: its first row there, and the batch's sequences and steps.
+        self.place: tuple[int, int, int] | None = None
 
     def _read_mask(self, mask: Any) -> np.ndarray:
         if isinstance(mask, np.memmap) and mask.dtype == bool and mask.ndim == 3:
@@ -193,44 +196,7 @@ class Observations:
             raise IndexError("Time can only be cut with a plain slice, as in data[:, 10:50].")
         rows = np.atleast_1d(np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)])
         start, stop, _ = window.indices(self.shape[1])
-        return self._cut(rows, np.full(len(rows), start), np.minimum(self._lengths[rows], stop) - start)
-
-    def _cut(self, rows: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> Observations:
-        """The pieces `[start, start + length)` of the given sequences, as sequences of their own."""
-        if len(rows) == 0 or lengths.min() < 1:
-            raise IndexError("The selection is empty, or leaves a sequence without any step.")
-        offsets = np.arange(lengths.max())
-        stored, starts = self._locate(rows, starts)
-        where = stored[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
-        keep = (offsets < lengths[:, None])[..., None]
-        if self._given_mask is not None:
-            keep = keep & self._given_mask[where]
-        part = self._with_values(np.where(keep, self._raw[where], np.nan))
-        part._times, part._controls, part._lengths = self._times[where], self._controls[where], lengths
-        part.sequence_names, part.total = self.sequence_names[rows], len(rows)
-        return part
-
-    def _locate(self, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (
-            (rows, starts)
-            if self._origin is None
-            else (self._origin[0][rows], self._origin[1][rows] + starts)
-        )
-
-    def _view(self, rows: np.ndarray, starts: Any = 0, lengths: np.ndarray | None = None) -> Observations:
-        """Like `_cut`, but nothing is read until a selection is made."""
-        view = self._with_values(self._raw)
-        view._given_mask, view._origin = self._given_mask, self._locate(rows, starts + np.zeros_like(rows))
-        view._lengths = self._lengths[rows] if lengths is None else lengths
-        view.sequence_names, view.total = self.sequence_names[rows], len(rows)
-        return view
-
-    def _with_values(self, values: np.ndarray) -> Observations:
-        other = copy.copy(self)
-        for cached in ("values", "mask", "times", "controls", "_batch"):
-            vars(other).pop(cached, None)
-        other._raw, other._given_mask, other._place, other._origin = values, None, None, None
-        return other
+        return cut(self, rows, np.full(len(rows), start), np.minimum(self._lengths[rows], stop) - start)
 
     def batches(
         self, size: int, *, scale: bool = True, generator: torch.Generator | None = None
@@ -255,11 +221,79 @@ class Observations:
         counts = 1 + np.maximum(0, -((length - self._lengths) // stride))
         rows = np.repeat(np.arange(len(self)), counts)
         starts = (np.arange(len(rows)) - np.repeat(counts.cumsum() - counts, counts)) * stride
-        return self._view(rows, starts, np.minimum(length, self._lengths[rows] - starts))
+        return view(self, rows, starts, np.minimum(length, self._lengths[rows] - starts))
 
     def time_coordinates(self) -> np.ndarray:
         """`(sequence, time)` as the user gave them: numbers, or dates."""
         return arrays.to_dates(self.times.numpy()) if self.dated else self.times.numpy()
+
+
+def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> Observations:
+    """The pieces `[start, start + length)` of the given sequences, as sequences of their own."""
+    if len(rows) == 0 or lengths.min() < 1:
+        raise IndexError("The selection is empty, or leaves a sequence without any step.")
+    offsets = np.arange(lengths.max())
+    stored, starts = _locate(data, rows, starts)
+    where = stored[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
+    keep = (offsets < lengths[:, None])[..., None]
+    if data._given_mask is not None:
+        keep = keep & data._given_mask[where]
+    part = with_values(data, np.where(keep, data._raw[where], np.nan))
+    part._times, part._controls, part._lengths = data._times[where], data._controls[where], lengths
+    part.sequence_names, part.total = data.sequence_names[rows], len(rows)
+    return part
+
+
+def _locate(data: Observations, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return (rows, starts) if data._origin is None else (data._origin[0][rows], data._origin[1][rows] + starts)
+
+
+def view(
+    data: Observations, rows: np.ndarray, starts: Any = 0, lengths: np.ndarray | None = None
+) -> Observations:
+    """Like `cut`, but nothing is read until a selection is made."""
+    part = with_values(data, data._raw)
+    part._given_mask, part._origin = data._given_mask, _locate(data, rows, starts + np.zeros_like(rows))
+    part._lengths = data._lengths[rows] if lengths is None else lengths
+    part.sequence_names, part.total = data.sequence_names[rows], len(rows)
+    return part
+
+
+def with_values(data: Observations, values: np.ndarray) -> Observations:
+    """Other values at the times and controls of `data`."""
+    other = copy.copy(data)
+    for cached in ("values", "mask", "times", "controls"):
+        vars(other).pop(cached, None)
+    other._raw, other._given_mask, other.place, other._origin = values, None, None, None
+    return other
+
+
+def with_step(data: Observations, dt: float) -> Observations:
+    """`data` that came without times, on a grid of `dt`."""
+    other = copy.copy(data)
+    vars(other).pop("times", None)
+    other._times, other.dt, other.timed = data._times * dt, dt, True
+    return other
+
+
+def pack(data: Observations) -> dict[str, Any]:
+    """`data` as tensors and plain values, for a file."""
+    labels = data.sequence_names
+    return {
+        **{name: getattr(data, name) for name in ("values", "times", "controls", "lengths")},
+        **{name: getattr(data, name) for name in ("names", "control_names", "dt", "dated", "time_name")},
+        "sequence_names": (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist(),
+    }
+
+
+def unpack(stored: dict[str, Any]) -> Observations:
+    """The inverse of `pack`."""
+    given = {name: stored[name] for name in ("names", "control_names", "controls", "dt")}
+    data = Observations(stored["values"], allow_unobserved=True, **given)
+    data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
+    data.dated, data.time_name = stored["dated"], stored["time_name"]
+    data.sequence_names = np.array(stored["sequence_names"])
+    return data
 
 
 def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> list[str]:

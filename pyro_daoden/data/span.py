@@ -9,6 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+MAX_SUBSTEPS = 2_000
+
+
+def substeps(dt: np.ndarray, max_step: float | None) -> np.ndarray:
+    """How many equal RK4 steps cover each interval; none for padding."""
+    if max_step is None:
+        return (dt > 0).astype(np.int64)
+    # The slack keeps rounding from splitting an interval that equals a multiple of max_step.
+    count = np.maximum(np.ceil(dt / float(max_step) - 0.01), dt > 0)
+    if count.max(initial=0) > MAX_SUBSTEPS:
+        raise ValueError(
+            f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
+            "Check the time unit, or split the sequence at that gap."
+        )
+    return count.astype(np.int64)
+
 
 def sources(steps: int, n_step: int) -> np.ndarray:
     """The time that each of 1..steps-1 is forecast from: one back before `n_step`, then `n_step` back."""

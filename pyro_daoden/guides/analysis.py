@@ -13,14 +13,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..data.span import Span
-from ..kernels.compiled.recurrence import LIMIT
-from ..model.bound import Parts
+from ..kernels import LIMIT, PER_STEP
+from ..model.bound import BoundModel
 from ..model.transition import squareplus
 
-PER_STEP = 6  # this many leading fields of a Law are (sequence, time - 1, ...)
 
-
-class Law(NamedTuple):
+class Analysis(NamedTuple):
     """`gain` is `(..., state, neighbour)`. A `tangent` with entries replaces F(z) by `anchor + tangent · z`."""
 
     target: Tensor
@@ -34,8 +32,8 @@ class Law(NamedTuple):
     neighbours: Tensor
 
     @classmethod
-    def affine(cls, target: Tensor, gain: Tensor, width: Tensor, neighbours: Tensor) -> Law:
-        """A law without the decoder's hidden layer, on the exact forecast."""
+    def affine(cls, target: Tensor, gain: Tensor, width: Tensor, neighbours: Tensor) -> Analysis:
+        """An analysis without the decoder's hidden layer, on the exact forecast."""
         none, states = target[..., :0].detach(), target.shape[-1]
         weights = target.new_zeros(0, states), target.new_zeros(2 * states, 0)
         return cls(target, gain, width, none, none, none, *weights, neighbours)
@@ -45,16 +43,16 @@ class Law(NamedTuple):
         """Whether the forecast is the tangent's."""
         return self.tangent.shape[-1] > 0
 
-    def at(self, step: int) -> Law:
-        """The law of time `step + 1`."""
-        return Law(*(part[:, step] for part in self[:PER_STEP]), *self[PER_STEP:])
+    def at(self, step: int) -> Analysis:
+        """The analysis of time `step + 1`."""
+        return Analysis(*(part[:, step] for part in self[:PER_STEP]), *self[PER_STEP:])
 
-    def analyse(self, parts: Parts, parent: Tensor, span: Span) -> tuple[Tensor, Tensor]:
+    def analyse(self, bound: BoundModel, parent: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """The next state's mean, and the factor on `width` that gives its standard deviation."""
         if self.linearised:
             f = self.anchor + (self.tangent * parent.unsqueeze(-2)).sum(-1)
         else:
-            f = parts.standard_forecast(parent, span)
+            f = bound.standard_forecast(parent, span)
         f = f.nan_to_num(LIMIT).clamp(-LIMIT, LIMIT)
         push, lift = ((f @ self.w_in.T + self.drive).relu() @ self.w_out.T).chunk(2, -1)
         pull = (self.gain * (self.target - f)[..., self.neighbours]).sum(-1)

@@ -2,30 +2,42 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from typing import Any
+from typing import Any, Self
+from weakref import WeakKeyDictionary
 
 import pyro
 import torch
 from pyro import poutine
-from pyro.poutine.runtime import _PYRO_STACK
-from pyro.poutine.trace_messenger import TraceMessenger
 from torch import Tensor
 
+from .. import kernels
+from ..compat import attach_autoguides, children, traces_in_progress
 from ..data.span import Span
 from ..model.batch import Batch
-from ..model.bound import Parts, priors_in
-from ..model.distributions import stack
-from ..model.registry import Registered
+from ..model.bound import BoundModel
+from ..model.distributions import split_particles, stack
+from ..model.priors import priors_in
+from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel, annealed
-from .analysis import Law
+from ..seeding import seeded
+from .analysis import Analysis
 
-MAX_LINEARISED_STATES = 32
-_SECANT = 0.05
+MAX_LINEARISED_STATES = 32  # the secant takes one call of the field per state
+_SECANT = 0.05  # standard deviations: about a draw's distance from its target
+_warned: WeakKeyDictionary[StateSpaceModel, set[str]] = WeakKeyDictionary()
 
 
 class SlowPathWarning(UserWarning):
     """A computation runs as a Python loop over time, because the kernels cannot serve it."""
+
+
+def warn_of_slow_path(model: StateSpaceModel, message: str) -> None:
+    """Say it once per model, and not to one who turned the kernels off."""
+    if kernels.enabled() and message not in _warned.setdefault(model, set()):
+        warnings.warn(message, SlowPathWarning, stacklevel=3)
+        _warned[model].add(message)
 
 
 class Guide(Registered):
@@ -36,24 +48,59 @@ class Guide(Registered):
     model: StateSpaceModel
 
     def __init__(self, model: StateSpaceModel, parameter_guide: Any = None) -> None:
-        super().__init__()
         if not isinstance(model, StateSpaceModel):
             raise TypeError(f"A guide takes the StateSpaceModel itself, not a {type(model).__name__}.")
+        super().__init__(model.name_for_guide(type(self).__name__))
         vars(self)["model"] = model
         self.parameter_guide = parameter_guide
 
-    def _parameter_guide(self) -> Any:
-        return self._modules.get("parameter_guide", vars(self).get("parameter_guide"))
+    def __getstate__(self) -> dict[str, Any]:
+        if children(self).get("parameter_guide") is not None:
+            self.build_autoguide()  # a pickled autoguide forgets its model, and could not do this later
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        attach_autoguides(self.part("parameter_guide"), self.model.priors)
+
+    def copy(self) -> Self:
+        """An independent copy, with a copy of the model."""
+        other = copy.deepcopy(self)
+        for guide in self.guides():
+            attach_autoguides(guide.part("parameter_guide"), self.model.priors)
+        return other
+
+    def guides(self) -> list[Guide]:
+        """This guide, and those inside it."""
+        return [module for _, module in modules_in(self) if isinstance(module, Guide)]
+
+    def take_names(self, name: str | None, *, replacing: bool = False) -> None:
+        """Move the model to `name`, and its guides along, as `take_name` does."""
+        self.model.take_name(name, replacing=replacing)
+        self.model.guide_counts.clear()
+        for guide in self.guides():
+            guide.take_name(self.model.name_for_guide(type(guide).__name__), replacing=replacing)
+
+    @property
+    def autoguide(self) -> Any:
+        """The guide of the model's priors that this one runs, if any."""
+        return self.part("parameter_guide")
+
+    def build_autoguide(self) -> None:
+        """An autoguide makes its parameters on its first call."""
+        if self.autoguide is not None and getattr(self.autoguide, "prototype_trace", True) is None:
+            with poutine.block(), torch.no_grad(), seeded(0):
+                self.parameter_values(None)
 
     def parameter_values(self, data: Any) -> dict[str, Tensor]:
         """Values for the model's priors, from `parameter_guide` or from a guide that ran before this one."""
         paths = priors_in(self.model)
         if not paths:
             return {}
-        if self._parameter_guide() is not None:
+        if self.autoguide is not None:
             self.name_children()
-            return dict(self._parameter_guide()(data))
-        traces: Any = [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+            return dict(self.autoguide(data))
+        traces = traces_in_progress()
         if any("sequences" in nodes for nodes in traces):
             raise ValueError(
                 "Another guide has made the plate 'sequences' already. Build autoguides and "
@@ -61,49 +108,62 @@ class Guide(Registered):
             )
         return {path: nodes[path]["value"] for nodes in traces for path in paths if path in nodes}
 
-    def central_parts(self) -> Parts:
+    def central(self) -> BoundModel:
         """The model with its random parameters, if any, at their posterior medians."""
-        auto = self._parameter_guide()
+        auto = self.autoguide
+        self.build_autoguide()
+        for module in (self.model, *self.guides()):
+            module.adopt()  # the store may have been restored since they last ran
         with poutine.block(), torch.no_grad():
             return self.model.bind(auto.median() if auto is not None and self.model.has_priors else None)[0][
                 0
             ]
 
-    def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Any]:
-        """The distribution of `z` under each of the parts."""
+    def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Any]:
+        """The distribution of `z` under each of the models."""
         raise NotImplementedError
 
-    def _site(self, each: list[Parts], particles: torch.Size, batch: Batch, n_step: int) -> Any:
+    def _site(self, each: list[BoundModel], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         return stack(self.posteriors(each, batch, n_step), particles)
 
-    def forward(self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0) -> Tensor:
+    def forward(
+        self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
+    ) -> Tensor:
+        """Sample `z`. `ReweightedWakeSleep` passes the `observations` that it dreamt, to stand in for the data."""
         batch = self.model.prepare(data)
         each, particles = self.model.bind(self.parameter_values(data))
         self.model.adopt()  # the guide uses the field before the model has run
         self.declare()
-        posterior = self._site(each, particles, batch, n_step)
+        if observations is None or "x" not in observations:
+            posterior = self._site(each, particles, batch, n_step)
+        else:
+            dreams = observations["x"]
+            leading, each = dreams.shape[:-3], each * dreams.shape[:-3].numel()
+            batches = map(batch.with_values, split_particles(dreams, leading) if leading else [dreams])
+            posterior = stack(
+                [self._site([bound], torch.Size(), own, n_step) for bound, own in zip(each, batches)], leading
+            )
         with batch.plate(), annealed(kl_weight):
             return pyro.sample("z", posterior)
 
 
-def linearise(law: Law, parts: Parts, around: Tensor, span: Span) -> Law:
+def linearise(analysis: Analysis, bound: BoundModel, around: Tensor, span: Span) -> Analysis:
     """Put a field that the kernels cannot integrate on their path.
 
     The guide's forecast becomes the secant of F at `around`, which takes one call of the field for all
     times. The model keeps the exact F, and the guide's density stays exact, so every bound holds.
     """
     states = around.shape[-1]
-    if around.device.type != "cpu" or around.numel() == 0:
-        return law
+    if around.numel() == 0:
+        return analysis
     if states > MAX_LINEARISED_STATES:
-        warnings.warn(
+        warn_of_slow_path(
+            bound.model,
             f"This field is not compiled and has over {MAX_LINEARISED_STATES} states, so the guide loops over "
             "time in Python, which is slow. A polynomial field avoids that.",
-            SlowPathWarning,
-            stacklevel=2,
         )
-        return law
+        return analysis
     nudges = torch.cat([around.new_zeros(1, states), _SECANT * torch.eye(states).to(around)])
-    centre, nudged = parts.standard_forecast(around + nudges[:, None, None], span).split([1, states])
+    centre, nudged = bound.standard_forecast(around + nudges[:, None, None], span).split([1, states])
     tangent = ((nudged - centre) / _SECANT).permute(1, 2, 3, 0)
-    return law._replace(anchor=centre[0] - (tangent * around.unsqueeze(-2)).sum(-1), tangent=tangent)
+    return analysis._replace(anchor=centre[0] - (tangent * around.unsqueeze(-2)).sum(-1), tangent=tangent)

@@ -9,13 +9,15 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from ..compat import own_parameters
 from ..model.batch import Batch, parents_of
-from ..model.bound import Parts
+from ..model.bound import BoundModel
+from ..model.fields import ring_radius
 from ..model.initial import DENSE_STATES
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
 from . import inputs
-from .analysis import Law
+from .analysis import Analysis
 from .base import Guide, linearise
 from .encoder import CODE, PRESETS, Encoder, Sizes
 from .heads import Encoding
@@ -23,7 +25,13 @@ from .proposal import Gaussian, Proposal
 
 
 class BiLSTMGuide(Guide):
-    """q(z | x) from a bidirectional LSTM and a decoder that corrects the model's forecast Fⁿ(z).
+    """DAODEN's inference model: a bidirectional LSTM, and a decoder that corrects the model's forecast.
+
+        h_k = BiLSTM(x, mask)_k                    what the past and the future say about time k
+        z_0 ~ N(μ(h_0), Σ(h_0))
+        z_k ~ N(f + G (m - f) + s a, (s b)²)       f = Fⁿ(z_{k-n})
+
+    The target m, the gain G and the width s are read from h_k; a and b come from a layer that also reads f.
 
     It is amortised: it serves sequences and lengths that it was not trained on. For a convolutional
     field, all sites share one small network that reads its neighbours.
@@ -60,7 +68,7 @@ class BiLSTMGuide(Guide):
                 raise ValueError(f"{name} must be a positive integer, not {value!r}.")
         self.hidden_size, self.stride, self.preset = hidden_size, stride, preset
 
-        radius: Any = getattr(getattr(model.transition, "field", None), "radius", None)
+        radius: Any = ring_radius(model.transition)
         self.ring = preset is None and radius is not None and len(units.channel_names) == states
         own = torch.arange(states)[:, None]
         if self.ring:
@@ -93,19 +101,19 @@ class BiLSTMGuide(Guide):
         guess = inputs.blur(units, inputs.first_guess(units, features, batch.lengths))
         return Encoding(*self.part("encoder")(features, self.columns, batch.lengths), guess, self.neighbours)  # type: ignore[call-arg]
 
-    def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Proposal]:
+    def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         encoding, states, span = self._encode(batch), len(self.neighbours), batch.span(n_step)
-        w_in, w_out = self._parameters["decoder"].split([states, 2 * states])  # type: ignore[union-attr]
+        w_in, w_out = own_parameters(self)["decoder"].split([states, 2 * states])
         proposals = []
-        for parts in each:
-            level, stretch = parts.noise_factors(span)
+        for bound in each:
+            level, stretch = bound.noise_factors(span)
             mean, root, target, *rest = encoding.heads(level * self.correction, stretch)
             start, none = Gaussian(mean, root), target.new_empty((*target.shape[:-1], 0))
-            law = Law(target, *rest, none, none, w_in.T, 0.1 * w_out, self.neighbours)  # type: ignore[call-arg]
-            if not parts.compilable:
+            analysis = Analysis(target, *rest, none, none, w_in.T, 0.1 * w_out, self.neighbours)  # type: ignore[call-arg]
+            if bound.tape is None:
                 path = torch.cat([start.mean.unsqueeze(1), target], 1)
-                law = linearise(law, parts, parents_of(path, n_step), span)
-            proposals.append(Proposal(parts, batch, n_step, start, law))
+                analysis = linearise(analysis, bound, parents_of(path, n_step), span)
+            proposals.append(Proposal(bound, batch, n_step, start, analysis))
         return proposals
 
 
@@ -126,6 +134,6 @@ class MAPGuide(BiLSTMGuide):
         if isinstance(noise, ProcessNoise) and noise.log_level.requires_grad:
             noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))
 
-    def _site(self, each: list[Parts], particles: torch.Size, batch: Batch, n_step: int) -> Any:
+    def _site(self, each: list[BoundModel], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         modes = torch.stack([proposal.mean_path() for proposal in self.posteriors(each, batch, n_step)])
         return dist.Delta(modes.reshape(particles + modes.shape[1:]), event_dim=2, validate_args=False)

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..kernels.compiled.encoder import SEGMENT
-from ..kernels.encoder import compiled_encoder
-from ..model.flow import is_single
+from .. import kernels
+from ..kernels import SEGMENT
 
 CODE = 16  # the size of what the default LSTMs read
 
@@ -73,8 +72,8 @@ class Encoder(nn.Module):
         default = (
             self.sizes[:3] == (self.sizes.hidden, 1, (self.sizes.hidden, CODE)) and not self.sizes.sigmoid
         )
-        if default and is_single(features):
-            return compiled_encoder(self.weights, self.shapes, self.sizes.stride, features, columns, lengths)
+        if default and kernels.serves_single(features):
+            return kernels.encode(self.weights, self.shapes, self.sizes.stride, features, columns, lengths)
         return self.reference(features, columns, lengths)
 
     def reference(self, features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,16 +1,13 @@
-"""Read the encoder's outputs as a Gaussian for z_0 and a law for the later states."""
+"""Read the encoder's outputs as a Gaussian for z_0 and an analysis for the later states."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..kernels.compiled import heads as kernels
-from ..model.flow import array, is_single
+from .. import kernels
 
 
 class Encoding(NamedTuple):
@@ -60,38 +57,8 @@ class Encoding(NamedTuple):
 
     def heads(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
         """The mean and root of z_0, then target, gain, width and drive, for the noise `level · stretch`."""
-        if not is_single(level):
+        if not kernels.serves_single(level):
             return self.reference(level, stretch)
-        return _Heads.apply(self.outputs, self.first, level, stretch, self)
-
-
-class _Heads(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, outputs: Tensor, first: Tensor, level: Tensor, stretch: Tensor, encoding: Encoding
-    ) -> tuple[Tensor, ...]:
-        (group, columns, units), (count, times, states) = encoding.sizes(), encoding.guess.shape
-        reach, steps, raw = encoding.neighbours.shape[1], (count, times - 1), array(outputs)
-        logs = raw.reshape(count, states // group, times, -1)[
-            :, :, 1:, group * (reach + 1) : group * (reach + 2)
-        ]
-        width = np.ascontiguousarray(logs.swapaxes(1, 2)).reshape(*steps, states)
-        with np.errstate(over="ignore"):  # it surfaces as a non-finite loss
-            width = np.exp(width)  # NumPy's is vectorised, and a kernel's is not
-        shapes = (count, states), (count, states, columns), (*steps, states), (*steps, states, reach)
-        out = kernels.Heads(
-            *(np.zeros(s, raw.dtype) for s in shapes), width, np.zeros((*steps, units), raw.dtype)
-        )  # type: ignore[call-arg]
-        ctx.inputs = array(level).copy(), array(stretch, *steps)
-        kernels.forward(
-            raw, array(first), array(encoding.guess), *ctx.inputs, array(encoding.neighbours), out
+        return kernels.heads(
+            self.outputs, self.first, level, stretch, self.guess, self.neighbours, self.sizes()
         )
-        ctx.out, ctx.shapes = out, (outputs.shape, first.shape, level.shape)
-        return tuple(map(torch.from_numpy, out))
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        outputs, first, level = (np.zeros(shape, np.float32) for shape in ctx.shapes)
-        kernels.backward(outputs, first, *ctx.inputs, ctx.out, kernels.Heads(*map(array, seeds)), level)
-        return *map(torch.from_numpy, (outputs, first, level)), None, None

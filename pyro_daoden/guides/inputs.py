@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
 
-from ..kernels.compiled import inputs as kernels
+from .. import kernels
 from ..model.batch import Batch
-from ..model.flow import array
 from ..model.units import Units
 
 
@@ -17,11 +17,29 @@ def features(units: Units, batch: Batch) -> Tensor:
     All are standardised. Gaps are filled linearly and the ends with the nearest value; the values
     themselves are zero where missing.
     """
-    count, steps, channels = batch.values.shape
-    given = batch.values, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
-    out = torch.zeros(count, steps, 3 * channels + 1 + batch.controls.shape[-1], dtype=batch.values.dtype)
-    kernels.read(*(array(tensor.cpu()) for tensor in given), float(units.dt), out.numpy())
-    return out.to(batch.values.device)
+    if kernels.serves(batch.values):
+        given = batch.values, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
+        return kernels.features(*given, float(units.dt))
+    standard = (torch.cat([batch.values, batch.controls], -1) - units.input_loc) / units.input_scale
+    values, controls = standard.tensor_split([batch.values.shape[-1]], -1)
+    values = torch.where(batch.mask, values.clamp(-kernels.CLIP, kernels.CLIP), 0.0)
+    dt = pad(batch.dt, (1, 0)).unsqueeze(-1)
+    log_step = torch.where(dt > 0, dt / units.dt, 1.0).log()
+    return torch.cat(
+        [_interpolate(values, batch.mask, dt.cumsum(1)), batch.mask, values, log_step, controls], -1
+    )
+
+
+def _interpolate(values: Tensor, mask: Tensor, times: Tensor) -> Tensor:
+    steps = values.shape[1]
+    index = torch.arange(steps, device=values.device)[:, None]
+    before = torch.where(mask, index, -1).cummax(1).values
+    after = torch.where(mask, index, steps).flip(1).cummin(1).values.flip(1)
+    ends = torch.where(before < 0, after, before), torch.where(after == steps, before, after)
+    before, after = (end.clamp(0, steps - 1) for end in ends)
+    start, stop = (times.expand_as(values).gather(1, end) for end in (before, after))
+    share = torch.where(stop > start, (times - start) / (stop - start), 0.0)
+    return torch.lerp(values.gather(1, before), values.gather(1, after), share)
 
 
 def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
@@ -48,6 +66,6 @@ def blur(units: Units, z: Tensor) -> Tensor:
     reach = min(10, int(units.time_scale / units.dt / 4.8))
     if reach == 0:
         return z
-    out = torch.empty(z.shape, dtype=z.dtype)
-    kernels.blur(array(z.cpu()), reach, out.numpy())
-    return out.to(z.device)
+    if kernels.serves(z):
+        return kernels.blur(z, reach)
+    return avg_pool1d(pad(z.mT, (reach, reach), mode="replicate"), 2 * reach + 1, 1).mT

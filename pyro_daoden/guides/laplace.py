@@ -9,35 +9,32 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ..model.batch import Batch
-from ..model.bound import Parts
-from ..model.precise import precise
+from ..model.batch import Batch, chunks
+from ..model.bound import BoundModel
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
-from ..smoothing.modes import MAX_STATES, chunks, serial_blas, smooth
+from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, smooth
 from . import inputs
-from .analysis import Law
+from .analysis import Analysis
 from .base import Guide
 from .bilstm import BiLSTMGuide
 from .proposal import Gaussian, Proposal
 
+_RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
+_GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
+
 
 @torch.no_grad()
-def starting_paths(
-    model: StateSpaceModel, start: Any, parts: Parts, batch: Batch, draw: bool = False
-) -> Tensor:
+def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, draw: bool = False) -> Tensor:
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
     paths = []
-    for rows in chunks(batch, model.state_dim, 200):
+    for rows in chunks(batch, len(bound.loc), _GUIDE_WIDTH):
         part = batch.select(rows)
-        units = model.part("units")
-        z = inputs.first_guess(units, inputs.features(units, part), part.lengths)
-        if isinstance(start, BiLSTMGuide):
-            proposal = start.posteriors([parts], part, 1)[0]
-            answer = ((proposal.sample() if draw else proposal.mean_path()) - parts.loc) / parts.scale
-            z = torch.where(
-                (answer - z).abs().amax(-1, keepdim=True) < 6, answer, z
-            )  # unless it has run away
+        z = inputs.first_guess(bound.units, inputs.features(bound.units, part), part.lengths)
+        if start is not None:
+            proposal = start.posteriors([bound], part, 1)[0]
+            answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
+            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < _RUNAWAY, answer, z)
         paths.append(z)
     return torch.cat(paths).cpu().double()
 
@@ -71,25 +68,28 @@ class LaplaceGuide(Guide):
             raise ValueError("start must be a BiLSTMGuide or MAPGuide of a model with the same states.")
         self.start = start
 
-    def _parameter_guide(self) -> Any:
-        own, start = super()._parameter_guide(), self._modules.get("start")
-        return start._parameter_guide() if own is None and isinstance(start, Guide) else own
+    @property
+    def autoguide(self) -> Any:
+        own, start = self.part("parameter_guide"), self.part("start")
+        return start.autoguide if own is None and start is not None else own
 
     def declare(self) -> None:
         """Only an autoguide has anything to learn here."""
-        if self._parameter_guide() is not None:
+        if self.autoguide is not None:
             super().declare()
 
-    def systems(self, parts: Parts, batch: Batch) -> Iterator[tuple[Tensor, Linearised]]:
+    def systems(self, bound: BoundModel, batch: Batch) -> Iterator[tuple[Tensor, Linearised]]:
         """Chunks of rows, each linearised at its mode."""
-        start, wide = self._modules.get("start"), batch.double()
+        start, wide = self.part("start"), batch.double()
         with poutine.block():
-            exact = precise(self.model, parts)[1]
-            z = starting_paths(self.model, start, parts, batch)
+            double = bound.double()
+            z = starting_paths(start, bound, batch)
         for rows in chunks(batch, self.model.state_dim):
-            with poutine.block(), serial_blas():
+            with poutine.block():
                 part = wide.select(rows)
-                system = Linearised(exact, part, smooth(exact, part, z[rows], 0.3 if start is None else 0.03))
+                system = Linearised(
+                    double, part, smooth(double, part, z[rows], ROUGH_START if start is None else CLOSE_START)
+                )
             if not system.evidence.isfinite().all():
                 raise FloatingPointError(
                     f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "
@@ -97,27 +97,41 @@ class LaplaceGuide(Guide):
                 )
             yield rows, system
 
-    def posteriors(self, each: list[Parts], batch: Batch, n_step: int) -> list[Proposal]:
+    def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         if n_step != 1:
             raise ValueError("LaplaceGuide smooths the one-step prior only. Use n_step=1, or BiLSTMGuide.")
-        return [self._proposal(parts, batch) for parts in each]
+        return [self._proposal(bound, batch) for bound in each]
 
     @torch.no_grad()
     def _pieces(self, system: Linearised) -> tuple[Tensor, ...]:
         q, identity = system.q.unsqueeze(-1), torch.eye(system.z.shape[-1]).to(system.z)
-        shrunk = torch.where(system.batch.active[..., None, None], system.inverse[:, 1:], identity)
-        mode, first = system.z + system.delta, system.inverse[:, 0]
+        shrunk = torch.where(system.batch.active[..., None, None], system.factors.inverse[:, 1:], identity)
+        mode, first = system.z + system.delta, system.factors.inverse[:, 0]
         expected = system.forecast + (system.jacobian @ system.delta[:, :-1].unsqueeze(-1))[..., 0]
         roots = (
             torch.linalg.cholesky((first + first.mT) / 2),
             q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2),
         )
         gain = identity - q * shrunk / q.mT
-        return mode[:, 0], *roots, expected, gain, system.q.square() * system.strain
+        return mode[:, 0], *roots, expected, gain, system.q.square() * system.multiplier
 
-    def _proposal(self, parts: Parts, batch: Batch) -> Proposal:
-        columns = zip(*(self._pieces(system) for _, system in self.systems(parts, batch)))
-        first, first_root, roots, expected, gain, shift = (torch.cat(c).to(parts.loc) for c in columns)
-        states = torch.arange(len(parts.loc), device=parts.loc.device)
-        law = Law.affine(expected, gain, torch.ones_like(expected), states.repeat(len(states), 1))
-        return Proposal(parts, batch, 1, Gaussian(first, first_root), law, Gaussian(shift, roots))
+    def _proposal(self, bound: BoundModel, batch: Batch) -> Proposal:
+        columns = zip(*(self._pieces(system) for _, system in self.systems(bound, batch)))
+        first, first_root, roots, expected, gain, shift = (torch.cat(c).to(bound.loc) for c in columns)
+        states = torch.arange(len(bound.loc), device=bound.loc.device)
+        analysis = Analysis.affine(expected, gain, torch.ones_like(expected), states.repeat(len(states), 1))
+        return Proposal(bound, batch, 1, Gaussian(first, first_root), analysis, Gaussian(shift, roots))
+
+
+def amortised(guide: Guide) -> BiLSTMGuide | None:
+    """The trained network in `guide`, if it has one."""
+    start = guide.part("start") if isinstance(guide, LaplaceGuide) else guide
+    return start if isinstance(start, BiLSTMGuide) else None
+
+
+def smoother_for(guide: Guide) -> LaplaceGuide:
+    """The `LaplaceGuide` that starts where `guide` ends."""
+    if isinstance(guide, LaplaceGuide):
+        return guide
+    start = amortised(guide)
+    return LaplaceGuide(guide.model, start, parameter_guide=guide.autoguide if start is None else None)

@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 from torch.nn.functional import pad
 
 from ..model.batch import Batch, parents_of
-from ..model.bound import Parts, is_stock
+from ..model.bound import BoundModel
 from ..model.distributions import OverSequences, widen
-from ..model.initial import InitialState
-from .analysis import Law
+from .analysis import Analysis
 from .recurrence import Recurrence
 
 _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised units
@@ -46,47 +44,38 @@ class Gaussian(NamedTuple):
         return widths.log().sum(-1)
 
 
-def lower_bound(parts: Parts) -> Tensor | None:
-    """The standardised edge of an initial prior on a half line, such as a log-normal one."""
-    if is_stock(parts.initial, InitialState):
-        return None
-    support = parts.start().support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    edge = getattr(support, "lower_bound", None)
-    return None if edge is None else (edge - parts.loc) / parts.scale
-
-
 def _rectify(x: Tensor) -> Tensor:
     """The positive y with y - _BEND² / y = x. Its tail is 1 / |x|; a softplus would round to zero."""
     return _BEND * (x / (2 * _BEND)).asinh().exp()
 
 
 class Proposal(OverSequences):
-    """A Gaussian `start`, then a `Law`. `shocks` correlates the law's noise, which is otherwise white."""
+    """A Gaussian `start`, then an `Analysis`. `shocks` correlates the analysis's noise, which is otherwise white."""
 
     has_rsample = True
 
     def __init__(
         self,
-        parts: Parts,
+        bound: BoundModel,
         batch: Batch,
         n_step: int,
         start: Gaussian,
-        law: Law,
+        analysis: Analysis,
         shocks: Gaussian | None = None,
     ) -> None:
-        self.parts, self.batch, self.start, self.shocks = parts, batch, start, shocks
+        self.bound, self.batch, self.start, self.shocks = bound, batch, start, shocks
         if batch.padded:  # hold the state over padding
             active = batch.active.unsqueeze(-1)
-            law = law._replace(gain=law.gain * active.unsqueeze(-1), width=law.width * active)
-        self.recurrence = Recurrence(parts, law, batch.span(n_step), n_step)
-        self.edge = lower_bound(parts)
-        self._constant = sum(map(math.log, parts.scale.tolist())) + len(parts.scale) / 2 * math.log(
+            analysis = analysis._replace(
+                gain=analysis.gain * active.unsqueeze(-1), width=analysis.width * active
+            )
+        self.recurrence = Recurrence(bound, analysis, batch.span(n_step), n_step)
+        self.edge = bound.lower_bound()
+        self._constant = sum(map(math.log, bound.scale.tolist())) + len(bound.scale) / 2 * math.log(
             2 * math.pi
         )
         self._drawn: tuple[Tensor, Tensor, bool] | None = None
-        super().__init__((len(batch), batch.steps, len(parts.loc)))
+        super().__init__((len(batch), batch.steps, len(bound.loc)))
 
     def white(self, sample_shape: Any = ()) -> Tensor:
         """The ε behind a draw."""
@@ -116,7 +105,7 @@ class Proposal(OverSequences):
         return terms.where(pad(self.batch.active, (1, 0), value=True), 0.0) if self.batch.padded else terms
 
     def noise(self, white: Tensor) -> Tensor:
-        """The law's noise for the ε of whole trajectories."""
+        """The analysis's noise for the ε of whole trajectories."""
         return white[..., 1:, :] if self.shocks is None else self.shocks.colour(white[..., 1:, :])
 
     def walk(self, white: Tensor, parents: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -127,7 +116,7 @@ class Proposal(OverSequences):
 
     def mean_path(self) -> Tensor:
         """The trajectory that takes each step's mean."""
-        return self.walk(self.parts.loc.new_zeros(self.shape()))[0]
+        return self.walk(self.bound.loc.new_zeros(self.shape()))[0]
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         z, terms = self.walk(self.white(sample_shape))
@@ -140,14 +129,18 @@ class Proposal(OverSequences):
 
     def terms(self, value: Tensor, parents: Tensor | None = None) -> Tensor:
         """The log-density per time of any trajectories, parallel over time."""
-        z = (value.to(self.parts.loc) - self.parts.loc) / self.parts.scale
+        z = self.bound.standard(value.to(self.bound.loc))
         z = widen(z, self.shape())
         free = z[..., 0, :]
         if self.edge is not None:
             free = free - _BEND**2 / (free - self.edge)
-        law, span, n_step = self.recurrence[1:]
-        mean, ratio = law.analyse(self.parts, parents_of(z, n_step, parents), span)
-        width = law.width.where(self.batch.active.unsqueeze(-1), 1.0) if self.batch.padded else law.width
+        analysis, span, n_step = self.recurrence[1:]
+        mean, ratio = analysis.analyse(self.bound, parents_of(z, n_step, parents), span)
+        width = (
+            analysis.width.where(self.batch.active.unsqueeze(-1), 1.0)
+            if self.batch.padded
+            else analysis.width
+        )
         std = ratio * width
         white = (z[..., 1:, :] - mean) / std
         white = white if self.shocks is None else self.shocks.whiten(white)
@@ -155,7 +148,7 @@ class Proposal(OverSequences):
         return self._terms(white, self._first_spread(free), std.log().sum(-1))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check(value)
+        self.check(value)
         if self._drawn is not None:
             z, terms, with_gradients = self._drawn
             if z is value and (with_gradients or not torch.is_grad_enabled()):

@@ -10,10 +10,11 @@ from ..data.observations import Observations
 from ..guides.enks import EnKSGuide
 from ..guides.inputs import features, first_guess
 from ..model.batch import Batch
-from ..model.bound import Parts
+from ..model.bound import BoundModel
+from ..model.emission import Emission
 from ..model.state_space import StateSpaceModel
 from .loop import Loop
-from .processes import Team
+from .processes import Processes
 
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
 _MOMENTUM = 0.6
@@ -32,9 +33,9 @@ class ExpectationMaximisation(Loop):
     def __init__(
         self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int
     ) -> None:
-        super().__init__(nn.ModuleDict({"model": model}), steps, seed, Team())
+        super().__init__(nn.ModuleDict({"model": model}), steps, seed, Processes())
         self.model, self.guide, self.train = model, guide, train
-        if model.has_priors or model.bind()[0][0].stock_transition is None:
+        if model.has_priors or model.bind()[0][0].field is None:
             raise ValueError(
                 'method="enks" needs a field without priors, in a Transition. Use method="full".'
             )
@@ -44,20 +45,20 @@ class ExpectationMaximisation(Loop):
         count = max(1, _STEPS_PER_PASS // (self.train.shape[1] * self.model.state_dim**2 // 3 + 1))
         return self.model.prepare(self.train[np.sort(torch.randperm(len(self.train))[:count].numpy())])
 
-    def _maximise(self, parts: Parts, batch: Batch, z: Tensor) -> float:
-        span, parameters = batch.span(1), [p for p in parts.transition.field.parameters() if p.requires_grad]
+    def _maximise(self, bound: BoundModel, batch: Batch, z: Tensor) -> float:
+        span, parameters = batch.span(1), [p for p in bound.transition.field.parameters() if p.requires_grad]
         # In units of the present noise, the loss is of order one whatever the data's units.
-        unit = (parts.noise_level(span) * parts.scale).detach()
-        operator = getattr(parts.emission, "operator", None)
+        unit = (bound.noise_level(span) * bound.scale).detach()
+        operator = getattr(bound.emission, "operator", None)
         learned = (
             [p for p in operator.parameters() if p.requires_grad] if isinstance(operator, nn.Module) else []
         )
 
         def loss() -> Tensor:
-            drift = ((z[:, 1:] - parts.forecast(z[:, :-1], span)) / unit).square().mean(-1)
+            drift = ((z[:, 1:] - bound.forecast(z[:, :-1], span)) / unit).square().mean(-1)
             total = batch.drop_padding(drift).sum() / batch.active.sum()
             if learned:
-                misfit = (operator(z) - batch.values.nan_to_num()) / parts.emission.noise_std.detach()  # type: ignore[misc]
+                misfit = (operator(z) - batch.values.nan_to_num()) / bound.emission.noise_std.detach()  # type: ignore[misc]
                 total = total + misfit[batch.mask].square().mean()
             return total
 
@@ -99,29 +100,29 @@ class ExpectationMaximisation(Loop):
         return value
 
     @torch.no_grad()
-    def _update_noise(self, parts: Parts, batch: Batch, members: Tensor) -> None:
-        noise, emission, span = parts.transition.noise, parts.stock_emission, batch.span(1)
+    def _update_noise(self, bound: BoundModel, batch: Batch, members: Tensor) -> None:
+        noise, emission, span = bound.transition.noise, bound.observation, batch.span(1)
         few = torch.cat([members.mean(0, keepdim=True), members[:8]])
         if noise.log_level.requires_grad:
             shocks = (
-                (few[..., 1:, :] - parts.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
+                (few[..., 1:, :] - bound.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
             )
             squares = shocks[:, batch.active].square().mean(1)
             variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
             level = (variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2
             noise.log_level.copy_(torch.where(level < _LARGEST_LOG_NOISE, level, noise.log_level))
-        if emission is not None and emission.learn:
+        if isinstance(emission, Emission) and emission.learn:
             values = batch.values.log() if emission.family == "lognormal" else batch.values
             variance = ((emission.location(few[1:]) - values) / emission.unit()).square().nanmean((0, 1, 2))
             emission.log_std.copy_(torch.where(variance > 0, variance.log() / 2, emission.log_std))
 
     def step(self) -> dict[str, float]:
-        parts, batch = self.model.bind()[0][0], self._batch()
+        bound, batch = self.model.bind()[0][0], self._batch()
         self.interrupted = self.stop_requested
         if self.state["step"] == 0:  # a zero field would smooth the data flat
             units = self.model.part("units")
             guess = first_guess(units, features(units, batch), batch.lengths)
-            return {"loss": self._maximise(parts, batch, parts.loc + parts.scale * guess)}
-        members = self.guide.run(parts, batch)
-        self._update_noise(parts, batch, members)
-        return {"loss": self._maximise(parts, batch, members.mean(0))}
+            return {"loss": self._maximise(bound, batch, bound.loc + bound.scale * guess)}
+        members = self.guide.run(bound, batch)
+        self._update_noise(bound, batch, members)
+        return {"loss": self._maximise(bound, batch, members.mean(0))}

@@ -10,29 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
 from ..io import saving as files
+from ..seeding import seeded
 from .adam import Adam
-from .processes import Team
+from .identity import differences
+from .processes import Processes
 
 CHECKPOINT_SECONDS = 10.0
-
-
-@contextmanager
-def seeded(*keys: int) -> Iterator[None]:
-    """A random stream that depends on `keys` alone. The caller's stream is left as it was."""
-    with torch.random.fork_rng(
-        devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    ):
-        seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
-        torch.default_generator.manual_seed(seed)
-        if torch.cuda.is_initialized():
-            torch.cuda.manual_seed_all(seed)
-        yield
 
 
 @contextmanager
@@ -70,8 +58,8 @@ class Loop:
 
     optimiser: Adam | None = None
 
-    def __init__(self, modules: nn.Module, steps: int, seed: int, team: Team) -> None:
-        self.modules, self.seed, self.team = modules, seed, team
+    def __init__(self, modules: nn.Module, steps: int, seed: int, processes: Processes) -> None:
+        self.modules, self.seed, self.processes = modules, seed, processes
         self.state: dict[str, Any] = {"step": 0, "end": steps, "history": [], "best": None, "notes": []}
         self.stop_requested = self.interrupted = False
 
@@ -87,7 +75,7 @@ class Loop:
         return {"modules": snapshot(self.modules), "optimiser": optimiser, "state": self.state}
 
     def _save(self, path: Path | None, identity: dict[str, Any]) -> None:
-        if path is not None and self.team.rank == 0:
+        if path is not None and self.processes.rank == 0:
             files.write(path, "checkpoint", {"identity": identity, **self._content()})
 
     def _starting_point(self, path: Path | None, identity: dict[str, Any]) -> dict[str, Any]:
@@ -95,7 +83,7 @@ class Loop:
             self._save(path, identity)  # a path that cannot be written fails now, not hours later
             return self._content()
         content = files.read(path, "checkpoint")
-        changed = [key for key, value in identity.items() if content["identity"].get(key) != value]
+        changed = differences(identity, self.modules, content)
         if changed:
             raise ValueError(
                 f"The checkpoint {path} belongs to another run, with different {', '.join(changed)}. "
@@ -105,7 +93,7 @@ class Loop:
 
     def _begin(self, path: Path | None, identity: dict[str, Any]) -> None:
         # Each process builds the user's modules with random weights of its own, and may have its own disk.
-        content = self.team.from_first(lambda: self._starting_point(path, identity))
+        content = self.processes.from_first(lambda: self._starting_point(path, identity))
         self.modules.load_state_dict(content["modules"])
         if self.optimiser is not None:
             self.optimiser.load_state_dict(content["optimiser"])
@@ -118,7 +106,7 @@ class Loop:
         identity = identity or {}
         self._begin(checkpoint, identity)
         state, saved = self.state, time.monotonic()
-        quiet = not progress or self.team.rank > 0
+        quiet = not progress or self.processes.rank > 0
         with tqdm(total=state["end"], initial=state["step"], desc="fit", disable=quiet) as bar:
             try:
                 with _deferred_interrupt() as caught, torch.enable_grad():
@@ -136,7 +124,7 @@ class Loop:
                             saved = time.monotonic()
                     self._save(checkpoint, identity)
                 # No step is left to notice a Ctrl-C that came during the last one.
-                self.interrupted |= bool(self.team.add(torch.tensor([len(caught)])))
+                self.interrupted |= bool(self.processes.add(torch.tensor([len(caught)])))
             except KeyboardInterrupt:  # in mid-step, so the last checkpoint stands
                 self.interrupted = True
         self.finish()

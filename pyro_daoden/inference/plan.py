@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.observations import Observations
+from ..data.observations import Observations, cut, view
 from ..model.units import Units
 
 LONGEST_SEQUENCE = 200  # longer ones are windowed for training
@@ -27,13 +27,13 @@ def split(data: Observations, seed: int) -> Split:
     if count >= 10:
         most = max(2, _MOST_HELD_OUT_ENTRIES // (data.shape[1] * data.shape[2]))
         order, number = np.random.default_rng(seed).permutation(count), min(max(2, count // 10), most)
-        return Split(data._view(np.sort(order[number:])), data[np.sort(order[:number])])
+        return Split(view(data, np.sort(order[number:])), data[np.sort(order[:number])])
     spare = np.where(lengths >= 60, np.minimum(lengths * 3 // 20, _MOST_HELD_OUT_ENTRIES // data.shape[2]), 0)
     if spare.sum() < 20:
         return Split(data, None)
     rows, kept = np.arange(count), lengths - spare
     return Split(
-        data._view(rows, lengths=kept), data._cut(rows[spare > 0], kept[spare > 0], spare[spare > 0])
+        view(data, rows, lengths=kept), cut(data, rows[spare > 0], kept[spare > 0], spare[spare > 0])
     )
 
 

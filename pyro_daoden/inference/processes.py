@@ -33,14 +33,14 @@ def _patient_threads() -> Iterator[None]:
         yield
 
 
-class Team(NamedTuple):
+class Processes(NamedTuple):
     """This process's `rank` among `size`."""
 
     rank: int = 0
     size: int = 1
 
     @classmethod
-    def find(cls) -> Team:
+    def find(cls) -> Processes:
         """The user's process group, one started from `torchrun`'s variables, or this process alone."""
         if not distributed.is_available():
             return cls()
@@ -64,7 +64,7 @@ class Team(NamedTuple):
         if len(places) == 0:
             return None
         part = data[rows[places]]
-        part._place = int(places[0]), len(rows), int(data._lengths[rows].max())
+        part.place = int(places[0]), len(rows), int(data.lengths[rows].max())
         return part
 
     def add(self, values: torch.Tensor) -> torch.Tensor:

@@ -18,9 +18,10 @@ from ..guides.encoder import Encoder
 from ..model.fields import PolynomialField
 from ..model.state_space import StateSpaceModel
 from ..objectives.determ import DetermLoss
+from ..seeding import seeded
 from .adam import Adam
-from .loop import Loop, seeded, snapshot
-from .processes import Team
+from .loop import Loop, snapshot
+from .processes import Processes
 
 CHECK_EVERY = 100
 PATIENCE = 5  # held-out checks without a new best
@@ -55,9 +56,9 @@ class Variational(Loop):
         held_out: Observations | None,
         schedule: Schedule,
         seed: int,
-        team: Team,
+        processes: Processes,
     ) -> None:
-        super().__init__(nn.ModuleDict({"model": model, "guide": guide}), schedule.steps, seed, team)
+        super().__init__(nn.ModuleDict({"model": model, "guide": guide}), schedule.steps, seed, processes)
         self.model, self.guide, self.objective = model, guide, objective
         self.train, self.held_out, self.schedule = train, held_out, schedule
         part = statistics.sample(train)
@@ -66,10 +67,14 @@ class Variational(Loop):
             guide(train[:1])  # an autoguide makes its parameters on the first call
         self.parameters = [p for p in self.modules.parameters() if p.requires_grad]
         self.modules.zero_grad()  # a user's module may come with gradients
+        for (
+            parameter
+        ) in self.parameters:  # the fused Adam pairs a parameter with its gradient by memory order
+            parameter.data = parameter.data.contiguous()
         self.optimiser = Adam(self.parameters)
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
         self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
-        noise = guide.central_parts().noise
+        noise = guide.central().noise
         fixed = noise is not None and not noise.log_level.requires_grad
         self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
         self._recurrent: list[Tensor] = [m.weights for m in guide.modules() if isinstance(m, Encoder)]
@@ -103,7 +108,7 @@ class Variational(Loop):
 
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
-        part, like = self.team.share(self.train, rows), self.parameters[0]
+        part, like = self.processes.share(self.train, rows), self.parameters[0]
         report = like.new_zeros(6)
         if part is not None:
             # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
@@ -120,7 +125,7 @@ class Variational(Loop):
         ]
         for parameter in self.parameters:
             parameter.grad = None
-        total = self.team.add(torch.cat([report, *grads]))
+        total = self.processes.add(torch.cat([report, *grads]))
         return total[:6], total[6:]
 
     def _learning_rate(self) -> float:
@@ -134,7 +139,7 @@ class Variational(Loop):
         self.state["norm"] += 0.1 * (min(norm, limit) - self.state["norm"])
         gradient *= min(1.0, limit / (norm + 1e-30))
         pieces = gradient.split([p.numel() for p in self.parameters])
-        grads = [piece.view_as(parameter) for parameter, piece in zip(self.parameters, pieces)]
+        grads = [piece.view_as(parameter).to(parameter) for parameter, piece in zip(self.parameters, pieces)]
         for parameter, grad in zip(self.parameters, grads):
             if parameter in self._shrunk:
                 grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
@@ -167,9 +172,9 @@ class Variational(Loop):
         )
         with torch.no_grad(), seeded(self.seed, 2):  # the same noise each time, so that checks compare
             for rows in chunks:
-                part = self.team.share(self.held_out, rows)
+                part = self.processes.share(self.held_out, rows)
                 total += 0.0 if part is None else float(self._loss(part))
-        return float(self.team.add(total)) / len(self.held_out) / self.per_sequence
+        return float(self.processes.add(total)) / len(self.held_out) / self.per_sequence
 
     def _check(self) -> float:
         """Keep the best state by held-out loss, and begin the decay once that stops improving."""

@@ -1,1 +1,53 @@
-"""Vector fields, their RK4 flow and its compiled form."""
+"""The door to all compiled code.
+
+A kernel checks no index, and so would corrupt memory on an array of the wrong shape. Each function here
+takes tensors, checks every shape, and attaches the kernel's hand-written adjoint. Callers ask `serves` first.
+Where it says no, as under `use_kernels(False)`, they do the same work in plain torch.
+"""
+
+from . import kalman
+from .compiled.encoder import SEGMENT
+from .compiled.heads import FIRST_WIDTH, HALF_GAIN
+from .compiled.inputs import CLIP
+from .compiled.lanes import LOWEST_LIFT
+from .compiled.recurrence import LIMIT
+from .density import NoiseTape, transition_log_prob
+from .door import enabled, serves, serves_single, use_kernels
+from .emission import gaussian_log_prob
+from .encoder import encode
+from .flow import Tape, flow, flow_jacobians, repeatable_flow
+from .heads import heads
+from .inputs import blur, features
+from .mixture import mixture_log_prob
+from .recurrence import PER_STEP, recurrence
+from .smc import LinearReadings, ancestors
+
+__all__ = [
+    "CLIP",
+    "FIRST_WIDTH",
+    "HALF_GAIN",
+    "LIMIT",
+    "LOWEST_LIFT",
+    "PER_STEP",
+    "SEGMENT",
+    "LinearReadings",
+    "NoiseTape",
+    "Tape",
+    "ancestors",
+    "blur",
+    "enabled",
+    "encode",
+    "features",
+    "flow",
+    "flow_jacobians",
+    "gaussian_log_prob",
+    "heads",
+    "kalman",
+    "mixture_log_prob",
+    "recurrence",
+    "repeatable_flow",
+    "serves",
+    "serves_single",
+    "transition_log_prob",
+    "use_kernels",
+]

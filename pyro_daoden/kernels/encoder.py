@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..model.flow import array
 from . import threads
-from .compiled.encoder import SEGMENT, Network, encode
+from .compiled.encoder import SEGMENT, Network
+from .compiled.encoder import encode as encode_block
 from .compiled.lanes import LANES
 from .compiled.layers import Layer
+from .door import array, expect, expect_indices, first_order
 
 _BLOCK_POINTS = 640  # the tape of so many points fits a core's cache
 Shapes = tuple[tuple[int, int], ...]
@@ -101,7 +101,7 @@ class _Pass:
     def _block(self, memory: np.ndarray, start: int, tables: list[np.ndarray], *flags: bool) -> None:
         rows = slice(start, start + self.block)
         own = (values[rows] for values in (self.lengths, self.ends, *tables))
-        encode(memory, self.network, self.features, self.columns, start, *own, *flags)
+        encode_block(memory, self.network, self.features, self.columns, start, *own, *flags)
 
     def forward(self, tables: list[np.ndarray]) -> None:
         def share(start: int, stop: int) -> None:
@@ -125,6 +125,7 @@ class _Pass:
         return threads.total(share, self.ranges)[0]
 
 
+@first_order
 class _Encode(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -138,14 +139,18 @@ class _Encode(torch.autograd.Function):
         return torch.from_numpy(outputs), torch.from_numpy(first[:, 0])
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, outputs: Tensor, first: Tensor) -> tuple[Tensor | None, ...]:
         grad = ctx.call.backward([array(outputs), array(first, len(first), 1, -1)])
         return torch.from_numpy(grad), *[None] * 5
 
 
-def compiled_encoder(
+def encode(
     weights: Tensor, shapes: Shapes, stride: int, features: Tensor, columns: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`Encoder.forward` for float32 on the CPU."""
+    """`guides.encoder.Encoder.forward`, for the default architecture."""
+    expect("the encoder's weights", weights, [sum(rows * columns for rows, columns in shapes)])
+    expect("the encoder's columns", columns, [len(columns), (shapes[0][0] - 1) // stride])
+    expect("the lengths", lengths, [len(features)])
+    expect_indices("The encoder's columns", columns, features.shape[2])
+    expect_indices("The last times", lengths - 1, features.shape[1])
     return _Encode.apply(weights, shapes, stride, features, columns, lengths)

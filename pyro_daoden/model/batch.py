@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import pyro
 import torch
@@ -13,6 +15,9 @@ from torch import Tensor
 
 from ..data.observations import Observations
 from ..data.span import Span, sources
+
+_CHUNK_ENTRIES = 3_000_000
+_CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -31,13 +36,13 @@ class Batch:
     @classmethod
     def of(cls, data: Observations, like: Tensor) -> Batch:
         """Convert `data`; model and guide share the result."""
-        cached = vars(data).get("_batch")
+        cached = _CONVERTED.get(data)
         key = like.dtype, like.device, data.total
         if cached is None or cached[0] is not data.values or cached[1] != key:
             device = like.device
             tensors = data.values.to(like), data.mask.to(device), data.times.diff().to(like)
-            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total, data._place)
-            cached = vars(data)["_batch"] = data.values, key, batch
+            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total, data.place)
+            cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]
 
     def __len__(self) -> int:
@@ -70,6 +75,11 @@ class Batch:
             self.lengths[rows],
             len(rows),
         )
+
+    def with_values(self, values: Tensor) -> Batch:
+        """Other values at the same times. Those that are missing here, or not finite, are missing there."""
+        mask = self.mask & values.isfinite()
+        return replace(self, values=values.masked_fill(~mask, torch.nan), mask=mask)
 
     def double(self) -> Batch:
         """The same in float64 on the CPU."""
@@ -104,6 +114,12 @@ class Batch:
         return pyro.plate(
             "sequences", self.total, subsample=torch.arange(len(self), device=self.dt.device), dim=-1
         )
+
+
+def chunks(batch: Batch, states: int, columns: int = 0) -> Iterator[Tensor]:
+    """Row numbers in groups whose matrices, of `states` by `columns` per time, stay small."""
+    per_sequence = batch.steps * states * max(states, columns, batch.values.shape[-1])
+    yield from torch.arange(len(batch)).split(max(1, _CHUNK_ENTRIES // per_sequence))
 
 
 def parents_of(z: Tensor, n_step: int, parents: Tensor | None = None) -> Tensor:

@@ -1,97 +1,33 @@
-"""A model's three parts with values for its random parameters.
-
-Distributions are evaluated after `forward` has returned, and a field is called many times per step,
-so a `PyroSample` cannot be left to Pyro's per-call cache. The model samples each one once, and
-`Parts` pins the values to their modules for the duration of every call.
-"""
+"""The model at one value of its parameters: the one description that guides, smoothers and results work on."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import pyro.distributions as dist
 import torch
-from pyro import poutine
 from torch import Tensor, nn
-from torch.distributions import Independent
+from torch.distributions import Distribution, Independent, Transform, constraints
 
+from .. import kernels
+from ..compat import children
 from ..data.span import Span
-from ..kernels.density import log_density
 from .batch import parents_of
-from .emission import Emission
-from .flow import Compiled, compile_field, is_compiled
-from .registry import modules_in
-from .transition import OwnTransition, ProcessNoise, Transition
+from .differences import value_and_jacobian
+from .emission import Emission, OwnEmission, as_emission
+from .families import elementwise
+from .fields import inherits
+from .initial import InitialState
+from .priors import Values, substituted
+from .transition import OwnTransition, ProcessNoise, Transition, as_transition
 
-Pins = dict[tuple[nn.Module, str], Tensor]
-
-
-def _is_derived(site: Any) -> bool:
-    return site["type"] == "sample" and site["infer"].get("_deterministic", False)
-
-
-def pinned(pins: Pins) -> AbstractContextManager[None]:
-    """Make attributes read as the given values. An instance attribute hides `__getattr__`."""
-    return _pinned(pins) if pins else nullcontext()
-
-
-@contextmanager
-def _pinned(pins: Pins) -> Iterator[None]:
-    before = {key: vars(key[0]).get(key[1]) for key in pins}
-    for (module, name), value in pins.items():
-        vars(module)[name] = value
-    # A `PyroSample` that is a function of others would record a site on each of the field's calls.
-    random = any(vars(module).get("_pyro_samples") for module, _ in pins)
-    try:
-        with poutine.block(hide_fn=_is_derived) if random else nullcontext():
-            yield
-    finally:
-        for (module, name), old in before.items():
-            if old is None:
-                del vars(module)[name]
-            else:
-                vars(module)[name] = old
-
-
-def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
-    """The `PyroSample` attributes below `root`, by path."""
-    return {
-        f"{path}.{name}".lstrip("."): (module, name)
-        for path, module in modules_in(root)
-        for name in vars(module).get("_pyro_samples", ())
-    }
-
-
-def prior_of(module: nn.Module, name: str, event_dim: int | None = None) -> Any:
-    """The distribution of a `PyroSample`, or its value if it is a function of others.
-
-    All dimensions are its event, unless `event_dim` leaves leading ones to particles.
-    """
-    prior = vars(module)["_pyro_samples"][name]
-    prior = prior if hasattr(prior, "sample") else prior(module)
-    if isinstance(prior, Tensor):
-        return prior
-    return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
-
-
-def first_particle(value: Tensor, prior: Any) -> Tensor:
-    """One draw out of a batch of draws from `prior`."""
-    return value[(0,) * (value.dim() - prior.event_dim)]
-
-
-def is_stock(module: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether `module` computes what `kind` does, so that its insides may be relied on."""
-    return isinstance(module, kind) and type(module).forward is kind.forward
-
-
-def elementwise(distribution: Any) -> Any:
-    """Strip `to_event`, so that entries can be masked one by one."""
-    while isinstance(distribution, Independent):
-        distribution = distribution.base_dist
-    return distribution
+if TYPE_CHECKING:
+    from .state_space import StateSpaceModel
+    from .units import Units
 
 
 def draw(step: Any) -> Tensor:
@@ -99,81 +35,113 @@ def draw(step: Any) -> Tensor:
     return step.rsample() if step.has_rsample else step.sample()
 
 
-@dataclass(frozen=True)
-class Parts:
-    """`loc` and `scale` standardise the state for guides and smoothers."""
+@dataclass(frozen=True, eq=False)
+class BoundModel:
+    """`start`, `step` and `emit` are p(z_0), p(z_k | z_{k-n}) and p(x_k | z_k) of `model`.
 
+    `values` stand in for attributes of its modules: a draw of the priors, or a point that refinement tries.
+    States are in data units, except for the methods that say "standard": those take `(z - loc) / scale`.
+    """
+
+    model: StateSpaceModel
     transition: Any
     emission: Any
     initial: Any
-    loc: Tensor
-    scale: Tensor
-    pins: Pins
+    units: Units
+    values: Values
 
-    def with_pins(self, pins: Pins) -> Parts:
-        """The same parts with further attributes pinned."""
-        return replace(self, pins=self.pins | pins)
+    @classmethod
+    def of(cls, model: StateSpaceModel, values: Values) -> BoundModel:
+        """`model` with these values, and otherwise its own parameters."""
+        parts = children(model)
+        return cls(model, parts["transition"], parts["emission"], parts["initial"], parts["units"], values)
+
+    def at(self, values: Values) -> BoundModel:
+        """The same with further values."""
+        return replace(self, values=self.values | values)
+
+    def double(self) -> BoundModel:
+        """A copy in float64 on the CPU, as the Kalman smoother needs it."""
+        model, values = copy.deepcopy(
+            (self.model, {key: value.detach() for key, value in self.values.items()})
+        )
+        model.cpu().double().name_children()
+        for module in model.modules():
+            _to_double(module, set())
+        return BoundModel.of(model, {key: value.cpu().double() for key, value in values.items()})
+
+    def read(self, module: nn.Module, name: str) -> Any:
+        """An attribute of one of the modules, as this model sees it."""
+        with substituted(self.values):
+            return getattr(module, name)
+
+    @cached_property
+    def loc(self) -> Tensor:
+        """The states' typical values."""
+        return self.units.loc
+
+    @cached_property
+    def scale(self) -> Tensor:
+        """The states' standard deviations."""
+        return self.units.scale
+
+    def natural(self, z: Tensor) -> Tensor:
+        """From standardised states to data units."""
+        return torch.addcmul(self.loc, self.scale, z)
+
+    def standard(self, z: Tensor) -> Tensor:
+        """From data units to standardised states."""
+        return (z - self.loc) / self.scale
+
+    @cached_property
+    def dynamics(self) -> Transition | OwnTransition:
+        """The transition, with the methods of a `Transition` whichever module it is."""
+        return as_transition(self.transition)
+
+    @cached_property
+    def observation(self) -> Emission | OwnEmission:
+        """The emission, with the members of an `Emission` whichever module it is."""
+        return as_emission(self.emission)
 
     @property
-    def stock_transition(self) -> Transition | None:
-        """The transition, unless it is the user's own."""
-        return self.transition if is_stock(self.transition, Transition) else None
+    def field(self) -> nn.Module | None:
+        """The field, if the transition is the flow of one."""
+        return children(self.dynamics)["field"] if isinstance(self.dynamics, Transition) else None
 
     @property
     def noise(self) -> ProcessNoise | None:
-        """The process noise, unless it or the transition is the user's own."""
-        stock = self.stock_transition is not None and is_stock(self.transition.noise, ProcessNoise)
-        return self.transition.noise if stock else None
+        """The process noise, if its `log_level` sets the transition's."""
+        noise = children(self.dynamics)["noise"] if isinstance(self.dynamics, Transition) else None
+        return noise if noise is not None and inherits(noise, ProcessNoise, "forward", "level") else None
 
     @property
-    def stock_emission(self) -> Emission | None:
-        """The emission, unless it is the user's own."""
-        return self.emission if is_stock(self.emission, Emission) else None
-
-    @property
-    def compilable(self) -> bool:
-        """Whether the kernels can integrate the field."""
-        return self.stock_transition is not None and is_compiled(self.transition.field, self.loc)
-
-    def compile(self, span: Span) -> tuple[Compiled, Tensor]:
-        """Kernel arguments for standardised states, and the coefficients that gradients go to."""
-        with pinned(self.pins):
-            field = self.transition.field
-            return compile_field(
-                field, span, self.transition.max_step, (self.loc, self.scale)
-            ), field.coefficients
+    def starts_anywhere(self) -> bool:
+        """Whether the first state's prior suits any window of a record. The user's describes its true start."""
+        return inherits(self.initial, InitialState, "forward")
 
     def start(self) -> Any:
         """p(z_0), with the state as its event."""
-        with pinned(self.pins):
+        with substituted(self.values):
             start = self.initial()
         return start if start.event_shape else Independent(start, 1)
 
-    def forecast(self, z: Tensor, span: Span) -> Tensor:
-        """Fⁿ(z)."""
-        with pinned(self.pins):
-            return (self.stock_transition or OwnTransition(self.transition)).forecast(z, span)
-
-    def standard_forecast(self, z: Tensor, span: Span) -> Tensor:
-        """Fⁿ between standardised states."""
-        return (self.forecast(self.loc + self.scale * z, span) - self.loc) / self.scale
+    def lower_bound(self) -> Tensor | None:
+        """The standardised edge of a first state's prior on a half line, such as a log-normal one."""
+        support = None if self.starts_anywhere else self.start().support
+        while isinstance(support, constraints.independent):
+            support = support.base_constraint
+        edge = getattr(support, "lower_bound", None)
+        return None if edge is None else self.standard(edge)
 
     def step(self, z: Tensor, span: Span) -> Any:
         """p(z_k | z_{k-n}), with the state as its event."""
-        with pinned(self.pins):
-            step = (self.stock_transition or OwnTransition(self.transition)).over(z, span)
+        with substituted(self.values):
+            step = self.dynamics.over(z, span)
         return step if step.event_shape else dist.Independent(step, 1, validate_args=False)
-
-    def later_log_prob(self, z: Tensor, span: Span, n_step: int, parents: Tensor | None) -> Tensor:
-        """log p(z_k | z_{k-n}) for the times 1.. of whole trajectories."""
-        if not self.compilable or self.noise is None:
-            return self.step(parents_of(z, n_step, parents), span).log_prob(z[..., 1:, :])
-        with pinned(self.pins):
-            return log_density(self.transition, z, span, n_step, parents)
 
     def emit(self, z: Tensor) -> Any:
         """p(x_k | z_k), one independent entry per channel."""
-        with pinned(self.pins):
+        with substituted(self.values):
             emitted = elementwise(self.emission(z))
         if emitted.event_shape:
             raise ValueError(
@@ -182,21 +150,80 @@ class Parts:
             )
         return emitted
 
+    def later_log_prob(self, z: Tensor, span: Span, n_step: int, parents: Tensor | None) -> Tensor:
+        """log p(z_k | z_{k-n}) for the times 1.. of whole trajectories."""
+        tape = self.kernel_tape()
+        noise = None if tape is None else self.noise_tape(span)
+        if tape is None or noise is None:
+            return self.step(parents_of(z, n_step, parents), span).log_prob(z[..., 1:, :])
+        return kernels.transition_log_prob(tape, noise, z, span, n_step, parents)
+
+    @property
+    def tape(self) -> kernels.Tape | None:
+        """The flow for the kernels, if the transition offers it."""
+        with substituted(self.values):
+            return self.dynamics.tape()
+
+    def noise_tape(self, span: Span) -> kernels.NoiseTape | None:
+        """The process noise for the kernels, if the transition offers it."""
+        with substituted(self.values):
+            return self.dynamics.noise_tape(span)
+
+    def kernel_tape(self, standard: bool = False) -> kernels.Tape | None:
+        """`tape`, for standardised states if asked; None unless the kernels are on and serve this model."""
+        tape = self.tape if kernels.serves(self.loc) else None
+        return tape.standardised(self.loc, self.scale) if tape is not None and standard else tape
+
+    def forecast(self, z: Tensor, span: Span) -> Tensor:
+        """Fⁿ(z)."""
+        with substituted(self.values):
+            return self.dynamics.forecast(z, span)
+
+    def forecaster(self, span: Span) -> Callable[[Tensor], Tensor]:
+        """`forecast` over a fixed `span`, for many calls without gradients."""
+        tape = self.kernel_tape()
+        return (lambda z: self.forecast(z, span)) if tape is None else kernels.repeatable_flow(tape, span)
+
+    def standard_forecast(self, z: Tensor, span: Span) -> Tensor:
+        """Fⁿ between standardised states."""
+        tape = self.kernel_tape(standard=True) if z.numel() else None
+        return (
+            self.standard(self.forecast(self.natural(z), span))
+            if tape is None
+            else kernels.flow(tape, z, span)
+        )
+
+    def jacobians(self, z: Tensor, span: Span) -> tuple[Tensor, Tensor]:
+        """`standard_forecast`, and its Jacobian by the state."""
+        tape = self.kernel_tape(standard=True)
+        if tape is None:
+            return value_and_jacobian(lambda x: self.standard_forecast(x, span), z)
+        return kernels.flow_jacobians(tape, z, span, False)[:2]
+
+    def noise_std(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
+        """The standard deviation of each step around its `forecast`."""
+        with substituted(self.values):
+            return self.dynamics.noise_std(z, forecast, span)
+
     def standard_noise(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
-        """The standard deviation of each step, all in standardised units."""
-        z, forecast = self.loc + self.scale * z, self.loc + self.scale * forecast
-        if self.stock_transition is None:
-            return self.step(z, span).stddev / self.scale
-        with pinned(self.pins):
-            return self.transition.noise(z, forecast) * self.transition.noise.stretch(span) / self.scale
+        """`noise_std` between standardised states."""
+        return self.noise_std(self.natural(z), self.natural(forecast), span) / self.scale
 
     def noise_factors(self, span: Span) -> tuple[Tensor, Tensor]:
         """A typical standardised process noise per state, and its factor `(..., 1)` for each forecast."""
-        if self.stock_transition is None:
-            return torch.full_like(self.loc, 0.08), self.loc.new_ones((*span.dt.shape[:-1], 1))
-        with pinned(self.pins):
-            return self.transition.noise.level() / self.scale, self.transition.noise.stretch(span)
+        with substituted(self.values):
+            return self.dynamics.noise_factors(span, self.scale)
 
     def noise_level(self, span: Span) -> Tensor:
         """The product of `noise_factors`, which guides scale their steps by."""
         return torch.mul(*self.noise_factors(span))
+
+
+def _to_double(owner: Any, seen: set[int]) -> None:
+    """`Module.double` misses plain tensor attributes, and those inside distributions."""
+    seen.add(id(owner))
+    for name, value in list(vars(owner).items()):
+        if isinstance(value, Tensor) and value.is_floating_point():
+            vars(owner)[name] = value.double()
+        elif isinstance(value, Distribution | Transform) and id(value) not in seen:
+            _to_double(value, seen)

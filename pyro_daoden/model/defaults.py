@@ -15,13 +15,14 @@ from ..data.observations import Observations
 from .emission import Emission, MLPOperator
 from .fields import MLPField, PolynomialField, ResidualField
 from .initial import DENSE_STATES, FixedInitial, InitialState
-from .transition import ProcessNoise, Transition
+from .transition import LEAST_NOISE, ProcessNoise, Transition
 from .units import Units, regress
 
 MAX_STATES = 5_000
 MAX_CHANNELS = 20_000
 STEPS_PER_TIME_SCALE = 5
 NETWORK_ENTRIES = 5_000  # fewer observed values cannot support a variance network
+TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
 def require_positive(values: Tensor, names: list[str]) -> None:
@@ -138,6 +139,11 @@ def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> 
     return field if physics is None else ResidualField(physics, field)
 
 
+def starting_noise(units: Units) -> float:
+    """A process noise per step, in standard deviations, with which a field of zero can follow the data."""
+    return 0.3 * math.sqrt(units.dt / units.time_scale)
+
+
 def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> ProcessNoise:
     states = len(units.loc)
     if kind is None:
@@ -145,13 +151,13 @@ def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> Pr
         kind = "network" if enough and states <= DENSE_STATES and not ring else "constant"
     if kind not in ("network", "constant", "none"):
         raise ValueError(f'process_noise must be "network", "constant" or "none", not {kind!r}.')
-    level = 1e-3 if kind == "none" else 0.3 * math.sqrt(units.dt / units.time_scale)
+    level = 1e-3 if kind == "none" else starting_noise(units)
     noise = ProcessNoise(
         states,
         std=level * units.scale,
         hidden_size=16 if kind == "network" else 0,
         shared=ring,
-        floor=torch.tensor(1e-4, dtype=units.loc.dtype),
+        floor=torch.tensor(LEAST_NOISE, dtype=units.loc.dtype),
         loc=units.loc,
         scale=units.scale,
         dt=units.dt,
@@ -163,7 +169,9 @@ def initial_state(units: Units, sequences: int) -> InitialState:
     """Few sequences give few first states, and a flexible prior would collapse onto them."""
     components = min(16, max(1, sequences // 12)) if len(units.loc) <= 6 else 1
     floor = max(0.02, 0.7 / math.sqrt(max(1, sequences)))
-    return InitialState(len(units.loc), components=components, floor=floor, loc=units.loc, scale=units.scale)
+    return InitialState(
+        len(units.loc), components=components, floor=floor, loc=units.loc, scale=units.scale, tail=TAIL
+    )
 
 
 def build(

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..data.span import sources
 from .batch import Batch
-from .bound import Parts, draw
+from .bound import BoundModel, draw
 from .gaussian import ChannelNormal
 
 
@@ -43,10 +43,10 @@ class OverSequences(TorchDistribution):
         if batch_shape == self._batch_shape:
             return self
         other = copy.copy(self)
-        other._batch_shape = broadcast(self.batch_shape, batch_shape)
+        OverSequences.__init__(other, broadcast(self.batch_shape, batch_shape) + self.event_shape)
         return other
 
-    def _check(self, value: Tensor) -> None:
+    def check(self, value: Tensor) -> None:
         if value.shape[-2:] != self.event_shape:
             raise ValueError(
                 f"Expected a value whose shape ends in {tuple(self.event_shape)}, but got {tuple(value.shape)}."
@@ -56,27 +56,27 @@ class OverSequences(TorchDistribution):
 class Trajectory(OverSequences):
     """p(z_0) ∏ p(z_k | z_{k-1}) for k < n, ∏ p(z_k | z_{k-n}) from there on."""
 
-    def __init__(self, parts: Parts, batch: Batch, n_step: int) -> None:
-        self.parts, self.batch, self.n_step, self.span = parts, batch, n_step, batch.span(n_step)
-        super().__init__((len(batch), batch.steps, len(parts.loc)))
+    def __init__(self, bound: BoundModel, batch: Batch, n_step: int) -> None:
+        self.bound, self.batch, self.n_step, self.span = bound, batch, n_step, batch.span(n_step)
+        super().__init__((len(batch), batch.steps, len(bound.loc)))
 
     def later_log_prob(self, z: Tensor, parents: Tensor | None = None) -> Tensor:
         """The terms of times 1.., all at once."""
         if self.batch.steps == 1:
             return z.new_zeros((*z.shape[:-2], 0))
-        return self.batch.drop_padding(self.parts.later_log_prob(z, self.span, self.n_step, parents))
+        return self.batch.drop_padding(self.bound.later_log_prob(z, self.span, self.n_step, parents))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check(value)
-        z = value.to(self.parts.loc)
+        self.check(value)
+        z = value.to(self.bound.loc)
         z = widen(z, self.shape())
-        return self.parts.start().log_prob(z.select(-2, 0)).to(z) + self.later_log_prob(z).sum(-1)
+        return self.bound.start().log_prob(z.select(-2, 0)).to(z) + self.later_log_prob(z).sum(-1)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        path = [self.parts.start().sample(torch.Size(sample_shape) + self.batch_shape).to(self.parts.loc)]
+        path = [self.bound.start().sample(torch.Size(sample_shape) + self.batch_shape).to(self.bound.loc)]
         for step, source in enumerate(sources(self.batch.steps, self.n_step).tolist()):
-            state = draw(self.parts.step(path[source], self.span.at(step)))
+            state = draw(self.bound.step(path[source], self.span.at(step)))
             path.append(torch.where(self.batch.active[:, step, None], state, path[source]))
         return torch.stack(path, -2)
 
@@ -105,7 +105,7 @@ class Measurements(OverSequences):
         return self.entry_log_prob(value).sum(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        self._check(value)
+        self.check(value)
         total = self.time_log_prob(value).sum(-1)
         return widen(total, self.batch_shape)
 

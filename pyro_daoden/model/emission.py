@@ -10,7 +10,9 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from .fields import vector
+from ..kernels import LinearReadings
+from .families import describe, elementwise
+from .fields import inherits, vector
 from .gaussian import ChannelNormal
 
 FAMILIES = ("gaussian", "student", "lognormal")
@@ -56,7 +58,7 @@ class MLPOperator(nn.Module):
 
     def warped(self, z: Tensor) -> Tensor:
         """The coordinates that the layers read."""
-        return z + self.monomials(z) @ self.warp.T if self.warp.any() else z
+        return z + self.monomials(z) @ self.warp.T if self.warp.requires_grad or self.warp.any() else z
 
     def forward(self, z: Tensor) -> Tensor:
         z = self.warped(z)
@@ -131,6 +133,24 @@ class Emission(nn.Module):
         edge = 1e-3 * self.scale
         return signal.clamp(min=edge).log() + (signal / edge - 1).clamp(max=0)
 
+    @property
+    def channelwise(self) -> bool:
+        """Whether channel i depends on state i alone, which makes the information diagonal."""
+        return self.operator is None
+
+    @property
+    def linear(self) -> bool:
+        """Whether the centre of the noise is a linear function of the state."""
+        return self.family != "lognormal" and not callable(self.operator)
+
+    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> LinearReadings | None:
+        """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if not linear."""
+        if not self.linear:
+            return None
+        weight, dof = mask / self.noise_std, STUDENT_DOF if self.family == "student" else 0.0
+        offset = (values.nan_to_num() - self.observe(loc)) * weight
+        return LinearReadings(offset, weight, self.observe(torch.diag(scale)).T, dof)
+
     def forward(self, z: Tensor) -> Any:
         centre, std = self.location(z), self.noise_std
         if self.family == "student":
@@ -138,3 +158,25 @@ class Emission(nn.Module):
         if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
             return torch.distributions.LogNormal(centre, std, validate_args=False)
         return ChannelNormal(centre, std)
+
+
+class OwnEmission:
+    """The user's module `z -> distribution`, with the members of an `Emission` that claim nothing about it."""
+
+    channelwise = linear = False
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+
+    def observe(self, z: Tensor) -> Tensor:
+        """The typical reading."""
+        return describe(elementwise(self.module(z))).typical
+
+    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> None:
+        """The kernels cannot run it."""
+
+
+def as_emission(module: nn.Module) -> Emission | OwnEmission:
+    """Any module that gives the channels' distribution, with the members of an `Emission`."""
+    unchanged = inherits(module, Emission, "forward", "location", "observe")
+    return module if isinstance(module, Emission) and unchanged else OwnEmission(module)

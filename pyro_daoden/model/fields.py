@@ -1,4 +1,11 @@
-"""Vector fields: modules that map a state, and controls if there are any, to dz/dt in data units."""
+"""Vector fields, dz/dt = f(z, controls), in data units.
+
+The field protocol has three parts, and any module meets it with the first alone:
+
+- its value, from `forward`;
+- its Jacobians, which `BoundModel.jacobians` takes from the tape, or else from differences of values;
+- if it can, a tape: the field as a list of products that the kernels run.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +16,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from ..compat import children, has_hooks
+from ..kernels import Tape
 
 MAX_TERMS = 2_000_000
 MAX_DEGREE = 9
@@ -35,7 +45,34 @@ def call_field(field: nn.Module, z: Tensor, controls: Tensor | None) -> Tensor:
     return slope
 
 
-class _ScaledField(nn.Module):
+def inherits(module: nn.Module, kind: type[nn.Module], *methods: str) -> bool:
+    """Whether `module` has these methods as `kind` defines them. Only then may a shortcut stand for them."""
+    unchanged = (
+        getattr(type(module), name) is getattr(kind, name) and name not in vars(module) for name in methods
+    )
+    return isinstance(module, kind) and all(unchanged) and not has_hooks(module)
+
+
+class Field(nn.Module):
+    """A field that may offer a tape."""
+
+    def tape(self) -> Tape | None:
+        """What `forward` computes, for the kernels; None if they cannot."""
+        return None
+
+
+def tape_of(field: nn.Module) -> Tape | None:
+    """The tape of any module that serves as a field."""
+    return field.tape() if isinstance(field, Field) else None
+
+
+def ring_radius(transition: nn.Module) -> int | None:
+    """How many sites to each side an equation reads, if the states lie on a ring."""
+    field = children(transition).get("field")
+    return field.radius if isinstance(field, PolynomialField) else None
+
+
+class _ScaledField(Field):
     """Works on `(variable - loc) / scale` and in units of `time_scale`, so that weights are near one."""
 
     loc: Tensor
@@ -132,6 +169,11 @@ class PolynomialField(_ScaledField):
         ]
         self.register_buffer("factors", torch.tensor(padded), persistent=False)
 
+    def tape(self) -> Tape | None:
+        if not inherits(self, PolynomialField, "forward"):
+            return None
+        return Tape(self.coefficients, self.tables, self.loc, 1 / self.scale, self._rate())
+
     def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
         variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)
         monomials = variables[..., self.factors[..., 0]]
@@ -167,7 +209,7 @@ class MLPField(_ScaledField):
         return self.output(torch.cat([variables, self.hidden(variables).tanh()], -1)) * self._rate()
 
 
-class ResidualField(nn.Module):
+class ResidualField(Field):
     """Known `physics` plus a learned `residual`."""
 
     def __init__(self, physics: nn.Module, residual: nn.Module) -> None:

@@ -1,31 +1,48 @@
 """p(z_0): a learned mixture of Gaussians.
 
-One broad Gaussian puts most of its mass off the attractor, which biases the field toward contraction.
+One broad Gaussian puts most of its mass off the attractor, which biases the field toward contraction. A narrow
+one drags the start of a transient toward where the record settles. So a narrow mixture has a broad tail.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .fields import vector
 from .mixture import Mixture
 
 DENSE_STATES = 12  # up to this many states, covariances and gains are full matrices
+TAIL_WIDTH = 30.0  # standard deviations; a step response starts some tens of them from where it settles
 
 
 class InitialState(nn.Module):
-    """A mixture prior on the first state. No component gets narrower than `floor · scale`."""
+    """A mixture prior on the first state. No component gets narrower than `floor · scale`.
+
+    `tail` is about the weight of one more component, which is very wide and is not learned.
+    """
 
     loc: Tensor
     scale: Tensor
+    wide: Tensor
 
     def __init__(
-        self, state_dim: int, *, components: int = 1, floor: float = 0.02, loc: Any = 0.0, scale: Any = 1.0
+        self,
+        state_dim: int,
+        *,
+        components: int = 1,
+        floor: float = 0.02,
+        loc: Any = 0.0,
+        scale: Any = 1.0,
+        tail: float = 0.0,
     ) -> None:
         super().__init__()
-        self.state_dim, self.components, self.floor = state_dim, components, floor
+        if not 0 <= tail < 1:
+            raise ValueError(f"tail is a weight, from 0 to below 1, not {tail!r}.")
+        self.state_dim, self.components, self.floor, self.tail = state_dim, components, floor, tail
         self.register_buffer("loc", vector(loc, state_dim))
         self.register_buffer("scale", vector(scale, state_dim))
         table = self.loc.new_zeros(
@@ -35,9 +52,15 @@ class InitialState(nn.Module):
             table[:, 1 : 1 + state_dim].normal_(0, 0.7)
             table[:, 1 + state_dim : 1 + 2 * state_dim] = -0.5
         self.table = nn.Parameter(table)
+        wide = torch.zeros_like(table[:1])
+        if tail:
+            wide[:, 0] = math.log(components * tail / (1 - tail))
+            wide[:, 1 + state_dim : 1 + 2 * state_dim] = math.log(TAIL_WIDTH)
+        self.register_buffer("wide", wide, persistent=False)
 
     def forward(self) -> Mixture:
-        return Mixture(self.table, self.floor, self.loc, self.scale)
+        table = torch.cat([self.table, self.wide]) if self.tail else self.table
+        return Mixture(table, self.floor, self.loc, self.scale)
 
 
 class FixedInitial(nn.Module):

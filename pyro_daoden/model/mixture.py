@@ -6,14 +6,11 @@ import math
 from functools import cached_property
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from ..kernels.compiled.mixture import log_density
-from .flow import array, is_single
+from .. import kernels
 
 
 class Mixture(TorchDistribution):
@@ -58,8 +55,12 @@ class Mixture(TorchDistribution):
         return self.log_weights + constant - white.unflatten(-1, (count, states)).square().sum(-1) / 2
 
     def log_prob(self, value: Tensor) -> Tensor:
-        if is_single(value) and is_single(self.table) and value.shape[-1:] == self.event_shape:
-            return _LogProb.apply(value, self.table, self.floor, array(self.loc), array(self.scale))
+        if (
+            kernels.serves_single(value)
+            and kernels.serves_single(self.table)
+            and value.shape[-1:] == self.event_shape
+        ):
+            return kernels.mixture_log_prob(value, self.table, self.floor, self.loc, self.scale)
         return self.component_log_prob(value).logsumexp(-1)
 
     @torch.no_grad()
@@ -78,32 +79,3 @@ class Mixture(TorchDistribution):
     def variance(self) -> Tensor:
         spread = self.whiten.inverse().square().sum(-1) + (self.means - self.mean).square()
         return self.log_weights.exp() @ spread
-
-
-class _LogProb(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, value: Tensor, table: Tensor, floor: float, loc: np.ndarray, scale: np.ndarray
-    ) -> Tensor:
-        rows, states = array(table).astype(float), len(loc)
-        with np.errstate(all="ignore"):  # it surfaces as a non-finite loss
-            logits = rows[:, 0] - np.logaddexp.reduce(rows[:, 0])
-            widths = floor + np.exp(rows[:, 1 + states : 1 + 2 * states])
-            constant = logits - np.log(widths * scale * math.sqrt(2 * math.pi)).sum(1)
-            z = (array(value, -1, states) - loc) / scale
-        ctx.inputs = z, rows, widths, constant, np.empty(widths.shape), np.empty(len(rows))
-        ctx.rest, out = (logits, floor, scale), np.empty(len(z), np.float32)
-        log_density(*ctx.inputs, out, z[:0], rows[:0])
-        return torch.from_numpy(out.reshape(value.shape[:-1]))
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
-        (z, rows, widths), (logits, floor, scale) = ctx.inputs[:3], ctx.rest
-        by_z, by_table, seeds = np.zeros(z.shape, z.dtype), np.zeros(rows.shape), array(seed, -1)
-        log_density(*ctx.inputs, seeds, by_z, by_table)
-        with np.errstate(all="ignore"):
-            by_table[:, 0] -= np.exp(logits) * seeds.sum()
-            by_table[:, 1 + len(scale) : 1 + 2 * len(scale)] *= 1 - floor / widths
-            grads = (by_z / scale).reshape(*seed.shape, len(scale)), by_table.astype(np.float32)
-        return *map(torch.from_numpy, grads), None, None, None

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import itertools
+import re
 import weakref
 from typing import Any
 
 import pyro
 import torch
 from pyro.nn import PyroModule
-from pyro.nn.module import _Context
 from torch import nn
+
+from ..compat import children, own_parameters, remove_parameter, set_prefix, stored_parameter
 
 _numbers = itertools.count()
 _retired: list[str] = []
+_named: weakref.WeakSet[Registered] = weakref.WeakSet()
 
 
 def modules_in(root: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module]]:
@@ -24,45 +27,70 @@ def modules_in(root: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module]]
         path, module = waiting.pop()
         if module not in found:
             found[module], stem = path, path and path + "."
-            if module._modules:
-                waiting += [(stem + n, m) for n, m in reversed(module._modules.items()) if m is not None]
+            if children(module):
+                waiting += [(stem + n, m) for n, m in reversed(children(module).items()) if m is not None]
     return list(zip(found.values(), found))
 
 
+def _entries(prefix: str) -> list[str]:
+    return [name for name in pyro.get_param_store() if name.startswith(prefix + ".")]
+
+
 def _forget(prefix: str) -> None:
-    store = pyro.get_param_store()
-    for name in [name for name in store if name.startswith(prefix)]:
-        # Not `del store[name]`, which fails for a tensor that a nested PyroModule stored under two names.
-        store._param_to_name.pop(store._params.pop(name), None)
-        store._constraints.pop(name, None)
+    for name in _entries(prefix):
+        remove_parameter(name)
+
+
+def check_name(name: Any) -> None:
+    """Refuse a name that could collide with another module's entries."""
+    if name is not None and (not isinstance(name, str) or re.fullmatch(r"(model|guide)\d+|.*\..*|", name)):
+        raise ValueError(
+            f'name must be a string without dots, such as "lorenz", and no automatic name like "model0"; not {name!r}.'
+        )
 
 
 class Registered(PyroModule):
-    """A `PyroModule` under a name of its own, such as `model0`; a copy gets a new one.
+    """A `PyroModule` whose parameters have a `prefix` of their own in the store.
 
-    Its entries leave the store when it is garbage-collected.
+    That is `name`, if given: then the module takes over what the store holds there, as is usual in Pyro.
+    Otherwise it is automatic, such as `model0`, and the entries leave the store with the module.
     """
 
     stem = "module"
 
-    def __init__(self) -> None:
+    def __init__(self, name: str | None = None) -> None:
         super().__init__()
-        self._claim_name()
+        self.name = name
+        self._claim(name)
+
+    def _claim(self, name: str | None) -> None:
+        self.prefix = name or f"{self.stem}{next(_numbers)}"
+        self._declared: dict[str, nn.Parameter] = {}
+        set_prefix(self, self.prefix)
+        if name is None:
+            weakref.finalize(self, _retired.append, self.prefix)
+        else:
+            _named.add(self)
+
+    def take_name(self, name: str | None, *, replacing: bool = False) -> None:
+        """Move to `name` and keep the present values.
+
+        If that prefix is in use, `replacing` drops its entries and moves its holders away; otherwise the prefix stays automatic.
+        """
+        self.name = name
+        if name is not None and replacing:
+            _forget(name)
+            for other in [other for other in _named if other.prefix == name]:
+                other.take_name(None)
+        taken = name is not None and (_entries(name) or any(other.prefix == name for other in _named))
+        self._claim(None if taken and not replacing else name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_declared": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._claim_name()
-
-    def _claim_name(self) -> None:
-        self._pyro_name = f"{self.stem}{next(_numbers)}"
-        self._sweep_later = weakref.finalize(self, _retired.append, self._pyro_name + ".")
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_sweep_later"}
-
-    def part(self, name: str) -> Any:
-        """A child, without the `pyro.module` statement that attribute access would issue."""
-        return self._modules[name]
+        self.take_name(self.name)  # a copy must not share its original's entries
 
     def add_module(self, name: str, module: nn.Module | None) -> None:
         # The user's PyroModule may have run already, which Pyro's own method refuses.
@@ -74,11 +102,15 @@ class Registered(PyroModule):
         else:
             super().__setattr__(name, value)
 
+    def part(self, name: str) -> Any:
+        """A child or plain attribute, without the `pyro.module` statement that attribute access would issue."""
+        return children(self)[name] if name in children(self) else vars(self)[name]
+
     def name_children(self) -> None:
-        """Put `PyroModule`s below this one, which issue their own statements, under its name."""
-        for path, module in modules_in(self):
-            if path and isinstance(module, PyroModule) and module._pyro_name != f"{self._pyro_name}.{path}":
-                module._pyro_name, module._pyro_context = f"{self._pyro_name}.{path}", _Context()
+        """Put `PyroModule`s below this one, which issue their own statements, under its prefix."""
+        for path, module in modules_in(self, self.prefix):
+            if isinstance(module, PyroModule):
+                set_prefix(module, path)
 
     def adopt(self) -> dict[str, nn.Parameter]:
         """The trainable parameters by name, after taking over any values loaded into the store."""
@@ -87,28 +119,37 @@ class Registered(PyroModule):
             _forget(_retired.pop())
         if pyro.settings.get("module_local_params"):
             return {}
-        store = pyro.get_param_store()
         named: dict[int, tuple[str, nn.Parameter]] = {}
-        for stem, module in modules_in(self, self._pyro_name):
-            for name, own in module._parameters.items():
+        for stem, module in modules_in(self, self.prefix):
+            for name, own in own_parameters(module).items():
                 if own is not None and own.requires_grad:
                     named.setdefault(id(own), (f"{stem}.{name}", own))
         trainable = dict(named.values())
         for path, parameter in trainable.items():
-            stored = store._params.get(path, parameter)
-            if stored is not parameter:  # the user has loaded a store, or replaced a part
-                if stored.shape == parameter.shape and getattr(stored, "declared", None) != id(stored):
-                    with torch.no_grad():
-                        parameter.copy_(stored)
-                del store[path]
+            stored = stored_parameter(path)
+            if stored is not None and stored is not parameter:
+                if stored is not self._declared.get(path):  # else it belongs to a part that has been replaced
+                    self._take_over(path, parameter, stored)
+                remove_parameter(path)
         return trainable
+
+    def _take_over(self, path: str, parameter: nn.Parameter, stored: torch.Tensor) -> None:
+        if stored.shape == parameter.shape:
+            with torch.no_grad():
+                parameter.copy_(stored)
+        elif self.prefix == self.name:
+            raise ValueError(
+                f"The parameter store holds {path} with the shape {tuple(stored.shape)}, but this {self.stem} needs "
+                f"{tuple(parameter.shape)}. Choose another name, or call pyro.clear_param_store()."
+            )
 
     def withdraw(self) -> None:
         """Take this module's entries out of the store. Its next call puts them back."""
-        _forget(self._pyro_name + ".")
+        _forget(self.prefix)
+        super().__getstate__()  # removes the store's weak references, which keep a part from pickling
 
     def declare(self) -> None:
         """Issue a `pyro.param` statement for every trainable parameter."""
         for path, parameter in self.adopt().items():
-            parameter.declared = id(parameter)  # type: ignore[attr-defined]
+            self._declared[path] = parameter
             pyro.param(path, parameter)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -10,13 +11,14 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
-from ..data.observations import Observations
+from ..data.observations import Observations, with_step
 from . import defaults
 from .batch import Batch
-from .bound import Parts, Pins, first_particle, pinned, prior_of, priors_in
+from .bound import BoundModel
 from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .initial import FixedInitial
-from .registry import Registered
+from .priors import Values, first_particle, prior_of, priors_in, substituted
+from .registry import Registered, check_name
 from .units import Units
 
 
@@ -28,23 +30,41 @@ def annealed(kl_weight: float) -> AbstractContextManager[Any]:
 
 
 class StateSpaceModel(Registered):
-    """p(z, x), with the sites `z` (the whole trajectory) and `x` in the plate `sequences`.
+    """DAODEN's generative model, for hidden states z and observed channels x:
+
+        z_0 ~ initial
+        z_k ~ N(Fⁿ(z_{k-n}), diag Q)     Fⁿ is the field's RK4 flow over n steps; n = 1 before k = n
+        x_k ~ N(H(z_k), diag R)          only the observed entries count
+
+    The sites are `z`, a whole trajectory, and `x`, both in the plate `sequences`. The tutorial
+    `7_plain_pyro.py` writes the same model with one site per time step.
 
     Args:
         transition: a `Transition`, or a module `(z, dt[, controls]) -> distribution` of the next state.
         emission: an `Emission`, or a module `z -> distribution` with independent channels.
         initial: an `InitialState`, a distribution, or a module that returns one.
+        name: a fixed prefix in the parameter store, so that a new model takes over a saved store's values.
 
     `for_data` builds all three. Call the model with `Observations` or a tensor with NaNs; `n_step`
-    selects the n-step prior and `kl_weight` anneals.
+    selects the n-step prior and `kl_weight` anneals. `observations` is ignored: `ReweightedWakeSleep` passes
+    it to model and guide alike.
     """
 
     stem = "model"
 
     def __init__(
-        self, transition: nn.Module, emission: nn.Module, initial: Any, *, units: Units | None = None
+        self,
+        transition: nn.Module,
+        emission: nn.Module,
+        initial: Any,
+        *,
+        units: Units | None = None,
+        name: str | None = None,
     ):
-        super().__init__()
+        check_name(name)
+        super().__init__(name)
+        #: How many guides of each kind have taken their names from this model's.
+        self.guide_counts: Counter[str] = Counter()
         self.transition, self.emission = transition, emission
         self.initial = initial if isinstance(initial, nn.Module) else FixedInitial(initial)
         self.name_children()
@@ -52,11 +72,12 @@ class StateSpaceModel(Registered):
             self.units = units or Units.from_parts(transition, emission, self.initial)
 
     @classmethod
-    def for_data(cls, data: Any, **options: Any) -> StateSpaceModel:
+    def for_data(cls, data: Any, *, name: str | None = None, **options: Any) -> StateSpaceModel:
         """A model with units and starting values that suit `data`.
 
         Args:
             data: `Observations`, or anything they are made from.
+            name: a fixed prefix in the parameter store.
             state_dim: the number of states; by default, of channels. More adds hidden states. Fewer
                 learns the observation operator as an MLP.
             field: `"bilinear"`, `"conv"`, `"mlp"`, or a module `z -> dz/dt` (`(z, controls)` with controls).
@@ -72,7 +93,7 @@ class StateSpaceModel(Registered):
             dtype: `torch.float32` or `torch.float64`.
         """
         transition, emission, initial, units = defaults.build(as_observations(data), **options)
-        return cls(transition, emission, initial, units=units)
+        return cls(transition, emission, initial, units=units, name=name)
 
     @property
     def state_dim(self) -> int:
@@ -84,17 +105,25 @@ class StateSpaceModel(Registered):
         """Whether any part has a `PyroSample` attribute."""
         return bool(priors_in(self))
 
+    def name_for_guide(self, kind: str) -> str | None:
+        """The name of this model's next guide of a `kind`, such as `lorenz_BiLSTMGuide0`; None if it has none itself."""
+        self.guide_counts[kind] += 1
+        return f"{self.name}_{kind}{self.guide_counts[kind] - 1}" if self.prefix == self.name else None
+
     def observations(self, data: Any) -> Observations:
-        """`data` as `Observations` that are checked against this model."""
+        """`data` as `Observations` that are checked against this model. Data without times get its time step."""
         units = self.part("units")
         if not isinstance(data, Observations):
-            labelled = hasattr(data, "columns") or hasattr(data, "dims")
-            data = Observations(data, dt=None if labelled else units.dt, allow_unobserved=True)
+            data = Observations(data, allow_unobserved=True)
         units.check(data)
-        return data
+        return data if data.timed or units.dt == 1 else with_step(data, units.dt)
 
     def prepare(self, data: Any) -> Batch:
         """`data` as tensors."""
+        if torch.jit.is_tracing():  # a trace would keep the first batch's values and gaps for ever
+            raise ValueError(
+                "The model is compiled already and cannot be traced: use Trace_ELBO, not JitTrace_ELBO."
+            )
         batch = Batch.of(self.observations(data), self.part("units").loc)
         if getattr(self.part("emission"), "family", None) == "lognormal":
             defaults.require_positive(batch.values, self.part("units").channel_names)
@@ -102,62 +131,64 @@ class StateSpaceModel(Registered):
 
     def priors(self, *_: Any, **__: Any) -> dict[str, Tensor]:
         """Sample the `PyroSample` attributes alone: the model to give to an autoguide."""
-        values: dict[str, Tensor] = {}
-        pins: Pins = {}
-        single: Pins = {}  # one particle, so that a hierarchical prior shows its own shape
+        draws: dict[str, Tensor] = {}
+        values: Values = {}
+        single: Values = {}  # one particle, so that a hierarchical prior shows its own shape
         for path, key in priors_in(self).items():
-            with pinned(single):
+            with substituted(single):
                 prior = prior_of(*key)
             if isinstance(prior, Tensor):
                 continue
-            with pinned(pins):
+            with substituted(values):
                 prior = prior_of(*key, prior.event_dim)
-            values[path] = pins[key] = pyro.sample(path, prior)
-            single[key] = first_particle(pins[key], prior)
-        return values
+            draws[path] = values[key] = pyro.sample(path, prior)
+            single[key] = first_particle(values[key], prior)
+        return draws
 
-    def bind(self, values: dict[str, Tensor] | None = None) -> tuple[list[Parts], torch.Size]:
-        """The parts under these values of the priors: one per particle, and the particles' shape."""
+    def bind(self, draws: dict[str, Tensor] | None = None) -> tuple[list[BoundModel], torch.Size]:
+        """The model under these draws of the priors: one per particle, and the particles' shape."""
         self.name_children()
-        modules = [self.part(name) for name in ("transition", "emission", "initial")]
-        units, pins, batched = self.part("units"), {}, {}
-        single: Pins = {}
+        like, values, shapes = self.part("units").loc, {}, {}
+        single: Values = {}
         for path, key in priors_in(self).items():
-            with pinned(single):
+            with substituted(single):
                 prior = prior_of(*key)
             if isinstance(prior, Tensor):
                 continue  # a function of other parameters, which the module evaluates itself
-            if path not in (values or {}):
+            if draws is None or path not in draws:
                 raise ValueError(
                     f"{path} has a prior, but the guide has no value for it. Run an autoguide first, as in "
                     "BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
                 )
-            value = values[path].to(units.loc)  # type: ignore[index]
-            batched[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
-            pins[key], single[key] = value, first_particle(value, prior)
-        if not pins:
-            return [Parts(*modules, units.loc, units.scale, {})], torch.Size()  # type: ignore[call-arg]
-        shape = broadcast((), *(lead for lead, _ in batched.values()))
+            value = draws[path].to(like)
+            shapes[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
+            values[key], single[key] = value, first_particle(value, prior)
+        if not values:
+            return [BoundModel.of(self, {})], torch.Size()
+        shape = broadcast((), *(leading for leading, _ in shapes.values()))
         columns = {
-            key: pins[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in batched.items()
+            key: values[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in shapes.items()
         }
         each = [{key: column[k] for key, column in columns.items()} for k in range(shape.numel())]
-        return [Parts(*modules, units.loc, units.scale, pin) for pin in each], shape[:-1]  # type: ignore[call-arg]
+        return [BoundModel.of(self, own) for own in each], shape[:-1]
 
-    def forward(self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0) -> Tensor:
+    def forward(
+        self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
+    ) -> Tensor:
         batch = self.prepare(data)
         self.declare()
-        each, particles = self.bind(self.priors())
+        # Vectorised particles that differ in the priors' values have a model each. Otherwise there is one.
+        models, particles = self.bind(self.priors())
         with batch.plate():
-            prior = stack([Trajectory(parts, batch, n_step) for parts in each], particles)
+            trajectory = stack([Trajectory(bound, batch, n_step) for bound in models], particles)
             with annealed(kl_weight):
-                z = pyro.sample("z", prior)
-            prior._check(z)
+                z = pyro.sample("z", trajectory)  # p(z_0) ∏ p(z_k | z_{k-n})
+            trajectory.check(z)
             paths = split_particles(z, particles) if particles else [z]
-            emitted = [
-                Measurements(parts.emit(path.to(parts.loc)), batch.mask) for parts, path in zip(each, paths)
+            readings = [
+                Measurements(bound.emit(path.to(bound.loc)), batch.mask) for bound, path in zip(models, paths)
             ]
-            return pyro.sample("x", stack(emitted, particles), obs=batch.values)
+            return pyro.sample("x", stack(readings, particles), obs=batch.values)  # ∏ p(x_k | z_k)
 
 
 def as_observations(data: Any) -> Observations:

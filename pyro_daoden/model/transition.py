@@ -9,9 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from ..data.span import Span
-from ..kernels.compiled.lanes import LOWEST_LIFT
-from .fields import vector
+from ..kernels import LOWEST_LIFT, NoiseTape, Tape
+from .fields import inherits, tape_of, vector
 from .flow import flow
+
+TYPICAL_NOISE = 0.08  # per step, in standard deviations, where nothing else is known
+LEAST_NOISE = 1e-4  # likewise; float32 states resolve no less
 
 
 def squareplus(x: Tensor) -> Tensor:
@@ -38,7 +41,7 @@ class ProcessNoise(nn.Module):
         std: Any = None,
         hidden_size: int = 0,
         shared: bool = False,
-        floor: Any = 1e-4,
+        floor: Any = LEAST_NOISE,
         loc: Any = 0.0,
         scale: Any = 1.0,
         dt: float = 1.0,
@@ -47,7 +50,9 @@ class ProcessNoise(nn.Module):
         self.state_dim, self.hidden_size, self.shared, self.dt = state_dim, hidden_size, shared, float(dt)
         for name, value in (("loc", loc), ("scale", scale), ("floor", floor)):
             self.register_buffer(name, vector(value, state_dim))
-        level = torch.full_like(self.scale, 0.08) if std is None else vector(std, state_dim) / self.scale
+        level = (
+            torch.full_like(self.scale, TYPICAL_NOISE) if std is None else vector(std, state_dim) / self.scale
+        )
         if not (level > 0).all():
             raise ValueError(f"The process noise must start above zero, not at {std}.")
         self.log_level = nn.Parameter(level.log().mean(0, keepdim=True) if shared else level.log())
@@ -64,10 +69,10 @@ class ProcessNoise(nn.Module):
         first, second = weights.split([units * (2 * states + 1), states * (units + 1)])
         return first.view(units, 2 * states + 1), second.view(states, units + 1)
 
-    def flatten(self) -> None:
-        """Make the noise the same in every state."""
-        with torch.no_grad():
-            self.layers()[1].zero_()
+    def constant_network(self) -> Tensor:
+        """Weights for `network` under which the noise is the same in every state."""
+        first, second = self.layers()
+        return torch.cat([first.flatten(), torch.zeros_like(second).flatten()]).detach()
 
     def level(self) -> Tensor:
         """The standard deviation where `ratio` is 1."""
@@ -80,6 +85,15 @@ class ProcessNoise(nn.Module):
             span.derived["stretch", self.dt] = torch.where(elapsed > 0, elapsed / self.dt, 1.0).sqrt()
         return span.derived["stretch", self.dt]
 
+    def tape(self, span: Span) -> NoiseTape | None:
+        """What `forward` computes, for the kernels; None if they cannot."""
+        if not inherits(self, ProcessNoise, "forward", "level"):
+            return None
+        weights = self.network if self.hidden_size else torch.zeros_like(self.scale)
+        return NoiseTape(
+            self.log_level, weights, self.hidden_size, self.loc, self.scale, self.floor, self.stretch(span)
+        )
+
     def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
         if not self.hidden_size:
             return self.level()
@@ -91,7 +105,7 @@ class ProcessNoise(nn.Module):
 
 
 class Transition(nn.Module):
-    """A `field` integrated by RK4 in steps of at most `max_step`, and a `ProcessNoise`."""
+    """z_k ~ N(F(z_{k-1}), Q): a `field` integrated by RK4 in steps of at most `max_step`, and a `ProcessNoise`."""
 
     def __init__(self, field: nn.Module, noise: ProcessNoise, *, max_step: float | None = None) -> None:
         super().__init__()
@@ -103,11 +117,28 @@ class Transition(nn.Module):
         """The noise-free flow."""
         return flow(self.field, z, span, self.max_step)
 
+    def tape(self) -> Tape | None:
+        """What `forecast` computes, for the kernels; None if they cannot."""
+        tape = tape_of(self.field) if inherits(self, Transition, "forecast", "over") else None
+        return None if tape is None else tape._replace(max_step=self.max_step)
+
+    def noise_tape(self, span: Span) -> NoiseTape | None:
+        """What `noise_std` computes, for the kernels; None if they cannot."""
+        return self.noise.tape(span)
+
+    def noise_std(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
+        """The standard deviation around the `forecast` from `z`."""
+        return self.noise(z, forecast) * self.noise.stretch(span)
+
+    def noise_factors(self, span: Span, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """A typical process noise per state in units of `scale`, and its factor `(..., 1)` for each forecast."""
+        return self.noise.level() / scale, self.noise.stretch(span)
+
     def over(self, z: Tensor, span: Span) -> dist.Normal:
         """The distribution of the state at the end of `span`."""
         forecast = self.forecast(z, span)
         # A diverged forecast must surface as a non-finite loss, which training can recover from.
-        return dist.Normal(forecast, self.noise(z, forecast) * self.noise.stretch(span), validate_args=False)
+        return dist.Normal(forecast, self.noise_std(z, forecast, span), validate_args=False)
 
     def forward(self, z: Tensor, dt: Tensor | float, controls: Tensor | None = None) -> dist.Normal:
         shape = z.shape[:-1]
@@ -117,7 +148,7 @@ class Transition(nn.Module):
 
 
 class OwnTransition:
-    """The user's module `(z, dt[, controls]) -> distribution`, over spans of several intervals."""
+    """The user's module `(z, dt[, controls]) -> distribution`, with the methods of a `Transition`."""
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
@@ -133,6 +164,20 @@ class OwnTransition:
         """The mean."""
         return self.over(z, span).mean if z.numel() else z
 
+    def tape(self) -> None:
+        """The kernels cannot run it."""
+
+    def noise_tape(self, span: Span) -> None:
+        """The kernels cannot run it."""
+
+    def noise_std(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
+        """The standard deviation."""
+        return self.over(z, span).stddev
+
+    def noise_factors(self, span: Span, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The module does not tell, and a guide learns the difference."""
+        return torch.full_like(scale, TYPICAL_NOISE), scale.new_ones((*span.dt.shape[:-1], 1))
+
     def over(self, z: Tensor, span: Span) -> Any:
         """The module's own distribution for one interval; for more, means compose and variances add."""
         if span.dt.shape[-1] == 1:
@@ -142,3 +187,12 @@ class OwnTransition:
             step, used = self._step(z, span, interval), span.dt[..., interval, None] > 0
             z, variance = torch.where(used, step.mean, z), variance + used * step.variance
         return dist.Normal(z, variance.sqrt(), validate_args=False)
+
+
+def as_transition(module: nn.Module) -> Transition | OwnTransition:
+    """Any module that gives the next state's distribution, with the methods of a `Transition`."""
+    return (
+        module
+        if isinstance(module, Transition) and inherits(module, Transition, "forward")
+        else OwnTransition(module)
+    )

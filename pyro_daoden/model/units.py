@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..data.observations import Observations
-from .bound import elementwise
-from .fields import vector
+from .emission import Emission, as_emission
+from .fields import Field, vector
+from .transition import ProcessNoise, Transition
 
 
 class Units(nn.Module):
@@ -64,7 +65,8 @@ class Units(nn.Module):
             vector(v, z.shape[1]) for v in ((initial.loc, initial.scale) if stock else (z.mean(0), z.std(0)))
         )
         z = loc + scale * ((z - z.mean(0)) / z.std(0)) if stock else z
-        x = elementwise(emission(z)).mean
+        _check_widths(transition, emission, z.shape[1])
+        x = as_emission(emission).observe(z)
         field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
         controls, dt = (
             getattr(field, "control_dim", getattr(transition, "control_dim", 0)),
@@ -99,6 +101,22 @@ class Units(nn.Module):
                 )
             if own != given and sorted(own) == sorted(given):
                 raise ValueError(f"The data's {what} are in the order {given}. Reorder them to {own}.")
+
+
+def _check_widths(transition: nn.Module, emission: nn.Module, states: int) -> None:
+    """Refuse parts that were made for another number of states than `initial` gives."""
+    for module in transition.children() if isinstance(transition, Transition) else ():
+        if isinstance(module, Field | ProcessNoise) and getattr(module, "state_dim", states) != states:
+            raise ValueError(
+                f"The transition's {type(module).__name__} has {module.state_dim} states, but initial gives "
+                f"{states}. Build all parts for the same states."
+            )
+    if isinstance(emission, Emission) and not callable(emission.operator):
+        reads = max(states, emission.channels) if emission.operator is None else emission.operator.shape[-1]
+        if reads != states:
+            raise ValueError(
+                f"The emission reads {reads} states, but initial gives {states}. Give it an operator that fits."
+            )
 
 
 def regress(x: Tensor, z: Tensor) -> Tensor:

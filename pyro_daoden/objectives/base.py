@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.infer import ELBO
-from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import prune_subsample_sites
 from pyro.util import check_model_guide_match, warn_if_nan
 from torch import Tensor
+
+from ..compat import SampleHandler, TracedELBO
 
 
 class Terms(NamedTuple):
@@ -37,16 +37,16 @@ class Estimate(NamedTuple):
     terms: Terms
 
 
-class Particles(Messenger):
+class Particles(SampleHandler):
     """Gives the site `z` a leading particle dimension. Random parameters stay shared by all particles."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.count = count
 
-    def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] == "z":
-            msg["fn"] = msg["fn"].expand((self.count, *msg["fn"].batch_shape))
+    def on_sample(self, site: Any) -> None:
+        if site["name"] == "z":
+            site["fn"] = site["fn"].expand((self.count, *site["fn"].batch_shape))
 
 
 class Sites(NamedTuple):
@@ -79,7 +79,7 @@ def effective_size(weights: Tensor) -> Tensor:
     return 1 / weights.square().sum(0)
 
 
-class Objective(ELBO):
+class Objective(TracedELBO):
     """Base of the objectives. `last_terms` holds the `Terms` of the latest call."""
 
     def __init__(self, num_particles: int) -> None:
@@ -88,17 +88,17 @@ class Objective(ELBO):
         super().__init__(num_particles=num_particles, max_plate_nesting=1, vectorize_particles=True)
         self.last_terms: Terms | None = None
 
-    def _particles(self) -> Messenger:
+    def _particles(self) -> SampleHandler:
         return Particles(self.num_particles)
 
-    def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
+    def traces(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
         with self._particles():
             guide_trace = poutine.trace(guide).get_trace(*args, **kwargs)
         model_trace = poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace(*args, **kwargs)
         return prune_subsample_sites(model_trace), prune_subsample_sites(guide_trace)
 
     def _sites(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Sites:
-        model_trace, guide_trace = self._get_trace(model, guide, args, kwargs)
+        model_trace, guide_trace = self.traces(model, guide, args, kwargs)
         name = type(self).__name__
         if not ("z" in guide_trace and "z" in model_trace and "x" in model_trace):
             raise ValueError(f"{name} needs a StateSpaceModel and a guide for its site z, in that order.")

@@ -27,21 +27,21 @@ class DetermLoss(Objective):
     def _estimate(self, sites: Sites) -> Estimate:
         if not isinstance(sites.q["fn"], dist.Delta):
             raise ValueError("DetermLoss has no entropy term, so it needs a point estimate. Use MAPGuide.")
-        prior, emitted, z = sites.z["fn"], sites.x["fn"], sites.z["value"]
-        parts, batch = prior.parts, prior.batch
-        if parts.pins:
+        prior, z = sites.z["fn"], sites.z["value"]
+        bound, batch = prior.bound, prior.batch
+        if bound.values:
             raise ValueError(
                 "DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO."
             )
-        signal = parts.emission.observe(z) if parts.stock_emission else emitted.entries.mean
+        signal = bound.observation.observe(z)
         misfit: Any = torch.where(batch.mask, signal - sites.x["value"].nan_to_num(), 0.0)
-        drift = z[..., 1:, :] - parts.forecast(parents_of(z, prior.n_step), prior.span)
+        drift = z[..., 1:, :] - bound.forecast(parents_of(z, prior.n_step), prior.span)
         if self.standardize:
-            misfit, drift = misfit / getattr(parts.emission, "scale", 1.0), drift / parts.scale
+            misfit, drift = misfit / getattr(bound.emission, "scale", 1.0), drift / bound.scale
         emission = -self.obs_weight * misfit.square().sum((-2, -1))[0]
         transition = -batch.drop_padding(drift.square().sum(-1)).sum(-1)[0]
-        bound = emission + sites.kl_weight * transition
-        loss = -sites.total(bound) - sites.rest
+        total = emission + sites.kl_weight * transition
+        loss = -sites.total(total) - sites.rest
         return Estimate(
-            loss, loss, Terms(bound, emission, transition, torch.zeros_like(bound), torch.ones_like(bound))
+            loss, loss, Terms(total, emission, transition, torch.zeros_like(total), torch.ones_like(total))
         )

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ..guides.base import Guide
-from ..model.bound import Parts
+from ..model.batch import chunks
+from ..model.bound import BoundModel
 from ..model.distributions import Measurements, Trajectory
-from ..smoothing.modes import chunks
 
 
 @dataclass(frozen=True)
@@ -48,19 +48,19 @@ class Evidence:
 
 def log_weights(proposal: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Draws of a proposal, and their log p(x, z) - log q(z). One that overflowed weighs nothing."""
-    parts, batch, z = proposal.parts, proposal.batch, proposal.sample((count,))
-    joint = Trajectory(parts, batch, 1).log_prob(z) + Measurements(parts.emit(z), batch.mask).log_prob(
+    bound, batch, z = proposal.bound, proposal.batch, proposal.sample((count,))
+    joint = Trajectory(bound, batch, 1).log_prob(z) + Measurements(bound.emit(z), batch.mask).log_prob(
         batch.values
     )
     return z, (joint - proposal.log_prob(z)).double().nan_to_num(-math.inf, neginf=-math.inf)
 
 
 @torch.no_grad()
-def estimate(guide: Guide, parts: Parts, data: Any, num_particles: int) -> Evidence:
+def estimate(guide: Guide, bound: BoundModel, data: Any, num_particles: int) -> Evidence:
     """Importance sampling from `guide`."""
     batch, columns = guide.model.prepare(data), []
-    for rows in chunks(batch, len(parts.loc), 64):
-        proposal = guide.posteriors([parts], batch.select(rows), 1)[0]
+    for rows in chunks(batch, len(bound.loc), 64):
+        proposal = guide.posteriors([bound], batch.select(rows), 1)[0]
         counts = map(len, torch.arange(num_particles).split(32))
         columns.append(torch.cat([log_weights(proposal, count)[1] for count in counts]))
     weights = torch.cat(columns, 1).cpu()

@@ -6,24 +6,26 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ..compat import SampleHandler
 from ..guides.proposal import Proposal
 from ..model.distributions import Measurements, Trajectory
 from . import smc
 from .base import Estimate, Objective, Sites, Terms, effective_size
 
 
-class _Deferred(Messenger):
+class _Deferred(SampleHandler):
     """Leaves `z` undrawn: which particles continue depends on the model, which runs after the guide."""
 
-    def _pyro_sample(self, msg: Any) -> None:
-        if msg["name"] != "z" or isinstance(msg["fn"], Trajectory):  # swapped arguments have their own error
+    def on_sample(self, site: Any) -> None:
+        if site["name"] != "z" or isinstance(
+            site["fn"], Trajectory
+        ):  # swapped arguments have their own error
             return
-        if not isinstance(msg["fn"], Proposal):
+        if not isinstance(site["fn"], Proposal):
             raise ValueError("FIVO needs a guide that proposes step by step: BiLSTMGuide or LaplaceGuide.")
-        msg["value"] = msg["fn"].parts.loc.expand(msg["fn"].shape())
+        site["value"] = site["fn"].bound.loc.expand(site["fn"].shape())
 
 
 class Sweep(NamedTuple):
@@ -39,25 +41,25 @@ def sweep(
     prior: Trajectory, proposal: Proposal, values: Tensor, count: int, threshold: float, kl_weight: Any
 ) -> Sweep:
     """Filter with `count` particles."""
-    parts, batch = prior.parts, prior.batch
+    bound, batch = prior.bound, prior.batch
     white = proposal.white((count,))
     ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], threshold)
     z, log_q = proposal.walk(white, ancestry.parents)
-    emission = Measurements(parts.emit(z), batch.mask).time_log_prob(values)
-    first = parts.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
+    emission = Measurements(bound.emit(z), batch.mask).time_log_prob(values)
+    first = bound.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
     transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
     increments = emission + kl_weight * (transition - log_q)
 
     # Between two resamplings the filter is importance sampling, so the bound sums one IWAE per stretch.
     stretch = torch.nn.functional.pad(ancestry.resampled.cumsum(-1), (1, 0)).expand_as(increments)
     log_weights = z.new_zeros(count, len(batch), int(stretch.max()) + 1).scatter_add(-1, stretch, increments)
-    bound = (log_weights.logsumexp(0) - math.log(count)).sum(-1)
+    log_evidence = (log_weights.logsumexp(0) - math.log(count)).sum(-1)
     with torch.no_grad():
         weights = log_weights.softmax(0).gather(-1, stretch)
         means = ((weights * term).sum((0, -1)) for term in (emission, transition, -log_q))
         running = torch.nn.functional.pad(batch.active, (1, 0), value=True)
         ess = (effective_size(weights) * running).sum(-1) / batch.lengths
-        terms = Terms(bound, *means, ess)  # type: ignore[call-arg]
+        terms = Terms(log_evidence, *means, ess)  # type: ignore[call-arg]
     return Sweep(z, ancestry, weights[..., -1], terms)
 
 
@@ -75,7 +77,7 @@ class FIVO(Objective):
             raise ValueError(f"threshold is a fraction of the particles, from 0 to 1, not {threshold!r}.")
         self.threshold = threshold
 
-    def _particles(self) -> Messenger:
+    def _particles(self) -> SampleHandler:
         return _Deferred()
 
     def _estimate(self, sites: Sites) -> Estimate:

@@ -8,26 +8,17 @@ With the n-step prior, a particle is its last n states, and resampling copies al
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from .. import kernels
 from ..data.span import sources
-from ..guides.base import SlowPathWarning
+from ..guides.base import warn_of_slow_path
 from ..guides.proposal import Proposal
-from ..guides.recurrence import blank_path, flat_law
-from ..kernels.compiled import smc as kernels
-from ..kernels.compiled.density import make_buffers
-from ..kernels.compiled.lanes import scratch
-from ..kernels.compiled.recurrence import make_block
-from ..kernels.density import compile_noise
-from ..model.bound import pinned
 from ..model.distributions import Measurements, Trajectory
-from ..model.emission import STUDENT_DOF
-from ..model.flow import array
+from ..model.priors import substituted
 
 
 class Ancestry(NamedTuple):
@@ -57,15 +48,15 @@ def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
 
 def _emission_term(prior: Trajectory, z: Tensor, time: int) -> Tensor:
     window = slice(time, time + 1)
-    emitted = Measurements(prior.parts.emit(z.unsqueeze(-2)), prior.batch.mask[:, window])
+    emitted = Measurements(prior.bound.emit(z.unsqueeze(-2)), prior.batch.mask[:, window])
     return emitted.log_prob(prior.batch.values[:, window])
 
 
 def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor, Tensor]:
     first, spread = proposal.first(white[..., 0, :])
     log_q = proposal.normal(white[..., 0, :]) - spread
-    z = prior.parts.loc + prior.parts.scale * first
-    return first, prior.parts.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
+    z = prior.bound.loc + prior.bound.scale * first
+    return first, prior.bound.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
 
 
 @torch.no_grad()
@@ -73,7 +64,7 @@ def reference(
     prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float
 ) -> Ancestry:
     """The filter as a loop over time, for any model."""
-    parts, count, noise = prior.parts, len(white), proposal.noise(white)
+    bound, count, noise = prior.bound, len(white), proposal.noise(white)
     first, log_weight = _start(prior, proposal, white)
     own = torch.arange(count, device=white.device)[:, None].expand_as(log_weight)
     path, memory = [first], own.expand(prior.n_step, -1, -1)
@@ -87,40 +78,36 @@ def reference(
         parents[..., step], chosen[..., step], resampled[:, step] = memory[step - source], picks, low
         memory = torch.cat([own[None], memory[:-1]])
         parent = path[source].gather(0, parents[..., step, None].expand_as(first))
-        law, span = proposal.recurrence.law.at(step), prior.span.at(step)
-        mean, ratio = law.analyse(proposal.parts, parent, span)
-        path.append(mean + law.width * ratio * noise[..., step, :])
-        before, after = (parts.loc + parts.scale * z for z in (parent, path[-1]))
+        analysis, span = proposal.recurrence.analysis.at(step), prior.span.at(step)
+        mean, ratio = analysis.analyse(proposal.bound, parent, span)
+        path.append(mean + analysis.width * ratio * noise[..., step, :])
+        before, after = (bound.loc + bound.scale * z for z in (parent, path[-1]))
         log_q = -white[..., step + 1, :].square().sum(-1) / 2 - ratio.log().sum(-1)
         log_weight = (
             log_weight
-            + parts.step(before, span).log_prob(after)
+            + bound.step(before, span).log_prob(after)
             + _emission_term(prior, after, step + 1)
             - log_q
         )
     return Ancestry(parents, chosen, resampled)
 
 
-def is_compiled(prior: Trajectory, proposal: Proposal) -> bool:
-    """Whether the kernel can weigh the particles of this model."""
-    parts, emission = prior.parts, prior.parts.stock_emission
+def tapes(
+    prior: Trajectory, proposal: Proposal
+) -> tuple[kernels.Tape, kernels.NoiseTape, kernels.LinearReadings] | None:
+    """The standardised model for the kernel, if that can weigh its particles."""
+    bound, batch = prior.bound, prior.batch
+    tape = bound.kernel_tape(standard=True)
+    if tape is None or bound.transition is not proposal.bound.transition:
+        return None
+    noise = bound.noise_tape(prior.span)
+    with substituted(bound.values):
+        readings = bound.observation.tape(batch.values[:, 1:], batch.mask[:, 1:], bound.loc, bound.scale)
     return (
-        parts.compilable
-        and parts.transition is proposal.parts.transition
-        and parts.noise is not None
-        and emission is not None
-        and emission.family != "lognormal"
-        and not callable(emission.operator)
+        None
+        if noise is None or readings is None
+        else (tape, noise.standardised(bound.loc, bound.scale), readings)
     )
-
-
-def _readings(prior: Trajectory) -> kernels.Readings:
-    parts, batch, emission = prior.parts, prior.batch, prior.parts.emission
-    weight = batch.mask[:, 1:] / emission.noise_std
-    value = (batch.values[:, 1:].nan_to_num() - emission.observe(parts.loc)) * weight
-    operator, channels = array(emission.observe(torch.diag(parts.scale)).T), weight.shape[-1]
-    dof, lanes = STUDENT_DOF if emission.family == "student" else 0.0, scratch([channels] * 2, operator.dtype)
-    return kernels.Readings(array(value, -1, channels), array(weight, -1, channels), operator, dof, *lanes)
 
 
 @torch.no_grad()
@@ -128,46 +115,20 @@ def ancestry(
     prior: Trajectory, proposal: Proposal, white: Tensor, uniform: Tensor, threshold: float
 ) -> Ancestry:
     """Resample a sequence before a step if its effective sample size is below `threshold` · particles."""
-    count, sequences, steps, states = white.shape
-    if steps == 1 or not is_compiled(prior, proposal):
-        if steps > 1:
-            warnings.warn(
-                "FIVO is compiled for polynomial fields with a linear Gaussian or Student-t emission, on the "
-                "CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
-                SlowPathWarning,
-                stacklevel=2,
-            )
+    if prior.batch.steps == 1:
+        return reference(prior, proposal, white, uniform, threshold)
+    model = tapes(prior, proposal)
+    if model is None:
+        warn_of_slow_path(
+            prior.bound.model,
+            "FIVO is compiled for polynomial fields with a linear Gaussian or Student-t emission, on the "
+            "CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
+        )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)
-    recurrence = proposal.recurrence
-    with pinned(prior.parts.pins):
-        noise = compile_noise(prior.parts.transition.noise, prior.span, (prior.parts.loc, prior.parts.scale))
-        readings = _readings(prior)
-    law, plan = (
-        flat_law(recurrence.law),
-        recurrence.plan(first, torch.zeros(count, sequences, steps - 1).long()),
+    guide = proposal.recurrence.analysis, first, proposal.noise(white), white[..., 1:, :].square().sum(-1) / 2
+    return Ancestry(
+        *kernels.ancestors(
+            *model, prior.span, prior.n_step, *guide, log_weight, prior.batch.lengths, uniform, threshold
+        )
     )
-    chosen = np.tile(np.arange(count), (steps - 1, sequences, 1))
-    resampled = np.zeros((sequences, steps - 1), bool)
-    kernels.ancestors(
-        *recurrence.field()[0],
-        law,
-        plan,
-        make_block(law),
-        array(proposal.noise(white), -1, states),
-        blank_path(first, steps - 1),
-        noise,
-        make_buffers(noise),
-        readings,
-        array(white[..., 1:, :].square().sum(-1) / 2, -1, steps - 1),
-        array(log_weight.double(), -1),
-        array(prior.batch.lengths),
-        array(uniform.double()),
-        float(threshold),
-        np.tile(np.arange(plan.rows), (2, prior.n_step, 1)),
-        np.zeros(count),
-        chosen,
-        resampled,
-    )
-    parents = torch.from_numpy(plan.parents // sequences).reshape(count, sequences, -1)
-    return Ancestry(parents, torch.from_numpy(chosen).permute(2, 1, 0), torch.from_numpy(resampled))

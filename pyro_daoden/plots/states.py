@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..arguments import check_count
 from ..data import statistics
-from ..results.posterior import check_count
 from .canvas import DATA_COLOUR, MODEL_COLOUR, PLAIN, axes, legend, position
 
 if TYPE_CHECKING:

@@ -12,17 +12,19 @@ import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
+from ..arguments import check_count
 from ..data.observations import Observations
 from ..model.batch import Batch
-from ..model.bound import Parts
+from ..model.bound import BoundModel
 from ..model.distributions import Measurements
-from ..model.fields import MLPField, PolynomialField
+from ..model.fields import PolynomialField
+from ..model.parameters import network_modules
 from ..model.state_space import StateSpaceModel
 from .equations.text import term_name
 from .equations.units import powers, to_data_units
 from .inference_data import assemble, require_arviz
 from .labels import label
-from .posterior import PARAMETER_DRAWS, Draws, Posterior, check_count
+from .posterior import PARAMETER_DRAWS, Draws, Posterior
 from .predictive import drop_runaways, in_pieces, observe, run_freely
 from .rollout import report_divergence
 
@@ -32,7 +34,7 @@ _SMOOTHED_STEPS = 5_000
 
 def _posterior_draws(posterior: Posterior, data: Observations, count: int) -> Draws:
     """Small data are smoothed several times over, which gives more distinct parameter values."""
-    uncertain = posterior.coefficients is not None or posterior.model.has_priors
+    uncertain = posterior.is_refined or posterior.model.has_priors
     affordable = _SMOOTHED_STEPS // (len(data) * data.shape[1] * max(1, posterior.model.state_dim // 4))
     rounds = max(1, min(math.ceil(count / PARAMETER_DRAWS), affordable, 20)) if uncertain else 1
     if rounds == 1:
@@ -50,11 +52,11 @@ def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
     with poutine.block():
         for group in range(number):
             rows = slice(group * count // number, (group + 1) * count // number)
-            parts = model.bind(model.priors())[0][0]
-            first = parts.start().sample((rows.stop - rows.start, len(batch))).to(parts.loc)
-            groups.append((rows, parts))
-            paths.append(run_freely(parts, first, batch))
-    return Draws(drop_runaways(parts, torch.cat(paths)), batch, groups)
+            bound = model.bind(model.priors())[0][0]
+            first = bound.start().sample((rows.stop - rows.start, len(batch))).to(bound.loc)
+            groups.append((rows, bound))
+            paths.append(run_freely(bound, first, batch))
+    return Draws(drop_runaways(bound, torch.cat(paths)), batch, groups)
 
 
 def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpaceModel) -> xr.DataArray:
@@ -71,12 +73,12 @@ def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpace
 def _parameters(model: StateSpaceModel, draws: Draws) -> dict[str, xr.DataArray]:
     """The parameters that vary between draws. A network's weights mean nothing one by one."""
     paths = {module: path for path, module in model.named_modules()}
-    networks = {part for module in paths if isinstance(module, MLPField) for part in module.modules()}
+    networks = network_modules(model)
     sizes, found = [rows.stop - rows.start for rows, _ in draws.groups], {}
-    for module, name in draws.groups[0][1].pins:
+    for module, name in draws.groups[0][1].values:
         if module in networks:
             continue
-        stacked = torch.stack([parts.pins[module, name] for _, parts in draws.groups])
+        stacked = torch.stack([bound.values[module, name] for _, bound in draws.groups])
         values, path = stacked.detach().cpu().numpy().repeat(sizes, 0), f"{paths[module]}.{name}"
         if isinstance(module, PolynomialField) and name == "coefficients" and name not in found:
             found[name] = _in_data_units(module, values, model)
@@ -99,8 +101,8 @@ def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observati
 def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:
     batch = draws.batch
 
-    def terms(parts: Parts, z: Tensor) -> Tensor:
-        return Measurements(parts.emit(z), batch.mask).entry_log_prob(batch.values)[:, batch.mask]
+    def terms(bound: BoundModel, z: Tensor) -> Tensor:
+        return Measurements(bound.emit(z), batch.mask).entry_log_prob(batch.values)[:, batch.mask]
 
     row, step, channel = np.nonzero(data.mask.numpy())
     where = {

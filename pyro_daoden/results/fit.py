@@ -4,35 +4,27 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 from pyro import poutine
 
+from ..arguments import check_count
 from ..data.observations import Observations
 from ..guides.base import Guide
-from ..guides.bilstm import BiLSTMGuide
-from ..guides.laplace import LaplaceGuide
-from ..inference.loop import seeded
+from ..guides.laplace import smoother_for
+from ..inference import stages
 from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
-from ..objectives.fivo import FIVO
+from ..seeding import seeded
 from . import export, forecast, predictive, simulation, storage
 from .checks.summary import Summary, summary
 from .equations import Equations, equations
 from .labels import label
-from .posterior import Posterior, check_count
-
-
-def _weighting(objective: Any) -> str | None:
-    if isinstance(objective, str) or objective is None:
-        if objective not in (None, "elbo", "iwae", "fivo"):
-            raise ValueError(f'objective must be "elbo", "iwae", "fivo" or an instance, not {objective!r}.')
-        return None if objective == "elbo" else objective
-    if objective.num_particles == 1 or not type(objective).__name__.endswith(("IWAE", "FIVO", "RenyiELBO")):
-        return None
-    return "fivo" if isinstance(objective, FIVO) else "iwae"
+from .ownership import protect, release
+from .posterior import Posterior, weighting
 
 
 class Fit:
@@ -43,7 +35,7 @@ class Fit:
         guide: its trained guide.
         objective: what trained them. Under IWAE and FIVO a guide is only a proposal, so draws are weighted
             and resampled.
-        data: the training data, which give `equations` its error bars and `summary` its default.
+        data: the training data, which `refine` and the error bars of `equations` need, and `summary` defaults to.
 
     Attributes:
         history: per training step, the loss and its terms per observed value.
@@ -59,8 +51,13 @@ class Fit:
                 "inside that guide: BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
             )
         data = None if data is None else model.observations(data)
-        self._posterior = Posterior(model, guide, _weighting(objective), None, data)
+        self._posterior = Posterior(model, guide, weighting(objective), None, data)
         self.history, self.notes = pd.DataFrame(), list[str]()
+        protect(model)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        protect(self.model)
 
     @property
     def model(self) -> StateSpaceModel:
@@ -79,12 +76,32 @@ class Fit:
 
     @property
     def refined(self) -> bool:
-        """Whether refinement ran and was kept."""
-        return self._posterior.coefficients is not None
+        """Whether refinement ran and was kept, and the field has not been changed since."""
+        return self._posterior.is_refined
 
     def __repr__(self) -> str:
         head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
         return "\n".join([head, *self.notes])
+
+    def refine(self, *, progress: bool = False) -> Fit:
+        """A new fit, at the maximum of the marginal likelihood of `data` and with its curvature as error bars.
+
+        This fit, its model and its guide stay as they are. Where refinement is out of reach, the result is an
+        unrefined copy, and a warning says why.
+        """
+        if self.data is None:
+            raise ValueError(
+                "refine needs the training data. Make the fit with Fit(model, guide, data=data)."
+            )
+        guide, coefficients, notes = stages.refine(
+            self.guide.copy(), self.data, force=True, seed=0, progress=progress
+        )
+        for module in (guide.model, *guide.guides()):
+            module.withdraw()
+        if coefficients is None and self.refined:
+            coefficients = self._posterior.refinement
+        posterior = replace(self._posterior, model=guide.model, guide=guide, refinement=coefficients)
+        return assemble(posterior, self.history.copy(), self.notes + notes)
 
     def simulate(
         self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None
@@ -152,7 +169,8 @@ class Fit:
     def equations(self, *, sparse: bool = False) -> Equations:
         """The field in data units, each coefficient with its standard deviation.
 
-        `sparse` keeps the terms that the evidence supports (by BIC) and refits them. The fit is not changed.
+        `sparse` keeps the terms that the evidence supports (by BIC) and refits them, after refinement if there was
+        none. The fit is not changed.
         """
         return equations(self._posterior, sparse)
 
@@ -163,15 +181,20 @@ class Fit:
         instead, which compares the models alone; guides without a density always do.
         """
         check_count("num_particles", num_particles)
-        guide, start = self.guide, self.guide if isinstance(self.guide, BiLSTMGuide) else None
-        if not isinstance(guide, LaplaceGuide) and (smooth or not guide.has_density):
-            guide = LaplaceGuide(self.model, start)
+        guide = smoother_for(self.guide) if smooth or not self.guide.has_density else self.guide
         with poutine.block():
-            return evidence.estimate(guide, self._posterior.parts, data, num_particles)
+            return evidence.estimate(guide, self._posterior.bound, data, num_particles)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one file for `load`."""
         storage.save(path, self._posterior, self.history, self.notes)
+
+
+def assemble(posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> Fit:
+    """The `Fit` with these contents."""
+    result = Fit(posterior.model, posterior.guide)
+    result._posterior, result.history, result.notes = posterior, history, notes
+    return result
 
 
 def load(path: str | os.PathLike[str], **own: Any) -> Fit:
@@ -179,8 +202,6 @@ def load(path: str | os.PathLike[str], **own: Any) -> Fit:
 
     They go by the names they had in `fit`, such as `field=MyField()`, and get their saved parameters.
     """
+    release(own.values())
     with seeded(0):  # building modules draws initial weights, which must not move the caller's stream
-        posterior, history, notes = storage.load(path, own)
-    result = Fit(posterior.model, posterior.guide)
-    result._posterior, result.history, result.notes = posterior, history, notes
-    return result
+        return assemble(*storage.load(path, own))

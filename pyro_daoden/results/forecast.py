@@ -10,12 +10,13 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from ..data.observations import Observations
+from ..arguments import check_count
+from ..data.observations import Observations, cut
 from ..data.span import Span
 from ..model.initial import InitialState
 from .future import future_times
 from .labels import label
-from .posterior import Posterior, check_count
+from .posterior import Posterior
 from .predictive import drop_runaways, observe
 from .rollout import report_divergence, rollout
 from .simulation import control_span
@@ -39,12 +40,12 @@ def _ahead(posterior: Posterior, data: Observations, dt: Tensor, controls: Tenso
     all_dt, all_controls = data.times[rows, within].diff(), data.controls[rows, within[:, :-1]].to(controls)
     all_dt[rows, gap + steps], all_controls[rows, gap + steps] = dt, controls
 
-    context = data._cut(np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
+    context = cut(data, np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
     draws = posterior.sample(context, count)
     span = Span(all_dt.to(draws.z).unsqueeze(-1), all_controls.to(draws.z).unsqueeze(-2))
     draws = draws._replace(z=draws.z[:, rows[:, 0], last])
-    path = draws.each(lambda parts, z: rollout(parts, z, span, True)[:, rows, gap + steps])
-    return draws._replace(z=drop_runaways(posterior.parts, path)).each(observe)
+    path = draws.each(lambda bound, z: rollout(bound, z, span, True)[:, rows, gap + steps])
+    return draws._replace(z=drop_runaways(posterior.bound, path)).each(observe)
 
 
 def forecast(
@@ -116,8 +117,8 @@ def backtest(
 
     scores, lost = [], []
     for rows, known in (origins[first : first + size].T for first in range(0, len(origins), size)):
-        past = data._cut(rows, (known - memory).clip(0), known.clip(max=memory))
-        future = data._cut(rows, known - 1, np.minimum(ahead[-1], lengths[rows] - known) + 1)
+        past = cut(data, rows, (known - memory).clip(0), known.clip(max=memory))
+        future = cut(data, rows, known - 1, np.minimum(ahead[-1], lengths[rows] - known) + 1)
         x = _ahead(posterior, past, future.times.diff(), future.controls[:, :-1], count).cpu()
         steps = np.minimum(ahead, future.shape[1] - 1)
         values = future.values[:, steps].masked_fill(torch.from_numpy(steps < ahead)[:, None], torch.nan)

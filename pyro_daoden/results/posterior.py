@@ -11,22 +11,23 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..arguments import check_count
 from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.laplace import LaplaceGuide
-from ..model.batch import Batch
-from ..model.bound import Parts
+from ..model.batch import Batch, chunks
+from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
-from ..model.parameters import CoefficientPosterior, Coefficients
+from ..model.parameters import CoefficientPosterior, Parameters
 from ..model.state_space import StateSpaceModel
 from ..objectives import smc
 from ..objectives.evidence import log_weights
-from ..objectives.fivo import sweep
-from ..smoothing.modes import chunks, serial_blas
+from ..objectives.fivo import FIVO, sweep
 
 PARAMETER_DRAWS = 50  # draws share this many parameter values, so that each runs vectorised
 LEAST_PARTICLES = 256
+_ROUNDING = 1e-5  # relative: of float32, through a constraint and back
 _ENTRIES = 4_000_000
 
 
@@ -39,18 +40,23 @@ class Draws(NamedTuple):
 
     z: Tensor
     batch: Batch
-    groups: list[tuple[slice, Parts]]
+    groups: list[tuple[slice, BoundModel]]
 
-    def each(self, function: Callable[[Parts, Tensor], Tensor]) -> Tensor:
-        """Apply `function(parts, z)` to each group, and join the results along the draws."""
+    def each(self, function: Callable[[BoundModel, Tensor], Tensor]) -> Tensor:
+        """Apply `function(bound, z)` to each group, and join the results along the draws."""
         with poutine.block(), torch.no_grad():
-            return torch.cat([function(parts, self.z[rows]) for rows, parts in self.groups])
+            return torch.cat([function(bound, self.z[rows]) for rows, bound in self.groups])
 
 
-def check_count(name: str, value: Any) -> None:
-    """Refuse what is not a positive integer."""
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+def weighting(objective: Any) -> str | None:
+    """How the draws of a guide that `objective` trained are to be weighted."""
+    if isinstance(objective, str) or objective is None:
+        if objective not in (None, "elbo", "iwae", "fivo"):
+            raise ValueError(f'objective must be "elbo", "iwae", "fivo" or an instance, not {objective!r}.')
+        return None if objective == "elbo" else objective
+    if objective.num_particles == 1 or not type(objective).__name__.endswith(("IWAE", "FIVO", "RenyiELBO")):
+        return None
+    return "fivo" if isinstance(objective, FIVO) else "iwae"
 
 
 @dataclass
@@ -60,28 +66,49 @@ class Posterior:
     model: StateSpaceModel
     guide: Guide
     weighting: str | None
-    coefficients: CoefficientPosterior | None
+    refinement: CoefficientPosterior | None
     data: Observations | None
 
     @property
-    def parts(self) -> Parts:
+    def bound(self) -> BoundModel:
         """The model at its central parameters."""
-        return self.guide.central_parts()
+        return self.guide.central()
 
-    def parameters(self, count: int) -> tuple[list[tuple[slice, Parts]], Tensor | None]:
+    @property
+    def is_refined(self) -> bool:
+        """Whether the field still has the values that `refinement` is about. The user may have trained on."""
+        if self.refinement is None:
+            return False
+        with poutine.block(), torch.no_grad():
+            field = Parameters(self.bound)
+            if len(field) != len(self.refinement.mean):
+                return False
+            now, then = (field.values(vector).values() for vector in (field.vector, self.refinement.mean))
+        return all(torch.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in zip(now, then))
+
+    def coefficients(self) -> CoefficientPosterior | None:
+        """The field's posterior, unless there is none or it is out of date."""
+        if self.refinement is None or self.is_refined:
+            return self.refinement
+        warnings.warn(
+            "The field has changed since it was refined, so its stored posterior is out of date. Results follow "
+            "the parameters as they are now. Call refine() to get their uncertainty back.",
+            stacklevel=2,
+        )
+        return None
+
+    def parameters(self, count: int) -> tuple[list[tuple[slice, BoundModel]], Tensor | None]:
         """Groups of `count` draws with their parameters, and each draw's offset in the coefficients."""
-        uncertain = self.coefficients is not None and len(self.coefficients.mean) > 0
+        coefficients = self.coefficients()
+        uncertain = coefficients is not None and len(coefficients.mean) > 0
         number = min(count, PARAMETER_DRAWS) if uncertain or self.model.has_priors else 1
         rows = [slice(group * count // number, (group + 1) * count // number) for group in range(number)]
         with poutine.block(), torch.no_grad():
             each = [self.model.bind(self.guide.parameter_values(None))[0][0] for _ in rows]
-            if self.coefficients is None or not uncertain:
+            if coefficients is None or not uncertain:
                 return list(zip(rows, each)), None
-            offsets = self.coefficients.draw(number)
-            each = [
-                Coefficients(parts).at(self.coefficients.mean + offset)
-                for parts, offset in zip(each, offsets)
-            ]
+            offsets = coefficients.draw(number)
+            each = [Parameters(bound).at(coefficients.mean + offset) for bound, offset in zip(each, offsets)]
         return list(zip(rows, each)), offsets.repeat_interleave(
             torch.tensor([r.stop - r.start for r in rows]), 0
         )
@@ -93,25 +120,24 @@ class Posterior:
         z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
             if isinstance(self.guide, LaplaceGuide) and (offsets is not None or len(groups) == 1):
-                counted = self.coefficients is not None and self.coefficients.in_noise
+                counted = self.refinement is not None and self.refinement.in_noise
                 self._smooth(self.guide, batch, None if counted else offsets, z)
             else:
-                sizes = torch.cat([self._propose(parts, batch, z[rows]) for rows, parts in groups])
+                sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
                 _warn_of_collapse(sizes)
         return Draws(z, batch, groups)
 
     def _smooth(self, guide: LaplaceGuide, batch: Batch, offsets: Tensor | None, out: Tensor) -> None:
         """Gaussian draws, each shifted by the trajectory's response to that draw's coefficients."""
-        for rows, system in guide.systems(self.parts, batch):
-            exact, mode = system.parts, system.z + system.delta
-            slopes = None if offsets is None else system.slopes()
+        for rows, system in guide.systems(self.bound, batch):
+            mode = system.z + system.delta
+            slopes = None if offsets is None else system.slopes(Parameters(system.bound))
             for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
-                push = None if offsets is None or slopes is None else slopes @ offsets[draws].T
-                with serial_blas():
-                    z = exact.loc + exact.scale * (mode + system.deviations(len(draws), push))
+                offset = None if offsets is None or slopes is None else slopes @ offsets[draws].T
+                z = system.bound.natural(mode + system.deviations(len(draws), offset))
                 out[draws[0] : draws[-1] + 1, rows[0] : rows[-1] + 1] = z
 
-    def _propose(self, parts: Parts, batch: Batch, out: Tensor) -> Tensor:
+    def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""
         weighted = (
             self.weighting
@@ -119,9 +145,9 @@ class Posterior:
             else None
         )
         particles, sizes = max(LEAST_PARTICLES, len(out)), [torch.zeros(0)]
-        for rows in chunks(batch, len(parts.loc), 4 * particles if weighted else len(out)):
+        for rows in chunks(batch, len(bound.loc), 4 * particles if weighted else len(out)):
             part, target = batch.select(rows), out[:, rows[0] : rows[-1] + 1]
-            posterior = self.guide.posteriors([parts], part, 1)[0]
+            posterior = self.guide.posteriors([bound], part, 1)[0]
             if isinstance(self.guide, MAPGuide):
                 target[:] = posterior.mean_path()
             elif weighted is None:
@@ -141,7 +167,7 @@ def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Ten
         picks = smc.systematic(weights, uniform, len(out))[order]
         out[:] = z.gather(0, picks[..., None, None].expand_as(out))
         return 1 / weights.square().sum(0)
-    run = sweep(Trajectory(proposal.parts, batch, 1), proposal, batch.values, particles, 0.5, 1.0)
+    run = sweep(Trajectory(proposal.bound, batch, 1), proposal, batch.values, particles, 0.5, 1.0)
     out[:] = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, len(out))[order])
     # Lineages merge backward in time, so the first state shows how many are left.
     firsts = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, particles))[:, :, 0, 0]

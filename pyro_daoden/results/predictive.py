@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..data.span import Span
 from ..model.batch import Batch
-from ..model.bound import Parts
+from ..model.bound import BoundModel
 from .labels import label
 from .posterior import Draws, Posterior
 from .rollout import report_divergence, rollout
@@ -24,36 +24,36 @@ def in_pieces(draws: Draws) -> Draws:
     """The same draws in groups so small that no temporary of `Draws.each` matters."""
     size = max(1, _ENTRIES // max(draws.z[0].numel(), draws.batch.values.numel()))
     groups = [
-        (slice(first, min(first + size, rows.stop)), parts)
-        for rows, parts in draws.groups
+        (slice(first, min(first + size, rows.stop)), bound)
+        for rows, bound in draws.groups
         for first in range(rows.start, rows.stop, size)
     ]
     return draws._replace(groups=groups)
 
 
-def observe(parts: Parts, z: Tensor) -> Tensor:
+def observe(bound: BoundModel, z: Tensor) -> Tensor:
     """One draw of the emission at each state; NaN where the state is."""
     lost = z[..., :1].isnan()
-    return parts.emit(torch.where(lost, parts.loc, z)).sample().to(z).masked_fill_(lost, torch.nan)
+    return bound.emit(torch.where(lost, bound.loc, z)).sample().to(z).masked_fill_(lost, torch.nan)
 
 
-def drop_runaways(parts: Parts, path: Tensor) -> Tensor:
+def drop_runaways(bound: BoundModel, path: Tensor) -> Tensor:
     """Blank, in place, the draws `(draw, sequence, time, state)` that leave both the data and the rest.
 
     A draw on its way to infinity ruins a mean long before it overflows. The bound follows the median
     draw, so that growth which all draws share is kept.
     """
     for sequence in path.unbind(1):
-        distance = ((sequence - parts.loc).abs() / parts.scale).amax(-1)
+        distance = ((sequence - bound.loc).abs() / bound.scale).amax(-1)
         typical = distance.nanmedian(0).values.clamp(min=1)
         sequence[(~(distance <= RUNAWAY * typical)).cumsum(-1) > 0] = torch.nan
     return path
 
 
-def run_freely(parts: Parts, first: Tensor, batch: Batch) -> Tensor:
+def run_freely(bound: BoundModel, first: Tensor, batch: Batch) -> Tensor:
     """Stochastic runs from `first` `(draw, sequence, state)`, at the times and controls of `batch`."""
     span = Span(batch.dt.unsqueeze(-1), batch.controls[:, :-1].unsqueeze(-2))
-    path = torch.cat([first.unsqueeze(-2), rollout(parts, first, span, True)], -2)
+    path = torch.cat([first.unsqueeze(-2), rollout(bound, first, span, True)], -2)
     # Padding repeats the last state, so that nothing can diverge there.
     last = torch.minimum(torch.arange(batch.steps, device=first.device), batch.lengths[:, None] - 1)
     return path.gather(-2, last.unsqueeze(-1).expand_as(path))
@@ -76,8 +76,8 @@ def replicate(posterior: Posterior, data: Any, count: int, free_running: bool) -
     draws = in_pieces(posterior.sample(data, count))
     if free_running:
         with poutine.block():
-            for rows, parts in draws.groups:
-                draws.z[rows] = run_freely(parts, draws.z[rows, :, 0], draws.batch)
-        report_divergence(drop_runaways(posterior.parts, draws.z))
+            for rows, bound in draws.groups:
+                draws.z[rows] = run_freely(bound, draws.z[rows, :, 0], draws.batch)
+        report_divergence(drop_runaways(posterior.bound, draws.z))
     x = draws.each(observe).masked_fill_(~draws.batch.mask, torch.nan)
     return label(x, data, "channel", posterior.model.units.channel_names)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..data.span import Span
-from ..model.bound import Parts, draw, pinned
-from ..model.flow import repeatable_flow
+from ..model.bound import BoundModel, draw
 
 DIVERGED = 1e4  # standard deviations from the data's mean
 
@@ -19,21 +17,13 @@ class DivergenceWarning(UserWarning):
     """Rollouts left every plausible range. They are NaN from there on."""
 
 
-def stepper(parts: Parts, span: Span) -> Callable[[Tensor], Tensor]:
-    """F over a fixed `span`, for many calls without gradients."""
-    if not parts.compilable:
-        return lambda z: parts.forecast(z, span)
-    with pinned(parts.pins):
-        return repeatable_flow(parts.transition.field, span, parts.transition.max_step)
-
-
-def in_range(parts: Parts, z: Tensor) -> Tensor:
+def in_range(bound: BoundModel, z: Tensor) -> Tensor:
     """Whether each state is finite and has not run away."""
-    return ((z - parts.loc).abs() < DIVERGED * parts.scale).all(-1)
+    return ((z - bound.loc).abs() < DIVERGED * bound.scale).all(-1)
 
 
 @torch.no_grad()
-def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
+def rollout(bound: BoundModel, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     """From `(..., sequence, state)` through the steps of `span`; NaN after a divergence."""
     steps = span.dt.shape[1]
     path = z.new_empty((*z.shape[:-1], steps, z.shape[-1]))
@@ -41,22 +31,20 @@ def rollout(parts: Parts, z: Tensor, span: Span, stochastic: bool) -> Tensor:
         span.dt, span.dt[:, :1], rtol=1e-6, atol=0
     )  # differences of times carry rounding
     constant = regular and bool((span.controls == span.controls[:, :1]).all())
-    fixed = stepper(parts, span.at(0)) if constant else None
-    noise = parts.stock_transition.noise if stochastic and parts.stock_transition else None
-    stretch = None if noise is None else noise.stretch(span)
-    with pinned(parts.pins):
-        for step in range(steps):
-            if (
-                stochastic and noise is None
-            ):  # a user's distribution may refuse NaN, so lost rows idle at the mean
-                alive = in_range(parts, z).unsqueeze(-1)
-                z = torch.where(alive, draw(parts.step(torch.where(alive, z, parts.loc), span.at(step))), z)
-            else:
-                before, z = z, parts.forecast(z, span.at(step)) if fixed is None else fixed(z)
-                if noise is not None and stretch is not None:
-                    z = torch.addcmul(z, noise(before, z) * stretch[:, step], torch.randn_like(z))
-            path[..., step, :] = z
-    lost = (~in_range(parts, path)).cumsum(-1) > 0
+    first = span.at(0) if steps else span
+    fixed = bound.forecaster(first) if constant and steps else None
+    gaussian = bound.noise is not None and bound.tape is not None
+    for step in range(steps):
+        own = first if constant else span.at(step)
+        if stochastic and not gaussian:  # a user's distribution may refuse NaN, so lost rows idle at the mean
+            alive = in_range(bound, z).unsqueeze(-1)
+            z = torch.where(alive, draw(bound.step(torch.where(alive, z, bound.loc), own)), z)
+        else:
+            before, z = z, bound.forecast(z, own) if fixed is None else fixed(z)
+            if stochastic:
+                z = torch.addcmul(z, bound.noise_std(before, z, own), torch.randn_like(z))
+        path[..., step, :] = z
+    lost = (~in_range(bound, path)).cumsum(-1) > 0
     return path.masked_fill_(lost.unsqueeze(-1), torch.nan)
 
 

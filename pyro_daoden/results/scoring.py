@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..arguments import check_count
 from ..data.observations import Observations
 from .fit import Fit
-from .posterior import check_count
 from .scores import Scores, horizon, reconstruction_error, running_error
 
 RECONSTRUCTED = 150

@@ -10,11 +10,11 @@ import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
+from ..arguments import check_count
 from ..data.arrays import numeric
 from ..data.span import Span
-from ..model.precise import precise
-from .posterior import Posterior, check_count
-from .rollout import in_range, report_divergence, rollout, stepper
+from .posterior import Posterior
+from .rollout import in_range, report_divergence, rollout
 
 _NUDGE = 1e-7
 
@@ -54,11 +54,11 @@ def control_span(posterior: Posterior, dt: Tensor, controls: Any) -> Span:
 def simulate(posterior: Posterior, z0: Any, steps: int, stochastic: bool, controls: Any) -> xr.DataArray:
     """See `Fit.simulate`."""
     check_count("steps", steps)
-    parts, units = posterior.parts, posterior.model.units
-    z = _states(posterior, z0).to(parts.loc)
+    bound, units = posterior.bound, posterior.model.units
+    z = _states(posterior, z0).to(bound.loc)
     with poutine.block():
         path = rollout(
-            parts, z, control_span(posterior, z.new_full((len(z), steps), units.dt), controls), stochastic
+            bound, z, control_span(posterior, z.new_full((len(z), steps), units.dt), controls), stochastic
         )
     report_divergence(path)
     coords = {
@@ -79,8 +79,8 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
     if count > states:
         raise ValueError(f"There are only {states} exponents, not {count}.")
     with poutine.block():
-        parts, z = precise(posterior.model, posterior.parts)[1], _states(posterior, z0).double()
-        advance = stepper(parts, control_span(posterior, z.new_full((len(z), 1), units.dt), controls).at(0))
+        bound, z = posterior.bound.double(), _states(posterior, z0).double()
+        advance = bound.forecaster(control_span(posterior, z.new_full((len(z), 1), units.dt), controls).at(0))
         # Often enough that the most contracting direction stays above rounding.
         interval = max(1, min(10, round(units.time_scale / units.dt / 3)))
         frame = torch.randn(states, count, generator=torch.Generator().manual_seed(0)).double()
@@ -88,13 +88,13 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
         settling, alive = min(500, steps // 10) // interval, torch.ones(len(z), dtype=torch.bool)
         rounds = max(1, steps // interval)
         for number in range(settling + rounds):
-            cloud = torch.cat([z[None], z + _NUDGE * parts.scale * frame.permute(2, 0, 1)])
+            cloud = torch.cat([z[None], z + _NUDGE * bound.scale * frame.permute(2, 0, 1)])
             for _ in range(interval):
                 cloud = advance(cloud)
-            alive &= in_range(parts, cloud[0])
-            z = torch.where(alive[:, None], cloud[0], parts.loc)
+            alive &= in_range(bound, cloud[0])
+            z = torch.where(alive[:, None], cloud[0], bound.loc)
             frame, stretch = torch.linalg.qr(
-                ((cloud[1:] - cloud[0]) / parts.scale / _NUDGE).permute(1, 2, 0).nan_to_num(0, 0, 0)
+                ((cloud[1:] - cloud[0]) / bound.scale / _NUDGE).permute(1, 2, 0).nan_to_num(0, 0, 0)
             )
             if number >= settling:
                 growth += stretch.diagonal(dim1=1, dim2=2).abs().log()

@@ -16,7 +16,8 @@ from pyro import poutine
 from pyro.infer import autoguide
 from torch import Tensor, nn
 
-from ..data.observations import Observations
+from ..compat import own_priors
+from ..data.observations import pack, unpack
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
@@ -65,7 +66,7 @@ def _describe(value: Any, slot: str) -> Any:
     kind = type(value).__name__
     if kind in _AUTOGUIDES and type(value) is getattr(autoguide, kind):
         return {"autoguide": kind}
-    if _CLASSES.get(kind) is not type(value) or vars(value).get("_pyro_samples"):
+    if _CLASSES.get(kind) is not type(value) or own_priors(value):
         kind = type(value.distribution).__name__ if isinstance(value, FixedInitial) else kind
         return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
     # A starting noise level is superseded by the stored parameters.
@@ -104,27 +105,9 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
     return kind(model, **arguments) if kind in _GUIDES else kind(**arguments)
 
 
-def _pack(data: Observations) -> dict[str, Any]:
-    labels = data.sequence_names
-    return {
-        **{name: getattr(data, name) for name in ("values", "times", "controls", "lengths")},
-        **{name: getattr(data, name) for name in ("names", "control_names", "dt", "dated", "time_name")},
-        "sequence_names": (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist(),
-    }
-
-
-def _unpack(stored: dict[str, Any]) -> Observations:
-    names = {name: stored[name] for name in ("names", "control_names")}
-    data = Observations(stored["values"], controls=stored["controls"], allow_unobserved=True, **names)
-    data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
-    data.dt, data.dated, data.time_name = stored["dt"], stored["dated"], stored["time_name"]
-    data.sequence_names = np.array(stored["sequence_names"])
-    return data
-
-
 def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> None:
     """Write a fit."""
-    model, guide = posterior.model, posterior.guide
+    model, guide, coefficients = posterior.model, posterior.guide, posterior.coefficients()
     content = {
         "model": _describe(model, "model"),
         "guide": _describe(guide, "guide"),
@@ -132,8 +115,8 @@ def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFra
         "guide_state": {name: value.cpu() for name, value in guide.state_dict().items()},
         "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
         "weighting": posterior.weighting,
-        "coefficients": posterior.coefficients and list(posterior.coefficients),
-        "data": posterior.data and _pack(posterior.data),
+        "coefficients": coefficients and list(coefficients),
+        "data": posterior.data and pack(posterior.data),
         "history": history.reset_index().to_dict("list") if len(history) else {},
         "notes": notes,
     }
@@ -153,6 +136,7 @@ def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, 
 
 
 def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
+    name = content["model"].get("arguments", {}).pop("name", None)  # it must not take over the store's values
     model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
     guide = _build(content["guide"], own, model)
     if own:
@@ -170,11 +154,12 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
         raise ValueError(
             f"The modules passed to load differ from the saved ones: {' '.join(str(error).split())}"
         ) from None
-    for name in content["frozen"]:
-        model.get_parameter(name).requires_grad_(False)
+    guide.take_names(name)
+    for path in content["frozen"]:
+        model.get_parameter(path).requires_grad_(False)
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
     posterior = Posterior(
-        model, guide, content["weighting"], coefficients, content["data"] and _unpack(content["data"])
+        model, guide, content["weighting"], coefficients, content["data"] and unpack(content["data"])
     )
     history = pd.DataFrame(content["history"])
     return posterior, history.set_index("step") if "step" in history else history, content["notes"]

@@ -1,119 +1,51 @@
 """The model linearised about a trajectory, and the Gaussian posterior that follows.
 
-States are standardised and everything is float64.
+States are standardised and everything is float64. `kalman` explains the notation.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..data.span import Span
-from ..kernels import threads
-from ..kernels.compiled import kalman
 from ..model.batch import Batch
-from ..model.bound import Parts, pinned
-from ..model.distributions import Measurements
-from ..model.emission import STUDENT_DOF
-from ..model.flow import array, flow_jacobians
+from ..model.bound import BoundModel
 from ..model.mixture import Mixture
-from ..model.parameters import Coefficients
+from ..model.parameters import Parameters
+from ..model.readings import Readings, white_noise
+from . import kalman
 
-_NUDGE = 1e-5
-_WILD = 30.0  # standard deviations in one step
-
-
-def differences(function: object, z: Tensor) -> tuple[Tensor, Tensor]:
-    """A function and its Jacobian by central differences, which work for any module."""
-    states = z.shape[-1]
-    nudges = _NUDGE * torch.cat([z.new_zeros(1, states), torch.eye(states).to(z), -torch.eye(states).to(z)])
-    centre, up, down = function(z + nudges[:, None, None]).split([1, states, states])  # type: ignore[operator]
-    return centre[0], ((up - down) / (2 * _NUDGE)).permute(1, 2, 3, 0).contiguous()
+_WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded; also its price in nats
+_CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
+_LEAST_NOISE = 1e-9  # the sweeps divide by it
+_LEAST_INFORMATION = 1e-4  # of a first state whose prior has no variance
 
 
-def by_coefficients(parts: Parts, z: Tensor, span: Span) -> Tensor:
-    """∂F/∂θ as `(sequence, time, state, coefficient)`, with θ as in `Coefficients`."""
-    coefficients = Coefficients(parts)
-    if parts.compilable and [entry.transform for entry in coefficients.entries] == [None]:
-        return flow_jacobians(parts.compile(span)[0], z, True)[2]
-    vector, columns = coefficients.vector, [z.new_zeros((*z.shape, 0))]
-    for nudge in torch.diag(_NUDGE * vector.abs().clamp(min=1e-2)):
-        up, down = (coefficients.at(vector + sign * nudge).standard_forecast(z, span) for sign in (1, -1))
-        columns.append(((up - down) / (2 * nudge.sum())).unsqueeze(-1))
-    return torch.cat(columns, -1)
+def first_log_prob(bound: BoundModel, first: Tensor) -> Tensor:
+    """log p(z_0) of each sequence."""
+    return bound.start().log_prob(bound.natural(first))
 
 
-class Readings(NamedTuple):
-    """The emission to first order, whitened: residuals, and slopes by state.
-
-    `slope` is `(..., channel, state)`, or `(..., channel)` where channel i depends on state i alone.
-    `weight` discounts the outliers of a Student-t emission, and `curvature` is its Fisher information.
-    """
-
-    residual: Tensor
-    slope: Tensor
-    weight: Tensor | float
-    curvature: float
-
-    @classmethod
-    def at(cls, parts: Parts, batch: Batch, z: Tensor) -> Readings:
-        """Linearise about `z`. The user's own emission enters by its mean and standard deviation."""
-        emission, values, states = parts.stock_emission, batch.values, parts.loc + parts.scale * z
-        family = "gaussian" if emission is None else emission.family
-        with pinned(parts.pins):
-            locate = (lambda x: parts.emit(x).mean) if emission is None else emission.location
-            scale = batch.mask / (parts.emit(states).stddev if emission is None else emission.noise_std)
-            if emission is not None and emission.operator is None:
-                up, down = (locate(states + sign * _NUDGE * parts.scale) for sign in (1, -1))
-                centre, slope = locate(states), scale * (up - down) / (2 * _NUDGE)
-            else:
-                centre, slope = differences(lambda x: locate(parts.loc + parts.scale * x), z)
-                slope *= scale.unsqueeze(-1)
-        residual = ((values.log() if family == "lognormal" else values) - centre).nan_to_num() * scale
-        if family != "student":
-            return cls(residual, slope, 1.0, 1.0)
-        weight = (STUDENT_DOF + 1) / (STUDENT_DOF + residual.square())
-        return cls(residual, slope, weight, (STUDENT_DOF + 1) / (STUDENT_DOF + 3))
-
-    def information(self, states: int) -> tuple[Tensor, Tensor]:
-        """W and g of the cost."""
-        pull = self.residual * self.weight
-        if self.slope.dim() == 4:
-            return self.curvature * self.slope.mT @ self.slope, (self.slope * pull.unsqueeze(-1)).sum(-2)
-        hidden = (0, states - pull.shape[-1])
-        diagonal, pull = (
-            torch.nn.functional.pad(x, hidden) for x in (self.slope.square(), self.slope * pull)
-        )
-        return torch.diag_embed(self.curvature * diagonal), pull
-
-    def leverage(self, covariance: Tensor) -> Tensor:
-        """The share of each reading's variance that the states absorb."""
-        if self.slope.dim() == 4:
-            return self.curvature * ((self.slope @ covariance) * self.slope).sum(-1)
-        return (
-            self.curvature
-            * self.slope.square()
-            * covariance.diagonal(dim1=-2, dim2=-1)[..., : self.slope.shape[-1]]
-        )
-
-
-def _prior_information(parts: Parts, first: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        start, leaf = parts.start(), first.clone().requires_grad_()
-        (pull,) = torch.autograd.grad(start.log_prob(parts.loc + parts.scale * leaf).sum(), leaf)
+def first_information(bound: BoundModel, first: Tensor) -> Tensor:
+    """The prior's information about z_0. A mixture's components count by their shares in that state."""
+    start = bound.start()
     if isinstance(start, Mixture):
         shares, whiten = (
-            start.component_log_prob(parts.loc + parts.scale * first).softmax(-1),
-            start.whiten * parts.scale,
+            start.component_log_prob(bound.natural(first)).softmax(-1),
+            start.whiten * bound.scale,
         )
-        return torch.einsum("bk,kij->bij", shares, whiten.mT @ whiten), pull
+        return torch.einsum("bk,kij->bij", shares, whiten.mT @ whiten)
     if hasattr(start, "precision_matrix"):
-        return start.precision_matrix * parts.scale * parts.scale[:, None], pull
-    return torch.diag((parts.scale.square() / start.variance).nan_to_num(0).clamp(min=1e-4)), pull
+        return start.precision_matrix * bound.scale * bound.scale[:, None]
+    return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """A matrix-vector product over the last dimensions."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
 class Linearised:
@@ -121,114 +53,85 @@ class Linearised:
 
     Attributes:
         delta: the step.
+        multiplier: each step's process noise at the optimum, divided by its variance.
         broken: the steps over which the flow explodes, and which were left out.
-        strain: each step's process noise at the optimum, divided by its variance.
     """
 
     @torch.no_grad()
-    def __init__(self, parts: Parts, batch: Batch, z: Tensor, least_noise: float = 0.0) -> None:
-        self.parts, self.batch, self.z = parts, batch, z
-        span, before = batch.span(1), z[:, :-1].contiguous()
-        if batch.steps == 1:
-            self.forecast, self.jacobian, self.q = (
-                before,
-                before.unsqueeze(-1) * z.new_ones(z.shape[-1]),
-                before,
+    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: float = 0.0) -> None:
+        self.bound, self.batch, self.z = bound, batch, z
+        self._covariances: dict[bool, tuple[Tensor, Tensor]] = {}
+        self._linearise_flow(max(least_noise, _LEAST_NOISE))
+        self.readings = Readings(bound, batch, z)
+        information, score = self.readings.information(), self.readings.score()
+        with torch.enable_grad():
+            first = z[:, 0].clone().requires_grad_()
+            self._first_log_prob = first_log_prob(bound, first)
+            (self._first_score,) = torch.autograd.grad(
+                self._first_log_prob.sum(), first, materialize_grads=True
             )
-        else:
-            if parts.compilable:
-                self.forecast, self.jacobian, _ = flow_jacobians(parts.compile(span)[0], before, False)
-            else:
-                self.forecast, self.jacobian = differences(lambda x: parts.standard_forecast(x, span), before)
-            self.q = (
-                parts.standard_noise(before, self.forecast, span)
-                .clamp(min=max(least_noise, 1e-9))
-                .contiguous()
-            )
+        self.first_information = first_information(bound, z[:, 0])
+        information[:, 0] += self.first_information
+        score[:, 0] += self._first_score
+        self.factors, self.log_det = kalman.factor(self.jacobian, self.q, batch.lengths, information)
+        delta, multiplier = self.solve((self.forecast - z[:, 1:]).unsqueeze(-1), score.unsqueeze(-1))
+        self.delta, self.multiplier = delta[..., 0], multiplier[..., 0]
+
+    def _linearise_flow(self, least_noise: float) -> None:
+        span, before = self.batch.span(1), self.z[:, :-1].contiguous()
+        if self.batch.steps == 1:
+            self.forecast, self.jacobian, self.q = before, torch.diag_embed(before), before
+            self.broken = self.batch.active
+            return
+        self.forecast, self.jacobian = self.bound.jacobians(before, span)
+        noise = self.bound.standard_noise(before, self.forecast, span)
+        self.q = noise.clamp(min=least_noise).expand_as(before).contiguous()
         # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
-        steep = self.jacobian.abs().flatten(2).amax(-1) if batch.steps > 1 else batch.dt
-        self.broken = ~(((self.forecast - before).abs().amax(-1) < _WILD) & (steep < _WILD**2))
+        far, steep = (self.forecast - before).abs().amax(-1), self.jacobian.abs().flatten(2).amax(-1)
+        self.broken = ~((far < _WILD) & (steep < _WILD**2))
         if self.broken.any():
-            self.forecast[self.broken], self.jacobian[self.broken], self.q[self.broken] = 0.0, 0.0, 3.0
-        self.readings = Readings.at(parts, batch, z)
-        self.inverse, pull = self.readings.information(z.shape[-1])
-        precision, first_pull = _prior_information(parts, z[:, 0])
-        self.inverse[:, 0] += precision
-        pull[:, 0] += first_pull
-        self.ahead, self.log_det = torch.zeros_like(self.jacobian), z.new_zeros(z.shape[:2])
-        self._factors = tuple(map(array, (self.jacobian, self.q, batch.lengths, self.inverse, self.ahead)))
-        self._sweep(kalman.factor, 8 * z.shape[-1], self.log_det)
-        delta, strain = self.solve((self.forecast - z[:, 1:]).unsqueeze(-1), pull.unsqueeze(-1))
-        self.delta, self.strain = delta[..., 0], strain[..., 0]
+            self.forecast[self.broken], self.jacobian[self.broken], self.q[self.broken] = 0.0, 0.0, _CUT_NOISE
 
-    def _sweep(self, kernel: Any, cost: int, *tensors: Tensor) -> None:
-        """Run a kernel on all sequences. One step takes about `cost` matrix-vector products."""
-        arrays = *self._factors, *map(array, tensors)
-        ranges = threads.shares(len(self.z), cost * self.inverse.numel())
-        threads.run(lambda start, stop: kernel(*(each[start:stop] for each in arrays)), ranges)
-
-    def slopes(self) -> Tensor:
-        """∂F/∂θ of each step."""
-        slopes = by_coefficients(self.parts, self.z[:, :-1].contiguous(), self.batch.span(1))
+    def slopes(self, parameters: Parameters) -> Tensor:
+        """∂F/∂θ of each step, for the field's `parameters`."""
+        slopes = parameters.flow_slopes(self.z[:, :-1].contiguous(), self.batch.span(1))
         slopes[self.broken] = 0.0
         return slopes
 
-    def solve(self, push: Tensor, pull: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The trajectory's and the strain's response to each column of offsets in the dynamics."""
-        shape = (*self.z.shape, push.shape[-1])
-        delta, strain = (
-            push.new_zeros(shape) if pull is None else pull.contiguous(),
-            push.new_zeros(push.shape),
-        )
-        self._sweep(kalman.solve, 20 + 10 * push.shape[-1], push, delta, strain)
-        return delta, strain
+    def solve(self, offset: Tensor | None = None, score: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The response of the trajectory and of the multipliers to each column of offsets and scores."""
+        columns = next(each.shape[-1] for each in (offset, score) if each is not None)
+        offset = self.q.new_zeros((*self.q.shape, columns)) if offset is None else offset
+        score = self.z.new_zeros((*self.z.shape, columns)) if score is None else score
+        return kalman.solve(self.factors, offset, score)
 
-    def deviations(self, count: int, push: Tensor | None = None) -> Tensor:
+    def deviations(self, count: int, offset: Tensor | None = None) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
 
-        `push` `(sequence, time - 1, state, draw)` adds offsets to the dynamics, such as other coefficients'.
+        `offset` `(sequence, time - 1, state, draw)` adds to the dynamics, as other coefficients would.
         """
+        score = self.readings.random_scores(count)
+        score[:, 0] += torch.linalg.cholesky(self.first_information) @ white_noise(self.z[:, 0], count)
+        shocks = self.q.unsqueeze(-1) * white_noise(self.q, count)
+        return self.solve(shocks if offset is None else shocks + offset, score)[0].permute(3, 0, 1, 2)
 
-        def white(like: Tensor) -> Tensor:
-            return torch.randn(*like.shape, count).double()  # float32 draws are several times faster
-
-        slope, states = self.readings.slope * math.sqrt(self.readings.curvature), self.z.shape[-1]
-        if slope.dim() == 4:
-            pull = torch.linalg.qr(slope, mode="r")[1].mT
-            pull = pull @ white(pull[..., 0, :])
-        else:
-            pull = torch.nn.functional.pad(
-                slope.unsqueeze(-1) * white(slope), (0, 0, 0, states - slope.shape[-1])
-            )
-        pull[:, 0] += torch.linalg.cholesky(_prior_information(self.parts, self.z[:, 0])[0]) @ white(
-            self.z[:, 0]
-        )
-        shocks = self.q.unsqueeze(-1) * white(self.q)
-        return self.solve(shocks if push is None else shocks + push, pull)[0].permute(3, 0, 1, 2)
-
-    def spread(self, given_first: bool = False) -> tuple[Tensor, Tensor]:
+    def covariances(self, given_first: bool = False) -> tuple[Tensor, Tensor]:
         """The covariance at each time, and how far the data resolve each shock; optionally given z_0."""
-        covariance, resolved = torch.zeros_like(self.inverse), torch.zeros_like(self.q)
-        if not given_first:
-            covariance[:, 0] = self.inverse[:, 0]
-        self._sweep(kalman.spread, 8 * self.z.shape[-1], covariance, resolved)
-        return covariance, resolved
+        if given_first not in self._covariances:
+            first = self.factors.inverse[:, 0]
+            self._covariances[given_first] = kalman.covariances(self.factors, first * (not given_first))
+        return self._covariances[given_first]
 
     @cached_property
+    @torch.no_grad()
     def evidence(self) -> Tensor:
         """The Laplace approximation of each sequence's log p(x)."""
-        parts = self.parts
-        with torch.no_grad():
-            states = parts.loc + parts.scale * (self.z + self.delta)
-            fit = Measurements(parts.emit(states), self.batch.mask).log_prob(self.batch.values)
-            first = parts.start().log_prob(parts.loc + parts.scale * self.z[:, 0])
-            precision, pull = _prior_information(parts, self.z[:, 0])
-        move = self.delta[:, 0]
-        first = first + (move * (pull - (precision @ move.unsqueeze(-1))[..., 0] / 2)).sum(-1)
-        volume = (
-            parts.scale.log().sum() + len(parts.scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
-        )
-        fit = fit - _WILD * self.broken.sum(-1)
-        return (fit + first + volume - (self.q * self.strain).square().sum((1, 2)) / 2).nan_to_num(
-            -math.inf, neginf=-math.inf
-        )
+        scale, move = self.bound.scale, self.delta[:, 0]
+        readings = Readings(self.bound, self.batch, self.z + self.delta).log_density()
+        # To second order, since the step may leave the prior's support.
+        first = self._first_log_prob + (
+            move * (self._first_score - times(self.first_information, move) / 2)
+        ).sum(-1)
+        shocks = -(self.q * self.multiplier).square().sum((1, 2)) / 2 - _WILD * self.broken.sum(-1)
+        volume = scale.log().sum() + len(scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
+        return (readings + first + shocks + volume).nan_to_num(-math.inf, neginf=-math.inf)

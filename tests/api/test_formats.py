@@ -27,7 +27,7 @@ def test_a_stored_fit_gives_its_stored_numbers(version):
 
     # The trained network is only the smoother's start, so a change of its meaning would go unseen elsewhere.
     (proposal,) = result.guide.start.posteriors(
-        [result.guide.central_parts()], result.model.prepare(values), 1
+        [result.guide.central()], result.model.prepare(values), 1
     )
     np.testing.assert_allclose(proposal.mean_path().detach(), stored["guide"], atol=1e-3)
     np.testing.assert_allclose(result.reconstruct(values).mean("draw"), values, atol=0.3)

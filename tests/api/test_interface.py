@@ -57,7 +57,7 @@ INTERNAL = {
         "add_module",
         "adopt",
         "bind",
-        "central_parts",
+        "central",
         "declare",
         "flatten",
         "inputs",

@@ -33,7 +33,7 @@ def system(request):
 def linearised(system, data):
     """The smoother's system, and its mode and variance in data units."""
     guide = dd.LaplaceGuide(system.model)
-    ((_, found),) = guide.systems(guide.central_parts(), system.model.prepare(data))
+    ((_, found),) = guide.systems(guide.central(), system.model.prepare(data))
     loc, scale = found.parts.loc, found.parts.scale
     variance = found.spread()[0].diagonal(dim1=-2, dim2=-1) * scale**2
     return found, loc + scale * (found.z + found.delta), variance

@@ -13,8 +13,8 @@ from pyro.nn import PyroModule, PyroSample
 from torch import nn
 
 import pyro_daoden as dd
-from pyro_daoden.inference.loop import seeded
-from pyro_daoden.inference.processes import Team
+from pyro_daoden.seeding import seeded
+from pyro_daoden.inference.processes import Processes
 from pyro_daoden.inference.svi import Schedule, Variational
 
 DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves(12, 8))])
@@ -41,7 +41,7 @@ def gradients():
         model, guide = build(DATA, field=UncertainPull() if name == "priors" else "bilinear")
         if name == "priors":
             guide.parameter_guide = AutoNormal(model.priors)
-        loop = Variational(model, guide, objective, DATA, None, Schedule(1, 5, 0.01), 0, Team.find())
+        loop = Variational(model, guide, objective, DATA, None, Schedule(1, 5, 0.01), 0, Processes.find())
         for rows in ([3, 0, 6, 9, 4], [2]):
             with seeded(1):
                 found[f"{name} {rows}"] = loop.gradient(np.array(rows))
@@ -61,7 +61,7 @@ def fitted(folder, rank):
 
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
-    found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Team.find().size}
+    found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Processes.find().size}
     try:
         dd.fit(DATA, steps=1, checkpoint=folder / "run.pt")
     except ValueError as error:

@@ -7,108 +7,96 @@ import math
 import torch
 from torch import Tensor
 
-from ...smoothing.linear import by_coefficients
-from ...smoothing.modes import chunks
-from .newton import LEAST_LOG_NOISE, Refiner
+from ...model.batch import chunks
+from ...model.bound import BoundModel
+from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
+from ...model.transition import LEAST_NOISE
+from .comparison import exceeds_chance
+from .estimate import Estimate
+from .newton import ROUGH_TOLERANCE, maximise
 
-_RELAXATION = 0.35  # below 1, this lengthens the fixed point's steps
-_WEIGHT_DECAY = 1.0
+NONE, CONSTANT, NETWORK, GIVEN = (
+    "no process noise",
+    "constant process noise",
+    "state-dependent process noise",
+    "the process noise as given",
+)
+_LEAST_LOG_LEVEL = math.log(2 * LEAST_NOISE)  # what stands for none
+_STAGE = 1.2  # of the log level at a time, so that the smoother keeps its modes
+_NETWORK_PASSES = 15  # the weights never settle, but the evidence has by then
+_TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
 
 
-def _is_needed(loss: Tensor, free: int) -> bool:
-    """Whether the evidence lost per sequence shows real noise.
+def log_level(bound: BoundModel) -> Tensor:
+    """The logarithm of the standardised process noise."""
+    assert bound.noise is not None
+    return bound.read(bound.noise, "log_level").detach()
 
-    Chance gives a few nats per noise level. So do single sequences stuck in a wrong mode, but those
-    leave a total that is small beside its spread.
-    """
-    total = float(loss.sum())
-    if total < 3 + 1.5 * free:
-        return False
-    return len(loss) < 20 or total > 0.5 * len(loss) or total > 3 * float(loss.std()) * math.sqrt(len(loss))
+
+def with_log_level(parameters: Parameters, level: Tensor) -> Parameters:
+    """The same entries of the model with another process noise."""
+    assert parameters.bound.noise is not None
+    return parameters.of(parameters.bound.at({(parameters.bound.noise, "log_level"): level}))
+
+
+def is_learned(bound: BoundModel) -> bool:
+    """Whether the process noise has a level of its own to fit."""
+    return bound.noise is not None and bound.noise.log_level.requires_grad
+
+
+def _without_noise(estimate: Estimate) -> Estimate | None:
+    """The estimate with the process noise at its least, unless the evidence objects on the way there."""
+    level, evidence = log_level(estimate.bound), estimate.evaluation.evidence
+    parameters = estimate.parameters.without(PROCESS_NOISE)
+    while True:
+        level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL)
+        estimate = maximise(estimate.at(with_log_level(parameters, level)), 2, ROUGH_TOLERANCE)
+        parameters = estimate.parameters
+        if exceeds_chance(evidence - estimate.evaluation.evidence, len(level)):
+            return None
+        if level.max() == _LEAST_LOG_LEVEL:
+            return estimate
+
+
+def _with_network(estimate: Estimate) -> Estimate | None:
+    """The estimate with the variance network trained, if that gains more than its weights would by chance."""
+    parameters = refinable(estimate.bound, *estimate.parameters.roles, NOISE_NETWORK)
+    if not len(parameters.where(NOISE_NETWORK)):
+        return None
+    trained = maximise(estimate.at(parameters), _NETWORK_PASSES, ROUGH_TOLERANCE)
+    weights = float(trained.decided()[parameters.where(NOISE_NETWORK)].sum())
+    # Twice the count: half of the weights only choose what the other half fit, which flatters the gain.
+    if not exceeds_chance(trained.evaluation.evidence - estimate.evaluation.evidence, 2 * weights):
+        return None
+    return trained.at(trained.parameters.without(NOISE_NETWORK))
+
+
+def choose(estimate: Estimate, *, network: bool) -> tuple[Estimate, str]:
+    """The simplest kind of process noise that the evidence allows, fitted, and its name."""
+    if not is_learned(estimate.bound):
+        return estimate, CONSTANT if len(estimate.parameters.where(PROCESS_NOISE)) else GIVEN
+    for attempt, kind in [(_without_noise, NONE), (_with_network, NETWORK)][: 1 + network]:
+        try:
+            if (found := attempt(estimate)) is not None:
+                return found, kind
+        except FloatingPointError:
+            continue
+    return estimate, CONSTANT
 
 
 @torch.no_grad()
-def try_without(refiner: Refiner) -> bool:
-    """Lower the process noise to its floor, and keep that unless the evidence objects."""
-    level = refiner.log_level
-    assert level is not None
-    if refiner.sums.shock_freedom.sum() > max(50, 0.05 * float(refiner.batch.active.sum())):
-        return False  # the data resolve so many shocks that the trial would be a waste
-    kept, evidence = refiner.remember(), refiner.sums.evidence
-    try:
-        while level.max() > LEAST_LOG_NOISE + 0.01:
-            level.sub_(1.2).clamp_(min=LEAST_LOG_NOISE)
-            refiner.run(2, process_noise=False)
-            if _is_needed(evidence - refiner.sums.evidence, len(level)):
-                break
-        else:
-            return True
-    except FloatingPointError:
-        pass
-    refiner.restore(kept)
-    return False
-
-
-@torch.no_grad()
-def cover_coefficient_error(refiner: Refiner) -> None:
-    """Raise the noise to what the coefficients' own uncertainty adds to one step.
+def covering_coefficient_error(estimate: Estimate) -> BoundModel:
+    """The model with its process noise raised to what the coefficients' uncertainty adds to one step.
 
     Less cannot be told from none, and would make the smoother force an inexact field on long records.
     """
-    level, parts = refiner.log_level, refiner.parts
-    if level is None or len(refiner.vector) == 0:
-        return
-    rows = next(chunks(refiner.batch, len(parts.loc), len(refiner.vector)))
-    batch = refiner.batch.select(rows)
-    slopes = by_coefficients(parts, refiner.z[rows, :-1].contiguous(), batch.span(1))[batch.active]
-    variance = (slopes @ refiner.posterior().factor).square().sum(-1).nan_to_num(0, 0, 0)
-    variance = variance.clamp(max=variance.quantile(0.95, 0)).mean(0)  # a few extreme states must not set it
-    level.clamp_(min=(variance.mean() if len(level) == 1 else variance).log() / 2)
-
-
-def _network_step(refiner: Refiner) -> None:
-    parts, sums, noise = refiner.parts, refiner.sums, refiner.parts.transition.noise
-    active, before = refiner.batch.active, parts.loc + parts.scale * refiner.z[:, :-1]
-    with torch.no_grad():
-        inputs = before[active], parts.forecast(before, refiner.batch.span(1))[active]
-        old = noise(*inputs).log()
-    misfit, freedom = sums.shock_misfit[active], sums.shock_freedom[active]
-    optimiser = torch.optim.LBFGS(noise.parameters(), max_iter=25, line_search_fn="strong_wolfe")
-
-    def closure() -> Tensor:
-        # It has the evidence's gradient at the present noise, and MacKay's update as its minimum.
-        optimiser.zero_grad()
-        change = 2 * (noise(*inputs).log() - old)
-        loss = (misfit * (-_RELAXATION * change).exp() / _RELAXATION + freedom * change).sum()
-        loss = (loss + _WEIGHT_DECAY * noise.network.square().sum()) / 100
-        loss.backward()
-        return loss.detach()
-
-    optimiser.step(closure)
-    optimiser.zero_grad()
-
-
-def try_network(refiner: Refiner, judge: Refiner | None, rounds: int = 12) -> bool:
-    """Train the variance network, and keep it if it raises the evidence of `judge`'s held-out data."""
-    if judge is None:
-        return False
-
-    def score() -> Tensor:
-        judge.move_to(refiner.vector)
-        judge.settle()
-        return judge.sums.evidence
-
-    kept, constant = refiner.remember(), score()
-    try:
-        for _ in range(rounds):
-            before = refiner.sums.evidence.sum()
-            _network_step(refiner)
-            refiner.run(1, process_noise=False)
-            if refiner.sums.evidence.sum() < before + 0.3:
-                break
-        if (score() - constant).sum() > 0:
-            return True
-    except FloatingPointError:
-        pass
-    refiner.restore(kept)
-    return False
+    bound, field = estimate.bound, estimate.parameters.part(FIELD)
+    if not is_learned(bound) or not len(field):
+        return bound
+    rows = next(chunks(estimate.likelihood.batch, len(bound.loc), len(field)))
+    batch, level = estimate.likelihood.batch.select(rows), log_level(bound)
+    slopes = field.flow_slopes(estimate.evaluation.z[rows, :-1].contiguous(), batch.span(1))[batch.active]
+    variance = (slopes @ estimate.coefficients().factor).square().sum(-1).nan_to_num(0, 0, 0)
+    variance = variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)).mean(0)
+    least = (variance.mean() if len(level) == 1 else variance).log() / 2
+    return with_log_level(field, level.clamp(min=least)).bound

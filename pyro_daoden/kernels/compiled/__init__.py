@@ -1,1 +1,1 @@
-"""Numba kernels. Each has a plain torch or NumPy reference that the tests hold it to."""
+"""The Numba code. It checks no index, so only the modules of `kernels` may call it."""

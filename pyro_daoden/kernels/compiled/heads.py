@@ -1,4 +1,4 @@
-"""From the encoder's outputs to the guide's law, and the adjoint. `guides.heads` has it in plain torch."""
+"""From the encoder's outputs to the guide's analysis steps, and the adjoint. `guides.heads` has it in plain torch."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ FIRST_WIDTH = -1.5  # the log width of z_0 that training starts from
 
 
 class Heads(NamedTuple):
-    """`mean` and `root` give z_0; the others are `(sequence, time - 1, ...)`, as in a `Law`."""
+    """`mean` and `root` give z_0; the others are `(sequence, time - 1, ...)`, as in an `Analysis`."""
 
     mean: np.ndarray
     root: np.ndarray

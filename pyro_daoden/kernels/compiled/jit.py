@@ -3,45 +3,45 @@
 from __future__ import annotations
 
 import gc
+import hashlib
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import compiler, event
+from numba.core import event
+
+from ... import compat
+from ...compat import LinkOnlyCompiler, reference_counting
 
 logger = logging.getLogger("pyro_daoden")
 _njit: Any = numba.njit  # its stubs lack the low-level options
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _LinkOnly(compiler.Compiler):
-    """Leaves a helper's optimisation and machine code to the kernel that links it.
-
-    Numba would do both at every level of nesting, which takes half as long again. It has no option for
-    this, so three of its methods are shadowed; one that it no longer calls costs only that time.
-    """
-
-    def define_pipelines(self) -> Any:
-        context = self.state.targetctx  # this compilation's own copy
-        library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
-        library._optimize_final_module = lambda: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        context.get_executable = lambda *_: library.__sizeof__  # any distinct builtin: it is only a key
-        return super().define_pipelines()
+_HELPER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
 
 
-_HELPER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _LinkOnly}
+def _source_digest() -> str:
+    """Of all the code that a kernel can be built from."""
+    digest = hashlib.sha256()
+    for path in [*sorted(Path(__file__).parent.glob("*.py")), Path(compat.__file__)]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+_SOURCE_DIGEST = _source_digest()
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call. It may not allocate, which spares the reference counting."""
-    return _njit(_nrt=False, **_HELPER)(function)
+    return _njit(**reference_counting(False), **_HELPER)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A helper so short that passing its arguments would cost more than running it."""
-    return _njit(_nrt=False, forceinline=True, **_HELPER)(function)
+    return _njit(forceinline=True, **reference_counting(False), **_HELPER)(function)
 
 
 def allocating_helper(function: Callable[..., Any]) -> Any:
@@ -51,14 +51,16 @@ def allocating_helper(function: Callable[..., Any]) -> Any:
 
 def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
     """An entry point, cached beside the package or, if that is read-only, in the user's cache."""
+    # Numba watches the kernel's own file alone, not its helpers'. It names the cache after the function.
+    function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return _njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
+        return _njit(cache=True, **reference_counting(allocates), **_OPTIONS)(function)
     except RuntimeError:
         _Notice.text = (
             "pyro_daoden: compiling kernels. No folder is writable to cache them, so every process "
             "will; set NUMBA_CACHE_DIR to a writable folder."
         )
-        return _njit(_nrt=allocates, **_OPTIONS)(function)
+        return _njit(**reference_counting(allocates), **_OPTIONS)(function)
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Any:

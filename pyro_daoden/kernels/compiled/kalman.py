@@ -1,8 +1,6 @@
 """Block-tridiagonal Gauss–Newton for a linearised state-space model, linear in the sequence length.
 
-The model is δ_t = J_t δ_{t-1} + c_t + diag(q_t) ε_t, with a cost of ½ δ_tᵀ W_t δ_t - g_tᵀ δ_t at each time.
-A backward information filter eliminates one time after another. It is written in terms of
-M = I + q S q, where S is the information about δ_t from t onward, and so stays exact as q goes to zero.
+`smoothing.kalman` explains the notation, and has the same sweeps in plain torch.
 Arrays are float64 and `(sequence, time, ...)`; those of steps have `time - 1`.
 """
 
@@ -100,14 +98,14 @@ def solve(
     ahead: np.ndarray,
     c: np.ndarray,
     delta: np.ndarray,
-    strain: np.ndarray,
+    multiplier: np.ndarray,
 ) -> None:
-    """Minimise, for each last-dimension column. `delta` comes in as g; `strain` gets ε / q."""
+    """Minimise, for each last-dimension column. `delta` comes in as g; `multiplier` gets ε / q."""
     states, columns = c.shape[2], c.shape[3]
     square, one, two = np.zeros((states, states)), np.zeros((states, columns)), np.zeros((states, columns))
     for b in range(len(lengths)):
         for t in range(lengths[b] - 1, 0, -1):
-            std, rest = q[b, t - 1], strain[b, t - 1]
+            std, rest = q[b, t - 1], multiplier[b, t - 1]
             for i in range(states):
                 for j in range(states):
                     square[i, j] = inverse[b, t, i, j] * std[j] / std[i]
@@ -126,7 +124,7 @@ def solve(
             for k in range(columns):
                 delta[b, 0, i, k] = one[i, k]
         for t in range(1, lengths[b]):
-            rest = strain[b, t - 1]
+            rest = multiplier[b, t - 1]
             _product(jacobian[b, t - 1], delta[b, t - 1], one)
             _product(ahead[b, t - 1], one, two)
             for i in range(states):

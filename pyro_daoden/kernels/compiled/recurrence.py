@@ -25,7 +25,7 @@ from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
 LIMIT = 50.0
 
 
-class Law(NamedTuple):
+class Analysis(NamedTuple):
     """The recurrence's inputs, or their gradients, or one block of either.
 
     Where `tangent` has columns, it and `anchor` give the forecast, `anchor + tangent · parent`.
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
 class Block(NamedTuple):
     """Buffers of one block. The rows of `places` point into z, per-row arrays, per-sequence ones, parents."""
 
-    law: Law
+    analysis: Analysis
     places: np.ndarray
     parent: np.ndarray
     forecast: np.ndarray
@@ -66,12 +66,12 @@ class Block(NamedTuple):
     spread: np.ndarray
 
 
-def make_block(law: Law) -> Block:
-    """Buffers that fit `law`."""
-    dtype, (units, states) = law.target.dtype, law.w_in.shape
-    sizes = [part.shape[1] for part in law[:6]] + [law.w_in.size, law.w_out.size]
+def make_block(analysis: Analysis) -> Block:
+    """Buffers that fit `analysis`."""
+    dtype, (units, states) = analysis.target.dtype, analysis.w_in.shape
+    sizes = [part.shape[1] for part in analysis[:6]] + [analysis.w_in.size, analysis.w_out.size]
     lanes = scratch([*sizes, states, states, units, 2 * states, states, states, states, 1], dtype)
-    return Block(Law(*lanes[: len(sizes)]), np.zeros((4, LANES), np.int64), *lanes[len(sizes) :])
+    return Block(Analysis(*lanes[: len(sizes)]), np.zeros((4, LANES), np.int64), *lanes[len(sizes) :])
 
 
 @helper
@@ -79,7 +79,7 @@ def propose(
     field: Polynomial,
     intervals: Intervals,
     work: Scratch,
-    law: Law,
+    analysis: Analysis,
     plan: Plan,
     block: Block,
     noise: np.ndarray,
@@ -88,8 +88,8 @@ def propose(
     step: int,
 ) -> int:
     """Fill `block` for time `step + 1` of the rows from `first` on. Returns what `advance` did."""
-    index, here, steps = block.places, block.law, len(plan.source)
-    (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
+    index, here, steps = block.places, block.analysis, len(plan.source)
+    (units, states), reach = analysis.w_in.shape, plan.neighbours.shape[1]
     sequence = first % plan.sequences
     for lane in range(LANES):
         row = min(first + lane, plan.rows - 1)
@@ -99,15 +99,15 @@ def propose(
         index[3, lane] = (plan.parents[row, step] if len(plan.parents) else row) * (steps + 1)
     pull(block.parent, z, index[3], plan.source[step])
     pull(block.noise, noise, index[1], step)
-    pull(here.target, law.target, index[2], step)
-    pull(here.gain, law.gain, index[2], step)
-    pull(here.width, law.width, index[2], step)
-    pull(here.drive, law.drive, index[2], step)
+    pull(here.target, analysis.target, index[2], step)
+    pull(here.gain, analysis.gain, index[2], step)
+    pull(here.width, analysis.width, index[2], step)
+    pull(here.drive, analysis.drive, index[2], step)
 
     taken = 0
-    if law.tangent.shape[1]:
-        pull(work.state, law.anchor, index[2], step)
-        pull(here.tangent, law.tangent, index[2], step)
+    if analysis.tangent.shape[1]:
+        pull(work.state, analysis.anchor, index[2], step)
+        pull(here.tangent, analysis.tangent, index[2], step)
         for i in range(states):
             total = load(work.state, i)
             for j in range(states):
@@ -125,12 +125,12 @@ def propose(
     for k in range(units):
         total = load(here.drive, k)
         for i in range(states):
-            total = total + load(block.forecast, i) * law.w_in[k, i]
+            total = total + load(block.forecast, i) * analysis.w_in[k, i]
         store(block.hidden, k, if_positive(total, total, 0.0))
     for i in range(2 * states):
         total = load(block.forecast, 0) * 0.0
         for k in range(units):
-            total = total + load(block.hidden, k) * law.w_out[i, k]
+            total = total + load(block.hidden, k) * analysis.w_out[i, k]
         store(block.out, i, total)
     for i in range(states):
         store(block.ratio, i, load(block.out, states + i))
@@ -147,7 +147,7 @@ def propose(
 def _spread(block: Block, lane: int) -> float:
     total, product, states = 0.0, 1.0, len(block.ratio)
     for i in range(states):
-        product *= block.ratio[i, lane] * block.law.width[i, lane]
+        product *= block.ratio[i, lane] * block.analysis.width[i, lane]
         if i % 8 == 7 or i == states - 1:  # one logarithm serves several states
             total, product = total + math.log(product), 1.0
     return total
@@ -158,7 +158,7 @@ def forward(
     field: Polynomial,
     intervals: Intervals,
     work: Scratch,
-    law: Law,
+    analysis: Analysis,
     plan: Plan,
     block: Block,
     noise: np.ndarray,
@@ -179,7 +179,7 @@ def forward(
         for step in range(times - 1):
             for first in range(leader, min(leader + group, stop), LANES):
                 count = min(LANES, stop - first)
-                propose(field, intervals, work, law, plan, block, noise, z, first, step)
+                propose(field, intervals, work, analysis, plan, block, noise, z, first, step)
                 push(block.value, z, block.places[0], step + 1, count)
                 for lane in range(count):
                     spread[np.uint64(block.places[1, lane] + step), 0] = _spread(block, lane)
@@ -189,10 +189,10 @@ def forward(
 
 
 @helper
-def _reverse(law: Law, plan: Plan, block: Block, grad: Block) -> None:
-    """From `grad.value` and `grad.spread` back to the clipped forecast and the law's inputs."""
-    here, there = block.law, grad.law
-    (units, states), reach = law.w_in.shape, plan.neighbours.shape[1]
+def _reverse(analysis: Analysis, plan: Plan, block: Block, grad: Block) -> None:
+    """From `grad.value` and `grad.spread` back to the clipped forecast and the analysis's inputs."""
+    here, there = block.analysis, grad.analysis
+    (units, states), reach = analysis.w_in.shape, plan.neighbours.shape[1]
     for i in range(states):
         store(there.target, i, 0.0)
     for i in range(states):
@@ -214,12 +214,12 @@ def _reverse(law: Law, plan: Plan, block: Block, grad: Block) -> None:
         hidden = load(block.hidden, k)
         total = hidden * 0.0
         for i in range(2 * states):
-            total = total + load(grad.out, i) * law.w_out[i, k]
+            total = total + load(grad.out, i) * analysis.w_out[i, k]
             store(there.w_out, i * units + k, load(there.w_out, i * units + k) + load(grad.out, i) * hidden)
         total = if_positive(hidden, total, 0.0)
         store(there.drive, k, total)
         for i in range(states):
-            store(grad.forecast, i, load(grad.forecast, i) + total * law.w_in[k, i])
+            store(grad.forecast, i, load(grad.forecast, i) + total * analysis.w_in[k, i])
             store(
                 there.w_in, k * states + i, load(there.w_in, k * states + i) + total * load(block.forecast, i)
             )
@@ -230,7 +230,7 @@ def backward(
     field: Polynomial,
     intervals: Intervals,
     work: Scratch,
-    law: Law,
+    analysis: Analysis,
     plan: Plan,
     block: Block,
     noise: np.ndarray,
@@ -241,12 +241,12 @@ def backward(
     path_grad: np.ndarray,
     spread_grad: np.ndarray,
     grad: Block,
-    law_grad: Law,
+    analysis_grad: Analysis,
     noise_grad: np.ndarray,
     z_grad: np.ndarray,
 ) -> None:
     """Add to the last three. Gradients of weights stay in the lanes' buffers."""
-    index, there, states = block.places, grad.law, z.shape[1]
+    index, there, states = block.places, grad.analysis, z.shape[1]
     group, times = stop if len(plan.parents) else LANES, len(plan.source) + 1
     for point in range(np.uint64(start * times), np.uint64(stop * times)):
         for i in range(states):
@@ -255,30 +255,30 @@ def backward(
         for step in range(times - 2, -1, -1):
             for first in range(leader, min(leader + group, stop), LANES):
                 count = min(LANES, stop - first)
-                taken = propose(field, intervals, work, law, plan, block, noise, z, first, step)
+                taken = propose(field, intervals, work, analysis, plan, block, noise, z, first, step)
                 pull(grad.value, z_grad, index[0], step + 1)
                 pull(grad.spread, spread_grad, index[1], step)
                 silence(grad.value, count)
                 silence(grad.spread, count)
-                _reverse(law, plan, block, grad)
+                _reverse(analysis, plan, block, grad)
                 push(grad.noise, noise_grad, index[1], step, count)
-                push(there.target, law_grad.target, index[2], step, count)
-                push(there.gain, law_grad.gain, index[2], step, count)
-                push(there.width, law_grad.width, index[2], step, count)
-                push(there.drive, law_grad.drive, index[2], step, count)
+                push(there.target, analysis_grad.target, index[2], step, count)
+                push(there.gain, analysis_grad.gain, index[2], step, count)
+                push(there.width, analysis_grad.width, index[2], step, count)
+                push(there.drive, analysis_grad.drive, index[2], step, count)
                 for i in range(states):
                     f = load(block.forecast, i)
                     store(work.state, i, if_positive(LIMIT * LIMIT - f * f, load(grad.forecast, i), 0.0))
-                if law.tangent.shape[1]:
-                    push(work.state, law_grad.anchor, index[2], step, count)
+                if analysis.tangent.shape[1]:
+                    push(work.state, analysis_grad.anchor, index[2], step, count)
                     for j in range(states):
                         parent = load(block.parent, j)
                         total = parent * 0.0
                         for i in range(states):
-                            total = total + load(work.state, i) * load(block.law.tangent, i * states + j)
+                            total = total + load(work.state, i) * load(block.analysis.tangent, i * states + j)
                             store(there.tangent, i * states + j, load(work.state, i) * parent)
                         store(grad.parent, j, total)
-                    push(there.tangent, law_grad.tangent, index[2], step, count)
+                    push(there.tangent, analysis_grad.tangent, index[2], step, count)
                     push(grad.parent, z_grad, index[3], plan.source[step], count)
                 else:
                     retreat(field, work, taken)

@@ -11,7 +11,7 @@ from .density import Buffers, Noise, evaluate
 from .jit import helper, kernel
 from .lanes import LANES, load, pull, push, store
 from .polynomial import Intervals, Polynomial, Scratch
-from .recurrence import Block, Law, Plan, propose
+from .recurrence import Analysis, Block, Plan, propose
 
 
 class Readings(NamedTuple):
@@ -99,7 +99,7 @@ def ancestors(
     field: Polynomial,
     intervals: Intervals,
     work: Scratch,
-    law: Law,
+    analysis: Analysis,
     plan: Plan,
     block: Block,
     noise: np.ndarray,
@@ -141,7 +141,7 @@ def ancestors(
                 memory[0, lag, row] = memory[0, lag - 1, row]
             memory[0, 0, row] = row
         for first in range(0, plan.rows, LANES):
-            propose(field, intervals, work, law, plan, block, noise, z, first, step)
+            propose(field, intervals, work, analysis, plan, block, noise, z, first, step)
             push(block.value, z, block.places[0], step + 1, min(LANES, plan.rows - first))
             _weigh(process, lanes, readings, work.state, block, step, log_weight[first : first + LANES])
         for row in range(plan.rows):

@@ -10,11 +10,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ...model.bound import Parts
+from ...model.bound import BoundModel
+from ...model.families import describe
 from ..posterior import Draws
 from ..predictive import drop_runaways, observe, run_freely
 from .calibration import FEWEST
-from .filtering import Noise
 from .findings import Finding
 
 ALL_CHANNELS = -1
@@ -31,9 +31,9 @@ def smoothed(draws: Draws, point_estimate: bool) -> Iterator[Finding]:
     """The mean size of the data's residuals over that of replicates of the same states."""
     batch = draws.batch
 
-    def sizes(parts: Parts, z: Tensor) -> Tensor:
-        noise = Noise.at(parts, z)
-        residuals = [(noise.linear(x) - noise.centre) / noise.std for x in (batch.values, observe(parts, z))]
+    def sizes(bound: BoundModel, z: Tensor) -> Tensor:
+        noise = describe(bound.emit(z))
+        residuals = [noise.residual(x) / noise.std for x in (batch.values, observe(bound, z))]
         if noise.logarithmic:  # at a state below zero, the replicate itself underflows
             residuals[1] = torch.randn_like(noise.centre)
         return torch.stack([torch.where(batch.mask, r, 0.0).abs().sum((1, 2)) for r in residuals], 1)
@@ -61,19 +61,21 @@ def _compare(channel: int, x: np.ndarray, sequence: np.ndarray, lag: int) -> Ite
 
 
 @torch.no_grad()
-def free_running(central: Parts, draws: Draws, memory: float) -> Iterator[Finding]:
+def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[Finding]:
     """Runs from each draw's first state, with the data's gaps. Changes are taken over `memory` steps."""
     batch = draws.batch
     # Each set of parameters takes its own loop over time. Long records pin them down, so one set will do.
     if len(draws.groups) * batch.steps > _MOST_LOOPS:
         draws = draws._replace(groups=[(slice(None), central)])
-    path = drop_runaways(central, draws.each(lambda parts, z: run_freely(parts, z[:, :, 0], batch)))
+    path = drop_runaways(central, draws.each(lambda bound, z: run_freely(bound, z[:, :, 0], batch)))
     lost = path[:, :, -1, 0].isnan()
     count, runs = int(lost.sum()), lost.numel()
     p = special.bdtr(runs - count, runs, 0.99)  # against one run in a hundred
     yield Finding("free-run divergence", ALL_CHANNELS, count / runs, 0.0, 0.05, p)
     values = torch.cat([batch.values[None], draws._replace(z=path).each(observe)])
-    if Noise.at(central, draws.z[:1]).logarithmic:  # a run that crosses zero must not count as infinitely far
+    if describe(
+        central.emit(draws.z[:1])
+    ).logarithmic:  # a run that crosses zero must not count as infinitely far
         values = values.maximum(batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10).log()
     x, mask = values.cpu().double().numpy(), batch.mask.cpu().numpy()
     for channel in range(mask.shape[-1]):

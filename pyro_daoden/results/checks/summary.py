@@ -12,10 +12,10 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ...data.observations import Observations
+from ...data.observations import Observations, view, with_values
 from ...guides.bilstm import MAPGuide
-from ...inference.loop import seeded
 from ...model.initial import InitialState
+from ...seeding import seeded
 from ..posterior import Posterior
 from ..predictive import observe, ranks
 from . import calibration, replicates
@@ -72,14 +72,14 @@ def _subsample(posterior: Posterior, data: Observations) -> Observations:
     if isinstance(model.initial, InitialState):
         pieces = data.windows(length)
     else:  # the user's prior describes the true first state, not that of a window
-        pieces = data._view(np.arange(len(data)), lengths=data.lengths.numpy().clip(max=length))
+        pieces = view(data, np.arange(len(data)), lengths=data.lengths.numpy().clip(max=length))
     rows = np.linspace(0, len(pieces) - 1, min(len(pieces), steps // length))
     return pieces[rows.round().astype(int)]
 
 
 def _withheld_ranks(posterior: Posterior, data: Observations) -> Tensor:
     hidden = torch.rand(data.shape) < WITHHELD
-    rest = data._with_values(data.values.masked_fill(hidden, torch.nan).numpy())
+    rest = with_values(data, data.values.masked_fill(hidden, torch.nan).numpy())
     x = posterior.sample(rest, DRAWS).each(observe).cpu()
     return ranks(x, data.values.masked_fill(~hidden, torch.nan).to(x))
 
@@ -126,13 +126,13 @@ def summary(posterior: Posterior, data: Any) -> Summary:
     if part.mask.sum((0, 1)).max() < calibration.FEWEST:
         raise ValueError(f"The checks need {calibration.FEWEST} values of some channel. Pass more data.")
     with seeded(0), poutine.block(), torch.no_grad():
-        draws, parts = posterior.sample(part, DRAWS), posterior.parts
-        one_step, states = (tensor.cpu().double().numpy() for tensor in innovations(parts, draws.batch))
+        draws, bound = posterior.sample(part, DRAWS), posterior.bound
+        one_step, states = (tensor.cpu().double().numpy() for tensor in innovations(bound, draws.batch))
         found = {"one-step": one_step}
         findings = [
             *replicates.smoothed(draws, point_estimate),
             *calibration.one_step(one_step, states),
-            *replicates.free_running(parts, draws, units.time_scale / part.dt),
+            *replicates.free_running(bound, draws, units.time_scale / part.dt),
         ]
         if not point_estimate:
             found["withheld"] = _withheld_ranks(posterior, part).double().numpy()

@@ -2,63 +2,70 @@
 
 from __future__ import annotations
 
-import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from ...discovery.subsets import best_subset
-from ...inference.loop import seeded
-from ...inference.refinement.newton import Refiner
-from ...inference.refinement.procedure import FINAL_WORK, affordable, obstacle
-from ...inference.refinement.workbench import Workbench
-from ...model.fields import MLPField, PolynomialField
-from ...model.parameters import CoefficientPosterior, Coefficients
-from ...smoothing.modes import serial_blas
+from ...data.observations import Observations
+from ...discovery.pruning import prune
+from ...inference.refinement.estimate import Estimate
+from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obstacle
+from ...inference.refinement.procedure import search
+from ...model.fields import PolynomialField
+from ...model.parameters import (
+    FIELD,
+    OBS_NOISE,
+    PROCESS_NOISE,
+    CoefficientPosterior,
+    Parameters,
+    network_modules,
+    refinable,
+)
+from ...seeding import seeded
 from ..posterior import Posterior
 from .text import Equations, Powers
 from .units import powers, to_data_units
 
-_ROUNDS = 5
+#: A polynomial's term as its state and powers, another parameter by name, or None for a network's weight.
+Label = tuple[str, Powers | str] | None
 
 
-def _refiner(posterior: Posterior) -> Refiner | str:
-    """A refiner on a copy of the model, or why there can be none."""
-    reason = obstacle(posterior.parts)
-    if posterior.data is None or reason:
-        return reason or "this Fit has no training data; make it with Fit(model, guide, data=data)"
-    bench = Workbench(posterior.guide)
-    refiner = bench.refiner(affordable(posterior.data, bench.exact, FINAL_WORK))
-    refiner.settle()
-    refiner.adapt_widths()
-    return refiner
+def _here(posterior: Posterior, data: Observations, *roles: str) -> Estimate:
+    """The marginal likelihood at the fit's present parameters."""
+    problem = Problem.of(posterior.guide)
+    part = affordable(data, problem.bound, FINAL_WORK)
+    return problem.begin(refinable(problem.bound, *roles), part).with_fitted_widths()
 
 
-def _prune(refiner: Refiner, convert: Tensor, droppable: np.ndarray) -> np.ndarray:
-    """Alternate the choice of terms with a refit, since each changes the other's Gaussian."""
-    back, active = torch.linalg.inv(convert), np.ones(len(convert), bool)
-    price = math.log(int(refiner.batch.mask.sum()))
-    refiner.run(10, process_noise=False)
-    for round_number in range(_ROUNDS):
-        precision, pull = refiner.quadratic()
-        precision, pull = (back.T @ precision @ back).numpy(), (pull @ back).numpy()
-        # Parameters that are no terms of the polynomial are integrated out.
-        fixed, free = np.ix_(~droppable, ~droppable), np.ix_(droppable, droppable)
-        links = np.linalg.lstsq(precision[fixed], precision[np.ix_(~droppable, droppable)], rcond=None)[0].T
-        reduced = precision[free] - links @ precision[np.ix_(~droppable, droppable)]
-        chosen = active.copy()
-        chosen[droppable] = best_subset(
-            reduced, pull[droppable] - links @ pull[~droppable], active[droppable], price
+def _estimate(
+    posterior: Posterior, sparse: bool, convert: Tensor, is_term: np.ndarray
+) -> tuple[CoefficientPosterior, np.ndarray]:
+    """The posterior of the field's parameters, and which of them are kept."""
+    stored, everything, data = posterior.coefficients(), np.ones(len(is_term), bool), posterior.data
+    if stored is not None and not sparse:
+        return stored, everything
+    reason = obstacle(posterior.bound)
+    if data is None or reason:
+        reason = reason or "this Fit has no training data; make it with Fit(model, guide, data=data)"
+        if sparse:
+            raise ValueError(f"sparse=True must refit, but {reason}.")
+        warnings.warn(f"The coefficients have no error bars, because {reason}.", stacklevel=4)
+        vector = Parameters(posterior.bound).vector.double().cpu()
+        return CoefficientPosterior(vector, torch.full_like(vector, torch.nan)[:, None]), everything
+    with poutine.block(), seeded(0):
+        if not sparse:
+            return _here(posterior, data, FIELD, PROCESS_NOISE, OBS_NOISE).coefficients(), everything
+        start = (
+            search(posterior.guide, data).estimate
+            if stored is None
+            else _here(posterior, data, FIELD, OBS_NOISE)
         )
-        if round_number and (chosen == active).all():
-            break
-        active = chosen
-        refiner.confine(back[:, active])
-        refiner.run(10, process_noise=False)
-    return active
+        pruned, kept = prune(replace(start, held=frozenset()), convert, is_term)
+        return pruned.coefficients(), kept
 
 
 def _terms(field: PolynomialField, states: list[str], controls: list[str]) -> list[tuple[str, Powers]]:
@@ -72,12 +79,14 @@ def _terms(field: PolynomialField, states: list[str], controls: list[str]) -> li
     return [(state, powers(monomial, names + controls)) for state in states for monomial in field.monomials]
 
 
-def _constrained(coefficients: Coefficients, estimate: CoefficientPosterior) -> tuple[Tensor, Tensor]:
+def _constrained(coefficients: Parameters, estimate: CoefficientPosterior) -> tuple[Tensor, Tensor]:
     """The moments of the parameters as the field sees them, by Gauss–Hermite quadrature of each marginal."""
     nodes, weights = (torch.from_numpy(x) for x in np.polynomial.hermite_e.hermegauss(21))
     sd = estimate.factor.norm(dim=1)
-    points = (coefficients.pins(estimate.mean + node * sd.nan_to_num()).values() for node in nodes)
-    values = torch.stack([torch.cat([value.flatten() for value in point]) for point in points]).double()
+    points = (coefficients.pieces(estimate.mean + node * sd.nan_to_num()) for node in nodes)
+    values = torch.stack(
+        [torch.cat([entry.transform(free).flatten() for entry, free in point]) for point in points]
+    ).double()
     if values.shape[1] != len(sd):
         raise ValueError(
             "equations cannot list parameters on a simplex or a similar set. Read them from fit.model."
@@ -89,43 +98,29 @@ def _constrained(coefficients: Coefficients, estimate: CoefficientPosterior) -> 
 @torch.no_grad()
 def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
-    coefficients, units = Coefficients(posterior.parts), posterior.model.units
-    entries = coefficients.entries
-    networks = [
-        m for field in posterior.model.modules() if isinstance(field, MLPField) for m in field.modules()
-    ]
-    if all(entry.module in networks for entry in entries):
+    coefficients, units = Parameters(posterior.bound), posterior.model.units
+    networks = network_modules(posterior.model)
+    if all(entry.module in networks for entry in coefficients.entries):
         raise ValueError(
             "This field has no coefficients to print. Fit a polynomial field, or your own with parameters."
         )
-    labels: list[tuple[str, Powers | str] | None] = []
+    labels: list[Label] = []
     blocks = []
-    for entry, size in zip(entries, coefficients.sizes):
-        if isinstance(entry.module, PolynomialField):
+    for entry, shape in zip(coefficients.entries, coefficients.shapes):
+        if isinstance(entry.module, PolynomialField) and entry.name == "coefficients":
             labels += _terms(entry.module, units.state_names, units.control_names)
             blocks.append(to_data_units(entry.module))
         else:
-            places = (str(list(index)) * bool(index) for index in np.ndindex(*entry.start.shape))
-            labels += [None if entry.module in networks else ("", entry.path + place) for place in places]
-            blocks.append(torch.eye(size, dtype=torch.float64))
+            name = entry.path.removeprefix("transition.field.")
+            places = (str(list(index)) * bool(index) for index in np.ndindex(*shape))
+            labels += [None if entry.module in networks else ("", name + place) for place in places]
+            blocks.append(torch.eye(shape.numel(), dtype=torch.float64))
     convert = torch.block_diag(*blocks)
     is_term = np.array([label is not None and not isinstance(label[1], str) for label in labels])
     if sparse and not is_term.any():
         raise ValueError("sparse=True prunes the terms of a polynomial field, and this field has none.")
 
-    estimate, active = posterior.coefficients, np.ones(len(labels), bool)
-    if sparse or estimate is None:
-        with poutine.block(), serial_blas(), seeded(0):
-            refiner = _refiner(posterior)
-            if not isinstance(refiner, str):
-                active = _prune(refiner, convert, is_term) if sparse else active
-                estimate = refiner.posterior()
-            elif sparse:
-                raise ValueError(f"sparse=True must refit, but {refiner}.")
-            else:
-                warnings.warn(f"The coefficients have no error bars, because {refiner}.", stacklevel=3)
-                vector = coefficients.vector.double().cpu()
-                estimate = CoefficientPosterior(vector, torch.full_like(vector, torch.nan)[:, None])
+    estimate, active = _estimate(posterior, sparse, convert, is_term)
     mean, sd = _constrained(coefficients, estimate)
     terms = torch.from_numpy(is_term)
     mean, sd = (

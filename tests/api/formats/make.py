@@ -26,7 +26,7 @@ if __name__ == "__main__":
         "sd": table.sd.to_numpy(),
         "values": values,
         "guide": result.guide.start.posteriors(
-            [result.guide.central_parts()], result.model.prepare(values), 1
+            [result.guide.central()], result.model.prepare(values), 1
         )[0].mean_path(),
     }
     lines = (f' "{name}": {json.dumps(value.tolist())}' for name, value in numbers.items())

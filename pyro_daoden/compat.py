@@ -1,0 +1,119 @@
+"""Every use of a private name of Pyro, torch or Numba. `tests/test_compat.py` fails if one goes away."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyro
+from numba.core import compiler
+from pyro.infer import ELBO
+from pyro.infer.autoguide import AutoGuide
+from pyro.nn import PyroModule
+from pyro.nn.module import _Context
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.trace_messenger import TraceMessenger
+from torch import Tensor, nn
+
+
+def children(module: nn.Module) -> dict[str, Any]:
+    """The direct submodules. Attribute access on a `PyroModule` would issue a `pyro.module` statement."""
+    return module._modules
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """The direct parameters, in a tenth of the time of `named_parameters`."""
+    return module._parameters
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether a call runs more than `forward`."""
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
+def own_priors(module: nn.Module) -> dict[str, Any]:
+    """The prior of each direct `PyroSample` attribute: a distribution, or a function of the module."""
+    return vars(module).get("_pyro_samples", {})
+
+
+def own_constraints(module: nn.Module) -> dict[str, Any]:
+    """The constraint of each direct `PyroParam` attribute."""
+    return {name: entry[0] for name, entry in vars(module).get("_pyro_params", {}).items()}
+
+
+def set_prefix(module: PyroModule, prefix: str) -> None:
+    """Make `module` issue its statements under `prefix`, whichever module it belonged to before."""
+    if module._pyro_name != prefix:
+        module._pyro_name, module._pyro_context = prefix, _Context()
+
+
+def stored_parameter(name: str) -> Tensor | None:
+    """The unconstrained tensor that the parameter store holds under `name`."""
+    return pyro.get_param_store()._params.get(name)
+
+
+def remove_parameter(name: str) -> None:
+    """`del store[name]`, which itself fails for a tensor that is stored under two names."""
+    store = pyro.get_param_store()
+    store._param_to_name.pop(store._params.pop(name), None)
+    store._constraints.pop(name, None)
+
+
+def traces_in_progress() -> list[Any]:
+    """The sites, by name, that each enclosing `poutine.trace` has recorded so far."""
+    return [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+
+
+def is_deterministic(site: Any) -> bool:
+    """Whether `pyro.deterministic` made this site."""
+    return site["type"] == "sample" and site["infer"].get("_deterministic", False)
+
+
+def attach_autoguides(root: Any, model: Any) -> None:
+    """Give an autoguide, and those inside it, the model back that copying or pickling takes from both sides."""
+    for guide in root.modules() if isinstance(root, AutoGuide) else ():
+        if isinstance(guide, AutoGuide) and guide._model is None:
+            guide._model = (model,)
+
+
+class SampleHandler(Messenger):
+    """An effect handler that sees each `pyro.sample` statement before its value is drawn."""
+
+    def on_sample(self, site: Any) -> None:
+        """Change the site in place."""
+        raise NotImplementedError
+
+    def _pyro_sample(self, msg: Any) -> None:
+        self.on_sample(msg)
+
+
+class TracedELBO(ELBO):
+    """Pyro's `ELBO`, with a public name for its abstract method."""
+
+    def traces(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
+        """One trace of the model, and the trace of the guide that it replays."""
+        raise NotImplementedError
+
+    def _get_trace(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
+        return self.traces(model, guide, args, kwargs)
+
+
+class LinkOnlyCompiler(compiler.Compiler):
+    """Leaves a Numba function's optimisation and machine code to the kernel that links it.
+
+    Numba would do both at every level of nesting, which takes half as long again. It has no option for
+    this, so three of its methods are shadowed. That is why the package bounds Numba's version.
+    """
+
+    def define_pipelines(self) -> Any:
+        context = self.state.targetctx  # this compilation's own copy
+        library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        context.get_executable = lambda *_: library.__sizeof__  # any distinct builtin: it is only a key
+        return super().define_pipelines()
+
+
+def reference_counting(enabled: bool) -> dict[str, bool]:
+    """The option of `numba.njit` without which a function cannot allocate, and runs faster."""
+    return {"_nrt": enabled}

@@ -1,0 +1,102 @@
+"""What makes two calls of `fit` the same run, so that one may resume the other's checkpoint."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor, nn
+
+from ..data import statistics
+from ..data.observations import Observations
+from ..model.parameters import FIELD, Parameters, entries_below, probe_span, probe_states
+from ..model.state_space import StateSpaceModel
+from ..seeding import seeded
+
+_PRINTABLE = str | int | float | list | tuple | np.ndarray | np.generic | torch.dtype
+_ROUNDING = 1e-4  # relative; another machine's float32 differs by less
+_BEHAVIOUR = "model parts"
+
+
+def digest(tensors: Iterable[Tensor], prefix: str = "") -> str:
+    """A hash of these values."""
+    arrays = (tensor.detach().cpu().nan_to_num(-1e30).numpy().tobytes() for tensor in tensors)
+    return hashlib.sha256(b"".join([prefix.encode(), *arrays])).hexdigest()
+
+
+def of_data(data: Observations) -> dict[str, Any]:
+    """The values, times and controls."""
+    part = statistics.sample(data)
+    return {"data": digest((part.values, part.times, part.controls), repr(data.shape))}
+
+
+def of_objective(method: str, objective: Any) -> dict[str, Any]:
+    """Its kind, and its plain attributes but the one that Pyro fills in on the first call."""
+    plain = {
+        k: v
+        for k, v in vars(objective).items()
+        if isinstance(v, str | int | float) and k != "max_plate_nesting"
+    }
+    return {
+        "objective": [method, type(objective).__name__, objective.num_particles],
+        "objective options": plain,
+    }
+
+
+@torch.no_grad()
+def _behaviour(model: StateSpaceModel) -> list[float]:
+    """Draws and densities of every part, with fixed values in place of all that training changes.
+
+    That catches a distribution, a function or a constant of the user's, however it was passed.
+    """
+    with poutine.block(), seeded(0):
+        bound = model.bind(model.priors())[0][0]
+        trained = Parameters(
+            bound, [entry for entry in entries_below(bound, model, FIELD) if not entry.has_prior]
+        )
+        bound = trained.at(0.1 * torch.arange(len(trained)).sin())
+        z = probe_states(bound)
+        parts = bound.start().expand(z.shape[:-1]), bound.step(z, probe_span(bound)), bound.emit(z)
+        found = [*bound.values.values()] if model.has_priors else []
+        try:
+            for part in parts:
+                found += [draws := part.sample(), part.log_prob(draws)]
+        except (ValueError, RuntimeError):  # the fixed values need not suit the user's module
+            pass
+    return [float(value.double().nan_to_num(0, 0, 0).abs().sum()) for value in found]
+
+
+def of_model(modules: nn.Module, model: StateSpaceModel, options: dict[str, Any]) -> dict[str, Any]:
+    """The shapes of all that is trained, the options that print, and what the parts do."""
+    return {
+        "model": [[name, *value.shape] for name, value in modules.state_dict().items()],
+        "options": sorted(
+            f"{k}={np.asarray(v).tolist()}" for k, v in options.items() if isinstance(v, _PRINTABLE)
+        ),
+        _BEHAVIOUR: _behaviour(model),
+    }
+
+
+def _close(ours: Any, theirs: Any) -> bool:
+    return np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, rtol=_ROUNDING, atol=0)
+
+
+def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[str, Any]) -> list[str]:
+    """In what the run behind `checkpoint` differs from this one."""
+    stored = checkpoint["identity"]
+    if _BEHAVIOUR in stored:
+        same = {_BEHAVIOUR: _close(identity[_BEHAVIOUR], stored[_BEHAVIOUR])}
+    else:  # format 1 recorded less, but holds the emission's fixed values
+        fixed = dict(modules.named_buffers()) | {
+            k: v for k, v in modules.named_parameters() if not v.requires_grad
+        }
+        names = [
+            name for name in fixed if name.startswith("model.emission.") and name in checkpoint["modules"]
+        ]
+        same = {_BEHAVIOUR: all(_close(fixed[name].cpu(), checkpoint["modules"][name]) for name in names)}
+        stored = {"objective options": identity["objective options"]} | stored
+    return [key for key, value in identity.items() if not same.get(key, stored.get(key) == value)]

@@ -1,0 +1,84 @@
+"""Carry a refined θ from the float64 copy back into a model and its guide."""
+
+from __future__ import annotations
+
+import torch
+from pyro.infer.autoguide import AutoMultivariateNormal
+from torch import Tensor
+from torch.distributions import biject_to
+
+from ...guides.base import Guide
+from ...guides.laplace import LaplaceGuide, amortised
+from ...model.bound import BoundModel
+from ...model.parameters import store_values
+from ...model.priors import prior_of, priors_in, substituted
+from .estimate import Estimate
+
+_DRAWS = 500  # of the autoguide, for the moments of the priors that refinement did not move
+
+
+def _unconstrained(bound: BoundModel) -> dict[str, Tensor]:
+    """The value of each `PyroSample` attribute, by path, as an autoguide holds it."""
+    with substituted(bound.values):
+        return {
+            path: biject_to(prior_of(*key).support).inv(bound.values[key]).double().cpu().flatten()
+            for path, key in priors_in(bound.model).items()
+            if key in bound.values
+        }
+
+
+def _autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal:
+    """A Gaussian over all priors: the estimate's posterior where it has one, and `guide`'s elsewhere."""
+    model, parameters, centre = guide.model, estimate.parameters, _unconstrained(guide.central())
+    places = dict(
+        zip(centre, torch.arange(sum(map(len, centre.values()))).split([len(v) for v in centre.values()]))
+    )
+    loc, root = torch.cat(list(centre.values())), estimate.posterior_root()
+    rows = dict(
+        zip(
+            (entry.path for entry in parameters.entries),
+            torch.arange(len(parameters)).split(parameters.sizes),
+        )
+    )
+    refined, others = loc.new_zeros(len(loc), root.shape[1]), loc.new_zeros(len(loc), _DRAWS)
+    if centre.keys() - rows.keys():
+        draws = (_unconstrained(model.bind(guide.parameter_values(None))[0][0]) for _ in range(_DRAWS))
+        others = (
+            torch.stack([torch.cat(list(draw.values())) for draw in draws], 1) - loc[:, None]
+        ) / _DRAWS**0.5
+    for path in centre.keys() & rows.keys():
+        loc[places[path]], refined[places[path]], others[places[path]] = (
+            parameters.vector[rows[path]],
+            root[rows[path]],
+            0,
+        )
+
+    covariance = refined @ refined.T + others @ others.T
+    sd = covariance.diagonal().sqrt().clamp(min=1e-12)  # a point estimate has none
+    lower = sd[:, None] * torch.linalg.cholesky((covariance / sd / sd[:, None]).fill_diagonal_(1 + 1e-9))
+    auto = AutoMultivariateNormal(model.priors)
+    auto()  # it makes its parameters on the first call
+    auto.loc.copy_(loc)
+    auto.scale, auto.scale_tril = (
+        lower.diagonal().to(auto.loc),
+        (lower / lower.diagonal()[:, None]).to(auto.loc),
+    )
+    return auto
+
+
+@torch.no_grad()
+def adopt(guide: Guide, estimate: Estimate, bound: BoundModel) -> LaplaceGuide:
+    """Give `guide.model` the parameters of `bound`, and return the smoother that goes with them."""
+    model, start, noise = guide.model, amortised(guide), guide.central().noise
+    auto = _autoguide(guide, estimate) if model.has_priors else None
+    before = None if noise is None else noise.level()
+    store_values(bound)
+    model.load_state_dict(bound.model.state_dict())
+    if start is None:
+        return LaplaceGuide(model, parameter_guide=auto)
+    if noise is not None:  # the network's gains follow the noise, and would drop with it
+        start.correction *= before / noise.level()
+    if auto is not None:
+        del start.parameter_guide
+        start.parameter_guide = auto
+    return LaplaceGuide(model, start)

@@ -1,0 +1,177 @@
+"""The state of a refinement: a point θ, the marginal likelihood there, and the priors on θ.
+
+Coefficients have Gaussian priors around zero, whose widths are fitted by MacKay's rule (1992): a group's
+squared coefficients, over the number of them that the data decide. A short record so shrinks toward a linear
+model by itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...model.bound import BoundModel
+from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPosterior, Group, Parameters
+from ...objectives.marginal import Evaluation, MarginalLikelihood
+
+_NARROWEST, _WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
+_WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over the data
+_NOISE_INFORMATION = (
+    0.1  # what a log noise level has at the least, so that one on its way to zero stays finite
+)
+_HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
+_RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """It never changes: each step makes a new one, so that going back is free.
+
+    Attributes:
+        widths: of each group's prior; 1 where there is no entry.
+        held: the groups whose width is not fitted.
+        basis: if given, θ moves in the span of its columns only.
+        converged: whether Newton's method ended here because nothing was left to gain.
+        tick: called for each pass over the data.
+    """
+
+    likelihood: MarginalLikelihood
+    parameters: Parameters
+    evaluation: Evaluation
+    widths: dict[Group, float] = field(default_factory=dict)
+    held: frozenset[Group] = frozenset()
+    basis: Tensor | None = None
+    converged: bool = False
+    tick: Callable[[], object] = lambda: None
+
+    @property
+    def bound(self) -> BoundModel:
+        """The model at θ."""
+        return self.parameters.bound
+
+    def at(self, parameters: Parameters, z: Tensor | None = None, iterations: int = 20) -> Estimate:
+        """With other `parameters`, or other values. The smoother starts from `z`, by default the present modes."""
+        self.tick()
+        evaluation = self.likelihood(parameters, self.evaluation.z if z is None else z, iterations)
+        if not evaluation.finite:
+            raise FloatingPointError("the smoother found no finite trajectory")
+        return replace(self, parameters=parameters, evaluation=evaluation, converged=False)
+
+    @cached_property
+    def members(self) -> dict[Group, Tensor]:
+        """The places in θ of each group."""
+        places: dict[Group, list[int]] = {}
+        for place, group in enumerate(self.parameters.groups()):
+            if group is not None:
+                places.setdefault(group, []).append(place)
+        return {group: torch.tensor(own) for group, own in places.items()}
+
+    def _field_groups(self) -> list[Group]:
+        size = len(self.parameters.where(FIELD))
+        return [group for group, places in self.members.items() if places[0] < size]
+
+    @cached_property
+    def shrinkage(self) -> Tensor:
+        """1 / width² of each place's Gaussian prior, and 0 where it has none."""
+        shrinkage = torch.zeros_like(self.parameters.vector)
+        for group, places in self.members.items():
+            shrinkage[places] = self.widths.get(group, 1.0) ** -2
+        return shrinkage
+
+    def log_prior(self, vector: Tensor) -> float:
+        """The fitted priors and the user's, up to a constant."""
+        return float(self.parameters.log_prior(vector) - (self.shrinkage * vector.square()).sum() / 2)
+
+    @cached_property
+    def _without_shrinkage(self) -> tuple[Tensor, Tensor]:
+        parameters, evaluation = self.parameters, self.evaluation
+        gradient, precision = evaluation.gradient + evaluation.restriction, evaluation.curvature.information
+        if any(entry.has_prior for entry in parameters.entries):
+            gradient = gradient + torch.autograd.functional.jacobian(parameters.log_prior, parameters.vector)
+            values, axes = torch.linalg.eigh(
+                -torch.autograd.functional.hessian(parameters.log_prior, parameters.vector)
+            )
+            precision = precision + axes * values.clamp(min=0) @ axes.T
+        # Near zero noise, the likelihood is an exponential of the log level: its curvature is about its slope.
+        noise, least = parameters.where(PROCESS_NOISE, OBS_NOISE), torch.zeros_like(gradient)
+        least[noise] = gradient[noise].abs() + _NOISE_INFORMATION
+        return gradient, precision + torch.diag(least)
+
+    @property
+    def gradient(self) -> Tensor:
+        """Of the log-posterior."""
+        return self._without_shrinkage[0] - self.shrinkage * self.parameters.vector
+
+    @property
+    def precision(self) -> Tensor:
+        """Minus its curvature."""
+        return self._without_shrinkage[1] + torch.diag(self.shrinkage)
+
+    def root(self, precision: Tensor | None = None) -> Tensor:
+        """A square root of the inverse of `precision`, within the `basis`."""
+        precision = self.precision if precision is None else precision
+        if self.basis is not None:
+            precision = self.basis.T @ precision @ self.basis
+        unit = precision.diagonal().clamp(min=1e-12).rsqrt()
+        scaled, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
+        for ridge in _RIDGES:
+            lower, failed = torch.linalg.cholesky_ex(scaled + ridge * identity)
+            if not failed:
+                root = unit[:, None] * torch.linalg.solve_triangular(lower.T, identity, upper=True)
+                return root if self.basis is None else self.basis @ root
+        raise FloatingPointError("the coefficients' precision is not positive definite")
+
+    def decided(self) -> Tensor:
+        """For each place in θ, the share that the data decide, and not its Gaussian prior."""
+        return (1 - self.shrinkage * self.root().square().sum(1)).clamp(1e-9, 1)
+
+    def spent(self) -> float:
+        """The effective number of the field's coefficients."""
+        return float(self.decided()[self.parameters.where(FIELD)].sum())
+
+    def with_widths(self, widths: dict[Group, float]) -> Estimate:
+        """With these groups' priors changed."""
+        other = replace(self, widths=self.widths | widths)
+        vars(other).update(members=self.members, _without_shrinkage=self._without_shrinkage)
+        return other
+
+    def with_fitted_widths(self) -> Estimate:
+        """MacKay's rule, on the quadratic model of the log-likelihood."""
+        estimate, free = self, [group for group in self._field_groups() if group not in self.held]
+        for _ in range(_WIDTH_ROUNDS if free and self.basis is None else 0):
+            root, decided = estimate.root(), estimate.decided()
+            squares = (self.parameters.vector + root @ (estimate.gradient @ root)).square()
+            variances = {g: squares[self.members[g]].sum() / decided[self.members[g]].sum() for g in free}
+            estimate = estimate.with_widths(
+                {g: float(v.sqrt().clamp(_NARROWEST, _WIDEST)) for g, v in variances.items()}
+            )
+        return estimate
+
+    def posterior_root(self) -> Tensor:
+        """A square root of the covariance of θ around its present value."""
+        information, widths = self.evaluation.curvature.information.diagonal(), {}
+        # A width near zero would claim certainty. The data cannot tell it from one below their own noise.
+        for group in self._field_groups():
+            own = information[self.members[group]]
+            least = (float(own.mean().clamp(min=_WIDEST**-2)) * math.sqrt(len(own))) ** -0.5
+            widths[group] = max(self.widths.get(group, 1.0), least)
+        wide = self.with_widths(widths)
+        precision = wide.precision
+        if (self.shrinkage[self.parameters.where(FIELD)] > 0).all():
+            # A built-in field leaves the coordinates of hidden states open. That freedom changes no prediction,
+            # but a Gaussian along it would, so those states are held nearly still.
+            steps = self.likelihood.batch.lengths.sum()
+            precision = precision + self.evaluation.curvature.hidden_motion / steps / _HIDDEN_MOVE**2
+        root = self.root(precision)
+        # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
+        return torch.cat([root, root @ (wide.gradient @ root)[:, None]], 1)
+
+    def coefficients(self) -> CoefficientPosterior:
+        """The field's share of the posterior, with the noise levels integrated out."""
+        places = self.parameters.where(FIELD)
+        return CoefficientPosterior(self.parameters.vector[places], self.posterior_root()[places])

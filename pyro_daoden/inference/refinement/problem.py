@@ -1,0 +1,126 @@
+"""Set a guide's model up for Newton's method: how much data, which first-state prior, and where the smoother starts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...guides.base import Guide
+from ...guides.bilstm import BiLSTMGuide
+from ...guides.laplace import amortised, starting_paths
+from ...model.batch import chunks
+from ...model.bound import BoundModel
+from ...model.initial import InitialState
+from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
+from ...objectives.marginal import MarginalLikelihood
+from ...smoothing.linear import Linearised
+from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, smooth
+from .estimate import Estimate
+
+SEARCH_WORK, FINAL_WORK = 1e10, 1e11  # floating-point operations per pass: about one second, and ten
+FLAT_WIDTH = 10.0  # standard deviations; a first state's prior this wide drags no transient
+_FEWEST_STEPS = 300  # are used whatever they cost
+_READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
+_START_ITERATIONS = 12  # Newton's passes carry on from there
+_RESTARTS, _RESTARTED_SHARE = 3, 1 / 8  # the smoother loses few sequences, and they fit worst
+_BETTER_MODE = 0.5  # nats; less is the same mode found again
+
+
+def obstacle(bound: BoundModel) -> str | None:
+    """Why second-order steps are out of reach for this model, if they are."""
+    if len(bound.loc) > MAX_STATES:
+        return f"{len(bound.loc)} states exceed the limit of {MAX_STATES}"
+    count = len(Parameters(bound))
+    return (
+        f"{count} coefficients exceed the limit of {MAX_COEFFICIENTS}" if count > MAX_COEFFICIENTS else None
+    )
+
+
+def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
+    """All of `data`, or as much as one pass gets through with this much `work`. The costs are measured ones."""
+    states, count = len(bound.loc), len(Parameters(bound))
+    per_step = 20 * states**3 + 10 * states**2 * count + 2 * states * count**2 + 50_000
+    per_step += 1_500 * states * data.shape[2] * callable(getattr(bound.emission, "operator", None))
+    per_step += 1_000 * states * count * (bound.tape is None)
+    steps = max(_FEWEST_STEPS, int(work / per_step))
+    if len(data) * data.shape[1] <= steps:
+        return data
+    rows = np.linspace(0, len(data) - 1, max(1, steps // data.shape[1])).round().astype(int)
+    return data[rows, :steps]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`bound` is a float64 copy of `trained`. The smoother starts from `start`'s answer, or from the data."""
+
+    trained: BoundModel
+    bound: BoundModel
+    start: BiLSTMGuide | None
+    tick: Callable[[], object]
+
+    @classmethod
+    def of(cls, guide: Guide, tick: Callable[[], object] = lambda: None) -> Problem:
+        """For the model of `guide`, at its central parameters."""
+        trained = guide.central()
+        return cls(trained, trained.double(), amortised(guide), tick)
+
+    def _paths(self, data: Observations, draw: bool = False) -> Tensor:
+        return starting_paths(self.start, self.trained, self.trained.model.prepare(data), draw)
+
+    def with_own_prior(self, bound: BoundModel) -> BoundModel:
+        """`bound` with the model's prior on the first state again."""
+        return replace(bound, initial=self.bound.initial)
+
+    def _likelihood(self, data: Observations) -> tuple[MarginalLikelihood, torch.nn.Module]:
+        batch, bound = self.bound.model.prepare(data), self.bound
+        informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
+        if not (informative and bound.starts_anywhere):
+            return MarginalLikelihood(batch), bound.initial
+        flat = InitialState(len(bound.loc), floor=FLAT_WIDTH, loc=bound.loc, scale=bound.scale)
+        return MarginalLikelihood(batch, given_first=True), flat.requires_grad_(False)
+
+    @torch.no_grad()
+    def begin(self, parameters: Parameters, data: Observations, after: Estimate | None = None) -> Estimate:
+        """Smooth `data` under `parameters`. The priors' widths are those of the estimate `after`, if given."""
+        likelihood, initial = self._likelihood(data)
+        parameters = parameters.of(replace(parameters.bound, initial=initial))
+        z, level = self._paths(data), ROUGH_START if self.start is None else CLOSE_START
+        for rows in chunks(likelihood.batch, z.shape[-1]):
+            self.tick()
+            z[rows] = smooth(
+                parameters.bound, likelihood.batch.select(rows), z[rows], level, _START_ITERATIONS
+            )
+        evaluation = likelihood(parameters, z)
+        if not evaluation.finite:
+            raise FloatingPointError("the smoother found no finite trajectory")
+        widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)
+        return Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick)
+
+    @torch.no_grad()
+    def restart_lost(self, estimate: Estimate, data: Observations) -> Estimate:
+        """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
+        evaluation = estimate.evaluation
+        rows = (
+            evaluation.misfit.argsort(descending=True)[: max(1, int(_RESTARTED_SHARE * len(data)))]
+            .sort()
+            .values
+        )
+        batch, best, z = (
+            estimate.likelihood.batch.select(rows),
+            evaluation.evidence[rows],
+            evaluation.z.clone(),
+        )
+        for attempt in range(_RESTARTS):
+            self.tick()
+            start = self._paths(data[rows.numpy()], draw=True)
+            start = torch.cat([start, start[:, -1:].expand(-1, batch.steps - start.shape[1], -1)], 1)
+            found = smooth(estimate.bound, batch, start, CLOSE_START * 3**attempt)
+            evidence = Linearised(estimate.bound, batch, found).evidence
+            better = evidence > best + _BETTER_MODE
+            z[rows[better]], best = found[better], torch.maximum(best, evidence)
+        return estimate if torch.equal(z, evaluation.z) else estimate.at(estimate.parameters, z)

@@ -1,0 +1,101 @@
+"""Where Newton's method starts: from the trained model and, on a short record, from an untrained one too.
+
+There the variational fit may have overfitted or found a wrong mode, and a further start is cheap.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...model.bound import BoundModel
+from ...model.defaults import starting_noise
+from ...model.fields import PolynomialField
+from ...model.parameters import COORDINATES, FIELD, OBS_NOISE, PROCESS_NOISE, Parameters, refinable
+from . import noise
+from .estimate import Estimate
+from .newton import ROUGH_TOLERANCE, maximise
+from .problem import Problem
+
+_PASSES = 60  # Newton's method needs about ten; hidden states, which it may move only slowly, need more
+_COORDINATE_PASSES = 25  # many changes of coordinates fit almost alike, so this stage would never converge
+_LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the smoother's reach
+_HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
+
+
+class Candidate(NamedTuple):
+    """A refined model. `noise` names the kind of process noise that it has."""
+
+    problem: Problem
+    estimate: Estimate
+    noise: str
+
+
+def _levels_and_field(bound: BoundModel) -> Parameters:
+    return refinable(bound, FIELD, PROCESS_NOISE, OBS_NOISE)
+
+
+def _straighten(estimate: Estimate) -> Estimate:
+    """With a learned observation operator, find the coordinates in which the field fits.
+
+    The operator fixes the states only up to a smooth change of coordinates, and a polynomial field fits in few
+    of them. Gradient descent hardly moves along that valley, since guide, field and operator must move together.
+    """
+    parameters = refinable(estimate.bound, *estimate.parameters.roles, COORDINATES)
+    if not len(parameters.where(COORDINATES)):
+        return estimate
+    estimate = maximise(estimate.at(parameters), _COORDINATE_PASSES, ROUGH_TOLERANCE)
+    return estimate.at(estimate.parameters.without(COORDINATES))
+
+
+def from_trained(problem: Problem, data: Observations) -> Iterator[Candidate]:
+    """Refine the model as training left it."""
+    estimate = _straighten(problem.begin(_levels_and_field(problem.bound), data))
+    estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
+    estimate = maximise(problem.restart_lost(estimate, data), _PASSES // 2, ROUGH_TOLERANCE)
+    yield Candidate(problem, *noise.choose(estimate, network=True))
+
+
+def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters:
+    """The `first_values` where they are known; otherwise a polynomial of zero, and noise enough for that."""
+    parameters, pieces = _levels_and_field(bound), [bound.loc[:0]]
+    for entry, value in parameters.pieces(parameters.vector):
+        if isinstance(entry.module, PolynomialField) and not entry.has_prior:
+            value = torch.zeros_like(value)
+        elif entry.module is bound.noise:
+            value = torch.full_like(value, math.log(starting_noise(bound.units)))
+        pieces.append(first_values.get(entry.path, value).to(value).flatten())
+    return parameters.moved_to(torch.cat(pieces))
+
+
+def _approach_given_noise(estimate: Estimate) -> Estimate:
+    """Much process noise makes the fit a regression on the data's own slopes, which has few wrong modes."""
+    given, field = noise.log_level(estimate.bound), estimate.parameters.part(FIELD)
+    for level in _LOOSE_LEVELS:
+        loose = noise.with_log_level(field, given.clamp(min=math.log(level)))
+        estimate = maximise(estimate.at(loose), 6, ROUGH_TOLERANCE)
+        field = estimate.parameters
+    return estimate.at(_levels_and_field(noise.with_log_level(field, given).bound))
+
+
+def from_scratch(
+    problem: Problem, data: Observations, first_values: dict[str, Tensor]
+) -> Iterator[Candidate]:
+    """Refine the untrained model: a polynomial field first without its nonlinear terms, then with them."""
+    problem = replace(problem, start=None)
+    estimate = problem.begin(_untrained(problem.bound, first_values), data)
+    if estimate.bound.noise is not None and not noise.is_learned(estimate.bound):
+        estimate = _approach_given_noise(estimate)
+    nonlinear = frozenset(group for group in estimate.members if group.degree > 1)
+    if nonlinear:
+        estimate = replace(estimate.with_widths(dict.fromkeys(nonlinear, _HELD_WIDTH)), held=nonlinear)
+        estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
+        yield Candidate(problem, *noise.choose(estimate, network=False))
+        estimate = replace(estimate.with_widths(dict.fromkeys(nonlinear, _RELEASED_WIDTH)), held=frozenset())
+    yield Candidate(problem, *noise.choose(maximise(estimate, _PASSES, ROUGH_TOLERANCE), network=False))

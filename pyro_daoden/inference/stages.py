@@ -1,0 +1,216 @@
+"""The stages of `fit`: a model and its guide, a training loop, training, and refinement."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pyro.infer import ELBO
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from ..arguments import check_count
+from ..data.observations import Observations
+from ..guides.base import Guide
+from ..guides.bilstm import BiLSTMGuide, MAPGuide
+from ..guides.enks import EnKSGuide
+from ..guides.laplace import amortised
+from ..model import defaults
+from ..model.emission import Emission
+from ..model.fields import ring_radius
+from ..model.initial import InitialState
+from ..model.parameters import FIELD, entries_below, stored_tensor
+from ..model.state_space import StateSpaceModel
+from ..objectives.determ import DetermLoss
+from ..objectives.fivo import FIVO
+from ..objectives.iwae import IWAE
+from ..seeding import seeded
+from . import identity, plan
+from .em import ExpectationMaximisation
+from .loop import Loop
+from .processes import Processes
+from .refinement import procedure
+from .svi import Schedule, Variational
+
+METHODS = ("full", "map", "determ", "enks")
+_EM_ITERATIONS = 40  # with momentum, EM has settled by then
+_RING_INFLATION = 1.02  # fifty members underestimate the spread of a ring's many states
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that steer training."""
+
+    method: str
+    objective: str | ELBO | None
+    refine: bool | None
+    steps: int | None
+    seed: int
+    batch_size: int | None
+    lr: float
+    max_n_step: int
+    anneal: int | None
+    hidden_size: int
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
+        for name in ("steps", "batch_size", "max_n_step"):
+            check_count(name, 1 if getattr(self, name) is None else getattr(self, name))
+        if not (0 < self.lr < float("inf") and (self.anneal is None or self.anneal >= 0) and self.seed >= 0):
+            raise ValueError(
+                f"fit needs lr > 0, anneal >= 0 and seed >= 0, not {self.lr!r}, {self.anneal!r} and {self.seed!r}."
+            )
+        self.loss()
+
+    @property
+    def refining(self) -> bool:
+        """Whether refinement follows."""
+        return self.method == "full" if self.refine is None else self.refine
+
+    def loss(self, path_derivative: bool = False) -> Any:
+        """The objective as an instance. A `path_derivative` gradient gives a better guide at a dearer step."""
+        method, objective = self.method, self.objective
+        if isinstance(objective, ELBO) and method != "enks":
+            return objective
+        if method != "full":
+            if objective is not None:
+                raise ValueError(
+                    f'objective={objective!r} needs method="full"; method="{method}" has its own.'
+                )
+            return DetermLoss(standardize=True) if method == "determ" else IWAE(1)
+        named = {"elbo": IWAE(1, dreg=path_derivative), "iwae": IWAE(8), "fivo": FIVO(8)}
+        if objective not in (None, *named):
+            raise ValueError(
+                f'objective must be "elbo", "iwae", "fivo" or an instance of ELBO, not {objective!r}.'
+            )
+        return named[objective or "elbo"]  # type: ignore[index]
+
+
+def _is_ring(model: StateSpaceModel) -> bool:
+    return ring_radius(model.transition) is not None
+
+
+def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
+    """The user's prior describes the true first state, not that of a window."""
+    windowed = isinstance(model.initial, InitialState)
+    return plan.window_length(data, model.units, _is_ring(model)) if windowed else None
+
+
+def new_model(data: Observations, options: dict[str, Any]) -> StateSpaceModel:
+    """Stage 1: the model, whose first states are those of the windows that it will be trained on."""
+    model = StateSpaceModel.for_data(data, **options)
+    length = _window_length(data, model)
+    if length is not None:
+        model.initial = defaults.initial_state(model.units, int(data.lengths.sum()) // length)
+    return model
+
+
+def continued(earlier: Guide) -> Guide:
+    """Stage 1 of `fit(start=)`: a copy of a fit's guide and model, with the process noise that the guide knows."""
+    guide = earlier.copy()
+    start, noise = amortised(guide), guide.central().noise
+    if start is not None and noise is not None and noise.log_level.requires_grad:
+        with torch.no_grad():  # under a refined noise near zero, a gradient step would wreck the fit
+            level = (noise.level() * start.correction / noise.scale - noise.floor).maximum(
+                noise.log_level.exp()
+            )
+            before = noise.level()
+            noise.log_level.copy_(level.log()[: len(noise.log_level)])
+            start.correction *= before / noise.level()
+    return guide if start is None else start
+
+
+def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None) -> Guide:
+    """Stage 2: the method's guide. That is the `earlier` one, if it is of the right kind."""
+    if isinstance(model.emission, Emission) and "log_std" in dict(model.emission.named_parameters()):
+        point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
+        if point_estimate or earlier is not None:
+            model.emission.log_std.requires_grad_(model.emission.learn and not point_estimate)
+    kind = {"full": BiLSTMGuide, "enks": EnKSGuide}.get(settings.method, MAPGuide)
+    if earlier is not None and type(earlier) is kind:
+        return earlier
+    if kind is EnKSGuide:
+        return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
+    auto = None if earlier is None else earlier.autoguide
+    if auto is None and model.has_priors:
+        auto = AutoMultivariateNormal(
+            model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02
+        )
+    return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto)
+
+
+def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Processes) -> Loop:
+    """Stage 3: EM or SVI, on windows of the data."""
+    model, length = guide.model, _window_length(data, guide.model)
+    if isinstance(guide, EnKSGuide):
+        pieces = data.windows(length or data.shape[1])
+        return ExpectationMaximisation(model, guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed)
+    train, held_out = plan.split(data, settings.seed)
+    pieces, checks = plan.windows(train, length), held_out and held_out.windows(length or held_out.shape[1])
+    # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
+    determ, brief = settings.method == "determ", settings.refining or settings.method != "full"
+    steps = settings.steps or plan.steps(data, brief, _is_ring(model) and not determ)
+    anneal = (steps // 6 if determ else 0) if settings.anneal is None else settings.anneal
+    batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
+    schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
+    objective = settings.loss(path_derivative=not settings.refining)
+    return Variational(model, guide, objective, pieces, checks, schedule, settings.seed, processes)
+
+
+def _identity(
+    loop: Loop, guide: Guide, data: Observations, settings: Settings, options: dict[str, Any]
+) -> dict[str, Any]:
+    steps, anneal = (
+        (loop.schedule.steps, loop.schedule.anneal)
+        if isinstance(loop, Variational)
+        else (settings.steps, settings.anneal)
+    )
+    schedule = [steps, settings.seed, settings.batch_size, settings.lr, settings.max_n_step, anneal or 0]
+    described = identity.of_data(data) | identity.of_objective(settings.method, settings.loss())
+    return described | {"schedule": schedule} | identity.of_model(loop.modules, guide.model, options)
+
+
+def train(
+    loop: Loop,
+    guide: Guide,
+    data: Observations,
+    settings: Settings,
+    options: dict[str, Any],
+    checkpoint: Path | None,
+    progress: bool,
+) -> dict[str, Tensor]:
+    """Stage 4: run the loop. Returns the model's parameters as they were before, by path."""
+    # Processes may start a user's module from different weights, and must not end with different fits.
+    loop.modules.load_state_dict(loop.processes.from_first(loop.modules.state_dict))
+    entries = entries_below(guide.central(), guide.model, FIELD)
+    first_values = {
+        e.path: stored_tensor(e.module, e.name).detach().clone() for e in entries if not e.has_prior
+    }
+    described = {} if checkpoint is None else _identity(loop, guide, data, settings, options)
+    loop.run(progress=progress, checkpoint=checkpoint, identity=described)
+    if loop.interrupted:
+        loop.state["notes"].append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
+        warnings.warn(loop.state["notes"][-1], stacklevel=3)
+    return first_values
+
+
+def refine(
+    guide: Guide,
+    data: Observations,
+    *,
+    force: bool,
+    seed: int,
+    progress: bool,
+    first_values: dict[str, Tensor] | None = None,
+) -> procedure.Outcome:
+    """Stage 5: Newton's method on the marginal likelihood. It changes `guide.model` if its result is kept."""
+    with seeded(seed, 3), tqdm(desc="refine", unit=" passes", disable=not progress) as bar:
+        outcome = procedure.refine(guide, data, force=force, tick=bar.update, first_values=first_values)
+    if progress:
+        tqdm.write("\n".join(outcome.notes), file=bar.fp)
+    return outcome

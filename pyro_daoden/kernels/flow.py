@@ -1,0 +1,156 @@
+"""The RK4 flow of a field that has a tape, with its adjoint and its Jacobians."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.span import Span, substeps
+from . import threads
+from .compiled import flow as compiled
+from .compiled.lanes import LANES
+from .compiled.polynomial import Intervals, Polynomial, Scratch, make_scratch
+from .door import array, expect, first_order
+
+
+class Tape(NamedTuple):
+    """A field as a list of products, which the kernels run without compiling anything for it.
+
+    `tables` are the `slot`, `term`, `left` and `right` of `compiled.polynomial.Polynomial`, which also
+    explains `shift`, `gain` and `rate`. Gradients go to `coefficients`. RK4 steps are at most `max_step`.
+    """
+
+    coefficients: Tensor
+    tables: tuple[np.ndarray, ...]
+    shift: Tensor
+    gain: Tensor
+    rate: Tensor
+    max_step: float | None = None
+
+    def standardised(self, loc: Tensor, scale: Tensor) -> Tape:
+        """The same field for the states `(z - loc) / scale`."""
+        expect("the states' scales", scale, self.rate.shape)
+        states = len(scale)
+        shift = torch.cat([(self.shift[:states] - loc) / scale, self.shift[states:]])
+        gain = torch.cat([self.gain[:states] * scale, self.gain[states:]])
+        return self._replace(shift=shift, gain=gain, rate=self.rate / scale)
+
+
+class Integration(NamedTuple):
+    """The leading arguments of every kernel that integrates."""
+
+    field: Polynomial
+    intervals: Intervals
+    work: Scratch
+
+    @classmethod
+    def of(cls, tape: Tape, span: Span) -> Integration:
+        """Check `tape`, and lay out the RK4 steps that cover `span`."""
+        slot, _, left, _ = tape.tables
+        coefficients, variables = array(tape.coefficients, -1).copy(), int((left[1:] == 0).sum())
+        expect("the field's coefficients, flattened", coefficients, [int(slot[-1, -1]) + 1])
+        expect("the field's loc", tape.shift, [variables])
+        expect("the field's scale", tape.gain, [variables])
+        expect("the field's rates", tape.rate, [len(slot)])
+        expect("the controls", span.controls, [*span.dt.shape, variables - len(slot)])
+        field = Polynomial(coefficients, *tape.tables, *map(array, (tape.shift, tape.gain, tape.rate)))  # type: ignore[call-arg]
+        key = "intervals", tape.max_step
+        if key not in span.derived:
+            shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
+            dt = array(span.dt, *shape)
+            count = substeps(dt, tape.max_step)
+            step = (dt / np.maximum(count, 1)).astype(field.rate.dtype)
+            span.derived[key] = Intervals(step, count, array(span.controls, *shape, span.controls.shape[-1]))
+        return cls(field, span.derived[key], make_scratch(field, span.derived[key]))
+
+    @property
+    def work_per_point(self) -> int:
+        """Roughly the cost of one forecast, in the multiplications of a matrix product."""
+        return 8 * self.field.term.size * len(self.work.steps) + 200 * len(self.field.rate)
+
+    def fresh(self) -> Integration:
+        """The same with zeroed buffers."""
+        return self._replace(work=make_scratch(self.field, self.intervals))
+
+    def reset(self) -> Integration:
+        """The same buffers, ready for an adjoint pass."""
+        self.work.coefficient_grad.fill(0)
+        return self
+
+
+def _check_states(tape: Tape, z: Tensor, span: Span) -> None:
+    """Leading dimensions of `z` share the span, and so do those where the span has a leading 1."""
+    points = list(span.dt.shape[:-1])
+    while points and points[0] == 1:
+        del points[0]
+    expect(f"the states of a field on {len(tape.rate)}", z, [*points, len(tape.rate)], leading=True)
+
+
+def _at_points(
+    kernel: Any, integration: Integration, passes: int, z: np.ndarray, *arrays: np.ndarray
+) -> list[Scratch]:
+    """Run a kernel that integrates each point `passes` times. Returns the buffers of each thread."""
+
+    def share(start: int, stop: int) -> Scratch:
+        own = integration.fresh() if start else integration
+        kernel(*own, np.zeros((2, LANES), np.int64), start, stop, z, *arrays)
+        return own.work
+
+    return threads.run(share, threads.shares(len(z), len(z) * passes * integration.work_per_point, LANES))
+
+
+@first_order
+class _Flow(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, coefficients: Tensor, integration: Integration) -> Tensor:
+        z = z.contiguous()
+        out, flat = torch.zeros_like(z), array(z, -1, z.shape[-1])
+        _at_points(compiled.carry, integration, 1, flat, flat[:0], array(out, *flat.shape))
+        ctx.save_for_backward(z)
+        ctx.integration, ctx.shape = integration, coefficients.shape
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None]:
+        (z,) = ctx.saved_tensors
+        grad = torch.zeros_like(z)
+        flat = (array(x, -1, z.shape[-1]) for x in (z, seed, grad))
+        works = _at_points(compiled.carry, ctx.integration.reset(), 3, *flat)
+        by_coefficient = sum(work.coefficient_grad.sum(1) for work in works)
+        return grad, torch.from_numpy(by_coefficient).reshape(ctx.shape), None
+
+
+def flow(tape: Tape, z: Tensor, span: Span) -> Tensor:
+    """F(z). The trailing batch dimensions of `z` are those of `span`."""
+    _check_states(tape, z, span)
+    return _Flow.apply(z, tape.coefficients, Integration.of(tape, span))
+
+
+def repeatable_flow(tape: Tape, span: Span) -> Callable[[Tensor], Tensor]:
+    """`flow` without gradients, with the set-up done once."""
+    integration, index = Integration.of(tape, span), np.zeros((2, LANES), np.int64)
+
+    def advance(z: Tensor) -> Tensor:
+        _check_states(tape, z, span)
+        out, flat = np.zeros(z.shape, integration.field.rate.dtype), array(z, -1, z.shape[-1])
+        compiled.carry(*integration, index, 0, len(flat), flat, flat[:0], out.reshape(flat.shape))
+        return torch.from_numpy(out)
+
+    return advance
+
+
+def flow_jacobians(
+    tape: Tape, z: Tensor, span: Span, with_coefficients: bool
+) -> tuple[Tensor, Tensor, Tensor]:
+    """F(z), ∂F/∂z and ∂F/∂coefficients; the last has no columns unless asked for."""
+    _check_states(tape, z, span)
+    states, columns = z.shape[-1], tape.coefficients.numel() * with_coefficients
+    out, by_state, by_coefficient = (z.new_zeros((*z.shape, *tail)) for tail in ((), (states,), (columns,)))
+    flat = array(z, -1, states), array(out, -1, states), array(by_state, -1, states)
+    slopes = array(by_coefficient, z.numel(), columns)
+    _at_points(compiled.jacobians, Integration.of(tape, span), 1 + states, *flat, slopes)
+    return out, by_state, by_coefficient

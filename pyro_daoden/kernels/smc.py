@@ -1,0 +1,92 @@
+"""A particle filter that only chooses ancestors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.span import Span
+from .compiled import smc as compiled
+from .compiled.density import make_buffers
+from .compiled.lanes import scratch
+from .compiled.recurrence import make_block
+from .density import NoiseTape
+from .door import array, expect
+from .flow import Integration, Tape
+from .recurrence import blank_path, check_and_plan, flatten
+
+
+class LinearReadings(NamedTuple):
+    """The whitened residuals at times 1.. are `value - weight · (operator · z)`; `dof` is 0 if they are Gaussian."""
+
+    value: Tensor
+    weight: Tensor
+    operator: Tensor
+    dof: float
+
+    def arrays(self, sequences: int, steps: int, states: int) -> compiled.Readings:
+        """The checked arguments of the kernel."""
+        operator, channels = array(self.operator), len(self.operator)
+        expect("the observation operator", operator, [channels, states])
+        for part in (self.value, self.weight):
+            expect("the readings", part, [sequences, steps, channels])
+        flat = array(self.value, -1, channels), array(self.weight, -1, channels)
+        return compiled.Readings(*flat, operator, self.dof, *scratch([channels] * 2, operator.dtype))
+
+
+def ancestors(
+    tape: Tape,
+    process_noise: NoiseTape,
+    readings: LinearReadings,
+    span: Span,
+    n_step: int,
+    analysis: Sequence[Tensor],
+    first: Tensor,
+    noise: Tensor,
+    quadratic: Tensor,
+    log_weight: Tensor,
+    lengths: Tensor,
+    uniform: Tensor,
+    threshold: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of `objectives.smc.Ancestry`, for a standardised model.
+
+    `log_weight` is that of the `first` states, and `quadratic` is ½‖ε‖² behind each step's `noise`.
+    """
+    count, sequences, steps, states = noise.shape
+    plan = check_and_plan(
+        tape, span, n_step, analysis, first, noise, torch.zeros(count, sequences, steps).long()
+    )
+    expect("the noise's squares", quadratic, [count, sequences, steps])
+    expect("the first weights", log_weight, [count, sequences])
+    expect("the lengths", lengths, [sequences])
+    expect("the resampling's random numbers", uniform, [sequences, steps])
+    flat, process = flatten(analysis), process_noise.arrays(states, span)
+    chosen = np.tile(np.arange(count), (steps, sequences, 1))
+    resampled = np.zeros((sequences, steps), bool)
+    compiled.ancestors(
+        *Integration.of(tape, span),
+        flat,
+        plan,
+        make_block(flat),
+        array(noise, -1, states),
+        blank_path(first, steps),
+        process,
+        make_buffers(process),
+        readings.arrays(sequences, steps, states),
+        array(quadratic, -1, steps),
+        array(log_weight.double(), -1),
+        array(lengths),
+        array(uniform.double()),
+        float(threshold),
+        np.tile(np.arange(plan.rows), (2, n_step, 1)),
+        np.zeros(count),
+        chosen,
+        resampled,
+    )
+    parents = torch.from_numpy(plan.parents // sequences).reshape(count, sequences, -1)
+    return parents, torch.from_numpy(chosen).permute(2, 1, 0), torch.from_numpy(resampled)

@@ -1,0 +1,70 @@
+"""Give values to a module's `PyroSample` attributes, and to any other, without changing the module.
+
+Distributions are evaluated after the model's `forward` has returned, and a field is called many times per
+step, so a `PyroSample` cannot be left to Pyro's per-call cache. The model samples each one once, and the
+value is substituted for the duration of every call.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+from pyro import poutine
+from torch import Tensor, nn
+
+from ..compat import is_deterministic, own_priors
+from .registry import modules_in
+
+#: By module and attribute.
+Values = dict[tuple[nn.Module, str], Tensor]
+
+
+def substituted(values: Values) -> AbstractContextManager[None]:
+    """Make attributes read as the given values. An instance attribute hides `__getattr__`."""
+    return _substituted(values) if values else nullcontext()
+
+
+@contextmanager
+def _substituted(values: Values) -> Iterator[None]:
+    before = {key: vars(key[0]).get(key[1]) for key in values}
+    for (module, name), value in values.items():
+        vars(module)[name] = value
+    # A `PyroSample` that is a function of others would record a site on each of the field's calls.
+    random = any(own_priors(module) for module, _ in values)
+    try:
+        with poutine.block(hide_fn=is_deterministic) if random else nullcontext():
+            yield
+    finally:
+        for (module, name), old in before.items():
+            if old is None:
+                del vars(module)[name]
+            else:
+                vars(module)[name] = old
+
+
+def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
+    """The `PyroSample` attributes below `root`, by path."""
+    return {
+        f"{path}.{name}".lstrip("."): (module, name)
+        for path, module in modules_in(root)
+        for name in own_priors(module)
+    }
+
+
+def prior_of(module: nn.Module, name: str, event_dim: int | None = None) -> Any:
+    """The distribution of a `PyroSample`, or its value if it is a function of others.
+
+    All dimensions are its event, unless `event_dim` leaves leading ones to particles.
+    """
+    prior = own_priors(module)[name]
+    prior = prior if hasattr(prior, "sample") else prior(module)
+    if isinstance(prior, Tensor):
+        return prior
+    return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
+
+
+def first_particle(value: Tensor, prior: Any) -> Tensor:
+    """One draw out of a batch of draws from `prior`."""
+    return value[(0,) * (value.dim() - prior.event_dim)]

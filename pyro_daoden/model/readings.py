@@ -1,0 +1,109 @@
+"""The emission protocol: the log-density of the readings, its score, and its Fisher information.
+
+    score = ∂ log p(x | z) / ∂z          information = E[score · scoreᵀ] = slopeᵀ slope
+
+That is all that the Kalman smoother and the marginal likelihood ask of an emission. Any module that returns
+a distribution has them: the score by autograd, and the information from `families`.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .batch import Batch
+from .bound import BoundModel
+from .differences import nudged, value_and_slopes
+from .distributions import Measurements
+from .families import OUTLIER, describe, differentiable
+
+
+class Readings:
+    """The emission of `batch` at standardised trajectories `z`, in float64.
+
+    All but the score is differentiable, in `z` and in the model's parameters.
+    """
+
+    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor) -> None:
+        self.bound, self.batch, self.z = bound, batch, z
+
+    def log_density(self) -> Tensor:
+        """log p(x | z) of each sequence."""
+        emitted = differentiable(self.bound.emit(self.bound.natural(self.z)))
+        return Measurements(emitted, self.batch.mask).log_prob(self.batch.values)
+
+    @torch.enable_grad()
+    def score(self) -> Tensor:
+        """`(sequence, time, state)`."""
+        z = self.z.detach().requires_grad_()
+        total = Readings(self.bound, self.batch, z).log_density().sum()
+        return torch.autograd.grad(total, z)[0].nan_to_num(0, 0, 0)
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """The whitened Jacobian `(sequence, time, row, state)`.
+
+        The rows are the channels' centres, then their log scales if those depend on the state. For a channelwise
+        emission this is only the diagonal, `(sequence, time, channel)`.
+        """
+        states, mask = self.z.shape[-1], self.batch.mask
+        channelwise = self.bound.observation.channelwise
+        directions = torch.ones(1, states) if channelwise else torch.eye(states)
+        family = describe(self.bound.emit(self.bound.natural(nudged(self.z, directions.to(self.z)))))
+        varies = family.std.dim() == 4 and len(family.std) > 1
+        std = family.std[0] if family.std.dim() == 4 else family.std
+        slope = value_and_slopes(family.centre)[1] * torch.where(mask, 1 / std, 0.0).unsqueeze(-1)
+        if channelwise:
+            return slope[..., 0]
+        if varies and torch.as_tensor(family.scale_information).any():
+            weight = (family.scale_information + torch.zeros_like(family.centre))[0].sqrt() * mask
+            return torch.cat([slope, value_and_slopes(family.std.log())[1] * weight.unsqueeze(-1)], -2)
+        return slope
+
+    def information(self) -> Tensor:
+        """`(sequence, time, state, state)`."""
+        if self.slope.dim() == 4:
+            return self.slope.mT @ self.slope
+        return torch.diag_embed(self._fill_hidden(self.slope.square()))
+
+    def trace(self, covariance: Tensor) -> Tensor:
+        """The sum over all times of tr(covariance · information)."""
+        if self.slope.dim() == 4:
+            return ((self.slope @ covariance) * self.slope).sum()
+        return (self._fill_hidden(self.slope.square()) * covariance.diagonal(dim1=-2, dim2=-1)).sum()
+
+    def information_times(self, vector: Tensor) -> Tensor:
+        """information · vector, for vectors like `z`."""
+        if self.slope.dim() == 4:
+            return (self.slope.mT @ (self.slope @ vector.unsqueeze(-1)))[..., 0]
+        return self._fill_hidden(self.slope.square()) * vector
+
+    def _fill_hidden(self, per_channel: Tensor) -> Tensor:
+        return pad(per_channel, (0, self.z.shape[-1] - per_channel.shape[-1]))
+
+    def residual(self) -> Tensor:
+        """Whitened, `(sequence, time, channel)`, and zero where missing."""
+        family = describe(self.bound.emit(self.bound.natural(self.z)))
+        white = (family.residual(self.batch.values) / family.std).nan_to_num(0, 0, 0)
+        return white.clamp(-OUTLIER, OUTLIER) if family.heavy else white
+
+    def channel_scores(self, residual: Tensor) -> Tensor:
+        """Each channel's share `(sequence, time, state, channel)` of the score that whitened residuals give."""
+        if self.slope.dim() == 4:
+            return self.slope[..., : residual.shape[-1], :].mT * residual.unsqueeze(-2)
+        return torch.diag_embed(self._fill_hidden(self.slope * residual))[..., : residual.shape[-1]]
+
+    def random_scores(self, count: int) -> Tensor:
+        """Gaussian draws `(sequence, time, state, draw)` whose covariance is the information."""
+        if self.slope.dim() == 4:
+            root = torch.linalg.qr(self.slope, mode="r")[1].mT
+            return root @ white_noise(root[..., 0, :], count)
+        return self._fill_hidden(self.slope).unsqueeze(-1) * white_noise(self.z, count)
+
+
+def white_noise(like: Tensor, count: int) -> Tensor:
+    """`count` standard normal draws for each entry, along a new last dimension."""
+    return torch.randn(*like.shape, count).to(like)  # float32 draws are several times faster

@@ -1,0 +1,115 @@
+"""The information about θ, with the states eliminated: Newton's matrix, and the inverse of the error bars.
+
+Each parameter is one column of shifts, c in the dynamics and p in the whitened readings. The smoother absorbs
+what it can of each, and the inner products of what is left are the information.
+
+| a parameter of | shifts |
+|---|---|
+| the field | c = ∂F/∂θ, as in Gauss–Newton |
+| the process noise | c = √2 q ε ∂log q/∂θ, the "average information" of Gilmour, Thompson and Cullis (1995) |
+| the observation noise | p = √2 e ∂log σ/∂θ likewise, for the whitened residual e |
+| the coordinates | c = D_t - J D_{t-1}, where the readings see each state moved by D |
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...model.bound import BoundModel
+from ...model.differences import value_and_jacobian
+from ...model.families import describe
+from ...model.parameters import (
+    COORDINATES,
+    FIELD,
+    NOISE_NETWORK,
+    OBS_NOISE,
+    PROCESS_NOISE,
+    Parameters,
+    probe_states,
+)
+from ...model.priors import substituted
+from ...smoothing.linear import Linearised
+
+#: With more noise levels than this, the states absorb little of any one's effect, and a column each is a waste.
+COUPLED_NOISE_LEVELS = 16
+
+
+class Curvature(NamedTuple):
+    """θᵀ motion θ sums the squared moves of the smoothed states under a change θ; `hidden_motion`, of those unseen."""
+
+    information: Tensor
+    motion: Tensor
+    hidden_motion: Tensor
+
+
+def _gram(columns: Tensor, others: Tensor | None = None) -> Tensor:
+    return columns.flatten(0, 2).T @ (columns if others is None else others).flatten(0, 2)
+
+
+def _process_noise_offsets(system: Linearised, parameters: Parameters) -> Tensor:
+    before, span = system.z[:, :-1], system.batch.span(1)
+    slopes = parameters.slopes(lambda bound: bound.standard_noise(before, system.forecast, span).log())
+    shocks = system.q.square() * system.multiplier * ~system.broken.unsqueeze(-1)
+    return math.sqrt(2) * shocks.unsqueeze(-1) * slopes
+
+
+def _coordinate_shifts(system: Linearised, parameters: Parameters) -> Tensor:
+    """D, as `(sequence, time, state, coefficient)`. The coordinates are linear in their coefficients."""
+    operator = parameters.entries[0].module
+    with substituted(system.bound.values):
+        back = torch.linalg.inv(value_and_jacobian(operator.warped, system.z)[1])
+    return (back.unsqueeze(-1) * operator.monomials(system.z)[..., None, None, :]).flatten(-2)
+
+
+def obs_noise_slopes(parameters: Parameters) -> Tensor:
+    """∂log σ/∂θ of each channel, for the observation noise's entries, averaged over typical states."""
+    z, own = probe_states(parameters.bound), parameters.part(OBS_NOISE)
+
+    def log_std(bound: BoundModel) -> Tensor:
+        family = describe(bound.emit(z))
+        return family.std.log().expand_as(family.centre).mean((0, 1))
+
+    return own.slopes(log_std) if len(own) else z.new_zeros(len(parameters.bound.units.channel_names), 0)
+
+
+@torch.no_grad()
+def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) -> Curvature:
+    """Of one chunk of sequences. `by_obs_noise` comes from `obs_noise_slopes`."""
+    z, residual = system.z, system.readings.residual()
+    offsets, places, shifts = [system.slopes(parameters.part(FIELD))], [parameters.where(FIELD)], None
+    if len(own := parameters.part(COORDINATES)):
+        shifts = _coordinate_shifts(system, own)
+        offsets.append(shifts[:, 1:] - system.jacobian @ shifts[:, :-1])
+        places.append(parameters.where(COORDINATES))
+    moving = torch.cat(places)  # the parameters that move the states themselves, and not just their scatter
+    if len(own := parameters.part(PROCESS_NOISE, NOISE_NETWORK)):
+        offsets.append(_process_noise_offsets(system, own))
+        places.append(parameters.where(PROCESS_NOISE, NOISE_NETWORK))
+
+    information, motion, hidden_motion = z.new_zeros(3, len(parameters), len(parameters))
+    levels, score = parameters.where(OBS_NOISE), None
+    information[levels[:, None], levels] = 2 * by_obs_noise.T * residual.square().sum((0, 1)) @ by_obs_noise
+    if 0 < len(levels) <= COUPLED_NOISE_LEVELS:
+        scores = -math.sqrt(2) * system.readings.channel_scores(residual) @ by_obs_noise
+        score = pad(scores, (sum(map(len, places)), 0))
+        offsets.append(torch.zeros_like(scores[:, 1:]))
+        places.append(levels)
+
+    offset, place = torch.cat(offsets, -1), torch.cat(places)
+    if len(place):
+        response, multipliers = system.solve(offset, score)
+        information[place[:, None], place] -= _gram(offset, multipliers)
+        if score is not None:
+            information[levels[:, None], place] -= _gram(scores, response)
+        response = response[..., : len(moving)]
+        if shifts is not None:
+            response[..., -shifts.shape[-1] :] -= shifts
+        motion[moving[:, None], moving] = _gram(response)
+        if system.bound.units.delayed:
+            hidden_motion[moving[:, None], moving] = _gram(response[:, :, -system.bound.units.delayed :])
+    return Curvature((information + information.T) / 2, motion, hidden_motion)

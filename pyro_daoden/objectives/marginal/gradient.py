@@ -1,0 +1,156 @@
+"""The exact gradient of the marginal likelihood, in the manner of TMB (Kristensen et al., 2016).
+
+With the multipliers λ = ε / q, the log-joint at the mode is the value at the saddle point of
+
+    L = log p(z_0) + log p(x | z) + Σ λ_t · (F(z_{t-1}) - z_t) + ½ (q_t λ_t)²
+
+This form stays well conditioned as q shrinks. The gradient has three parts:
+
+1. that of L, with z and λ held still, since they are stationary;
+2. that of the volume, -½ log det H, with z held still. Leaving it out biases the field wherever noise is real;
+3. what the volume, and a noise that depends on the state, gain because θ moves the mode. One adjoint
+   solve gives this for all parameters at once.
+
+Each part is written as a scalar whose autograd gradient is the part. The kernels have first derivatives only,
+so derivatives along the state are differences inside those scalars.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, gmres
+from torch import Tensor
+
+from ...model.bound import BoundModel
+from ...model.differences import NUDGE
+from ...model.parameters import Parameters
+from ...model.readings import Readings
+from ...smoothing.linear import Linearised, first_information, first_log_prob, times
+
+_ADJOINT_ITERATIONS = (
+    30  # as many as the smoother takes at most, whose rate of convergence the adjoint shares
+)
+
+
+def _differentiate(total: Tensor, leaves: Sequence[Tensor]) -> list[Tensor]:
+    if not total.requires_grad:
+        return [torch.zeros_like(leaf) for leaf in leaves]
+    return [grad.nan_to_num(0, 0, 0) for grad in torch.autograd.grad(total, leaves, materialize_grads=True)]
+
+
+class Gradient:
+    """The gradient of one `system`'s evidence by `parameters`, which are those of its model."""
+
+    def __init__(self, system: Linearised, parameters: Parameters) -> None:
+        self.system, self.parameters = system, parameters
+        self.batch, self.span = system.batch, system.batch.span(1)
+        #: Zero over padding, and over the steps that the smoother has cut.
+        self.counted = (self.batch.active & ~system.broken).unsqueeze(-1)
+        self.multiplier = system.multiplier * self.counted
+
+    def _leaves(self) -> tuple[BoundModel, Tensor, Tensor]:
+        vector = self.parameters.vector.clone().requires_grad_()
+        return self.parameters.at(vector), vector, self.system.z.clone().requires_grad_()
+
+    def _before(self, z: Tensor) -> Tensor:
+        return z[:, :-1] * self.counted  # an exploded flow would put NaN into every gradient
+
+    def _step(self, bound: BoundModel, z: Tensor) -> tuple[Tensor, Tensor]:
+        """F and q of each step."""
+        forecast = bound.standard_forecast(self._before(z), self.span)
+        return forecast, bound.standard_noise(self._before(z), forecast, self.span)
+
+    def _pull(self, bound: BoundModel, z: Tensor) -> Tensor:
+        """Per sequence, the terms of L that are not linear in z."""
+        carried = (self.multiplier * bound.standard_forecast(self._before(z), self.span)).sum((1, 2))
+        return first_log_prob(bound, z[:, 0]) + Readings(bound, self.batch, z).log_density() + carried
+
+    def _volume_of_noise(
+        self, bound: BoundModel, z: Tensor, q: Tensor, covariance: Tensor, resolved: Tensor
+    ) -> Tensor:
+        """Changes like ½ log det H under a change of the information or of the process noise."""
+        first = (covariance[:, 0] * first_information(bound, z[:, 0])).sum()
+        readings = Readings(bound, self.batch, z).trace(covariance)
+        return (first + readings) / 2 + (resolved * self.counted * q.log()).sum()
+
+    def _volume_of_flow(self, bound: BoundModel, z: Tensor, covariance: Tensor) -> Tensor:
+        """Changes like ½ log det H under a change of the flow's Jacobians: Σ tr(weightsᵀ J)."""
+        weights = self.system.factors.ahead @ self.system.jacobian @ covariance[:, :-1]
+        nudges = NUDGE * torch.eye(z.shape[-1] + 1, z.shape[-1]).to(z)  # the last one is none
+        seeds = torch.cat([weights.permute(3, 0, 1, 2), -weights.sum(-1)[None]]) / NUDGE
+        return (seeds * bound.standard_forecast(self._before(z) + nudges[:, None, None], self.span)).sum()
+
+    def _along(self, bound: BoundModel, z: Tensor, direction: Tensor) -> Tensor:
+        """The derivative of `_pull` along `direction`."""
+        size = NUDGE / direction.abs().amax((1, 2)).clamp(min=1e-30)
+        nudge = size[:, None, None] * direction
+        return ((self._pull(bound, z + nudge) - self._pull(bound, z - nudge)) / (2 * size)).sum()
+
+    def _respond(self, score: Tensor) -> tuple[Tensor, Tensor]:
+        states, multipliers = self.system.solve(score=score.unsqueeze(-1).clone())
+        return states[..., 0], multipliers[..., 0] * self.counted
+
+    def _left_out(self, score: Tensor) -> Tensor:
+        """The second derivatives that Gauss–Newton leaves out, times its response to `score`."""
+        (states, multipliers), system = self._respond(score), self.system
+        z = system.z.clone().requires_grad_()
+        noise = (multipliers * self._step(system.bound, z)[1].square() * self.multiplier).sum()
+        (curved,) = _differentiate(self._along(system.bound, z, states) + noise, [z])
+        curved[:, 0] += times(system.first_information, states[:, 0])
+        return curved + system.readings.information_times(states)
+
+    def _adjoint(self, by_state: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
+        """Solve with the true second derivatives, by GMRES around the Gauss–Newton solver."""
+        response = self._respond(by_state)
+        # The most that this whole part of the gradient can shift the optimum, in posterior standard deviations.
+        stake = float((by_state * response[0]).sum().clamp(min=0).sqrt())
+        if not stake > accuracy:
+            return response
+
+        def apply(flat: np.ndarray) -> np.ndarray:
+            return flat - self._left_out(torch.from_numpy(flat).view_as(by_state)).numpy().ravel()
+
+        given = by_state.numpy().ravel()
+        operator = LinearOperator((len(given), len(given)), apply, dtype=given.dtype)
+        tolerance = accuracy / min(stake, 1.0)
+        score, _ = gmres(
+            operator,
+            given,
+            atol=tolerance * np.linalg.norm(given),
+            rtol=0,
+            restart=_ADJOINT_ITERATIONS,
+            maxiter=1,
+        )
+        return self._respond(torch.from_numpy(score).view_as(by_state))
+
+    @torch.enable_grad()
+    def of_first_volume(self) -> Tensor:
+        """What z_0's own share of the volume adds to the gradient of the noise."""
+        shares = map(torch.sub, self.system.covariances(), self.system.covariances(given_first=True))
+        bound, vector, _ = self._leaves()
+        q = self._step(bound, self.system.z)[1]
+        return -_differentiate(self._volume_of_noise(bound, self.system.z, q, *shares), [vector])[0]
+
+    @torch.enable_grad()
+    def total(self, given_first: bool, accuracy: float) -> Tensor:
+        """All three parts. With `given_first`, z_0 is maximised over and so has no share in the volume."""
+        covariance, resolved = self.system.covariances(given_first)
+        bound, vector, z = self._leaves()
+        q = self._step(bound, z)[1]
+        moving = (q * self.multiplier).square().sum() / 2
+        moving = (
+            moving
+            - self._volume_of_noise(bound, z, q, covariance, resolved)
+            - self._volume_of_flow(bound, z, covariance)
+        )
+        still = self._pull(bound, self.system.z).sum()
+        direct, by_state = _differentiate(moving + still, [vector, z])
+
+        states, multipliers = self._adjoint(by_state, accuracy)
+        bound, vector, _ = self._leaves()
+        forecast, q = self._step(bound, self.system.z)
+        dynamics = (multipliers * (forecast + q.square() * self.multiplier)).sum()
+        return direct + _differentiate(self._along(bound, self.system.z, states) + dynamics, [vector])[0]
