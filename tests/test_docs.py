@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement.newton import Refiner
+from pyro_daoden.inference.refinement import newton, noise, procedure, starts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,13 +27,17 @@ def blocks(text):
 
 @pytest.fixture
 def short_fits(monkeypatch):
-    fit, run = dd.fit, Refiner.run
+    fit = dd.fit
 
     def short_fit(data, *, steps=None, **options):
         return fit(data, steps=min(steps or STEPS, STEPS), **options | {"progress": False})
 
+    def short_maximise(estimate, passes, *rest):
+        return newton.maximise(estimate, min(passes, PASSES), *rest)
+
     monkeypatch.setattr(dd, "fit", short_fit)
-    monkeypatch.setattr(Refiner, "run", lambda self, passes, **rest: run(self, min(passes, PASSES), **rest))
+    for module in (noise, procedure, starts):
+        monkeypatch.setattr(module, "maximise", short_maximise)
 
 
 def test_blocks_are_found():

@@ -5,7 +5,7 @@ from exact import linear_system
 from pyro.infer import Predictive, Trace_ELBO
 
 import pyro_daoden as dd
-from pyro_daoden.guides.enks import gaspari_cohn
+from pyro_daoden.smoothing.ensemble import gaspari_cohn
 
 
 def errors(ensemble, exact):

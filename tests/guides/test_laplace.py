@@ -34,8 +34,8 @@ def linearised(system, data):
     """The smoother's system, and its mode and variance in data units."""
     guide = dd.LaplaceGuide(system.model)
     ((_, found),) = guide.systems(guide.central(), system.model.prepare(data))
-    loc, scale = found.parts.loc, found.parts.scale
-    variance = found.spread()[0].diagonal(dim1=-2, dim2=-1) * scale**2
+    loc, scale = found.bound.loc, found.bound.scale
+    variance = found.covariances()[0].diagonal(dim1=-2, dim2=-1) * scale**2
     return found, loc + scale * (found.z + found.delta), variance
 
 
@@ -59,19 +59,19 @@ def test_padding_and_empty_sequences_change_nothing(system):
         assert found.evidence[row].item() == pytest.approx(exact.log_evidence.item(), abs=1e-5)
 
 
-def test_spread_given_the_first_state_and_resolved_shocks():
+def test_covariance_given_the_first_state_and_resolved_shocks():
     system = linear_system()
     data, _ = system.simulate(1, 6)
     joint, (found, *_) = system.posterior(data).covariance[0], linearised(system, data)
     given = joint - joint[:, :2] @ joint[:2, :2].inverse() @ joint[:2]
     blocks = torch.stack([given[k : k + 2, k : k + 2] for k in range(0, 12, 2)])
-    scale = found.parts.scale
-    torch.testing.assert_close(found.spread(given_first=True)[0][0] * scale * scale[:, None], blocks)
+    scale = found.bound.scale
+    torch.testing.assert_close(found.covariances(given_first=True)[0][0] * scale * scale[:, None], blocks)
 
     steps = torch.eye(6, dtype=torch.float64)
     shocks = torch.kron(steps[1:], steps[:2, :2].contiguous()) - torch.kron(steps[:-1], system.A)
     left = (shocks @ joint @ shocks.T).diagonal().view(5, 2) / system.Q.diagonal()
-    torch.testing.assert_close(found.spread()[1][0], 1 - left)
+    torch.testing.assert_close(found.covariances()[1][0], 1 - left)
 
 
 @pytest.mark.parametrize("route", ["reconstruct", "Predictive"])

@@ -8,13 +8,13 @@ import pytest
 
 from pyro_daoden.kernels.compiled import jit
 
-# The settings are loaded by path, because importing the package would cost seconds in every process.
-MODULE = f"""
-import gc, runpy
-jit = runpy.run_path({jit.__file__!r})
-half = jit["helper"](lambda x: x / 2)
+MODULE = """
+import gc
+from pyro_daoden.kernels.compiled import jit
 
-@jit["kernel"]
+half = jit.helper(lambda x: x / 2)
+
+@jit.kernel
 def quarter(x):
     return half(half(x))
 

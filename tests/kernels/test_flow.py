@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from torch.testing import assert_close
 
-from pyro_daoden.data.span import Span
+from pyro_daoden import kernels
+from pyro_daoden.data.span import Span, substeps
 from pyro_daoden.model.fields import PolynomialField
-from pyro_daoden.model.flow import compile_field, flow, flow_jacobians, repeatable_flow, rk4, substeps
+from pyro_daoden.model.flow import flow, rk4
 
 FIELDS = {
     "dense": {"state_dim": 3},
@@ -61,7 +62,7 @@ def test_kernel_equals_reference(kind, dtype, rows, intervals, max_step):
     ends = [integrate(field, z, span, max_step) for integrate in (flow, rk4)]
     ours, theirs = ((end, *torch.autograd.grad(end, (z, field.coefficients), seed)) for end in ends)
     assert_close(ours, theirs, **({"atol": 1e-4, "rtol": 1e-4} if dtype == torch.float32 else {}))
-    assert_close(repeatable_flow(field, span, max_step)(z), ends[0].detach())
+    assert_close(kernels.repeatable_flow(field.tape()._replace(max_step=max_step), span)(z), ends[0].detach())
 
 
 @pytest.mark.parametrize("kind", FIELDS)
@@ -77,15 +78,15 @@ def test_jacobians_in_a_standardised_frame(kind):
     field = random_field(kind)
     z, span = random_points(field, 17)
     loc, scale = torch.randn_like(z[0]) / 2, 0.5 + torch.rand_like(z[0])
-    compiled = compile_field(field, span, 0.11, (loc, scale))
-    end, by_state, by_coefficient = flow_jacobians(compiled, z.detach(), True)
+    tape = field.tape()._replace(max_step=0.11).standardised(loc, scale)
+    end, by_state, by_coefficient = kernels.flow_jacobians(tape, z.detach(), span, True)
     expected = (rk4(field, loc + scale * z, span, 0.11) - loc) / scale
     assert_close(end, expected)
     for seed in torch.randn(2, *z.shape).double():
         grads = torch.autograd.grad(expected, (z, field.coefficients), seed, retain_graph=True)
         assert_close(torch.einsum("ri,rij->rj", seed, by_state), grads[0])
         assert_close(torch.einsum("ri,rij->j", seed, by_coefficient), grads[1].flatten())
-    assert_close(flow_jacobians(compiled, z.detach(), False)[:2], (end, by_state))
+    assert_close(kernels.flow_jacobians(tape, z.detach(), span, False)[:2], (end, by_state))
 
 
 @pytest.mark.parametrize("integrate", [flow, rk4])

@@ -37,13 +37,13 @@ def random_recurrence(kind, sequences, steps, n_step, particles, dtype=torch.flo
     linear = [(states,), (states, states)] if kind == "tangent" else [(0,), (0,)]
     per_step = [draw(sequences, steps, *tail) for tail in [(states,), (states, 2), (states,), (3,), *linear]]
     per_step[2] = (per_step[2].detach().abs() + 0.05).requires_grad_()
-    law = Analysis(*per_step, draw(3, states), draw(2 * states, 3), neighbours)
-    recurrence = Recurrence(model.bind()[0][0], law, model.prepare(data).span(n_step), n_step)
+    analysis = Analysis(*per_step, draw(3, states), draw(2 * states, 3), neighbours)
+    recurrence = Recurrence(model.bind()[0][0], analysis, model.prepare(data).span(n_step), n_step)
     first, noise = draw(particles, sequences, states), draw(particles, sequences, steps, states)
-    inputs = [first, noise, *(part for part in law[:-1] if part.numel())]
+    inputs = [first, noise, *(part for part in analysis[:-1] if part.numel())]
     if kind != "tangent":
         inputs.append(model.transition.field.coefficients)
-    assert recurrence.compiled
+    assert recurrence.bound.kernel_tape() is not None or analysis.linearised
     return recurrence, inputs
 
 

@@ -42,7 +42,7 @@ def test_innovations_equal_the_kalman_filter_and_ignore_the_future():
     values, found = known.simulate(fit.model, 1, 80, missing=0.3), []
     for data in (values, values + 9.0 * (np.arange(80) >= 40)[:, None]):
         torch.manual_seed(0)
-        found.append(innovations(fit._posterior.parts, fit.model.prepare(data)).ranks[0].numpy())
+        found.append(innovations(fit._posterior.bound, fit.model.prepare(data)).ranks[0].numpy())
     np.testing.assert_array_equal(found[0][:40], found[1][:40])
     for channel, x in enumerate(values[0].T):
         mean, variance = (moment[:-1] for moment in known.kalman(x))
@@ -99,7 +99,7 @@ def test_a_certain_but_small_miss_passes_and_large_data_are_subsampled():
 def test_the_filter_finds_a_noise_free_state_from_a_prior_that_reaches_below_zero():
     fit = known.fit(family="lognormal", r=0.05, level=2.0, field=known.Relax(0.0), q=1e-4)
     values = 0.2 * np.exp(np.random.default_rng(0).normal(0, 0.05, (20, 20, 1)))
-    found = innovations(fit._posterior.parts, fit.model.prepare(values)).ranks[:, 1:].numpy()
+    found = innovations(fit._posterior.bound, fit.model.prepare(values)).ranks[:, 1:].numpy()
     assert (abs(found - 0.5) < 0.45).mean() == pytest.approx(0.9, abs=0.05)
 
 

@@ -93,7 +93,7 @@ def test_polynomial_coefficients_are_in_the_units_of_the_data():
     field = dd.PolynomialField(2, loc=[1.0, -2.0], scale=[2.0, 0.5], time_scale=30.0)
     field.coefficients.data.normal_(0, 0.1)
     fit, mean = known.fit(states=2, field=field), field.coefficients.detach().flatten().double()
-    fit._posterior.coefficients = CoefficientPosterior(mean, torch.zeros(12, 1).double())
+    fit._posterior.refinement = CoefficientPosterior(mean, torch.zeros(12, 1).double())
     found = fit.to_arviz(np.zeros((2, 2)), num_samples=2)["posterior"]["coefficients"][0, 0]
     terms = {"1": 1, "z1": 3, "z2": 5, "z1^2": 9, "z1*z2": 15, "z2^2": 25}
     slope = found.sel(term=list(terms)).values @ list(terms.values())

@@ -33,7 +33,7 @@ def test_coefficient_uncertainty_widens_the_forecast():
     data = np.zeros((1, 1))
     assert fit.forecast(data, 5, num_samples=200)[:, 0, -1].std() < 0.05
     drift = torch.tensor([[0.2], [0.0]]).double()
-    fit._posterior.coefficients = CoefficientPosterior(torch.zeros(2).double(), drift)
+    fit._posterior.refinement = CoefficientPosterior(torch.zeros(2).double(), drift)
     assert fit.forecast(data, 5, num_samples=200)[:, 0, -1].std() == pytest.approx(5 * 0.2, rel=0.3)
 
 
@@ -90,7 +90,7 @@ def test_an_overflow_inside_the_noise_network_is_a_divergence_too():
 def test_growth_that_all_draws_share_is_no_divergence(fit):
     path = torch.logspace(0, 3, 10).repeat(9, 1)[:, None, :, None]
     path[0, 0, 5] *= 100
-    lost = drop_runaways(fit._posterior.parts, path).isnan()[:, 0, :, 0]
+    lost = drop_runaways(fit._posterior.bound, path).isnan()[:, 0, :, 0]
     assert lost[0].tolist() == [False] * 5 + [True] * 5
     assert not lost[1:].any()
 

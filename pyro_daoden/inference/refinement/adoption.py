@@ -79,6 +79,6 @@ def adopt(guide: Guide, estimate: Estimate, bound: BoundModel) -> LaplaceGuide:
     if noise is not None:  # the network's gains follow the noise, and would drop with it
         start.correction *= before / noise.level()
     if auto is not None:
-        del start.parameter_guide
+        start.withdraw()
         start.parameter_guide = auto
     return LaplaceGuide(model, start)
