@@ -63,10 +63,14 @@ class Mixture(TorchDistribution):
             return kernels.mixture_log_prob(value, self.table, self.floor, self.loc, self.scale)
         return self.component_log_prob(value).logsumexp(-1)
 
-    @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.sample_components(self.log_weights, sample_shape)
+
+    @torch.no_grad()
+    def sample_components(self, logits: Tensor, sample_shape: Any) -> Tensor:
+        """Draws with these weights of the components."""
         count = math.prod(sample_shape)
-        picks = torch.multinomial(self.log_weights.exp(), count, replacement=True)
+        picks = torch.multinomial(logits.softmax(0), count, replacement=True)
         white = torch.randn_like(self.means[picks])
         shocks = torch.einsum("kij,nj->nki", self.whiten.inverse(), white)[torch.arange(count), picks]
         return (self.means[picks] + shocks).reshape(*sample_shape, -1)

@@ -26,9 +26,7 @@ def test_a_stored_fit_gives_its_stored_numbers(version):
     np.testing.assert_allclose(result.simulate(stored["start"], 5), stored["rollout"], atol=1e-3)
 
     # The trained network is only the smoother's start, so a change of its meaning would go unseen elsewhere.
-    (proposal,) = result.guide.start.posteriors(
-        [result.guide.central()], result.model.prepare(values), 1
-    )
+    (proposal,) = result.guide.start.posteriors([result.guide.central()], result.model.prepare(values), 1)
     np.testing.assert_allclose(proposal.mean_path().detach(), stored["guide"], atol=1e-3)
     np.testing.assert_allclose(result.reconstruct(values).mean("draw"), values, atol=0.3)
 

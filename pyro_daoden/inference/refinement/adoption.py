@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal
 from torch import Tensor
 from torch.distributions import biject_to
@@ -27,8 +28,10 @@ def _unconstrained(bound: BoundModel) -> dict[str, Tensor]:
         }
 
 
-def _autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal:
+def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None:
     """A Gaussian over all priors: the estimate's posterior where it has one, and `guide`'s elsewhere."""
+    if not guide.model.has_priors:
+        return None
     model, parameters, centre = guide.model, estimate.parameters, _unconstrained(guide.central())
     places = dict(
         zip(centre, torch.arange(sum(map(len, centre.values()))).split([len(v) for v in centre.values()]))
@@ -67,10 +70,10 @@ def _autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal:
 
 
 @torch.no_grad()
-def adopt(guide: Guide, estimate: Estimate, bound: BoundModel) -> LaplaceGuide:
+@poutine.block()
+def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) -> LaplaceGuide:
     """Give `guide.model` the parameters of `bound`, and return the smoother that goes with them."""
     model, start, noise = guide.model, amortised(guide), guide.central().noise
-    auto = _autoguide(guide, estimate) if model.has_priors else None
     before = None if noise is None else noise.level()
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())

@@ -23,13 +23,19 @@ def _winsorised(gains: Tensor | np.ndarray) -> np.ndarray:
     return ordered.clip(ordered[cut], ordered[-1 - cut])
 
 
+def chance_gain(parameters: float) -> float:
+    """The nats that so many needless parameters gain no more often than `LEVEL`."""
+    return float(special.chdtri(parameters, LEVEL)) / 2 if parameters > 0 else 0.0
+
+
 def exceeds_chance(gains: Tensor | np.ndarray, parameters: float) -> bool:
     """The likelihood-ratio test: whether `gains` are more than so many further `parameters` fit by chance."""
-    return bool(2 * _winsorised(gains).sum() > special.chdtri(max(parameters, 1.0), LEVEL))
+    return bool(_winsorised(gains).sum() > chance_gain(max(parameters, 1.0)))
 
 
-def clearly_positive(gains: Tensor | np.ndarray) -> bool:
-    """`exceeds_chance` for noisy estimates of the evidence, whose total must also stand out from their scatter."""
-    gains = _winsorised(gains)
-    error = gains.std(ddof=1) * math.sqrt(len(gains)) if len(gains) > 1 else 0.0
-    return exceeds_chance(gains, 1) and bool(gains.sum() > special.ndtri(1 - LEVEL) * error)
+def clearly_positive(gains: Tensor | np.ndarray, sampled: np.ndarray, price: float) -> bool:
+    """Whether `gains` and `sampled` gains together exceed a `price`, beyond chance and the latter's scatter."""
+    sampled = _winsorised(sampled)
+    error = sampled.std(ddof=1) * math.sqrt(len(sampled)) if len(sampled) > 1 else 0.0
+    total = _winsorised(gains).sum() + sampled.sum() - price - special.ndtri(1 - LEVEL) * error
+    return bool(total > chance_gain(1))

@@ -7,7 +7,6 @@ model by itself.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,6 +25,16 @@ _NOISE_INFORMATION = (
 )
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
+
+
+def _inverse_root(precision: Tensor) -> Tensor:
+    unit = precision.diagonal().clamp(min=1e-12).rsqrt()
+    scaled, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
+    for ridge in _RIDGES:
+        lower, failed = torch.linalg.cholesky_ex(scaled + ridge * identity)
+        if not failed:
+            return unit[:, None] * torch.linalg.solve_triangular(lower.T, identity, upper=True)
+    raise FloatingPointError("the coefficients' precision is not positive definite")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,16 +124,9 @@ class Estimate:
     def root(self, precision: Tensor | None = None) -> Tensor:
         """A square root of the inverse of `precision`, within the `basis`."""
         precision = self.precision if precision is None else precision
-        if self.basis is not None:
-            precision = self.basis.T @ precision @ self.basis
-        unit = precision.diagonal().clamp(min=1e-12).rsqrt()
-        scaled, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
-        for ridge in _RIDGES:
-            lower, failed = torch.linalg.cholesky_ex(scaled + ridge * identity)
-            if not failed:
-                root = unit[:, None] * torch.linalg.solve_triangular(lower.T, identity, upper=True)
-                return root if self.basis is None else self.basis @ root
-        raise FloatingPointError("the coefficients' precision is not positive definite")
+        if self.basis is None:
+            return _inverse_root(precision)
+        return self.basis @ _inverse_root(self.basis.T @ precision @ self.basis)
 
     def decided(self) -> Tensor:
         """For each place in θ, the share that the data decide, and not its Gaussian prior."""
@@ -152,15 +154,25 @@ class Estimate:
             )
         return estimate
 
+    def _least_width(self, group: Group) -> float:
+        """The width that the data cannot tell from zero: the standard error of its square, there, is this squared."""
+        others = torch.ones(len(self.parameters), dtype=torch.bool).index_fill(0, self.members[group], False)
+        own, precision = self.members[group], self.with_widths({group: _WIDEST}).precision
+        across = precision[others][:, own]
+        # What the data say about the group once all other parameters have taken their share.
+        explained = across.T @ _inverse_root(precision[others][:, others])
+        information = precision[own][:, own] - explained @ explained.T
+        return min(_WIDEST, float(2 / information.square().sum()) ** 0.25)
+
     def posterior_root(self) -> Tensor:
         """A square root of the covariance of θ around its present value."""
-        information, widths = self.evaluation.curvature.information.diagonal(), {}
-        # A width near zero would claim certainty. The data cannot tell it from one below their own noise.
-        for group in self._field_groups():
-            own = information[self.members[group]]
-            least = (float(own.mean().clamp(min=_WIDEST**-2)) * math.sqrt(len(own))) ** -0.5
-            widths[group] = max(self.widths.get(group, 1.0), least)
-        wide = self.with_widths(widths)
+        # A width fitted near zero would claim certainty.
+        wide = self.with_widths(
+            {
+                group: max(self.widths.get(group, 1.0), self._least_width(group))
+                for group in self._field_groups()
+            }
+        )
         precision = wide.precision
         if (self.shrinkage[self.parameters.where(FIELD)] > 0).all():
             # A built-in field leaves the coordinates of hidden states open. That freedom changes no prediction,

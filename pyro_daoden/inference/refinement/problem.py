@@ -13,8 +13,9 @@ from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import BiLSTMGuide
 from ...guides.laplace import amortised, starting_paths
-from ...model.batch import chunks
+from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
+from ...model.defaults import TAIL
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
 from ...objectives.marginal import MarginalLikelihood
@@ -23,7 +24,9 @@ from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, smooth
 from .estimate import Estimate
 
 SEARCH_WORK, FINAL_WORK = 1e10, 1e11  # floating-point operations per pass: about one second, and ten
-FLAT_WIDTH = 10.0  # standard deviations; a first state's prior this wide drags no transient
+# Standard deviations. A first state that few readings hold would stray far under a flat prior, to where it has
+# great leverage on the nonlinear terms. Under one as narrow as the data, it would bias the field to expand.
+_FIRST_WIDTH = 2.0
 _FEWEST_STEPS = 300  # are used whatever they cost
 _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
 _START_ITERATIONS = 12  # Newton's passes carry on from there
@@ -81,21 +84,32 @@ class Problem:
         informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
         if not (informative and bound.starts_anywhere):
             return MarginalLikelihood(batch), bound.initial
-        flat = InitialState(len(bound.loc), floor=FLAT_WIDTH, loc=bound.loc, scale=bound.scale)
-        return MarginalLikelihood(batch, given_first=True), flat.requires_grad_(False)
+        # An untrained `InitialState` is one standard deviation wider than its floor.
+        broad = InitialState(
+            len(bound.loc), floor=_FIRST_WIDTH - 1, loc=bound.loc, scale=bound.scale, tail=TAIL
+        )
+        return MarginalLikelihood(batch, given_first=True), broad.requires_grad_(False)
+
+    def _modes(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
+        z, level = self._paths(data), ROUGH_START if self.start is None else CLOSE_START
+        for rows in chunks(batch, z.shape[-1]):
+            self.tick()
+            z[rows] = smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS)
+        return z
+
+    @torch.no_grad()
+    def trained_value(self, data: Observations) -> Tensor:
+        """The marginal likelihood of each sequence under the model as training left it."""
+        likelihood, initial = self._likelihood(data)
+        bound = replace(self.trained.double(), initial=initial)
+        return likelihood.value(bound, self._modes(bound, likelihood.batch, data))
 
     @torch.no_grad()
     def begin(self, parameters: Parameters, data: Observations, after: Estimate | None = None) -> Estimate:
         """Smooth `data` under `parameters`. The priors' widths are those of the estimate `after`, if given."""
         likelihood, initial = self._likelihood(data)
         parameters = parameters.of(replace(parameters.bound, initial=initial))
-        z, level = self._paths(data), ROUGH_START if self.start is None else CLOSE_START
-        for rows in chunks(likelihood.batch, z.shape[-1]):
-            self.tick()
-            z[rows] = smooth(
-                parameters.bound, likelihood.batch.select(rows), z[rows], level, _START_ITERATIONS
-            )
-        evaluation = likelihood(parameters, z)
+        evaluation = likelihood(parameters, self._modes(parameters.bound, likelihood.batch, data))
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)

@@ -6,31 +6,26 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from ...data import statistics
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
-from ...guides.laplace import LaplaceGuide, amortised, smoother_for
+from ...guides.laplace import amortised
 from ...model.bound import BoundModel
 from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
 from .. import plan
 from . import noise, selection
-from .adoption import adopt
-from .comparison import clearly_positive
-from .estimate import Estimate
+from .adoption import adopt, autoguide
 from .newton import maximise
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
-from .starts import Candidate, from_scratch, from_trained
+from .starts import Candidate, from_scratch, from_trained, may_be_linear
 
-_FINAL_PASSES = 20
-_CHECKED_STEPS = 5_000  # some hundred windows tell a worse fit from a better one
+_FINAL_PASSES = 20  # from the search's result, a handful do
 
 
 class Outcome(NamedTuple):
@@ -51,19 +46,22 @@ def _free_noise(bound: BoundModel) -> None:
         bound.emission.log_std.requires_grad_(bound.emission.learn)
 
 
-def _candidates(problem: Problem, data: Observations, first_values: dict[str, Tensor]) -> list[Candidate]:
+def _candidates(
+    problem: Problem, data: Observations, first_values: dict[str, Tensor], short: bool
+) -> list[Candidate]:
     """What each start leads to. One that fails is passed over, unless all do."""
-    part = affordable(data, problem.bound, SEARCH_WORK)
-    starts = [from_trained(problem, part), from_scratch(problem, part, first_values)][
-        : 1 + plan.is_short(data)
-    ]
     found: list[Candidate] = []
-    for start in starts:
-        try:
-            found.extend(start)
-        except (FloatingPointError, torch.linalg.LinAlgError):
-            if start is starts[-1] and not found:
-                raise
+    try:
+        found.append(from_trained(problem, data))
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        if not short:
+            raise
+    try:
+        if short or may_be_linear(found[0].estimate):
+            found.extend(from_scratch(problem, data, first_values))
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        if not found:
+            raise
     return found
 
 
@@ -73,37 +71,29 @@ def search(
     data: Observations,
     tick: Callable[[], object] = lambda: None,
     first_values: dict[str, Tensor] | None = None,
-) -> Candidate:
-    """The best θ for a float64 copy of `guide.model`. `first_values` are its entries before training, by path."""
+) -> tuple[Candidate, Observations]:
+    """The best θ for a float64 copy of `guide.model`, roughly, and the part of `data` that it was sought on.
+
+    `first_values` are the model's entries before training, by path.
+    """
     problem = Problem.of(guide, tick)
     process = problem.bound.noise
     if process is not None and process.hidden_size and "network" in dict(process.named_parameters()):
         process.network.copy_(process.constant_network())  # the network must earn its place anew
     if isinstance(amortised(guide), MAPGuide):
         _free_noise(problem.bound)
-    problem, estimate, kind = selection.choose(_candidates(problem, data, first_values or {}), data)
+    part = affordable(data, problem.bound, SEARCH_WORK)
+    return selection.choose(_candidates(problem, part, first_values or {}, plan.is_short(data)), part), part
+
+
+@torch.no_grad()
+def finish(candidate: Candidate, data: Observations) -> Candidate:
+    """Converge fully, on as much of `data` as is affordable."""
+    problem, estimate, kind = candidate
     most = affordable(data, problem.bound, FINAL_WORK)
     if most.lengths.sum() > estimate.likelihood.batch.lengths.sum():
         estimate = problem.begin(estimate.parameters, most, estimate)
     return Candidate(problem, maximise(estimate, _FINAL_PASSES), kind)
-
-
-def _is_worse(refined: LaplaceGuide, estimate: Estimate, variational: Guide, data: Observations) -> bool:
-    """Whether the variational model clearly wins by Akaike's criterion, with the same smoother for both."""
-    part = statistics.sample(affordable(data, refined.central(), SEARCH_WORK), _CHECKED_STEPS * data.shape[2])
-    try:
-        before = selection.window_evidence(smoother_for(variational), variational.central(), part)
-    except (FloatingPointError, torch.linalg.LinAlgError):
-        return False
-    after = selection.window_evidence(refined, refined.central(), part)
-    if DEBUG:
-        print("check", before.sum(), after.sum(), len(after), (before > after).mean())
-    # Training has no fitted priors, so it lets the data decide more coefficients, and fits more of their noise.
-    extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
-    price = extra * float(part.lengths.sum() / data.lengths.sum()) / len(after)
-    return clearly_positive(
-        np.subtract(before, after, out=np.zeros(len(after)), where=before != after) - price
-    )
 
 
 def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
@@ -118,22 +108,24 @@ def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
     return notes
 
 
-def _refine(
+def _prepare(
     guide: Guide,
     data: Observations,
     force: bool,
     tick: Callable[[], object],
     first_values: dict[str, Tensor] | None,
-) -> Outcome:
-    candidate = search(guide, data, tick, first_values)
+) -> Callable[[], Outcome]:
+    """Do all that takes time or may fail, without changing `guide`. What is returned applies the result."""
+    candidate, part = search(guide, data, tick, first_values)
+    if not force and selection.is_worse_than_trained(candidate, part):
+        return lambda: Outcome(
+            guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
+        )
+    candidate = finish(candidate, data)
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
-    bound = noise.covering_coefficient_error(candidate.estimate)
-    if not force and _is_worse(
-        adopt(guide.copy(), candidate.estimate, bound), candidate.estimate, guide, data
-    ):
-        return Outcome(guide, None, ["Refinement lowered the evidence, so the variational fit stands."])
+    bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
     notes = _notes(candidate, len(coefficients.mean), data)
-    return Outcome(adopt(guide, candidate.estimate, bound), coefficients, notes)
+    return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
 
 def refine(
@@ -152,7 +144,7 @@ def refine(
     try:
         if reason is None:
             with poutine.block(), torch.no_grad():
-                return _refine(guide, data, force, tick, first_values)
+                apply = _prepare(guide, data, force, tick, first_values)
     except KeyboardInterrupt:
         reason = "it was interrupted"
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:
@@ -161,9 +153,8 @@ def refine(
         if "dtype" not in str(error) and "scalar type" not in str(error):
             raise
         reason = f"the model cannot run in float64; make its constants module attributes ({error})"
+    if reason is None:
+        return apply()
     note = f"Not refined, because {reason}. The variational fit stands."
     warnings.warn(note, stacklevel=5)
     return Outcome(guide, None, [note])
-
-
-from .newton import DEBUG

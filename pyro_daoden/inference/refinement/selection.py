@@ -1,7 +1,8 @@
 """Choose among refined models, and between the chosen one and the variational fit.
 
-Laplace's approximation flatters a strongly nonlinear fit, and it is what refinement has maximised. So the
-models are judged by importance sampling instead. That needs short windows, where the weights do not collapse.
+Laplace's approximation flatters a strongly nonlinear fit, and it is what refinement has maximised. So importance
+sampling measures its error first. That needs short windows, where the weights do not collapse. The windows'
+evidence itself would mislead: each integrates a first state anew, which rewards a field that contracts.
 """
 
 from __future__ import annotations
@@ -11,29 +12,40 @@ import math
 import numpy as np
 import torch
 
+from ...data import statistics
 from ...data.observations import Observations
 from ...guides.laplace import LaplaceGuide
 from ...model.bound import BoundModel
 from ...model.families import describe
+from ...model.parameters import NOISE_NETWORK, refinable
 from ...objectives import evidence
 from . import noise
+from .comparison import chance_gain, clearly_positive
 from .starts import Candidate
 
-WINDOW = 24  # time steps
-_PARTICLES = 64
-_FOLDS = 4
+_WINDOW, _PARTICLES = 24, 64  # so many draws keep several effective ones over so many time steps
+_CHECKED_STEPS = 5_000  # some hundred windows tell a worse fit from a better one
+_FOLDS = 4  # a quarter of the values leaves gaps that are wider than the data's own, yet can be filled
 _GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few values of a short record
 
 
-def window_evidence(guide: LaplaceGuide, bound: BoundModel, data: Observations) -> np.ndarray:
-    """log p(x) of each window. The user's prior describes the true first state, so then they are whole sequences."""
-    pieces = data.windows(WINDOW) if bound.starts_anywhere else data
-    return evidence.estimate(guide, bound, pieces, _PARTICLES).per_sequence
+def laplace_errors(bound: BoundModel, data: Observations) -> np.ndarray:
+    """Terms, one per window of a sample of `data`, that add up to log p(x) minus its Laplace approximation."""
+    guide, part = LaplaceGuide(bound.model), statistics.sample(data, _CHECKED_STEPS * data.shape[2])
+    # The user's prior describes the true first state, not that of a window.
+    pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
+    laplace = torch.cat([system.evidence for _, system in guide.systems(bound, bound.model.prepare(pieces))])
+    sampled = evidence.estimate(guide, bound, pieces, _PARTICLES).per_sequence
+    return (sampled - laplace.numpy()) * float(data.lengths.sum() / part.lengths.sum())
 
 
-def _gap_error(guide: LaplaceGuide, bound: BoundModel, data: Observations) -> float:
+def _as_adopted(candidate: Candidate) -> BoundModel:
+    return candidate.problem.with_own_prior(noise.covering_coefficient_error(candidate.estimate))
+
+
+def _gap_error(bound: BoundModel, data: Observations) -> float:
     """The mean squared error, in standard deviations, of values hidden from the smoother a fold at a time."""
-    batch, total = guide.model.prepare(data), 0.0
+    guide, batch, total = LaplaceGuide(bound.model), bound.model.prepare(data), 0.0
     folds = torch.randint(_FOLDS, batch.mask.shape, generator=torch.Generator().manual_seed(0))
     scale = bound.units.input_scale[: batch.mask.shape[-1]]
     for fold in range(_FOLDS):
@@ -47,26 +59,23 @@ def _gap_error(guide: LaplaceGuide, bound: BoundModel, data: Observations) -> fl
 
 
 def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
-    """Akaike's criterion, and the error in gaps."""
-    problem, estimate, _ = candidate
-    guide = LaplaceGuide(problem.bound.model)
+    """log p(x), and the error in gaps."""
     try:
-        bound = problem.with_own_prior(noise.covering_coefficient_error(estimate))
-        found, error = float(window_evidence(guide, bound, data).sum()), _gap_error(guide, bound, data)
+        bound = _as_adopted(candidate)
+        found = float(candidate.estimate.evaluation.value.sum()) + laplace_errors(bound, data).sum()
+        error = _gap_error(bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf, math.inf
-    spent = estimate.spent()
     if DEBUG:
         print(
             "judge",
             found,
-            spent,
+            candidate.estimate.spent(),
             error,
             candidate.noise,
-            float(estimate.evaluation.evidence.sum()),
-            estimate.converged,
+            float(candidate.estimate.evaluation.value.sum()),
         )
-    return found - spent, error if math.isfinite(error) else math.inf
+    return found, error if math.isfinite(error) else math.inf
 
 
 def choose(candidates: list[Candidate], data: Observations) -> Candidate:
@@ -76,9 +85,37 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     """
     if len(candidates) == 1:
         return candidates[0]
-    verdicts = [_judge(candidate, data) for candidate in candidates]
-    bar = _GAP_SLACK * min(error for _, error in verdicts)
-    return max(zip(verdicts, candidates), key=lambda pair: (pair[0][1] <= bar, pair[0][0]))[1]
+    found, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
+    spent = np.array([candidate.estimate.spent() for candidate in candidates])
+    # Akaike's price is one nat for each further parameter. A few of them often gain that much by chance.
+    prices = [max(extra, chance_gain(extra)) for extra in spent - spent.min()]
+    eligible = np.flatnonzero(errors <= _GAP_SLACK * errors.min())
+    return candidates[eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]]
+
+
+def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
+    """Whether the variational model clearly wins by Akaike's criterion, on the `data` that were refined on."""
+    problem, estimate, kind = candidate
+    trained = problem.trained.double()
+    try:
+        before, errors_before = problem.trained_value(data), laplace_errors(trained, data)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return False
+    # Training has no fitted priors, so it lets the data decide more parameters, and fits more of their noise.
+    extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
+    if kind != noise.NETWORK:
+        extra += len(refinable(trained, NOISE_NETWORK))
+    errors_after = laplace_errors(_as_adopted(candidate), data)
+    if DEBUG:
+        print(
+            "check",
+            (before - estimate.evaluation.value).sum(),
+            errors_before.sum(),
+            errors_after.sum(),
+            extra,
+        )
+    with np.errstate(invalid="ignore"):  # two overflows tie
+        return clearly_positive(before - estimate.evaluation.value, errors_before - errors_after, price=extra)
 
 
 from .newton import DEBUG

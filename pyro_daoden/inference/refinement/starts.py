@@ -1,6 +1,6 @@
-"""Where Newton's method starts: from the trained model and, on a short record, from an untrained one too.
+"""Where Newton's method starts: from the trained model and, where the data say little, from an untrained one too.
 
-There the variational fit may have overfitted or found a wrong mode, and a further start is cheap.
+There the variational fit may have overfitted, or found one mode of several.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from ...data.observations import Observations
 from ...model.bound import BoundModel
 from ...model.defaults import starting_noise
 from ...model.fields import PolynomialField
-from ...model.parameters import COORDINATES, FIELD, OBS_NOISE, PROCESS_NOISE, Parameters, refinable
+from ...model.parameters import COORDINATES, FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
 from . import noise
 from .estimate import Estimate
 from .newton import ROUGH_TOLERANCE, maximise
@@ -27,6 +27,7 @@ _PASSES = 60  # Newton's method needs about ten; hidden states, which it may mov
 _COORDINATE_PASSES = 25  # many changes of coordinates fit almost alike, so this stage would never converge
 _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the smoother's reach
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
+_BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
 
 
 class Candidate(NamedTuple):
@@ -54,12 +55,25 @@ def _straighten(estimate: Estimate) -> Estimate:
     return estimate.at(estimate.parameters.without(COORDINATES))
 
 
-def from_trained(problem: Problem, data: Observations) -> Iterator[Candidate]:
+def from_trained(problem: Problem, data: Observations) -> Candidate:
     """Refine the model as training left it."""
     estimate = _straighten(problem.begin(_levels_and_field(problem.bound), data))
     estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
     estimate = maximise(problem.restart_lost(estimate, data), _PASSES // 2, ROUGH_TOLERANCE)
-    yield Candidate(problem, *noise.choose(estimate, network=True))
+    return Candidate(problem, *noise.choose(estimate, network=True))
+
+
+def _nonlinear_groups(estimate: Estimate) -> frozenset[Group]:
+    return frozenset(group for group in estimate.members if group.degree > 1)
+
+
+def may_be_linear(estimate: Estimate) -> bool:
+    """Whether a polynomial field's nonlinear terms are too near zero for Wald's test to be trusted."""
+    places = [place for group in _nonlinear_groups(estimate) for place in estimate.members[group].tolist()]
+    if not places:
+        return False
+    root, terms = estimate.root()[places], estimate.parameters.vector[places]
+    return bool(terms @ torch.linalg.solve(root @ root.T, terms) < _BEYOND_DOUBT**2)
 
 
 def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters:
@@ -92,7 +106,7 @@ def from_scratch(
     estimate = problem.begin(_untrained(problem.bound, first_values), data)
     if estimate.bound.noise is not None and not noise.is_learned(estimate.bound):
         estimate = _approach_given_noise(estimate)
-    nonlinear = frozenset(group for group in estimate.members if group.degree > 1)
+    nonlinear = _nonlinear_groups(estimate)
     if nonlinear:
         estimate = replace(estimate.with_widths(dict.fromkeys(nonlinear, _HELD_WIDTH)), held=nonlinear)
         estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...model.batch import Batch, chunks
+from ...model.bound import BoundModel
 from ...model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import TOLERANCE, mode
@@ -66,12 +67,26 @@ class MarginalLikelihood:
         for rows in chunks(self.batch, z.shape[-1], len(parameters)):
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
-            value = system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
-            each.append((system.z + system.delta * close, system.evidence, value, _misfit(system)))
+            each.append(
+                (system.z + system.delta * close, system.evidence, self._value(system), _misfit(system))
+            )
             terms = *self._gradients(system, parameters), *curvature(system, parameters, by_obs_noise)
             sums = terms if sums is None else tuple(map(torch.add, sums, terms))
         assert sums is not None
         return Evaluation(*map(torch.cat, zip(*each)), *sums[:2], Curvature(*sums[2:]))  # type: ignore[call-arg]
+
+    @torch.no_grad()
+    def value(self, bound: BoundModel, z: Tensor, iterations: int = 20) -> Tensor:
+        """An evaluation's `value` alone."""
+        return torch.cat(
+            [
+                self._value(mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance))
+                for rows in chunks(self.batch, z.shape[-1])
+            ]
+        )
+
+    def _value(self, system: Linearised) -> Tensor:
+        return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
 
     def _gradients(self, system: Linearised, parameters: Parameters) -> tuple[Tensor, Tensor]:
         gradient, restriction = Gradient(system, parameters), torch.zeros_like(parameters.vector)

@@ -27,13 +27,24 @@ class Innovations(NamedTuple):
     states: Tensor
 
 
+def _first_members(bound: BoundModel, sequences: int, first: Tensor | None) -> Tensor:
+    start = bound.start()
+    z = start.sample((MEMBERS, sequences)).to(bound.loc)
+    if first is not None and bound.starts_anywhere and bound.initial.tail:
+        # No member is ever drawn from the prior's tail, so the others would drag a transient that starts there.
+        logits = start.component_log_prob(first.to(z))
+        for row in (logits.argmax(-1) == logits.shape[-1] - 1).nonzero()[:, 0]:
+            z[:, row] = start.sample_components(logits[row], (MEMBERS,))
+    return z
+
+
 @torch.no_grad()
-def innovations(bound: BoundModel, batch: Batch) -> Innovations:
-    """Filter `batch` forward."""
+def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) -> Innovations:
+    """Filter `batch` forward. The smoothed `first` states only tell which sequences start in the prior's tail."""
     span, channels = batch.span(1), batch.values.shape[-1]
     ring = ring_radius(bound.transition) is not None and channels == len(bound.loc)
     taper = ring_taper(bound, min(_REACH, channels / 4)) if ring else None
-    z = bound.start().sample((MEMBERS, len(batch))).to(bound.loc)
+    z = _first_members(bound, len(batch), first)
     found, states = torch.full_like(batch.values, torch.nan), []
     for time in range(batch.steps):
         if time:

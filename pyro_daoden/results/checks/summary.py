@@ -127,7 +127,8 @@ def summary(posterior: Posterior, data: Any) -> Summary:
         raise ValueError(f"The checks need {calibration.FEWEST} values of some channel. Pass more data.")
     with seeded(0), poutine.block(), torch.no_grad():
         draws, bound = posterior.sample(part, DRAWS), posterior.bound
-        one_step, states = (tensor.cpu().double().numpy() for tensor in innovations(bound, draws.batch))
+        filtered = innovations(bound, draws.batch, draws.z[:, :, 0].mean(0))
+        one_step, states = (tensor.cpu().double().numpy() for tensor in filtered)
         found = {"one-step": one_step}
         findings = [
             *replicates.smoothed(draws, point_estimate),

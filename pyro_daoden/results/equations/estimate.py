@@ -14,7 +14,7 @@ from ...data.observations import Observations
 from ...discovery.pruning import prune
 from ...inference.refinement.estimate import Estimate
 from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obstacle
-from ...inference.refinement.procedure import search
+from ...inference.refinement.procedure import finish, search
 from ...model.fields import PolynomialField
 from ...model.parameters import (
     FIELD,
@@ -60,7 +60,7 @@ def _estimate(
         if not sparse:
             return _here(posterior, data, FIELD, PROCESS_NOISE, OBS_NOISE).coefficients(), everything
         start = (
-            search(posterior.guide, data).estimate
+            finish(search(posterior.guide, data)[0], data).estimate
             if stored is None
             else _here(posterior, data, FIELD, OBS_NOISE)
         )

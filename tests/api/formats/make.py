@@ -25,9 +25,9 @@ if __name__ == "__main__":
         "coefficients": table["mean"].to_numpy(),
         "sd": table.sd.to_numpy(),
         "values": values,
-        "guide": result.guide.start.posteriors(
-            [result.guide.central()], result.model.prepare(values), 1
-        )[0].mean_path(),
+        "guide": result.guide.start.posteriors([result.guide.central()], result.model.prepare(values), 1)[
+            0
+        ].mean_path(),
     }
     lines = (f' "{name}": {json.dumps(value.tolist())}' for name, value in numbers.items())
     path.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
