@@ -136,6 +136,17 @@ class Estimate:
         """The effective number of the field's coefficients."""
         return float(self.decided()[self.parameters.where(FIELD)].sum())
 
+    def occam_price(self) -> float:
+        """The nats that integrating over the Gaussian priors takes from the likelihood at θ (MacKay, 1992)."""
+        places = self.shrinkage.nonzero()[:, 0]
+        spread = self.root()[places] * self.shrinkage[places, None].sqrt()
+        return float((self.shrinkage * self.parameters.vector.square()).sum() - (spread @ spread.T).logdet()) / 2
+
+    @property
+    def fitted_scales(self) -> int:
+        """How many prior widths and noise levels are fitted."""
+        return len(set(self._field_groups()) - self.held) + len(self.parameters.where(PROCESS_NOISE, OBS_NOISE))
+
     def with_widths(self, widths: dict[Group, float]) -> Estimate:
         """With these groups' priors changed."""
         other = replace(self, widths=self.widths | widths)

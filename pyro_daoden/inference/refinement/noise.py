@@ -49,12 +49,12 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
     level, evidence = log_level(estimate.bound), estimate.evaluation.evidence
     parameters = estimate.parameters.without(PROCESS_NOISE)
     while True:
-        level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL)
+        level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
         estimate = maximise(estimate.at(with_log_level(parameters, level)), 2, ROUGH_TOLERANCE)
         parameters = estimate.parameters
         if exceeds_chance(evidence - estimate.evaluation.evidence, len(level)):
             return None
-        if level.max() == _LEAST_LOG_LEVEL:
+        if level.max() <= _LEAST_LOG_LEVEL:
             return estimate
 
 

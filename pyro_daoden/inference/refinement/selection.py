@@ -73,6 +73,8 @@ def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
             candidate.estimate.spent(),
             error,
             candidate.noise,
+            "occam", candidate.estimate.occam_price(), candidate.estimate.converged, {(g.degree,g.own_degree):round(w,4) for g,w in candidate.estimate.widths.items()},
+            candidate.estimate.parameters.vector[candidate.estimate.parameters.where('process noise', 'observation noise')].numpy().round(1),
             float(candidate.estimate.evaluation.value.sum()),
         )
     return found, error if math.isfinite(error) else math.inf
@@ -86,9 +88,10 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     if len(candidates) == 1:
         return candidates[0]
     found, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
-    spent = np.array([candidate.estimate.spent() for candidate in candidates])
-    # Akaike's price is one nat for each further parameter. A few of them often gain that much by chance.
-    prices = [max(extra, chance_gain(extra)) for extra in spent - spent.min()]
+    prices = np.array([candidate.estimate.occam_price() for candidate in candidates])
+    # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
+    counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
+    prices += [chance_gain(extra) for extra in counts - counts.min()]
     eligible = np.flatnonzero(errors <= _GAP_SLACK * errors.min())
     return candidates[eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]]
 

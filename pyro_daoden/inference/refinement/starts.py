@@ -17,14 +17,14 @@ from ...data.observations import Observations
 from ...model.bound import BoundModel
 from ...model.defaults import starting_noise
 from ...model.fields import PolynomialField
-from ...model.parameters import COORDINATES, FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
+from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
 from . import noise
+from .coordinates import straighten
 from .estimate import Estimate
 from .newton import ROUGH_TOLERANCE, maximise
 from .problem import Problem
 
 _PASSES = 60  # Newton's method needs about ten; hidden states, which it may move only slowly, need more
-_COORDINATE_PASSES = 25  # many changes of coordinates fit almost alike, so this stage would never converge
 _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the smoother's reach
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
@@ -42,22 +42,9 @@ def _levels_and_field(bound: BoundModel) -> Parameters:
     return refinable(bound, FIELD, PROCESS_NOISE, OBS_NOISE)
 
 
-def _straighten(estimate: Estimate) -> Estimate:
-    """With a learned observation operator, find the coordinates in which the field fits.
-
-    The operator fixes the states only up to a smooth change of coordinates, and a polynomial field fits in few
-    of them. Gradient descent hardly moves along that valley, since guide, field and operator must move together.
-    """
-    parameters = refinable(estimate.bound, *estimate.parameters.roles, COORDINATES)
-    if not len(parameters.where(COORDINATES)):
-        return estimate
-    estimate = maximise(estimate.at(parameters), _COORDINATE_PASSES, ROUGH_TOLERANCE)
-    return estimate.at(estimate.parameters.without(COORDINATES))
-
-
 def from_trained(problem: Problem, data: Observations) -> Candidate:
     """Refine the model as training left it."""
-    estimate = _straighten(problem.begin(_levels_and_field(problem.bound), data))
+    estimate = straighten(problem.begin(_levels_and_field(problem.bound), data))
     estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
     estimate = maximise(problem.restart_lost(estimate, data), _PASSES // 2, ROUGH_TOLERANCE)
     return Candidate(problem, *noise.choose(estimate, network=True))
