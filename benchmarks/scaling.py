@@ -80,11 +80,11 @@ def throughput(steps: int, threads: int, together: bool) -> float | None:
     Unless `together`, each process trains alone on its share, which shows what the machine allows.
     """
     import torch
-    from pyro_daoden.seeding import seeded
-    from pyro_daoden.inference.svi import Schedule, Variational
-    from pyro_daoden.inference.processes import Processes
 
     import pyro_daoden as dd
+    from pyro_daoden.inference.processes import Processes
+    from pyro_daoden.inference.svi import Schedule, Variational
+    from pyro_daoden.seeding import seeded
 
     torch.set_num_threads(threads)
     data, processes = dd.systems.lorenz96(64, 40).data, Processes.find()

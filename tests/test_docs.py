@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import newton, noise, procedure, starts
+from pyro_daoden.inference.refinement import coordinates, newton, noise, procedure, starts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,7 +36,7 @@ def short_fits(monkeypatch):
         return newton.maximise(estimate, min(passes, PASSES), *rest)
 
     monkeypatch.setattr(dd, "fit", short_fit)
-    for module in (noise, procedure, starts):
+    for module in (coordinates, noise, procedure, starts):
         monkeypatch.setattr(module, "maximise", short_maximise)
 
 

@@ -6,15 +6,14 @@ from pathlib import Path
 
 import pyro
 import pytest
+import torch
 from matplotlib import pyplot
 
 TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.py"))
 each_tutorial = pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 
 
-@each_tutorial
-@pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
-def test_runs_and_draws(path, request, tmp_path, monkeypatch):
+def run(path, request, tmp_path, monkeypatch):
     source = path.read_text(encoding="utf-8")
     if "import arviz" in source:
         pytest.importorskip("arviz")
@@ -24,8 +23,28 @@ def test_runs_and_draws(path, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(lambda: pyplot.close("all"))
     with pyro.get_param_store().scope():
-        runpy.run_path(str(path), run_name="__main__")
+        return runpy.run_path(str(path), run_name="__main__")
+
+
+@each_tutorial
+@pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
+def test_runs_and_draws(path, request, tmp_path, monkeypatch):
+    run(path, request, tmp_path, monkeypatch)
     assert list(tmp_path.glob("*.png"))
+
+
+def test_plain_pyro_gives_the_density_and_gradient_of_the_fast_model(request, tmp_path, monkeypatch):
+    found = run(TUTORIALS[0].with_name("7_plain_pyro.py"), request, tmp_path, monkeypatch)
+    plain, fast = found["plain"], found["fast"]
+    assert plain.coefficients.all()
+    torch.testing.assert_close(found["fast_density"], found["plain_density"], rtol=1e-5, atol=0)
+    ours = fast.transition.field.coefficients, fast.transition.noise.log_level, fast.emission.log_std
+    torch.testing.assert_close(
+        torch.autograd.grad(found["fast_density"], ours),
+        torch.autograd.grad(found["plain_density"], (plain.coefficients, plain.log_q, plain.log_r)),
+        rtol=1e-3,
+        atol=1e-2,
+    )
 
 
 @each_tutorial

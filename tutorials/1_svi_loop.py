@@ -60,13 +60,16 @@ error = np.sqrt(np.mean((draws["z"].mean(0).numpy() - test.states) ** 2))
 print(f"error of the posterior mean {error:.2f}; noise in the data {test.obs_std.mean():.2f}")
 
 # %% [markdown]
-# `Fit` adds labelled results, equations and plots. With `data`, it can refit the terms that the evidence
+# `Fit` adds labelled results, equations and plots. `refine` takes the parameters the rest of the way, by Newton's
+# method on the marginal likelihood, and returns a new fit. `sparse` keeps the terms that the evidence
 # supports. The truth is x' = 10 (y − x), y' = 28 x − y − x z and z' = x y − 2.67 z.
 #
-# `dd.fit(data)` runs a loop like this one, with guards against divergence, and then refines the result.
+# `dd.fit(data)` runs a loop like this one, with guards against divergence, and refines in the same way.
 
 # %%
 result = dd.Fit(model, guide, data=data)
+if not SHORT:
+    result = result.refine()
 print(result.equations(sparse=True))
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")

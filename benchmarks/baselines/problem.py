@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+
 from pyro_daoden.results.rollout import DIVERGED
 
 REACH = 2  # a site on a ring sees this many neighbours on each side

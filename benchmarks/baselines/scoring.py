@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+
 from pyro_daoden.results.scores import horizon, reconstruction_error, running_error
 from pyro_daoden.results.scoring import RECONSTRUCTED
 

@@ -115,9 +115,8 @@ class Guide(Registered):
         for module in (self.model, *self.guides()):
             module.adopt()  # the store may have been restored since they last ran
         with poutine.block(), torch.no_grad():
-            return self.model.bind(auto.median() if auto is not None and self.model.has_priors else None)[0][
-                0
-            ]
+            medians = auto.median() if auto is not None and self.model.has_priors else None
+            return self.model.bind(medians)[0][0]
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Any]:
         """The distribution of `z` under each of the models."""

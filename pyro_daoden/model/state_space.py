@@ -106,7 +106,7 @@ class StateSpaceModel(Registered):
         return bool(priors_in(self))
 
     def name_for_guide(self, kind: str) -> str | None:
-        """The name of this model's next guide of a `kind`, such as `lorenz_BiLSTMGuide0`; None if it has none itself."""
+        """The name of the next guide of a `kind`, such as `lorenz_BiLSTMGuide0`; None if the model has none."""
         self.guide_counts[kind] += 1
         return f"{self.name}_{kind}{self.guide_counts[kind] - 1}" if self.prefix == self.name else None
 

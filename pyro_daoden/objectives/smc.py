@@ -126,9 +126,11 @@ def ancestry(
         )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)
-    guide = proposal.recurrence.analysis, first, proposal.noise(white), white[..., 1:, :].square().sum(-1) / 2
+    analysis, noise = proposal.recurrence.analysis, proposal.noise(white)
+    squares = white[..., 1:, :].square().sum(-1) / 2
+    particles = first, noise, squares, log_weight
     return Ancestry(
         *kernels.ancestors(
-            *model, prior.span, prior.n_step, *guide, log_weight, prior.batch.lengths, uniform, threshold
+            *model, prior.span, prior.n_step, analysis, *particles, prior.batch.lengths, uniform, threshold
         )
     )

@@ -14,9 +14,7 @@ from ..data.span import Span
 from ..model.bound import BoundModel, draw
 from ..model.families import OUTLIER, Family, describe
 
-_BOUND = (
-    30.0  # members are held within this many standard deviations, so that an unstable field cannot overflow
-)
+_FURTHEST = 30.0  # standard deviations; members are held within it, or an unstable field overflows
 _ROUNDS = 10  # the most shares of one reading; they narrow the ensemble a thousandfold
 _SHARE = 3.0  # the members' variance over the noise's, at which an update halves their spread
 
@@ -38,7 +36,7 @@ def ring_taper(bound: BoundModel, half_width: float) -> Tensor:
 
 def advance(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     """The members `(member, sequence, state)` one step later."""
-    moved, reach = draw(bound.step(z, span)), _BOUND * bound.scale
+    moved, reach = draw(bound.step(z, span)), _FURTHEST * bound.scale
     return torch.where(moved.isnan(), bound.loc, moved).clamp(bound.loc - reach, bound.loc + reach)
 
 

@@ -176,6 +176,23 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         fit(checkpoint=tmp_path / "fit.pt")
 
 
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ({"obs_std": torch.tensor(0.1)}, {"obs_std": torch.tensor(2.0)}),
+        ({"initial": dist.Normal(3.0, 1.0)}, {"initial": dist.Normal(3.0, 2.0)}),
+        ({"operator": torch.eye(2)}, {"operator": 2 * torch.eye(2)}),
+        ({"objective": dd.IWAE(2)}, {"objective": dd.IWAE(2, dreg=True)}),
+    ],
+    ids=["obs_std", "initial", "operator", "objective"],
+)
+def test_options_that_do_not_print_tell_runs_apart(tmp_path, first, second):
+    same = {"steps": 1, "checkpoint": tmp_path / "run.pt"}
+    assert_same(fit(**same, **first), fit(**same, **first))
+    with pytest.raises(ValueError, match="belongs to another run"):
+        fit(**same, **second)
+
+
 def test_an_unusable_path_fails_before_training(tmp_path, monkeypatch):
     monkeypatch.delattr(svi.Variational, "step")
     with pytest.raises(FileNotFoundError, match="does not exist"):

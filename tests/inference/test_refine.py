@@ -1,10 +1,16 @@
+import copy
+
 import numpy as np
+import pyro.distributions as dist
 import pytest
 import torch
 from exact import linear_system, waves
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import procedure
+from pyro_daoden.inference.refinement import problem, procedure, selection
+from pyro_daoden.model.parameters import OBS_NOISE
 
 QUICK = {"steps": 40, "hidden_size": 8, "degree": 1, "progress": False}
 
@@ -77,35 +83,109 @@ def assert_as_without_refinement(result, data):
 
 @pytest.mark.parametrize("error", [FloatingPointError("it overflowed"), KeyboardInterrupt()], ids=repr)
 def test_a_failure_after_the_parameters_moved_leaves_the_fit_as_it_was(monkeypatch, error):
-    adopt, data = procedure.Workbench.adopt, dd.Observations(waves(10, 8))
+    finish, data = procedure.finish, dd.Observations(waves(10, 8))
 
-    def adopt_and_fail(*arguments):
-        adopt(*arguments)
+    def finish_and_fail(*arguments):
+        finish(*arguments)
         raise error
 
-    monkeypatch.setattr(procedure.Workbench, "adopt", adopt_and_fail)
+    monkeypatch.setattr(procedure, "finish", finish_and_fail)
     with pytest.warns(UserWarning, match="Not refined, because it"):
         result = dd.fit(data, **QUICK | {"steps": 3})
     assert_as_without_refinement(result, data)
 
 
-def test_held_out_evidence_refuses_a_worse_model(monkeypatch):
-    choose, data = procedure.choose, dd.Observations(waves(10, 8))
+def test_a_refinement_that_lowers_the_evidence_is_dropped_unless_forced(monkeypatch):
+    choose, data = selection.choose, dd.Observations(waves(10, 8))
 
     def choose_and_spoil(*arguments):
         best = choose(*arguments)
-        best.refiner.log_std.add_(8)
-        return best
+        parameters = best.estimate.parameters
+        vector = parameters.vector.index_fill(0, parameters.where(OBS_NOISE), 4.0)
+        return best._replace(estimate=best.estimate.at(parameters.moved_to(vector)))
 
-    monkeypatch.setattr(procedure, "choose", choose_and_spoil)
+    monkeypatch.setattr(selection, "choose", choose_and_spoil)
     result = dd.fit(data, **QUICK | {"steps": 3})
-    assert "did not help" in result.notes[-1]
+    assert "lowered the evidence" in result.notes[-1]
     assert_as_without_refinement(result, data)
+    assert dd.fit(data, refine=True, **QUICK | {"steps": 3}).refined
 
 
 def test_too_many_coefficients_are_declined(monkeypatch):
-    monkeypatch.setattr(procedure, "MAX_COEFFICIENTS", 5)
+    monkeypatch.setattr(problem, "MAX_COEFFICIENTS", 5)
     data = dd.Observations(waves())
     with pytest.warns(UserWarning, match="6 coefficients exceed the limit of 5"):
         result = dd.fit(data, **QUICK | {"steps": 3})
     assert_as_without_refinement(result, data)
+
+
+@pytest.fixture(scope="module")
+def lorenz():
+    """Three hundred steps of the README's loop."""
+    torch.manual_seed(0)
+    data = dd.systems.lorenz63(32, 100, noise=0.15, missing=0.5).data
+    model = dd.StateSpaceModel.for_data(data)
+    guide = dd.BiLSTMGuide(model)
+    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2}), Trace_ELBO())
+    for _ in range(150):
+        for batch in data.batches(16):
+            svi.step(batch)
+    return dd.Fit(model, guide, data=data)
+
+
+def assert_is_lorenz(table):
+    terms = [("x", "x"), ("x", "y"), ("y", "x"), ("y", "y"), ("y", "x*z"), ("z", "z"), ("z", "x*y")]
+    truth = np.array([-10, 10, 28, -1, -1, -8 / 3, 1])
+    assert list(zip(table.state, table.term)) == terms
+    assert (abs(table["mean"] - truth) < 4 * table.sd).all()
+    np.testing.assert_allclose(table["mean"], truth, rtol=0.01, atol=0.1)
+
+
+def test_fit_finds_the_coefficients_of_lorenz(lorenz):
+    assert_is_lorenz(dd.fit(lorenz.data, steps=300, progress=False).equations(sparse=True).table)
+
+
+@pytest.mark.parametrize("refine", [True, False])
+def test_an_own_loop_finds_them_too_and_stays_as_it_was(lorenz, refine):
+    before = copy.deepcopy((lorenz.model.state_dict(), lorenz.guide.state_dict()))
+    result = lorenz.refine() if refine else lorenz
+    assert_is_lorenz(result.equations(sparse=True).table)
+    assert result.refined == refine and not lorenz.refined
+    torch.testing.assert_close((lorenz.model.state_dict(), lorenz.guide.state_dict()), before, atol=0, rtol=0)
+
+
+def test_refine_needs_the_data(lorenz):
+    with pytest.raises(ValueError, match="data=data"):
+        dd.Fit(lorenz.model, lorenz.guide).refine()
+
+
+def test_growth_beyond_the_held_out_end_is_refined():
+    times = np.linspace(0, 10, 150)
+    z = 3 * np.exp(0.25 * times)[:, None]
+    values = z * np.random.default_rng(2).normal(1, 0.05, z.shape)
+    result = dd.fit(dd.Observations(values, times=times), progress=False)
+    assert result.refined
+    assert float(result.simulate(z[:1], 149)[0, -1, 0]) == pytest.approx(z[-1, 0], rel=0.1)
+
+
+def test_a_transient_keeps_its_start_however_long_it_has_settled():
+    times = 0.5 * np.arange(600)
+    z = 5 * (1 - np.exp(-0.4 * times))[:, None]
+    data = dd.Observations(z + np.random.default_rng(0).normal(0, 0.02, z.shape), times=times)
+    result = dd.fit(data, **QUICK | {"steps": 200})
+    table = result.equations().table
+    assert (abs(table["mean"] - [2, -0.4]) < 4 * table.sd).all() and table.sd.max() < 0.02
+    assert abs(result.reconstruct(data).values[:, 0, 0].mean()) < 0.06
+    assert result.summary().ok
+
+
+class Heavy(torch.nn.Module):
+    def forward(self, z):
+        return dist.StudentT(2.0, z, 0.2)
+
+
+def test_an_emission_without_a_variance_is_refined():
+    system = linear_system(operator=np.eye(2), obs_std=(0.2, 0.2), process_std=(0.01, 0.01), start_std=(2, 2))
+    data, states = system.simulate(8, 20, missing=0.0)
+    result = dd.fit(data, emission=Heavy(), **QUICK)
+    assert result.refined and abs(result.reconstruct(data).values.mean(0) - states.numpy()).mean() < 0.1

@@ -13,9 +13,9 @@ from pyro.nn import PyroModule, PyroSample
 from torch import nn
 
 import pyro_daoden as dd
-from pyro_daoden.seeding import seeded
 from pyro_daoden.inference.processes import Processes
 from pyro_daoden.inference.svi import Schedule, Variational
+from pyro_daoden.seeding import seeded
 
 DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves(12, 8))])
 

@@ -1,12 +1,14 @@
 """Where compiled kernels go when the package's folder cannot be written."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from pyro_daoden.kernels.compiled import jit
+import pyro_daoden as dd
 
 MODULE = """
 import gc
@@ -47,3 +49,14 @@ def test_a_read_only_install_compiles_once_and_says_so(install):
 
 def test_without_any_writable_folder_the_notice_names_the_remedy(install):
     assert "NUMBA_CACHE_DIR" in said(install, install / "__pycache__" / "cache")
+
+
+def test_a_change_to_any_kernel_source_compiles_anew(install):
+    # `python -c` imports from the working folder first. The probe's own file, which Numba watches, stays.
+    shutil.copytree(
+        Path(dd.__file__).parent, install / "pyro_daoden", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    said(install, install / "cache")
+    with (install / "pyro_daoden" / "kernels" / "compiled" / "polynomial.py").open("a") as source:
+        source.write("# a new release\n")
+    assert "compiling kernels" in said(install, install / "cache")

@@ -285,3 +285,16 @@ def test_priors_without_a_guide_or_a_density_are_explained(data):
         Trace_ELBO().loss(model, listed, data)
     with pytest.raises(ValueError, match="cannot weigh priors"):
         dd.DetermLoss().loss(model, combined(model, "argument", kind=dd.MAPGuide)[0], data)
+
+
+def test_an_overridden_forecast_is_the_mean_of_the_density(data):
+    class Shifted(dd.Transition):
+        def forecast(self, z, span):
+            return super().forecast(z, span) + 0.5
+
+    transition = Shifted(dd.PolynomialField(2), dd.ProcessNoise(2, std=0.3, floor=0.0, dt=data.dt))
+    model = dd.StateSpaceModel(transition, dd.Emission(2), dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    site = pyro.poutine.trace(model).get_trace(data).nodes["z"]
+    z = site["value"]
+    first, steps = dist.Normal(0.0, 1.0).log_prob(z[:, 0]), dist.Normal(0.5, 0.3).log_prob(z.diff(dim=1))
+    torch.testing.assert_close(site["fn"].log_prob(z), first.sum(1) + steps.sum((1, 2)))

@@ -216,3 +216,19 @@ def test_collected_models_leave_the_store(data):
         gc.collect()
         kept(data)
         assert len(pyro.get_param_store().keys()) == len(list(kept.parameters()))
+
+
+def test_a_traced_objective_is_refused_with_the_remedy(data):
+    model = dd.StateSpaceModel.for_data(data)
+    objective = pyro.infer.JitTrace_ELBO(ignore_jit_warnings=True)
+    with pytest.raises(ValueError, match="use Trace_ELBO"):
+        objective.loss_and_grads(model, dd.BiLSTMGuide(model), data.values.float())
+
+
+def test_wake_sleep_trains_the_guide_on_dreams(data):
+    model = dd.StateSpaceModel.for_data(data)
+    guide = dd.BiLSTMGuide(model, hidden_size=4)
+    objective = pyro.infer.ReweightedWakeSleep(4, insomnia=0.0, max_plate_nesting=1)
+    losses = objective.loss_and_grads(model, guide, data)
+    gradient = torch.cat([p.grad.flatten() for p in guide.parameters() if p.grad is not None])
+    assert torch.tensor(losses).isfinite().all() and gradient.isfinite().all() and gradient.any()

@@ -28,33 +28,29 @@ def _unconstrained(bound: BoundModel) -> dict[str, Tensor]:
         }
 
 
+def _places(sizes: dict[str, int]) -> dict[str, Tensor]:
+    """Where each entry lies in the vector that joins them."""
+    return dict(zip(sizes, torch.arange(sum(sizes.values())).split(list(sizes.values()))))
+
+
 def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None:
     """A Gaussian over all priors: the estimate's posterior where it has one, and `guide`'s elsewhere."""
     if not guide.model.has_priors:
         return None
     model, parameters, centre = guide.model, estimate.parameters, _unconstrained(guide.central())
-    places = dict(
-        zip(centre, torch.arange(sum(map(len, centre.values()))).split([len(v) for v in centre.values()]))
-    )
     loc, root = torch.cat(list(centre.values())), estimate.posterior_root()
-    rows = dict(
-        zip(
-            (entry.path for entry in parameters.entries),
-            torch.arange(len(parameters)).split(parameters.sizes),
-        )
-    )
+    places = _places({path: len(value) for path, value in centre.items()})
+    rows = _places({entry.path: size for entry, size in zip(parameters.entries, parameters.sizes)})
+
     refined, others = loc.new_zeros(len(loc), root.shape[1]), loc.new_zeros(len(loc), _DRAWS)
     if centre.keys() - rows.keys():
         draws = (_unconstrained(model.bind(guide.parameter_values(None))[0][0]) for _ in range(_DRAWS))
-        others = (
-            torch.stack([torch.cat(list(draw.values())) for draw in draws], 1) - loc[:, None]
-        ) / _DRAWS**0.5
+        columns = torch.stack([torch.cat(list(draw.values())) for draw in draws], 1)
+        others = (columns - loc[:, None]) / _DRAWS**0.5
     for path in centre.keys() & rows.keys():
-        loc[places[path]], refined[places[path]], others[places[path]] = (
-            parameters.vector[rows[path]],
-            root[rows[path]],
-            0,
-        )
+        loc[places[path]] = parameters.vector[rows[path]]
+        refined[places[path]] = root[rows[path]]
+        others[places[path]] = 0
 
     covariance = refined @ refined.T + others @ others.T
     sd = covariance.diagonal().sqrt().clamp(min=1e-12)  # a point estimate has none
@@ -62,10 +58,8 @@ def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None
     auto = AutoMultivariateNormal(model.priors)
     auto()  # it makes its parameters on the first call
     auto.loc.copy_(loc)
-    auto.scale, auto.scale_tril = (
-        lower.diagonal().to(auto.loc),
-        (lower / lower.diagonal()[:, None]).to(auto.loc),
-    )
+    auto.scale = lower.diagonal().to(auto.loc)
+    auto.scale_tril = (lower / lower.diagonal()[:, None]).to(auto.loc)
     return auto
 
 
@@ -79,7 +73,9 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     model.load_state_dict(bound.model.state_dict())
     if start is None:
         return LaplaceGuide(model, parameter_guide=auto)
-    if noise is not None:  # the network's gains follow the noise, and would drop with it
+    if (
+        noise is not None and before is not None
+    ):  # the network's gains follow the noise, and would drop with it
         start.correction *= before / noise.level()
     if auto is not None:
         start.withdraw()

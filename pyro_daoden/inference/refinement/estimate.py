@@ -20,9 +20,7 @@ from ...objectives.marginal import Evaluation, MarginalLikelihood
 
 _NARROWEST, _WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
 _WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over the data
-_NOISE_INFORMATION = (
-    0.1  # what a log noise level has at the least, so that one on its way to zero stays finite
-)
+_NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
 
@@ -140,12 +138,16 @@ class Estimate:
         """The nats that integrating over the Gaussian priors takes from the likelihood at θ (MacKay, 1992)."""
         places = self.shrinkage.nonzero()[:, 0]
         spread = self.root()[places] * self.shrinkage[places, None].sqrt()
-        return float((self.shrinkage * self.parameters.vector.square()).sum() - (spread @ spread.T).logdet()) / 2
+        return (
+            float((self.shrinkage * self.parameters.vector.square()).sum() - (spread @ spread.T).logdet()) / 2
+        )
 
     @property
     def fitted_scales(self) -> int:
         """How many prior widths and noise levels are fitted."""
-        return len(set(self._field_groups()) - self.held) + len(self.parameters.where(PROCESS_NOISE, OBS_NOISE))
+        return len(set(self._field_groups()) - self.held) + len(
+            self.parameters.where(PROCESS_NOISE, OBS_NOISE)
+        )
 
     def with_widths(self, widths: dict[Group, float]) -> Estimate:
         """With these groups' priors changed."""

@@ -11,13 +11,13 @@ from .estimate import Estimate
 
 TOLERANCE = 0.05  # nats left to gain: then no parameter is more than a third of a standard deviation off
 ROUGH_TOLERANCE = 0.5  # for a stage that only prepares the next
-_LONGEST_MOVE = (
-    0.25  # the states' root mean square, in standard deviations; within it, the smoother keeps its modes
-)
+_LONGEST_MOVE = 0.25  # of the states, in standard deviations; within it, the smoother keeps its modes
 _VALUE_ERROR = 3.0  # nats: the smoother's tolerance, and a sequence that changes its mode, can cost this much
 _STALLED = 4  # steps in a row that gain less than the tolerance: the value is too rough to go on
-_MOST_CAUTION = 1_000.0
+_MOST_CAUTION = 1_000.0  # where a thousandth of Newton's step still fails, the smoother is at fault
 _SMOOTHER_ITERATIONS = 8  # a step that needs more was too long
+_MOTION_WEIGHTS = 0.0, *(0.1 * 3.0**power for power in range(16))  # from Newton's step to a very short one
+_CAUTION_FALLS, _CAUTION_RISES = 0.4, 4.0  # the most in one step, since one slope is a rough guide
 
 
 def _step(estimate: Estimate, caution: float) -> Tensor:
@@ -26,7 +26,7 @@ def _step(estimate: Estimate, caution: float) -> Tensor:
     Without that region, hidden states would slide along changes of coordinates.
     """
     motion, steps = estimate.evaluation.curvature.motion, estimate.likelihood.batch.lengths.sum()
-    for weight in (0.0, *(0.1 * 3.0**power for power in range(16))):
+    for weight in _MOTION_WEIGHTS:
         root = estimate.root(estimate.precision + weight * motion)
         step = root @ (estimate.gradient @ root) / caution
         if step @ motion @ step / steps < (_LONGEST_MOVE / caution) ** 2:
@@ -66,23 +66,12 @@ def maximise(estimate: Estimate, passes: int, tolerance: float = TOLERANCE) -> E
             break
         step = _step(estimate, caution)
         moved = _try(estimate, step)
-        if DEBUG:
-            print(
-                f"  promised {promised:.3g} caution {caution:.2f}",
-                moved
-                and f"gain {_gain(estimate, moved):.3g} slope {float(moved.gradient @ step / (estimate.gradient @ step)):.2f} {moved.parameters.vector[moved.parameters.where('process noise', 'observation noise')][:6].numpy().round(2)}",
-            )
         if moved is None:
-            caution *= 4
+            caution *= _CAUTION_RISES
             continue
         # The curvature lacks the share of large residuals. The slope after a step tells how far it overshot.
         before, after = float(estimate.gradient @ step), float(moved.gradient @ step)
-        caution = max(1.0, caution * min(max(1 - after / before, 0.4), 4.0))
+        caution = max(1.0, caution * min(max(1 - after / before, _CAUTION_FALLS), _CAUTION_RISES))
         stalled = stalled + 1 if _gain(estimate, moved) < tolerance else 0
         estimate = moved
     return estimate
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

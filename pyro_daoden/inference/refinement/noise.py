@@ -15,14 +15,14 @@ from .comparison import exceeds_chance
 from .estimate import Estimate
 from .newton import ROUGH_TOLERANCE, maximise
 
-NONE, CONSTANT, NETWORK, GIVEN = (
-    "no process noise",
-    "constant process noise",
-    "state-dependent process noise",
-    "the process noise as given",
-)
+NONE = "no process noise"
+CONSTANT = "constant process noise"
+NETWORK = "state-dependent process noise"
+GIVEN = "the process noise as given"
+
 _LEAST_LOG_LEVEL = math.log(2 * LEAST_NOISE)  # what stands for none
 _STAGE = 1.2  # of the log level at a time, so that the smoother keeps its modes
+_STAGE_PASSES = 2  # for the field to follow
 _NETWORK_PASSES = 15  # the weights never settle, but the evidence has by then
 _TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
 
@@ -50,7 +50,7 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
     parameters = estimate.parameters.without(PROCESS_NOISE)
     while True:
         level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
-        estimate = maximise(estimate.at(with_log_level(parameters, level)), 2, ROUGH_TOLERANCE)
+        estimate = maximise(estimate.at(with_log_level(parameters, level)), _STAGE_PASSES, ROUGH_TOLERANCE)
         parameters = estimate.parameters
         if exceeds_chance(evidence - estimate.evaluation.evidence, len(level)):
             return None

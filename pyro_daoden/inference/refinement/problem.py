@@ -119,11 +119,8 @@ class Problem:
     def restart_lost(self, estimate: Estimate, data: Observations) -> Estimate:
         """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
         evaluation = estimate.evaluation
-        rows = (
-            evaluation.misfit.argsort(descending=True)[: max(1, int(_RESTARTED_SHARE * len(data)))]
-            .sort()
-            .values
-        )
+        count = max(1, int(_RESTARTED_SHARE * len(data)))
+        rows = evaluation.misfit.topk(count).indices.sort().values
         batch, best, z = (
             estimate.likelihood.batch.select(rows),
             evaluation.evidence[rows],

@@ -66,17 +66,6 @@ def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
         error = _gap_error(bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf, math.inf
-    if DEBUG:
-        print(
-            "judge",
-            found,
-            candidate.estimate.spent(),
-            error,
-            candidate.noise,
-            "occam", candidate.estimate.occam_price(), candidate.estimate.converged, {(g.degree,g.own_degree):round(w,4) for g,w in candidate.estimate.widths.items()},
-            candidate.estimate.parameters.vector[candidate.estimate.parameters.where('process noise', 'observation noise')].numpy().round(1),
-            float(candidate.estimate.evaluation.value.sum()),
-        )
     return found, error if math.isfinite(error) else math.inf
 
 
@@ -109,16 +98,5 @@ def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
     if kind != noise.NETWORK:
         extra += len(refinable(trained, NOISE_NETWORK))
     errors_after = laplace_errors(_as_adopted(candidate), data)
-    if DEBUG:
-        print(
-            "check",
-            (before - estimate.evaluation.value).sum(),
-            errors_before.sum(),
-            errors_after.sum(),
-            extra,
-        )
     with np.errstate(invalid="ignore"):  # two overflows tie
         return clearly_positive(before - estimate.evaluation.value, errors_before - errors_after, price=extra)
-
-
-from .newton import DEBUG

@@ -26,6 +26,7 @@ from .problem import Problem
 
 _PASSES = 60  # Newton's method needs about ten; hidden states, which it may move only slowly, need more
 _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the smoother's reach
+_LOOSE_PASSES = 6  # at each of those, which only prepares the next
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
 
@@ -80,7 +81,7 @@ def _approach_given_noise(estimate: Estimate) -> Estimate:
     given, field = noise.log_level(estimate.bound), estimate.parameters.part(FIELD)
     for level in _LOOSE_LEVELS:
         loose = noise.with_log_level(field, given.clamp(min=math.log(level)))
-        estimate = maximise(estimate.at(loose), 6, ROUGH_TOLERANCE)
+        estimate = maximise(estimate.at(loose), _LOOSE_PASSES, ROUGH_TOLERANCE)
         field = estimate.parameters
     return estimate.at(_levels_and_field(noise.with_log_level(field, given).bound))
 

@@ -30,9 +30,7 @@ from ...model.parameters import Parameters
 from ...model.readings import Readings
 from ...smoothing.linear import Linearised, first_information, first_log_prob, times
 
-_ADJOINT_ITERATIONS = (
-    30  # as many as the smoother takes at most, whose rate of convergence the adjoint shares
-)
+_ADJOINT_ITERATIONS = 30  # the smoother's most, whose rate of convergence the adjoint shares
 
 
 def _differentiate(total: Tensor, leaves: Sequence[Tensor]) -> list[Tensor]:

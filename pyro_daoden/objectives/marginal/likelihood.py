@@ -63,17 +63,18 @@ class MarginalLikelihood:
     def __call__(self, parameters: Parameters, z: Tensor, iterations: int = 20) -> Evaluation:
         """At the present value of `parameters`. The smoother starts from `z`, and takes at most `iterations`."""
         bound, by_obs_noise = parameters.bound, obs_noise_slopes(parameters)
-        each, sums = [], None
+        per_sequence = []
+        sums: list[Tensor] = []
         for rows in chunks(self.batch, z.shape[-1], len(parameters)):
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
-            each.append(
-                (system.z + system.delta * close, system.evidence, self._value(system), _misfit(system))
-            )
-            terms = *self._gradients(system, parameters), *curvature(system, parameters, by_obs_noise)
-            sums = terms if sums is None else tuple(map(torch.add, sums, terms))
-        assert sums is not None
-        return Evaluation(*map(torch.cat, zip(*each)), *sums[:2], Curvature(*sums[2:]))  # type: ignore[call-arg]
+            found = system.z + system.delta * close
+            per_sequence.append((found, system.evidence, self._value(system), _misfit(system)))
+            terms = [*self._gradients(system, parameters), *curvature(system, parameters, by_obs_noise)]
+            sums = [total + term for total, term in zip(sums, terms)] if sums else terms
+        modes, evidence, value, misfit = map(torch.cat, zip(*per_sequence))
+        gradient, restriction, *matrices = sums
+        return Evaluation(modes, evidence, value, misfit, gradient, restriction, Curvature(*matrices))
 
     @torch.no_grad()
     def value(self, bound: BoundModel, z: Tensor, iterations: int = 20) -> Tensor:
@@ -97,8 +98,7 @@ class MarginalLikelihood:
 
 
 def _misfit(system: Linearised) -> Tensor:
-    squares = system.readings.residual().square().sum((1, 2)) + (system.q * system.multiplier).square().sum(
-        (1, 2)
-    )
+    readings, shocks = system.readings.residual(), system.q * system.multiplier
+    squares = readings.square().sum((1, 2)) + shocks.square().sum((1, 2))
     count = system.batch.mask.sum((1, 2)).clamp(min=1)
     return (squares - count) / (2 * count).sqrt()

@@ -1,0 +1,76 @@
+"""What refinement decides: the kind of process noise, the coordinates of a learned operator, and among models."""
+
+import numpy as np
+import pytest
+import torch
+from exact import linear_system
+from scipy import stats
+
+import pyro_daoden as dd
+from pyro_daoden.inference.refinement import comparison, starts
+from pyro_daoden.inference.refinement.problem import Problem
+from pyro_daoden.model.parameters import Parameters
+
+QUICK = {"steps": 100, "hidden_size": 8, "degree": 1, "progress": False}
+
+
+def relaxing(noise_at):
+    """z' = -z with process noise `noise_at(z)` per step, read almost exactly."""
+    rng, z = np.random.default_rng(0), np.zeros((30, 100, 1))
+    z[:, 0] = rng.normal(0, 0.5, (30, 1))
+    for k in range(99):
+        z[:, k + 1] = np.exp(-0.1) * z[:, k] + rng.normal(0, noise_at(z[:, k]))
+    return dd.Observations(z + rng.normal(0, 0.02, z.shape), dt=0.1)
+
+
+@pytest.mark.parametrize(
+    ("noise_at", "kind"),
+    [(lambda z: 0.2 + 0.15 * np.tanh(2 * z), "state-dependent"), (lambda z: 0.2 + 0 * z, "constant")],
+    ids=["varying", "constant"],
+)
+def test_the_variance_network_is_kept_only_where_the_noise_varies(noise_at, kind):
+    result = dd.fit(relaxing(noise_at), process_noise="network", obs_std=0.02, **QUICK)
+    assert f"{kind} process noise" in " ".join(result.notes)
+    z = torch.tensor([[-0.4], [0.0], [0.4]])
+    learned = result.model.transition(z, 0.1).stddev.detach()
+    np.testing.assert_allclose(learned, noise_at(z.numpy()), rtol=0.2)
+
+
+def test_a_learned_operator_gets_the_coordinates_in_which_the_field_is_linear(monkeypatch):
+    system = linear_system(operator=np.eye(2), obs_std=(1, 1), process_std=(1e-6, 1e-6), start_mean=(0, 0))
+    states = system.simulate(20, 30)[1].numpy()
+    rng, (a, b) = np.random.default_rng(0), states.transpose(2, 0, 1)
+    values = np.stack([a, b + 0.15 * a**2], -1) @ rng.normal(size=(2, 6))
+    data = dd.Observations(values + rng.normal(0, 0.03, values.shape), dt=0.1)
+    trained = dd.fit(data, state_dim=2, refine=False, **QUICK)
+
+    def unexplained(result):
+        z = result.reconstruct(data).values.mean(0).reshape(-1, 2)
+        return np.linalg.lstsq(np.c_[z, np.ones(len(z))], states.reshape(-1, 2))[1].sum() / np.sum(states**2)
+
+    straightened = unexplained(trained.refine())
+    monkeypatch.setattr(starts, "straighten", lambda estimate: estimate)
+    assert straightened < 0.002 and straightened < unexplained(trained.refine()) / 5
+
+
+def test_the_occam_price_is_what_integrating_over_the_coefficients_costs():
+    # With one state read exactly, a short RK4 step is all but linear in the coefficients: a Bayesian regression.
+    rng, dt, q = np.random.default_rng(0), 1e-3, 0.004
+    z = np.linspace(-1, 1, 40)[:, None, None] + rng.normal(0, q, (40, 2, 1))
+    field, noise = dd.PolynomialField(1), dd.ProcessNoise(1, std=q, floor=0.0, dt=dt)
+    model = dd.StateSpaceModel(dd.Transition(field, noise), dd.Emission(1, std=1e-5), dd.InitialState(1))
+    design, steps = dt * z[:, 0] ** [0, 1, 2], (z[:, 1] - z[:, 0])[:, 0]
+    best = np.linalg.solve(design.T @ design / q**2 + np.eye(3), design.T @ steps / q**2)
+    field.coefficients.data.copy_(torch.tensor(best))
+    integrated = stats.multivariate_normal(cov=design @ design.T + q**2 * np.eye(40)).logpdf(steps)
+    at_best = stats.norm(design @ best, q).logpdf(steps).sum()
+
+    problem = Problem.of(dd.LaplaceGuide(model))
+    estimate = problem.begin(Parameters(problem.bound), dd.Observations(z, dt=dt))
+    assert estimate.occam_price() == pytest.approx(at_best - integrated, rel=0.01)
+
+
+def test_one_lost_sequence_does_not_decide_a_comparison():
+    gains = np.full(40, 1.0)
+    gains[0] = -1e4
+    assert comparison.exceeds_chance(gains, 3) and not comparison.exceeds_chance(-gains, 3)
