@@ -192,7 +192,7 @@ def build(
     """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options."""
     channels, ring = len(data.names), field == "conv"
     if operator is not None and not callable(operator):
-        operator = torch.as_tensor(np.array(operator, dtype=float))
+        operator = torch.as_tensor(np.asarray(operator, dtype=float).copy())
         if operator.dim() != 2 or operator.shape != (channels, state_dim or operator.shape[-1]):
             raise ValueError(f"operator has shape {tuple(operator.shape)}; expected ({channels}, state_dim).")
         state_dim = operator.shape[1]
@@ -233,7 +233,9 @@ def build(
         if emission == "lognormal":
             require_positive(statistics.sample(data).values, data.names)
             start = start / scales.loc
-        std = torch.as_tensor(np.array(start if obs_std is None else obs_std, dtype=float), dtype=dtype)
+        std = torch.as_tensor(
+            np.asarray(start if obs_std is None else obs_std, dtype=float).copy(), dtype=dtype
+        )
         if std.shape not in ((), (channels,)):
             raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
         scale = units.input_scale[:channels]

@@ -75,7 +75,8 @@ class Registered(PyroModule):
     def take_name(self, name: str | None, *, replacing: bool = False) -> None:
         """Move to `name` and keep the present values.
 
-        If that prefix is in use, `replacing` drops its entries and moves its holders away; otherwise the prefix stays automatic.
+        If that prefix is in use, `replacing` drops its entries and moves its holders away. Otherwise the prefix
+        stays automatic.
         """
         self.name = name
         if name is not None and replacing:

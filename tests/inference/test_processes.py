@@ -58,6 +58,10 @@ def test_a_fit_script_gives_the_same_fit_under_torchrun(ranks, folder, tmp_path)
     assert dd.load(folder / "fit.pt").refined and not list(folder.glob(".*"))
 
 
+def test_a_process_can_decline_the_group(ranks):
+    torch.testing.assert_close(ranks[0]["alone"], ALONE["declining"]())
+
+
 def test_every_process_learns_of_a_wrong_checkpoint(ranks):
     assert all("belongs to another run" in found["refusal"] for found in ranks)
 

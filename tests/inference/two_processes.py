@@ -1,4 +1,4 @@
-"""What test_team.py runs, alone and under torchrun."""
+"""What test_processes.py runs, alone and under torchrun."""
 
 import os
 import sys
@@ -59,9 +59,15 @@ def fitted(folder, rank):
     return [each.model.state_dict() for each in (result, resumed, refined, own)]
 
 
+def declining():
+    return dd.fit(DATA, steps=3, refine=False, distributed=False, progress=False).model.state_dict()
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
     found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Processes.find().size}
+    if rank == 0:  # it would wait for the other process for ever, if it joined the group
+        found["alone"] = declining()
     try:
         dd.fit(DATA, steps=1, checkpoint=folder / "run.pt")
     except ValueError as error:

@@ -40,7 +40,11 @@ COUPLED_NOISE_LEVELS = 16
 
 
 class Curvature(NamedTuple):
-    """θᵀ motion θ sums the squared moves of the smoothed states under a change θ; `hidden_motion`, of those unseen."""
+    """Newton's matrix, and two measures of how far a change of θ goes.
+
+    θᵀ motion θ sums the squared moves of the smoothed states, and of the variance network's log output.
+    `hidden_motion` counts the states that no channel sees.
+    """
 
     information: Tensor
     motion: Tensor
@@ -51,11 +55,11 @@ def _gram(columns: Tensor, others: Tensor | None = None) -> Tensor:
     return columns.flatten(0, 2).T @ (columns if others is None else others).flatten(0, 2)
 
 
-def _process_noise_offsets(system: Linearised, parameters: Parameters) -> Tensor:
+def _process_noise_slopes(system: Linearised, parameters: Parameters) -> Tensor:
+    """∂log q/∂θ of each step."""
     before, span = system.z[:, :-1], system.batch.span(1)
     slopes = parameters.slopes(lambda bound: bound.standard_noise(before, system.forecast, span).log())
-    shocks = system.q.square() * system.multiplier * ~system.broken.unsqueeze(-1)
-    return math.sqrt(2) * shocks.unsqueeze(-1) * slopes
+    return slopes * (system.batch.active & ~system.broken)[..., None, None]
 
 
 def _coordinate_shifts(system: Linearised, parameters: Parameters) -> Tensor:
@@ -81,6 +85,7 @@ def obs_noise_slopes(parameters: Parameters) -> Tensor:
 def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) -> Curvature:
     """Of one chunk of sequences. `by_obs_noise` comes from `obs_noise_slopes`."""
     z, residual = system.z, system.readings.residual()
+    information, motion, hidden_motion = z.new_zeros(3, len(parameters), len(parameters))
     offsets, places, shifts = [system.slopes(parameters.part(FIELD))], [parameters.where(FIELD)], None
     if len(own := parameters.part(COORDINATES)):
         shifts = _coordinate_shifts(system, own)
@@ -88,10 +93,12 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
         places.append(parameters.where(COORDINATES))
     moving = torch.cat(places)  # the parameters that move the states themselves, and not just their scatter
     if len(own := parameters.part(PROCESS_NOISE, NOISE_NETWORK)):
-        offsets.append(_process_noise_offsets(system, own))
+        slopes, shocks = _process_noise_slopes(system, own), system.q.square() * system.multiplier
+        offsets.append(math.sqrt(2) * shocks.unsqueeze(-1) * slopes)
         places.append(parameters.where(PROCESS_NOISE, NOISE_NETWORK))
+        weights = parameters.where(NOISE_NETWORK)
+        motion[weights[:, None], weights] = _gram(slopes[..., own.where(NOISE_NETWORK)])
 
-    information, motion, hidden_motion = z.new_zeros(3, len(parameters), len(parameters))
     levels, score = parameters.where(OBS_NOISE), None
     information[levels[:, None], levels] = 2 * by_obs_noise.T * residual.square().sum((0, 1)) @ by_obs_noise
     if 0 < len(levels) <= COUPLED_NOISE_LEVELS:
