@@ -5,6 +5,8 @@ import time
 import warnings
 
 import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam
 from torch import nn
 
 import pyro_daoden as dd
@@ -29,12 +31,24 @@ class Quadratic(nn.Module):
         return self.linear(torch.cat([u, u * u, u * u.roll(1, -1)], -1)) * (10 * self.scale)
 
 
-def _case(name, **recipe):
+def own_loop(train, seed, **_):
+    """The README's loop for 200 epochs, and then refinement."""
+    torch.manual_seed(seed)
+    model = dd.StateSpaceModel.for_data(train)
+    guide = dd.BiLSTMGuide(model)
+    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2}), Trace_ELBO())
+    for _ in range(200):
+        for batch in train.batches(16):
+            svi.step(batch)
+    return dd.Fit(model, guide, data=train).refine()
+
+
+def _case(name, fit=dd.fit, **recipe):
     def case(folder, **options):
         train, valid = (load_split(folder / "lorenz63", split, True)[0] for split in ("train", "valid"))
         own = {"field": Quadratic(train)} if name == "own_field" else {}
         start = time.perf_counter()
-        result = dd.fit(train, **recipe, **own, **options)
+        result = fit(train, **recipe, **own, **options)
         seconds, peak = (
             time.perf_counter() - start,
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
@@ -50,6 +64,8 @@ def _case(name, **recipe):
             evidence,
             " | ".join([*(f"{value:.3g}" for value in scores), f"{seconds:.0f} s", f"{peak:.2f} GB"]),
         )
+        if result.refined:
+            yield "sparse terms", len(result.equations(sparse=True).table)
 
     case.__name__ = name
     return case
@@ -59,6 +75,7 @@ if __name__ == "__main__":
     run(
         __doc__,
         _case("default"),
+        _case("own_loop", own_loop),
         _case("elbo", refine=False),
         _case("brief", refine=False, steps=600),
         _case("random_n", refine=False, max_n_step=4),
