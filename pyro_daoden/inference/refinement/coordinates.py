@@ -2,38 +2,19 @@
 
 The operator fixes the states only up to a smooth change of coordinates, and a polynomial field fits in few
 of them. Gradient descent hardly moves along that valley, since guide, field and operator must move together.
+Of the changes that fit alike, a prior with a fitted width takes the smallest.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
-from scipy.linalg import null_space
-from torch import Tensor
-from torch.nn.functional import pad
-
 from ...model.parameters import COORDINATES, refinable
 from .estimate import Estimate
 from .newton import ROUGH_TOLERANCE, maximise
 
-_PASSES = 25  # many changes of coordinates fit almost alike, so this stage would never converge
-
-
-def _without_time_shift(estimate: Estimate) -> Tensor:
-    """A basis of the changes of θ that do not move the states along the flow, affine changes apart.
-
-    Moving every state by the same time leaves the field as it is, so no data can decide on that change.
-    """
-    parameters, batch = estimate.parameters, estimate.likelihood.batch
-    z = estimate.evaluation.z[:, :-1].contiguous()
-    flow = (estimate.bound.standard_forecast(z, batch.span(1)) - z)[batch.active]
-    monomials = parameters.part(COORDINATES).entries[0].module.monomials(z[batch.active])
-    affine = pad(z[batch.active], (1, 0), value=1.0)
-    bent = flow - affine @ torch.linalg.lstsq(affine, flow).solution
-    shift = torch.zeros_like(parameters.vector)
-    shift[parameters.where(COORDINATES)] = (bent.T @ monomials).flatten()
-    return torch.from_numpy(null_space(shift[None].numpy()))
+_PASSES = 25  # many changes of coordinates fit almost alike, so this stage need not converge
+_FIRST_WIDTH = 0.01  # of the prior on the change; from a wide one, the evidence's maximum takes long to reach
 
 
 def straighten(estimate: Estimate) -> Estimate:
@@ -42,5 +23,8 @@ def straighten(estimate: Estimate) -> Estimate:
     if not len(parameters.where(COORDINATES)):
         return estimate
     estimate = estimate.at(parameters)
-    estimate = maximise(replace(estimate, basis=_without_time_shift(estimate)), _PASSES, ROUGH_TOLERANCE)
-    return replace(estimate, basis=None).at(estimate.parameters.without(COORDINATES))
+    change = frozenset(estimate.groups(COORDINATES))
+    narrow = replace(estimate.with_widths(dict.fromkeys(change, _FIRST_WIDTH)), held=change)
+    estimate = maximise(narrow, _PASSES, ROUGH_TOLERANCE)
+    estimate = maximise(replace(estimate, held=frozenset()), _PASSES, ROUGH_TOLERANCE)
+    return estimate.at(estimate.parameters.without(COORDINATES))

@@ -15,7 +15,15 @@ import torch
 from torch import Tensor
 
 from ...model.bound import BoundModel
-from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPosterior, Group, Parameters
+from ...model.parameters import (
+    COORDINATES,
+    FIELD,
+    OBS_NOISE,
+    PROCESS_NOISE,
+    CoefficientPosterior,
+    Group,
+    Parameters,
+)
 from ...objectives.marginal import Evaluation, MarginalLikelihood
 
 _NARROWEST, _WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
@@ -78,9 +86,13 @@ class Estimate:
                 places.setdefault(group, []).append(place)
         return {group: torch.tensor(own) for group, own in places.items()}
 
-    def _field_groups(self) -> list[Group]:
-        size = len(self.parameters.where(FIELD))
-        return [group for group, places in self.members.items() if places[0] < size]
+    def groups(self, *roles: str) -> list[Group]:
+        """Those whose entries have one of these roles."""
+        own = set(self.parameters.where(*roles).tolist())
+        return [group for group, places in self.members.items() if int(places[0]) in own]
+
+    def _fitted_groups(self) -> list[Group]:
+        return [group for group in self.groups(FIELD, COORDINATES) if group not in self.held]
 
     @cached_property
     def shrinkage(self) -> Tensor:
@@ -145,9 +157,7 @@ class Estimate:
     @property
     def fitted_scales(self) -> int:
         """How many prior widths and noise levels are fitted."""
-        return len(set(self._field_groups()) - self.held) + len(
-            self.parameters.where(PROCESS_NOISE, OBS_NOISE)
-        )
+        return len(self._fitted_groups()) + len(self.parameters.where(PROCESS_NOISE, OBS_NOISE))
 
     def with_widths(self, widths: dict[Group, float]) -> Estimate:
         """With these groups' priors changed."""
@@ -157,7 +167,7 @@ class Estimate:
 
     def with_fitted_widths(self) -> Estimate:
         """MacKay's rule, on the quadratic model of the log-likelihood."""
-        estimate, free = self, [group for group in self._field_groups() if group not in self.held]
+        estimate, free = self, self._fitted_groups()
         for _ in range(_WIDTH_ROUNDS if free and self.basis is None else 0):
             root, decided = estimate.root(), estimate.decided()
             squares = (self.parameters.vector + root @ (estimate.gradient @ root)).square()
@@ -183,7 +193,7 @@ class Estimate:
         wide = self.with_widths(
             {
                 group: max(self.widths.get(group, 1.0), self._least_width(group))
-                for group in self._field_groups()
+                for group in self.groups(FIELD)
             }
         )
         precision = wide.precision
