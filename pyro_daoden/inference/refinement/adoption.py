@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pyro
 import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal
@@ -56,10 +57,13 @@ def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None
     sd = covariance.diagonal().sqrt().clamp(min=1e-12)  # a point estimate has none
     lower = sd[:, None] * torch.linalg.cholesky((covariance / sd / sd[:, None]).fill_diagonal_(1 + 1e-9))
     auto = AutoMultivariateNormal(model.priors)
-    auto()  # it makes its parameters on the first call
-    auto.loc.copy_(loc)
-    auto.scale = lower.diagonal().to(auto.loc)
-    auto.scale_tril = (lower / lower.diagonal()[:, None]).to(auto.loc)
+    with (
+        pyro.get_param_store().scope()
+    ):  # until a guide names it, it shares its entries with any of its class
+        auto()  # it makes its parameters on the first call
+        auto.loc.copy_(loc)
+        auto.scale = lower.diagonal().to(auto.loc)
+        auto.scale_tril = (lower / lower.diagonal()[:, None]).to(auto.loc)
     return auto
 
 
