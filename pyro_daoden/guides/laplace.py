@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -100,27 +100,33 @@ class LaplaceGuide(Guide):
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         if n_step != 1:
             raise ValueError("LaplaceGuide smooths the one-step prior only. Use n_step=1, or BiLSTMGuide.")
-        return [self._proposal(bound, batch) for bound in each]
+        return [
+            proposal_around(bound, batch, (system for _, system in self.systems(bound, batch)))
+            for bound in each
+        ]
 
-    @torch.no_grad()
-    def _pieces(self, system: Linearised) -> tuple[Tensor, ...]:
-        q, identity = system.q.unsqueeze(-1), torch.eye(system.z.shape[-1]).to(system.z)
-        shrunk = torch.where(system.batch.active[..., None, None], system.factors.inverse[:, 1:], identity)
-        mode, first = system.z + system.delta, system.factors.inverse[:, 0]
-        expected = system.forecast + (system.jacobian @ system.delta[:, :-1].unsqueeze(-1))[..., 0]
-        roots = (
-            torch.linalg.cholesky((first + first.mT) / 2),
-            q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2),
-        )
-        gain = identity - q * shrunk / q.mT
-        return mode[:, 0], *roots, expected, gain, system.q.square() * system.multiplier
 
-    def _proposal(self, bound: BoundModel, batch: Batch) -> Proposal:
-        columns = zip(*(self._pieces(system) for _, system in self.systems(bound, batch)))
-        first, first_root, roots, expected, gain, shift = (torch.cat(c).to(bound.loc) for c in columns)
-        states = torch.arange(len(bound.loc), device=bound.loc.device)
-        analysis = Analysis.affine(expected, gain, torch.ones_like(expected), states.repeat(len(states), 1))
-        return Proposal(bound, batch, 1, Gaussian(first, first_root), analysis, Gaussian(shift, roots))
+@torch.no_grad()
+def _pieces(system: Linearised) -> tuple[Tensor, ...]:
+    q, identity = system.q.unsqueeze(-1), torch.eye(system.z.shape[-1]).to(system.z)
+    shrunk = torch.where(system.batch.active[..., None, None], system.factors.inverse[:, 1:], identity)
+    mode, first = system.z + system.delta, system.factors.inverse[:, 0]
+    expected = system.forecast + (system.jacobian @ system.delta[:, :-1].unsqueeze(-1))[..., 0]
+    roots = (
+        torch.linalg.cholesky((first + first.mT) / 2),
+        q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2),
+    )
+    gain = identity - q * shrunk / q.mT
+    return mode[:, 0], *roots, expected, gain, system.q.square() * system.multiplier
+
+
+def proposal_around(bound: BoundModel, batch: Batch, systems: Iterable[Linearised]) -> Proposal:
+    """The Laplace posterior of `batch`, from the `systems` of its chunks."""
+    columns = zip(*map(_pieces, systems))
+    first, first_root, roots, expected, gain, shift = (torch.cat(c).to(bound.loc) for c in columns)
+    states = torch.arange(len(bound.loc), device=bound.loc.device)
+    analysis = Analysis.affine(expected, gain, torch.ones_like(expected), states.repeat(len(states), 1))
+    return Proposal(bound, batch, 1, Gaussian(first, first_root), analysis, Gaussian(shift, roots))
 
 
 def amortised(guide: Guide) -> BiLSTMGuide | None:

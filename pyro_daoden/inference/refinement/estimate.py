@@ -150,9 +150,8 @@ class Estimate:
         """The nats that integrating over the Gaussian priors takes from the likelihood at θ (MacKay, 1992)."""
         places = self.shrinkage.nonzero()[:, 0]
         spread = self.root()[places] * self.shrinkage[places, None].sqrt()
-        return (
-            float((self.shrinkage * self.parameters.vector.square()).sum() - (spread @ spread.T).logdet()) / 2
-        )
+        distance = (self.shrinkage * self.parameters.vector.square()).sum()
+        return float(distance - (spread @ spread.T).logdet()) / 2
 
     @property
     def fitted_scales(self) -> int:

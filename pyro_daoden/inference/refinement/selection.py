@@ -14,11 +14,12 @@ import torch
 
 from ...data import statistics
 from ...data.observations import Observations
-from ...guides.laplace import LaplaceGuide
+from ...guides.laplace import LaplaceGuide, proposal_around
+from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.families import describe
 from ...model.parameters import NOISE_NETWORK, refinable
-from ...objectives import evidence
+from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive
 from .starts import Candidate
@@ -29,14 +30,19 @@ _FOLDS = 4  # a quarter of the values leaves gaps that are wider than the data's
 _GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few values of a short record
 
 
+@torch.no_grad()
 def laplace_errors(bound: BoundModel, data: Observations) -> np.ndarray:
     """Terms, one per window of a sample of `data`, that add up to log p(x) minus its Laplace approximation."""
     guide, part = LaplaceGuide(bound.model), statistics.sample(data, _CHECKED_STEPS * data.shape[2])
     # The user's prior describes the true first state, not that of a window.
     pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
-    laplace = torch.cat([system.evidence for _, system in guide.systems(bound, bound.model.prepare(pieces))])
-    sampled = evidence.estimate(guide, bound, pieces, _PARTICLES).per_sequence
-    return (sampled - laplace.numpy()) * float(data.lengths.sum() / part.lengths.sum())
+    batch, errors = bound.model.prepare(pieces), []
+    for rows in chunks(batch, len(bound.loc), _PARTICLES):
+        systems = [system for _, system in guide.systems(bound, batch.select(rows))]
+        _, weights = log_weights(proposal_around(bound, batch.select(rows), systems), _PARTICLES)
+        sampled = weights.logsumexp(0) - math.log(_PARTICLES)
+        errors.append(sampled - torch.cat([system.evidence for system in systems]))
+    return torch.cat(errors).numpy() * float(data.lengths.sum() / part.lengths.sum())
 
 
 def _as_adopted(candidate: Candidate) -> BoundModel:
