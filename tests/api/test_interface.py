@@ -39,7 +39,7 @@ def describe(name, value):
         ours = [base for base in value.__mro__ if base.__module__.startswith("pyro_daoden")]
         for member in {member for base in ours for member in vars(base)} - INTERNAL:
             found = inspect.getattr_static(value, member)
-            if member.startswith("_"):
+            if member.startswith("_") or f"{value.__name__}.{member}" in INTERNAL:
                 continue
             if isinstance(found, property | cached_property) or member in getattr(value, "_fields", ()):
                 yield f"{name}.{member}"
@@ -53,19 +53,23 @@ def describe(name, value):
 
 # Methods through which the package's own layers talk to each other.
 INTERNAL = {
+    *("add_module", "adopt", "declare", "name_children", "name_for_guide", "part", "take_name", "take_names"),
+    *("autoguide", "build_autoguide", "central", "copy", "guides", "parameter_values", "posteriors"),
+    *("channelwise", "constant_network", "linear", "noise_factors", "noise_tape", "tape"),
     *(
-        "add_module",
-        "adopt",
         "bind",
-        "central",
-        "declare",
         "flatten",
         "inputs",
         "layers",
-        "name_children",
         "over",
+        "prepare",
+        "run",
+        "stretch",
+        "systems",
+        "traces",
+        "unit",
     ),
-    *("parameter_values", "part", "posteriors", "prepare", "run", "stretch", "systems", "unit", "withdraw"),
+    *("withdraw", "Transition.noise_std"),
 }
 
 
