@@ -7,6 +7,7 @@ import torch
 from exact import linear_system, waves
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
+from scipy import signal
 
 import pyro_daoden as dd
 from pyro_daoden.inference.refinement import problem, procedure, selection
@@ -71,6 +72,19 @@ def test_a_deterministic_system_loses_its_process_noise():
         (table["mean"] - [0.3, -0.5, 2, -0.2, -1.5, -0.3]).abs() < 3.5 * table.sd
     ).all() and table.sd.max() < 0.03
     np.testing.assert_allclose(result.model.emission.noise_std.detach(), [0.2, 0.3], rtol=0.1)
+
+
+def test_a_short_linear_record_is_not_given_to_a_field_that_memorises_it():
+    rng = np.random.default_rng(0)
+    states = signal.lfilter([1.0], [1.0, -0.8], rng.normal(size=(60, 5)), axis=0)
+    values = np.where(rng.random(states.shape) < 0.4, np.nan, states + 0.2 * rng.normal(size=states.shape))
+    table = dd.fit(values, steps=100, hidden_size=8, progress=False).equations().table
+    assert table["mean"][table.term.str.contains(r"[*^]")].abs().max() < 0.01
+
+
+def test_only_a_simpler_model_can_rule_one_out_by_its_gaps():
+    errors, complexities = np.array([0.5, 0.1, 0.55, 0.9]), np.array([1.0, 50.0, 5.0, 9.0])
+    assert selection.fills_gaps(errors, complexities).tolist() == [True, True, True, False]
 
 
 def assert_as_without_refinement(result, data):

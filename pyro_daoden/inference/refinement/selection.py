@@ -75,11 +75,18 @@ def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
     return found, error if math.isfinite(error) else math.inf
 
 
-def choose(candidates: list[Candidate], data: Observations) -> Candidate:
-    """The one that explains `data` best for its complexity, among those that fill gaps about as well as any.
+def fills_gaps(errors: np.ndarray, complexities: np.ndarray) -> np.ndarray:
+    """Whether each model's error in gaps is about as small as that of every simpler one.
 
-    With much process noise, a nonlinear field's mode in a gap can be a wild excursion that few draws take.
+    With much process noise, a nonlinear field's mode in a gap can be a wild excursion that few draws take. A small
+    error proves nothing against a simpler model, since the hidden values were among those fitted.
     """
+    bars = [errors[complexities < own].min(initial=math.inf) for own in complexities]
+    return errors <= _GAP_SLACK * np.array(bars)
+
+
+def choose(candidates: list[Candidate], data: Observations) -> Candidate:
+    """The one that explains `data` best for its complexity, among those that fill gaps well enough."""
     if len(candidates) == 1:
         return candidates[0]
     found, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
@@ -87,7 +94,7 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
     prices += [chance_gain(extra) for extra in counts - counts.min()]
-    eligible = np.flatnonzero(errors <= _GAP_SLACK * errors.min())
+    eligible = np.flatnonzero(fills_gaps(errors, prices))
     return candidates[eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]]
 
 
