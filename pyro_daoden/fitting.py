@@ -81,7 +81,7 @@ def fit(
         lr: Adam's peak learning rate.
         max_n_step: each step draws the n of the n-step prior from 1 to this. The paper has 4.
         anneal: the steps over which the KL weight rises to 1. By default a sixth for `"determ"`, else none.
-        hidden_size: of the guide's LSTMs.
+        hidden_size: of the guide's LSTMs, unless the guide comes from `start`.
         checkpoint: a file that is written every few seconds. If it exists, training resumes from it.
         start: a fit to go on from, on `data` alone. It stays as it is; a copy of its model and guide is trained.
         name: a fixed prefix for the result in Pyro's parameter store.

@@ -74,11 +74,14 @@ def test_a_deterministic_system_loses_its_process_noise():
     np.testing.assert_allclose(result.model.emission.noise_std.detach(), [0.2, 0.3], rtol=0.1)
 
 
-def test_a_short_linear_record_is_not_given_to_a_field_that_memorises_it():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_short_noisy_linear_record_is_not_memorised(seed):
+    rng = np.random.default_rng(seed)
     states = signal.lfilter([1.0], [1.0, -0.8], rng.normal(size=(60, 5)), axis=0)
     values = np.where(rng.random(states.shape) < 0.4, np.nan, states + 0.2 * rng.normal(size=states.shape))
-    table = dd.fit(values, steps=100, hidden_size=8, progress=False).equations().table
+    result = dd.fit(values, steps=100, hidden_size=8, progress=False)
+    table = result.equations().table
+    assert "constant process noise" in " ".join(result.notes)
     assert table["mean"][table.term.str.contains(r"[*^]")].abs().max() < 0.01
 
 

@@ -28,9 +28,9 @@ def chance_gain(parameters: float) -> float:
     return float(special.chdtri(parameters, LEVEL)) / 2 if parameters > 0 else 0.0
 
 
-def exceeds_chance(gains: Tensor | np.ndarray, parameters: float) -> bool:
-    """The likelihood-ratio test: whether `gains` are more than so many further `parameters` fit by chance."""
-    return bool(_winsorised(gains).sum() > chance_gain(max(parameters, 1.0)))
+def exceeds_chance(gains: Tensor | np.ndarray, parameters: float, price: float = 0.0) -> bool:
+    """The likelihood-ratio test: whether `gains`, less a `price`, exceed what further `parameters` fit by chance."""
+    return bool(_winsorised(gains).sum() - price > chance_gain(max(parameters, 1.0)))
 
 
 def clearly_positive(gains: Tensor | np.ndarray, sampled: np.ndarray, price: float) -> bool:

@@ -46,13 +46,16 @@ def is_learned(bound: BoundModel) -> bool:
 
 def _without_noise(estimate: Estimate) -> Estimate | None:
     """The estimate with the process noise at its least, unless the evidence objects on the way there."""
-    level, evidence = log_level(estimate.bound), estimate.evaluation.evidence
+    level, evidence, price = log_level(estimate.bound), estimate.evaluation.evidence, estimate.occam_price()
     parameters = estimate.parameters.without(PROCESS_NOISE)
     while True:
         level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
         estimate = maximise(estimate.at(with_log_level(parameters, level)), _STAGE_PASSES, ROUGH_TOLERANCE)
         parameters = estimate.parameters
-        if exceeds_chance(evidence - estimate.evaluation.evidence, len(level)):
+        # Without noise the field bends further to follow the data, and must pay for that.
+        if exceeds_chance(
+            evidence - estimate.evaluation.evidence, len(level), price - estimate.occam_price()
+        ):
             return None
         if level.max() <= _LEAST_LOG_LEVEL:
             return estimate
