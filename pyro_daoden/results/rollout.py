@@ -22,25 +22,30 @@ def in_range(bound: BoundModel, z: Tensor) -> Tensor:
     return ((z - bound.loc).abs() < DIVERGED * bound.scale).all(-1)
 
 
+def _changes(span: Span) -> list[bool]:
+    """Whether each step has another length, or other controls, than the one before. The first has."""
+    regular = torch.allclose(span.dt, span.dt[:, :1], rtol=1e-6, atol=0)  # times carry rounding
+    changed = span.controls.diff(dim=1).ne(0).flatten(2).any(-1).any(0)
+    if not regular:
+        changed = changed | span.dt.diff(dim=1).ne(0).any(-1).any(0)
+    return [True, *changed.tolist()][: span.dt.shape[1]]
+
+
 @torch.no_grad()
 def rollout(bound: BoundModel, z: Tensor, span: Span, stochastic: bool) -> Tensor:
     """From `(..., sequence, state)` through the steps of `span`; NaN after a divergence."""
     steps = span.dt.shape[1]
     path = z.new_empty((*z.shape[:-1], steps, z.shape[-1]))
-    regular = torch.allclose(
-        span.dt, span.dt[:, :1], rtol=1e-6, atol=0
-    )  # differences of times carry rounding
-    constant = regular and bool((span.controls == span.controls[:, :1]).all())
-    first = span.at(0) if steps else span
-    fixed = bound.forecaster(first) if constant and steps else None
     gaussian = bound.noise is not None and bound.tape is not None
-    for step in range(steps):
-        own = first if constant else span.at(step)
+    for step, changed in enumerate(_changes(span)):
+        if changed:  # setting the flow up costs more than a step of it
+            own = span.at(step)
+            advance = bound.forecaster(own)
         if stochastic and not gaussian:  # a user's distribution may refuse NaN, so lost rows idle at the mean
             alive = in_range(bound, z).unsqueeze(-1)
             z = torch.where(alive, draw(bound.step(torch.where(alive, z, bound.loc), own)), z)
         else:
-            before, z = z, bound.forecast(z, own) if fixed is None else fixed(z)
+            before, z = z, advance(z)
             if stochastic:
                 z = torch.addcmul(z, bound.noise_std(before, z, own), torch.randn_like(z))
         path[..., step, :] = z
