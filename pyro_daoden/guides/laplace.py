@@ -22,6 +22,8 @@ from .proposal import Gaussian, Proposal
 
 _RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
+_LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
+BETTER_MODE = 0.5  # nats; less is the same mode found again
 
 
 @torch.no_grad()
@@ -37,6 +39,23 @@ def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, d
             z = torch.where((answer - z).abs().amax(-1, keepdim=True) < _RUNAWAY, answer, z)
         paths.append(z)
     return torch.cat(paths).cpu().double()
+
+
+@torch.no_grad()
+def recover_lost(bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, misfit: Tensor) -> Tensor:
+    """The modes `z`, after those that fit badly were sought again from interpolated data. All is float64.
+
+    A guide can be sure of a wrong path, such as the other lobe of an attractor. Then all its draws lead there.
+    """
+    z = z.clone()
+    for rows in chunks(batch, len(bound.loc)):
+        lost = rows[misfit[rows] > _LOST]
+        if len(lost):
+            part = batch.select(lost)
+            found = smooth(bound, part, starting_paths(None, bound, part), ROUGH_START)
+            better = Linearised(bound, part, found).evidence > evidence[lost] + BETTER_MODE
+            z[lost[better]] = found[better]
+    return z
 
 
 class LaplaceGuide(Guide):
@@ -90,6 +109,9 @@ class LaplaceGuide(Guide):
                 system = Linearised(
                     double, part, smooth(double, part, z[rows], ROUGH_START if start is None else CLOSE_START)
                 )
+                if start is not None:
+                    found = recover_lost(double, part, system.z, system.evidence, system.misfit)
+                    system = system if torch.equal(found, system.z) else Linearised(double, part, found)
             if not system.evidence.isfinite().all():
                 raise FloatingPointError(
                     f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "

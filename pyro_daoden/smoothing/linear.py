@@ -122,6 +122,15 @@ class Linearised:
             self._covariances[given_first] = kalman.covariances(self.factors, first * (not given_first))
         return self._covariances[given_first]
 
+    @property
+    @torch.no_grad()
+    def misfit(self) -> Tensor:
+        """By how many standard deviations each sequence's squared residuals exceed their expectation."""
+        readings, shocks = self.readings.residual(), self.q * self.multiplier
+        squares = readings.square().sum((1, 2)) + shocks.square().sum((1, 2))
+        count = self.batch.mask.sum((1, 2)).clamp(min=1)
+        return (squares - count) / (2 * count).sqrt()
+
     @cached_property
     @torch.no_grad()
     def evidence(self) -> Tensor:

@@ -10,6 +10,7 @@ from pyro.optim import ClippedAdam
 from scipy import signal
 
 import pyro_daoden as dd
+from pyro_daoden.guides import laplace
 from pyro_daoden.inference.refinement import problem, procedure, selection
 from pyro_daoden.model.parameters import OBS_NOISE
 
@@ -169,6 +170,22 @@ def test_an_own_loop_finds_them_too_and_stays_as_it_was(lorenz, refine):
     assert_is_lorenz(result.equations(sparse=True).table)
     assert result.refined == refine and not lorenz.refined
     torch.testing.assert_close((lorenz.model.state_dict(), lorenz.guide.state_dict()), before, atol=0, rtol=0)
+
+
+def test_a_guide_on_the_wrong_lobe_misleads_neither_refinement_nor_reconstruction(lorenz, monkeypatch):
+    refined, paths = lorenz.refine(), laplace.starting_paths
+    expected = refined.reconstruct(lorenz.data).mean("draw")
+
+    def mirrored(start, bound, batch, draw=False):
+        z = paths(start, bound, batch, draw)
+        if start is not None:
+            z[:4] = bound.standard(bound.natural(z[:4]) * torch.tensor([-1, -1, 1]))
+        return z
+
+    for module in (laplace, problem):
+        monkeypatch.setattr(module, "starting_paths", mirrored)
+    assert abs(refined.reconstruct(lorenz.data).mean("draw") - expected).max() < 1
+    assert_is_lorenz(refined.equations(sparse=True).table)
 
 
 def test_refine_needs_the_data(lorenz):

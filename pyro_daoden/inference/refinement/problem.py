@@ -12,7 +12,7 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import BiLSTMGuide
-from ...guides.laplace import amortised, starting_paths
+from ...guides.laplace import BETTER_MODE, amortised, recover_lost, starting_paths
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
@@ -31,7 +31,6 @@ _FEWEST_STEPS = 300  # are used whatever they cost
 _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
 _START_ITERATIONS = 12  # Newton's passes carry on from there
 _RESTARTS, _RESTARTED_SHARE = 3, 1 / 8  # the smoother loses few sequences, and they fit worst
-_BETTER_MODE = 0.5  # nats; less is the same mode found again
 
 
 def obstacle(bound: BoundModel) -> str | None:
@@ -113,11 +112,19 @@ class Problem:
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)
-        return Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick)
+        return self._recovered(Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick))
+
+    def _recovered(self, estimate: Estimate) -> Estimate:
+        if self.start is None:  # the smoother started from the data already
+            return estimate
+        at = estimate.evaluation
+        z = recover_lost(estimate.bound, estimate.likelihood.batch, at.z, at.evidence, at.misfit)
+        return estimate if torch.equal(z, at.z) else estimate.at(estimate.parameters, z)
 
     @torch.no_grad()
     def restart_lost(self, estimate: Estimate, data: Observations) -> Estimate:
         """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
+        estimate = self._recovered(estimate)
         evaluation = estimate.evaluation
         count = max(1, int(_RESTARTED_SHARE * len(data)))
         rows = evaluation.misfit.topk(count).indices.sort().values
@@ -132,6 +139,6 @@ class Problem:
             start = torch.cat([start, start[:, -1:].expand(-1, batch.steps - start.shape[1], -1)], 1)
             found = smooth(estimate.bound, batch, start, CLOSE_START * 3**attempt)
             evidence = Linearised(estimate.bound, batch, found).evidence
-            better = evidence > best + _BETTER_MODE
+            better = evidence > best + BETTER_MODE
             z[rows[better]], best = found[better], torch.maximum(best, evidence)
         return estimate if torch.equal(z, evaluation.z) else estimate.at(estimate.parameters, z)

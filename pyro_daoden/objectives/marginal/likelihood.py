@@ -27,7 +27,7 @@ class Evaluation(NamedTuple):
         z: the standardised modes, where the next evaluation starts.
         evidence: log p(x | θ) of each sequence.
         value: the same, or its maximum over z_0 if that is how the likelihood treats z_0.
-        misfit: by how many standard deviations each sequence's squared residuals exceed their expectation.
+        misfit: each sequence's `Linearised.misfit`.
         gradient: of the sum of `value`.
         restriction: see `MarginalLikelihood`.
     """
@@ -69,7 +69,7 @@ class MarginalLikelihood:
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
             found = system.z + system.delta * close
-            per_sequence.append((found, system.evidence, self._value(system), _misfit(system)))
+            per_sequence.append((found, system.evidence, self._value(system), system.misfit))
             terms = [*self._gradients(system, parameters), *curvature(system, parameters, by_obs_noise)]
             sums = [total + term for total, term in zip(sums, terms)] if sums else terms
         modes, evidence, value, misfit = map(torch.cat, zip(*per_sequence))
@@ -95,10 +95,3 @@ class MarginalLikelihood:
         if self.given_first and len(noise):
             restriction[noise] = gradient.of_first_volume()[noise]
         return gradient.total(self.given_first, _ADJOINT_TOLERANCE * self.tolerance), restriction
-
-
-def _misfit(system: Linearised) -> Tensor:
-    readings, shocks = system.readings.residual(), system.q * system.multiplier
-    squares = readings.square().sum((1, 2)) + shocks.square().sum((1, 2))
-    count = system.batch.mask.sum((1, 2)).clamp(min=1)
-    return (squares - count) / (2 * count).sqrt()
