@@ -15,9 +15,10 @@ from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
-from .flow import Tape, flow, flow_jacobians, repeatable_flow
+from .flow import Tape, flow, repeatable_flow
 from .heads import heads
 from .inputs import blur, features
+from .jacobians import flow_jacobian, flow_slopes
 from .mixture import mixture_log_prob
 from .recurrence import PER_STEP, recurrence
 from .smc import LinearReadings, ancestors
@@ -39,7 +40,8 @@ __all__ = [
     "encode",
     "features",
     "flow",
-    "flow_jacobians",
+    "flow_jacobian",
+    "flow_slopes",
     "gaussian_log_prob",
     "heads",
     "kalman",

@@ -1,4 +1,4 @@
-"""The RK4 flow of a field that has a tape, with its adjoint and its Jacobians."""
+"""The RK4 flow of a field that has a tape, with its adjoint."""
 
 from __future__ import annotations
 
@@ -21,11 +21,12 @@ class Tape(NamedTuple):
     """A field as a list of products, which the kernels run without compiling anything for it.
 
     `tables` are the `slot`, `term`, `left` and `right` of `compiled.polynomial.Polynomial`, which also
-    explains `shift`, `gain` and `rate`. Gradients go to `coefficients`. RK4 steps are at most `max_step`.
+    explains `shift`, `gain` and `rate`. `derivative` has those of `compiled.tangents.Derivative`. Gradients go to `coefficients`. RK4 steps are at most `max_step`.
     """
 
     coefficients: Tensor
     tables: tuple[np.ndarray, ...]
+    derivative: tuple[np.ndarray, ...]
     shift: Tensor
     gain: Tensor
     rate: Tensor
@@ -72,9 +73,9 @@ class Integration(NamedTuple):
         """Roughly the cost of one forecast, in the multiplications of a matrix product."""
         return 8 * self.field.term.size * len(self.work.steps) + 200 * len(self.field.rate)
 
-    def fresh(self) -> Integration:
+    def fresh(self, sources: bool = False) -> Integration:
         """The same with zeroed buffers."""
-        return self._replace(work=make_scratch(self.field, self.intervals))
+        return self._replace(work=make_scratch(self.field, self.intervals, sources))
 
     def reset(self) -> Integration:
         """The same buffers, ready for an adjoint pass."""
@@ -82,7 +83,7 @@ class Integration(NamedTuple):
         return self
 
 
-def _check_states(tape: Tape, z: Tensor, span: Span) -> None:
+def check_states(tape: Tape, z: Tensor, span: Span) -> None:
     """Leading dimensions of `z` share the span, and so do those where the span has a leading 1."""
     points = list(span.dt.shape[:-1])
     while points and points[0] == 1:
@@ -90,14 +91,12 @@ def _check_states(tape: Tape, z: Tensor, span: Span) -> None:
     expect(f"the states of a field on {len(tape.rate)}", z, [*points, len(tape.rate)], leading=True)
 
 
-def _at_points(
-    kernel: Any, integration: Integration, passes: int, z: np.ndarray, *arrays: np.ndarray
-) -> list[Scratch]:
-    """Run a kernel that integrates each point `passes` times. Returns the buffers of each thread."""
+def _carry(integration: Integration, passes: int, z: np.ndarray, *arrays: np.ndarray) -> list[Scratch]:
+    """Run the kernel, which integrates each point `passes` times. Returns the buffers of each thread."""
 
     def share(start: int, stop: int) -> Scratch:
         own = integration.fresh() if start else integration
-        kernel(*own, np.zeros((2, LANES), np.int64), start, stop, z, *arrays)
+        compiled.carry(*own, np.zeros((2, LANES), np.int64), start, stop, z, *arrays)
         return own.work
 
     return threads.run(share, threads.shares(len(z), len(z) * passes * integration.work_per_point, LANES))
@@ -109,7 +108,7 @@ class _Flow(torch.autograd.Function):
     def forward(ctx: Any, z: Tensor, coefficients: Tensor, integration: Integration) -> Tensor:
         z = z.contiguous()
         out, flat = torch.zeros_like(z), array(z, -1, z.shape[-1])
-        _at_points(compiled.carry, integration, 1, flat, flat[:0], array(out, *flat.shape))
+        _carry(integration, 1, flat, flat[:0], array(out, *flat.shape))
         ctx.save_for_backward(z)
         ctx.integration, ctx.shape = integration, coefficients.shape
         return out
@@ -119,14 +118,14 @@ class _Flow(torch.autograd.Function):
         (z,) = ctx.saved_tensors
         grad = torch.zeros_like(z)
         flat = (array(x, -1, z.shape[-1]) for x in (z, seed, grad))
-        works = _at_points(compiled.carry, ctx.integration.reset(), 3, *flat)
+        works = _carry(ctx.integration.reset(), 3, *flat)
         by_coefficient = sum(work.coefficient_grad.sum(1) for work in works)
         return grad, torch.from_numpy(by_coefficient).reshape(ctx.shape), None
 
 
 def flow(tape: Tape, z: Tensor, span: Span) -> Tensor:
     """F(z). The trailing batch dimensions of `z` are those of `span`."""
-    _check_states(tape, z, span)
+    check_states(tape, z, span)
     return _Flow.apply(z, tape.coefficients, Integration.of(tape, span))
 
 
@@ -135,22 +134,9 @@ def repeatable_flow(tape: Tape, span: Span) -> Callable[[Tensor], Tensor]:
     integration, index = Integration.of(tape, span), np.zeros((2, LANES), np.int64)
 
     def advance(z: Tensor) -> Tensor:
-        _check_states(tape, z, span)
+        check_states(tape, z, span)
         out, flat = np.zeros(z.shape, integration.field.rate.dtype), array(z, -1, z.shape[-1])
         compiled.carry(*integration, index, 0, len(flat), flat, flat[:0], out.reshape(flat.shape))
         return torch.from_numpy(out)
 
     return advance
-
-
-def flow_jacobians(
-    tape: Tape, z: Tensor, span: Span, with_coefficients: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """F(z), ∂F/∂z and ∂F/∂coefficients; the last has no columns unless asked for."""
-    _check_states(tape, z, span)
-    states, columns = z.shape[-1], tape.coefficients.numel() * with_coefficients
-    out, by_state, by_coefficient = (z.new_zeros((*z.shape, *tail)) for tail in ((), (states,), (columns,)))
-    flat = array(z, -1, states), array(out, -1, states), array(by_state, -1, states)
-    slopes = array(by_coefficient, z.numel(), columns)
-    _at_points(compiled.jacobians, Integration.of(tape, span), 1 + states, *flat, slopes)
-    return out, by_state, by_coefficient

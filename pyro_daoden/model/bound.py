@@ -195,10 +195,10 @@ class BoundModel:
 
     def jacobians(self, z: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """`standard_forecast`, and its Jacobian by the state."""
-        tape = self.kernel_tape(standard=True)
+        tape = self.kernel_tape(standard=True) if z.numel() else None
         if tape is None:
             return value_and_jacobian(lambda x: self.standard_forecast(x, span), z)
-        return kernels.flow_jacobians(tape, z, span, False)[:2]
+        return kernels.flow_jacobian(tape, z, span)
 
     def noise_std(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
         """The standard deviation of each step around its `forecast`."""

@@ -136,6 +136,8 @@ class PolynomialField(_ScaledField):
         ]
         self.coefficients = nn.Parameter(self.loc.new_zeros(state_dim if radius is None else 1, count))
         self._index()
+        #: `reads`, `raised` and `power` of the kernels' `Derivative`.
+        self.derivative = self._derivative()
 
     def inputs(self, state: int) -> list[int]:
         """The variables that the equation of `state` reads."""
@@ -169,10 +171,19 @@ class PolynomialField(_ScaledField):
         ]
         self.register_buffer("factors", torch.tensor(padded), persistent=False)
 
+    def _derivative(self) -> tuple[np.ndarray, ...]:
+        width = len(self.inputs(0)) - self.control_dim
+        column = {monomial: j for j, monomial in enumerate(self.monomials)}
+        lower = [monomial for monomial in self.monomials if len(monomial) < self.degree]
+        reads = [self.inputs(i)[:width] for i in range(self.state_dim)]
+        raised = [[column[tuple(sorted((*monomial, m)))] for monomial in lower] for m in range(width)]
+        power = [[monomial.count(m) + 1 for monomial in lower] for m in range(width)]
+        return tuple(np.array(table, dtype=np.uint32) for table in (reads, raised, power))
+
     def tape(self) -> Tape | None:
         if not inherits(self, PolynomialField, "forward"):
             return None
-        return Tape(self.coefficients, self.tables, self.loc, 1 / self.scale, self._rate())
+        return Tape(self.coefficients, self.tables, self.derivative, self.loc, 1 / self.scale, self._rate())
 
     def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
         variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)

@@ -231,7 +231,7 @@ class Parameters:
             return z.new_zeros((*z.shape, 0))
         tape = self.bound.kernel_tape(standard=True)
         if tape is not None and [entry.transform for entry in self.entries] == [identity_transform]:
-            return kernels.flow_jacobians(tape, z, span, True)[2]
+            return kernels.flow_slopes(tape, z, span)
         return self.slopes(lambda bound: bound.standard_forecast(z, span))
 
     def log_prior(self, vector: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ FIELDS = {
     "scalar": {"state_dim": 1, "degree": 1},
     "cubic": {"state_dim": 2, "degree": 3},
     "ring": {"state_dim": 6, "radius": 2},
+    "wide ring": {"state_dim": 19, "radius": 1},
     "controls": {"state_dim": 2, "control_dim": 2},
     "driven ring": {"state_dim": 4, "radius": 1, "control_dim": 1},
 }
@@ -79,14 +80,26 @@ def test_jacobians_in_a_standardised_frame(kind):
     z, span = random_points(field, 17)
     loc, scale = torch.randn_like(z[0]) / 2, 0.5 + torch.rand_like(z[0])
     tape = field.tape()._replace(max_step=0.11).standardised(loc, scale)
-    end, by_state, by_coefficient = kernels.flow_jacobians(tape, z.detach(), span, True)
+    end, by_state = kernels.flow_jacobian(tape, z, span)
+    by_coefficient = kernels.flow_slopes(tape, z, span)
     expected = (rk4(field, loc + scale * z, span, 0.11) - loc) / scale
     assert_close(end, expected)
     for seed in torch.randn(2, *z.shape).double():
         grads = torch.autograd.grad(expected, (z, field.coefficients), seed, retain_graph=True)
         assert_close(torch.einsum("ri,rij->rj", seed, by_state), grads[0])
         assert_close(torch.einsum("ri,rij->j", seed, by_coefficient), grads[1].flatten())
-    assert_close(kernels.flow_jacobians(tape, z.detach(), span, False)[:2], (end, by_state))
+
+
+@pytest.mark.parametrize("kind", FIELDS)
+def test_jacobian_has_the_gradient_of_double_backward(kind):
+    field = random_field(kind)
+    z, span = random_points(field, 17)
+    end = rk4(field, z, span, 0.11)
+    rows = [torch.autograd.grad(column.sum(), z, create_graph=True)[0] for column in end.unbind(-1)]
+    ours = kernels.flow_jacobian(field.tape()._replace(max_step=0.11), z, span)
+    seeds = [torch.randn_like(each) for each in ours]
+    pairs = ours, (end, torch.stack(rows, -2))
+    assert_close(*(torch.autograd.grad(pair, (z, field.coefficients), seeds) for pair in pairs))
 
 
 @pytest.mark.parametrize("integrate", [flow, rk4])

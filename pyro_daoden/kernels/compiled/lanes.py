@@ -116,12 +116,16 @@ def _root(typer: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _is_zero(typer: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.fcmp_unordered("!=", args[0], ir.Constant(args[0].type, None))
-        return builder.icmp_unsigned("==", builder.bitcast(flags, ir.IntType(LANES)), ir.IntType(LANES)(0))
+def _across(typer: Any, value: Any) -> Any:
+    """The sum of the lanes."""
 
-    return types.boolean(value), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name, number = f"llvm.vector.reduce.fadd.v{LANES}f{value.dtype.bitwidth}", args[0].type.element
+        kind = ir.FunctionType(number, [number, args[0].type])
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [number(-0.0), args[0]], fastmath=("reassoc",))
+
+    return value.dtype(value), emit
 
 
 # Kernels call these without the typing context that their Python signatures show.
@@ -130,7 +134,7 @@ entry: Any = _entry
 store: Any = _store
 if_positive: Any = _if_positive
 root: Any = _root
-is_zero: Any = _is_zero
+across: Any = _across
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import helper, inlined
-from .lanes import LANES, is_zero, load, scratch, store
+from .lanes import LANES, load, scratch, store
 
 REACH = (0.0, 0.5, 0.5, 1.0, 0.0)
 WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
@@ -39,7 +39,10 @@ class Intervals(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Buffers of one block. `tape` keeps each stage's monomials, and `steps` each h, for the adjoint."""
+    """Buffers of one block. `tape` keeps each stage's monomials, and `steps` each h, for the adjoint.
+
+    `sources`, if it has rows, holds gradients that reach each stage's point by another way than its slope.
+    """
 
     state: np.ndarray
     point: np.ndarray
@@ -49,14 +52,15 @@ class Scratch(NamedTuple):
     steps: np.ndarray
     monomial_grad: np.ndarray
     coefficient_grad: np.ndarray
+    sources: np.ndarray
 
 
-def make_scratch(field: Polynomial, intervals: Intervals) -> Scratch:
+def make_scratch(field: Polynomial, intervals: Intervals, sources: bool = False) -> Scratch:
     """Buffers that fit the longest forecast."""
     states, monomials = len(field.rate), len(field.left)
     steps = int(intervals.substeps.max(0, initial=0).sum())
     sizes = states, len(field.shift), states, states, 4 * steps * monomials, steps, monomials
-    return Scratch(*scratch((*sizes, len(field.coefficient)), field.rate.dtype))
+    return Scratch(*scratch((*sizes, len(field.coefficient), 4 * steps * states * sources), field.rate.dtype))
 
 
 @inlined
@@ -75,6 +79,18 @@ def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
 
 
 @inlined
+def monomials_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
+    """From the gradient in `monomial_grad`, which is used up, to that in `point`."""
+    tape, grad = work.tape, work.monomial_grad
+    for k in range(len(grad) - 1, len(field.shift), -1):
+        a, b, seed = field.left[k], field.right[k], load(grad, k)
+        store(grad, a, load(grad, a) + seed * load(tape, base + b))
+        store(grad, b, load(grad, b) + seed * load(tape, base + a))
+    for j in range(len(field.rate)):
+        store(work.point, j, load(grad, 1 + j) * field.gain[j])
+
+
+@inlined
 def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
     """From the gradient in `slope` to those in `point` and `coefficient_grad`."""
     tape, grad, sums = work.tape, work.monomial_grad, work.coefficient_grad
@@ -82,18 +98,11 @@ def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
         store(grad, k, 0.0)
     for i in range(len(field.rate)):
         seed = load(work.slope, i) * field.rate[i]
-        if is_zero(seed):  # most rows of a local field's Jacobian
-            continue
         for j in range(field.term.shape[1]):
             k, slot = field.term[i, j], field.slot[i, j]
             store(sums, slot, load(sums, slot) + seed * load(tape, base + k))
             store(grad, k, load(grad, k) + seed * field.coefficient[slot])
-    for k in range(len(grad) - 1, len(field.shift), -1):
-        a, b, seed = field.left[k], field.right[k], load(grad, k)
-        store(grad, a, load(grad, a) + seed * load(tape, base + b))
-        store(grad, b, load(grad, b) + seed * load(tape, base + a))
-    for j in range(len(field.rate)):
-        store(work.point, j, load(grad, 1 + j) * field.gain[j])
+    monomials_adjoint(field, work, base)
 
 
 @helper
@@ -143,4 +152,7 @@ def retreat(field: Polynomial, work: Scratch, taken: int) -> None:
                 store(work.slope, i, h * seed)
             _evaluate_adjoint(field, work, (4 * step + stage) * len(field.left))
             for i in range(states):
+                if len(work.sources):
+                    source = load(work.sources, (4 * step + stage) * states + i)
+                    store(work.point, i, load(work.point, i) + source)
                 store(work.state, i, load(work.state, i) + load(work.point, i))

@@ -12,7 +12,7 @@ This form stays well conditioned as q shrinks. The gradient has three parts:
    solve gives this for all parameters at once.
 
 Each part is written as a scalar whose autograd gradient is the part. The kernels have first derivatives only,
-so derivatives along the state are differences inside those scalars.
+so the derivative along the adjoint is a difference inside those scalars.
 """
 
 from __future__ import annotations
@@ -77,9 +77,7 @@ class Gradient:
     def _volume_of_flow(self, bound: BoundModel, z: Tensor, covariance: Tensor) -> Tensor:
         """Changes like ½ log det H under a change of the flow's Jacobians: Σ tr(weightsᵀ J)."""
         weights = self.system.factors.ahead @ self.system.jacobian @ covariance[:, :-1]
-        nudges = NUDGE * torch.eye(z.shape[-1] + 1, z.shape[-1]).to(z)  # the last one is none
-        seeds = torch.cat([weights.permute(3, 0, 1, 2), -weights.sum(-1)[None]]) / NUDGE
-        return (seeds * bound.standard_forecast(self._before(z) + nudges[:, None, None], self.span)).sum()
+        return (weights * bound.jacobians(self._before(z), self.span)[1]).sum()
 
     def _along(self, bound: BoundModel, z: Tensor, direction: Tensor) -> Tensor:
         """The derivative of `_pull` along `direction`."""

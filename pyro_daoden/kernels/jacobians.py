@@ -1,0 +1,69 @@
+"""The Jacobians of the RK4 flow of a field that has a tape."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.span import Span
+from . import threads
+from .compiled import tangents as compiled
+from .compiled.lanes import LANES
+from .door import array, expect, first_order
+from .flow import Integration, Tape, check_states
+
+
+def _run(kernel: Any, tape: Tape, integration: Integration, z: Tensor, *arguments: Any) -> np.ndarray:
+    """Run a kernel at all points. Returns what it added to the coefficients' gradient."""
+    derivative, points = compiled.Derivative(*tape.derivative), array(z, -1, z.shape[-1])
+    expect("the states that the equations read", derivative.reads, [z.shape[-1], len(derivative.raised)])
+
+    def share(start: int, stop: int) -> list[np.ndarray]:
+        own, index = integration.fresh(sources=True), np.zeros((2, LANES), np.int64)
+        tangents = compiled.make_tangents(derivative, own.work)
+        kernel(*own, index, start, stop, points, derivative, tangents, *arguments)
+        return [own.work.coefficient_grad.sum(1)]
+
+    work = points.size * integration.work_per_point
+    return threads.total(share, threads.shares(len(points), work, LANES))[0]
+
+
+def _columns(tape: Tape, integration: Integration, z: Tensor, by_coefficient: bool) -> tuple[Tensor, Tensor]:
+    states = z.shape[-1]
+    columns = tape.coefficients.numel() if by_coefficient else states
+    forecast, out = z.new_zeros(z.shape), z.new_empty((*z.shape, columns))
+    results = array(forecast, -1, states), array(out, -1, states, columns)
+    _run(compiled.jacobian, tape, integration, z, by_coefficient, *results)
+    return forecast, out
+
+
+@first_order
+class _Jacobian(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, _: Tensor, tape: Tape, span: Span) -> tuple[Tensor, Tensor]:
+        ctx.save_for_backward(z)
+        ctx.tape, ctx.integration = tape, Integration.of(tape, span)
+        return _columns(tape, ctx.integration, z, by_coefficient=False)
+
+    @staticmethod
+    def backward(ctx: Any, forecast_seed: Tensor, seed: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        (z,) = ctx.saved_tensors
+        grad, states = z.new_zeros(z.shape), z.shape[-1]
+        flat = array(forecast_seed, -1, states), array(seed, -1, states, states), array(grad, -1, states)
+        by_coefficient = _run(compiled.jacobian_adjoint, ctx.tape, ctx.integration, z, *flat)
+        return grad, torch.from_numpy(by_coefficient).reshape(ctx.tape.coefficients.shape), None, None
+
+
+def flow_jacobian(tape: Tape, z: Tensor, span: Span) -> tuple[Tensor, Tensor]:
+    """F(z) and ∂F/∂z. Both are differentiable."""
+    check_states(tape, z, span)
+    return _Jacobian.apply(z, tape.coefficients, tape, span)
+
+
+def flow_slopes(tape: Tape, z: Tensor, span: Span) -> Tensor:
+    """∂F/∂coefficients."""
+    check_states(tape, z, span)
+    return _columns(tape, Integration.of(tape, span), z, by_coefficient=True)[1]
