@@ -13,7 +13,7 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
-from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, smooth
+from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
 from . import inputs
 from .analysis import Analysis
 from .base import Guide
@@ -23,7 +23,6 @@ from .proposal import Gaussian, Proposal
 _RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
 _LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
-BETTER_MODE = 0.5  # nats; less is the same mode found again
 
 
 @torch.no_grad()
@@ -47,15 +46,11 @@ def recover_lost(bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, m
 
     A guide can be sure of a wrong path, such as the other lobe of an attractor. Then all its draws lead there.
     """
-    z = z.clone()
-    for rows in chunks(batch, len(bound.loc)):
-        lost = rows[misfit[rows] > _LOST]
-        if len(lost):
-            part = batch.select(lost)
-            found = smooth(bound, part, starting_paths(None, bound, part), ROUGH_START)
-            better = Linearised(bound, part, found).evidence > evidence[lost] + BETTER_MODE
-            z[lost[better]] = found[better]
-    return z
+    lost = (misfit > _LOST).nonzero()[:, 0]
+    if not len(lost):
+        return z
+    starts = starting_paths(None, bound, batch.select(lost))
+    return better_modes(bound, batch, z, evidence, lost, starts, ROUGH_START)[0]
 
 
 class LaplaceGuide(Guide):
@@ -111,7 +106,7 @@ class LaplaceGuide(Guide):
                 )
                 if start is not None:
                     found = recover_lost(double, part, system.z, system.evidence, system.misfit)
-                    system = system if torch.equal(found, system.z) else Linearised(double, part, found)
+                    system = system if found is system.z else Linearised(double, part, found)
             if not system.evidence.isfinite().all():
                 raise FloatingPointError(
                     f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "

@@ -87,7 +87,7 @@ def _close(ours: Any, theirs: Any) -> bool:
 
 def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[str, Any]) -> list[str]:
     """In what the run behind `checkpoint` differs from this one."""
-    stored = checkpoint["identity"]
+    stored = {"steps": identity["steps"]} | checkpoint["identity"]  # an older run goes on to its own end
     if _BEHAVIOUR in stored:
         same = {_BEHAVIOUR: _close(identity[_BEHAVIOUR], stored[_BEHAVIOUR])}
     else:  # format 1 recorded less, but holds the emission's fixed values

@@ -34,6 +34,7 @@ from .em import ExpectationMaximisation
 from .loop import Loop
 from .processes import Processes
 from .refinement import procedure
+from .refinement.problem import obstacle
 from .svi import Schedule, Variational
 
 METHODS = ("full", "map", "determ", "enks")
@@ -144,6 +145,21 @@ def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None)
     return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto)
 
 
+def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) -> int:
+    # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
+    brief, ring = settings.refining or settings.method != "full", _is_ring(model)
+    return settings.steps or plan.steps(data, brief, ring and settings.method != "determ")
+
+
+def _only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
+    """Whether refinement is sure to follow, and to refit at little cost all that training learns."""
+    if settings.steps or not settings.refining:
+        return False
+    bound = guide.central()
+    seen = bound.observation.channelwise and len(bound.loc) == len(bound.units.channel_names)
+    return seen and bound.tape is not None and obstacle(bound) is None
+
+
 def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Processes) -> Loop:
     """Stage 3: EM or SVI, on windows of the data."""
     model, length = guide.model, _window_length(data, guide.model)
@@ -152,10 +168,12 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         return ExpectationMaximisation(model, guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed)
     train, held_out = plan.split(data, settings.seed)
     pieces, checks = plan.windows(train, length), held_out and held_out.windows(length or held_out.shape[1])
-    # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
-    determ, brief = settings.method == "determ", settings.refining or settings.method != "full"
-    steps = settings.steps or plan.steps(data, brief, _is_ring(model) and not determ)
-    anneal = (steps // 6 if determ else 0) if settings.anneal is None else settings.anneal
+    steps = _most_steps(data, model, settings)
+    anneal = (
+        (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
+    )
+    if settings.method == "full" and _only_finds_the_basin(guide, settings):
+        steps = max(round(steps * plan.START_SHARE), anneal)
     batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
     schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
     objective = settings.loss(path_derivative=not settings.refining)
@@ -166,13 +184,14 @@ def _identity(
     loop: Loop, guide: Guide, data: Observations, settings: Settings, options: dict[str, Any]
 ) -> dict[str, Any]:
     steps, anneal = (
-        (loop.schedule.steps, loop.schedule.anneal)
+        (_most_steps(data, guide.model, settings), loop.schedule.anneal)
         if isinstance(loop, Variational)
         else (settings.steps, settings.anneal)
     )
     schedule = [steps, settings.seed, settings.batch_size, settings.lr, settings.max_n_step, anneal or 0]
     described = identity.of_data(data) | identity.of_objective(settings.method, settings.loss())
-    return described | {"schedule": schedule} | identity.of_model(loop.modules, guide.model, options)
+    described |= {"schedule": schedule, "steps": loop.state["end"]}
+    return described | identity.of_model(loop.modules, guide.model, options)
 
 
 def train(

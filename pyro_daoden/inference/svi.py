@@ -67,9 +67,8 @@ class Variational(Loop):
             guide(train[:1])  # an autoguide makes its parameters on the first call
         self.parameters = [p for p in self.modules.parameters() if p.requires_grad]
         self.modules.zero_grad()  # a user's module may come with gradients
-        for (
-            parameter
-        ) in self.parameters:  # the fused Adam pairs a parameter with its gradient by memory order
+        # The fused Adam pairs a parameter with its gradient by memory order.
+        for parameter in self.parameters:
             parameter.data = parameter.data.contiguous()
         self.optimiser = Adam(self.parameters)
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from ..model.batch import Batch
+from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from .linear import Linearised
 
@@ -20,8 +20,10 @@ TOLERANCE = 1e-3  # standard deviations; well below any posterior's width
 #: The process noise that `smooth` begins with: about the error of interpolated data, and of a trained guide.
 ROUGH_START, CLOSE_START = 0.3, 0.03
 _LONGEST_STEP = 0.5  # standard deviations, over which a smooth field is still near its tangent
+WITHIN_REACH = 0.1  # standard deviations; after a step this short, the next one all but ends at the mode
 _REACH = 12  # damping spreads this many steps to each side, so that it opens no gap in the dynamics
 _MOST_DAMPING = 16  # more would stall a sequence for good
+_BETTER_MODE = 0.5  # nats; less is the same mode found again
 _MARGIN = 1e-4  # keeps z_0 inside its prior's support, and the differences around it too
 
 
@@ -77,13 +79,34 @@ def mode(bound: BoundModel, batch: Batch, z: Tensor, iterations: int, tolerance:
     )
 
 
-def smooth(bound: BoundModel, batch: Batch, z: Tensor, noise: float, iterations: int = 25) -> Tensor:
+def smooth(
+    bound: BoundModel,
+    batch: Batch,
+    z: Tensor,
+    noise: float,
+    iterations: int = 25,
+    tolerance: float = TOLERANCE,
+) -> Tensor:
     """The mode, reached by lowering the process noise from `noise` to the model's.
 
     With much noise the cost has few local minima, and each level starts the next within reach.
     """
     own = float(bound.noise_level(batch.span(1)).detach().median()) if batch.steps > 1 else noise
     while noise > 1.5 * own:
-        z = converge(bound, batch, z, iterations // 3, noise, max(TOLERANCE, noise))
+        z = converge(bound, batch, z, iterations // 3, noise, max(WITHIN_REACH, noise))
         noise /= 3
-    return converge(bound, batch, z, iterations)
+    return converge(bound, batch, z, iterations, tolerance=tolerance)
+
+
+def better_modes(
+    bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, rows: Tensor, starts: Tensor, noise: float
+) -> tuple[Tensor, Tensor]:
+    """The modes `z` and their `evidence`, with those of `rows` replaced where `starts` lead to better ones."""
+    for chunk in chunks(batch.select(rows), z.shape[-1]):
+        part, own = batch.select(rows[chunk]), rows[chunk]
+        other = Linearised(bound, part, smooth(bound, part, starts[chunk], noise))
+        better = other.evidence > evidence[own] + _BETTER_MODE
+        if better.any():
+            z = z.index_copy(0, own[better], other.z[better])
+            evidence = evidence.index_copy(0, own[better], other.evidence[better])
+    return z, evidence

@@ -57,9 +57,8 @@ def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None
     sd = covariance.diagonal().sqrt().clamp(min=1e-12)  # a point estimate has none
     lower = sd[:, None] * torch.linalg.cholesky((covariance / sd / sd[:, None]).fill_diagonal_(1 + 1e-9))
     auto = AutoMultivariateNormal(model.priors)
-    with (
-        pyro.get_param_store().scope()
-    ):  # until a guide names it, it shares its entries with any of its class
+    # Until a guide names it, it shares its entries with any of its class.
+    with pyro.get_param_store().scope():
         auto()  # it makes its parameters on the first call
         auto.loc.copy_(loc)
         auto.scale = lower.diagonal().to(auto.loc)
@@ -77,9 +76,8 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     model.load_state_dict(bound.model.state_dict())
     if start is None:
         return LaplaceGuide(model, parameter_guide=auto)
-    if (
-        noise is not None and before is not None
-    ):  # the network's gains follow the noise, and would drop with it
+    # The network's gains follow the noise, and would drop with it.
+    if noise is not None and before is not None:
         start.correction *= before / noise.level()
     if auto is not None:
         start.withdraw()

@@ -17,7 +17,8 @@ _TRIMMED = 0.05  # of the pieces on each side; the smoother loses fewer
 _HOPELESS = 1e6  # nats, in place of the difference where one model overflowed
 
 
-def _winsorised(gains: Tensor | np.ndarray) -> np.ndarray:
+def winsorised(gains: Tensor | np.ndarray) -> np.ndarray:
+    """`gains` in order, with the extreme ones drawn in to the rest."""
     ordered = np.sort(np.nan_to_num(np.asarray(gains), posinf=_HOPELESS, neginf=-_HOPELESS))
     cut = int(_TRIMMED * len(ordered))
     return ordered.clip(ordered[cut], ordered[-1 - cut])
@@ -30,12 +31,12 @@ def chance_gain(parameters: float) -> float:
 
 def exceeds_chance(gains: Tensor | np.ndarray, parameters: float, price: float = 0.0) -> bool:
     """The likelihood-ratio test: whether `gains`, less a `price`, exceed what further `parameters` fit by chance."""
-    return bool(_winsorised(gains).sum() - price > chance_gain(max(parameters, 1.0)))
+    return bool(winsorised(gains).sum() - price > chance_gain(max(parameters, 1.0)))
 
 
 def clearly_positive(gains: Tensor | np.ndarray, sampled: np.ndarray, price: float) -> bool:
     """Whether `gains` and `sampled` gains together exceed a `price`, beyond chance and the latter's scatter."""
-    sampled = _winsorised(sampled)
+    sampled = winsorised(sampled)
     error = sampled.std(ddof=1) * math.sqrt(len(sampled)) if len(sampled) > 1 else 0.0
-    total = _winsorised(gains).sum() + sampled.sum() - price - special.ndtri(1 - LEVEL) * error
+    total = winsorised(gains).sum() + sampled.sum() - price - special.ndtri(1 - LEVEL) * error
     return bool(total > chance_gain(1))

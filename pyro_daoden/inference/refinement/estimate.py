@@ -51,6 +51,7 @@ class Estimate:
         widths: of each group's prior; 1 where there is no entry.
         held: the groups whose width is not fitted.
         basis: if given, θ moves in the span of its columns only.
+        slack: what the evaluation's gradient was allowed; see `MarginalLikelihood`.
         converged: whether Newton's method ended here because nothing was left to gain.
         tick: called for each pass over the data.
     """
@@ -61,6 +62,7 @@ class Estimate:
     widths: dict[Group, float] = field(default_factory=dict)
     held: frozenset[Group] = frozenset()
     basis: Tensor | None = None
+    slack: float = 0.0
     converged: bool = False
     tick: Callable[[], object] = lambda: None
 
@@ -69,13 +71,15 @@ class Estimate:
         """The model at θ."""
         return self.parameters.bound
 
-    def at(self, parameters: Parameters, z: Tensor | None = None, iterations: int = 20) -> Estimate:
+    def at(
+        self, parameters: Parameters, z: Tensor | None = None, iterations: int = 20, slack: float = 0.0
+    ) -> Estimate:
         """With other `parameters`, or other values. The smoother starts from `z`, by default the present modes."""
         self.tick()
-        evaluation = self.likelihood(parameters, self.evaluation.z if z is None else z, iterations)
+        evaluation = self.likelihood(parameters, self.evaluation.z if z is None else z, iterations, slack)
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
-        return replace(self, parameters=parameters, evaluation=evaluation, converged=False)
+        return replace(self, parameters=parameters, evaluation=evaluation, slack=slack, converged=False)
 
     @cached_property
     def members(self) -> dict[Group, Tensor]:

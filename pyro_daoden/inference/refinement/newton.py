@@ -7,27 +7,32 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...model.parameters import PROCESS_NOISE
 from .estimate import Estimate
 
 TOLERANCE = 0.05  # nats left to gain: then no parameter is more than a third of a standard deviation off
 ROUGH_TOLERANCE = 0.5  # for a stage that only prepares the next
 _LONGEST_MOVE = 0.25  # of the states, in standard deviations; within it, the smoother keeps its modes
+LONGEST_FALL = 1.2  # of a log noise level at a time, so that the smoother keeps its modes
 _VALUE_ERROR = 3.0  # nats: the smoother's tolerance, and a sequence that changes its mode, can cost this much
 _STALLED = 4  # steps in a row that gain less than the tolerance: the value is too rough to go on
 _MOST_CAUTION = 1_000.0  # where a thousandth of Newton's step still fails, the smoother is at fault
 _SMOOTHER_ITERATIONS = 8  # a step that needs more was too long
 _MOTION_WEIGHTS = 0.0, *(0.1 * 3.0**power for power in range(16))  # from Newton's step to a very short one
 _CAUTION_FALLS, _CAUTION_RISES = 0.4, 4.0  # the most in one step, since one slope is a rough guide
+_SLACK = 0.1  # of a step's length, as the next gradient's error: inexact Newton (Dembo et al., 1982)
+_MOST_HASTE = 4.0  # how much too high the curvature of a vanishing noise level can be
 
 
-def _step(estimate: Estimate, caution: float) -> Tensor:
-    """Newton's step, shortened by `caution` and held in the trust region.
+def _step(estimate: Estimate, caution: float, haste: Tensor) -> Tensor:
+    """Newton's step, shortened by `caution`, lengthened by each parameter's `haste`, and held in the trust region.
 
     Without that region, hidden states would slide along changes of coordinates.
     """
+    precision = estimate.precision / (haste * haste[:, None]).sqrt()
     motion, steps = estimate.evaluation.curvature.motion, estimate.likelihood.batch.lengths.sum()
     for weight in _MOTION_WEIGHTS:
-        root = estimate.root(estimate.precision + weight * motion)
+        root = estimate.root(precision + weight * motion)
         step = root @ (estimate.gradient @ root) / caution
         if step @ motion @ step / steps < (_LONGEST_MOVE / caution) ** 2:
             break
@@ -43,35 +48,47 @@ def _gain(before: Estimate, after: Estimate) -> float:
 
 def _try(estimate: Estimate, step: Tensor) -> Estimate | None:
     """The estimate after `step`, unless it is worse."""
+    parameters = estimate.parameters.moved_to(estimate.parameters.vector + step)
+    length = float(estimate.gradient @ step) ** 0.5  # in posterior standard deviations
     try:
-        moved = estimate.at(
-            estimate.parameters.moved_to(estimate.parameters.vector + step), iterations=_SMOOTHER_ITERATIONS
-        )
+        moved = estimate.at(parameters, iterations=_SMOOTHER_ITERATIONS, slack=_SLACK * length)
     except FloatingPointError:
         return None
     return moved if _gain(estimate, moved) > -_VALUE_ERROR else None
 
 
+def _haste(haste: Tensor, before: Estimate, after: Estimate) -> Tensor:
+    """More for each process noise that fell, and whose slope has not levelled off: the secant rule.
+
+    Toward zero noise, the states absorb ever less, which the information does not foresee.
+    """
+    places = before.parameters.where(PROCESS_NOISE)
+    slope, fall = before.gradient[places], (before.parameters.vector - after.parameters.vector)[places]
+    left = (after.gradient[places] / slope).clamp(max=1 - 1 / _MOST_HASTE)
+    more = haste[places] * (1 / (1 - left)).minimum(LONGEST_FALL / fall)
+    return haste.index_copy(0, places, torch.where((slope < 0) & (fall > 0), more.clamp(1, _MOST_HASTE), 1.0))
+
+
 @torch.no_grad()
 def maximise(estimate: Estimate, passes: int, tolerance: float = TOLERANCE) -> Estimate:
     """Step until less than `tolerance` nats are to be gained, or for at most `passes` over the data."""
-    caution, stalled = 1.0, 0
+    caution, stalled, haste = 1.0, 0, torch.ones_like(estimate.parameters.vector)
     for passes_left in range(passes, -1, -1):
         estimate = estimate.with_fitted_widths()
-        step = _step(estimate, 1.0)
-        promised = float(estimate.gradient @ step) / 2
+        step = _step(estimate, 1.0, haste)
+        promised = (float(estimate.gradient @ step) + estimate.slack**2) / 2
         if promised < tolerance or stalled == _STALLED:
             return replace(estimate, converged=promised < _VALUE_ERROR)
         if not passes_left or caution > _MOST_CAUTION:
             break
-        step = _step(estimate, caution)
+        step = _step(estimate, caution, haste)
         moved = _try(estimate, step)
         if moved is None:
-            caution *= _CAUTION_RISES
+            caution, haste = caution * _CAUTION_RISES, torch.ones_like(haste)
             continue
         # The curvature lacks the share of large residuals. The slope after a step tells how far it overshot.
         before, after = float(estimate.gradient @ step), float(moved.gradient @ step)
         caution = max(1.0, caution * min(max(1 - after / before, _CAUTION_FALLS), _CAUTION_RISES))
         stalled = stalled + 1 if _gain(estimate, moved) < tolerance else 0
-        estimate = moved
+        estimate, haste = moved, _haste(haste, estimate, moved)
     return estimate

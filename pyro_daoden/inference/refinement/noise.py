@@ -13,7 +13,7 @@ from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters,
 from ...model.transition import LEAST_NOISE
 from .comparison import exceeds_chance
 from .estimate import Estimate
-from .newton import ROUGH_TOLERANCE, maximise
+from .newton import LONGEST_FALL, ROUGH_TOLERANCE, maximise
 
 NONE = "no process noise"
 CONSTANT = "constant process noise"
@@ -21,7 +21,6 @@ NETWORK = "state-dependent process noise"
 GIVEN = "the process noise as given"
 
 _LEAST_LOG_LEVEL = math.log(2 * LEAST_NOISE)  # what stands for none
-_STAGE = 1.2  # of the log level at a time, so that the smoother keeps its modes
 _STAGE_PASSES = 2  # for the field to follow
 _NETWORK_PASSES = 15  # the weights never settle, but the evidence has by then
 _TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
@@ -49,7 +48,7 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
     level, evidence, price = log_level(estimate.bound), estimate.evaluation.evidence, estimate.occam_price()
     parameters = estimate.parameters.without(PROCESS_NOISE)
     while True:
-        level = (level - _STAGE).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
+        level = (level - LONGEST_FALL).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
         estimate = maximise(estimate.at(with_log_level(parameters, level)), _STAGE_PASSES, ROUGH_TOLERANCE)
         parameters = estimate.parameters
         # Without noise the field bends further to follow the data, and must pay for that.

@@ -12,15 +12,14 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import BiLSTMGuide
-from ...guides.laplace import BETTER_MODE, amortised, recover_lost, starting_paths
+from ...guides.laplace import amortised, recover_lost, starting_paths
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
 from ...objectives.marginal import MarginalLikelihood
-from ...smoothing.linear import Linearised
-from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, smooth
+from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, WITHIN_REACH, better_modes, smooth
 from .estimate import Estimate
 
 SEARCH_WORK, FINAL_WORK = 1e10, 1e11  # floating-point operations per pass: about one second, and ten
@@ -30,7 +29,8 @@ _FIRST_WIDTH = 2.0
 _FEWEST_STEPS = 300  # are used whatever they cost
 _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
 _START_ITERATIONS = 12  # Newton's passes carry on from there
-_RESTARTS, _RESTARTED_SHARE = 3, 1 / 8  # the smoother loses few sequences, and they fit worst
+_RESTARTED_SHARE = 1 / 8  # the smoother loses few sequences, and they fit worst
+_RESTART_NOISES = CLOSE_START, 3 * CLOSE_START, ROUGH_START  # each lets a path stray further from its start
 
 
 def obstacle(bound: BoundModel) -> str | None:
@@ -93,7 +93,7 @@ class Problem:
         z, level = self._paths(data), ROUGH_START if self.start is None else CLOSE_START
         for rows in chunks(batch, z.shape[-1]):
             self.tick()
-            z[rows] = smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS)
+            z[rows] = smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS, WITHIN_REACH)
         return z
 
     @torch.no_grad()
@@ -119,26 +119,18 @@ class Problem:
             return estimate
         at = estimate.evaluation
         z = recover_lost(estimate.bound, estimate.likelihood.batch, at.z, at.evidence, at.misfit)
-        return estimate if torch.equal(z, at.z) else estimate.at(estimate.parameters, z)
+        return estimate if z is at.z else estimate.at(estimate.parameters, z)
 
     @torch.no_grad()
     def restart_lost(self, estimate: Estimate, data: Observations) -> Estimate:
         """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
         estimate = self._recovered(estimate)
-        evaluation = estimate.evaluation
-        count = max(1, int(_RESTARTED_SHARE * len(data)))
-        rows = evaluation.misfit.topk(count).indices.sort().values
-        batch, best, z = (
-            estimate.likelihood.batch.select(rows),
-            evaluation.evidence[rows],
-            evaluation.z.clone(),
-        )
-        for attempt in range(_RESTARTS):
+        bound, batch, at = estimate.bound, estimate.likelihood.batch, estimate.evaluation
+        rows = at.misfit.topk(max(1, int(_RESTARTED_SHARE * len(data)))).indices.sort().values
+        z, evidence = at.z, at.evidence
+        for noise in _RESTART_NOISES:
             self.tick()
-            start = self._paths(data[rows.numpy()], draw=True)
-            start = torch.cat([start, start[:, -1:].expand(-1, batch.steps - start.shape[1], -1)], 1)
-            found = smooth(estimate.bound, batch, start, CLOSE_START * 3**attempt)
-            evidence = Linearised(estimate.bound, batch, found).evidence
-            better = evidence > best + BETTER_MODE
-            z[rows[better]], best = found[better], torch.maximum(best, evidence)
-        return estimate if torch.equal(z, evaluation.z) else estimate.at(estimate.parameters, z)
+            starts = self._paths(data[rows.numpy()], draw=True)
+            starts = torch.cat([starts, starts[:, -1:].expand(-1, batch.steps - starts.shape[1], -1)], 1)
+            z, evidence = better_modes(bound, batch, z, evidence, rows, starts, noise)
+        return estimate if z is at.z else estimate.at(estimate.parameters, z)

@@ -1,8 +1,9 @@
 """Choose among refined models, and between the chosen one and the variational fit.
 
-Laplace's approximation flatters a strongly nonlinear fit, and it is what refinement has maximised. So importance
-sampling measures its error first. That needs short windows, where the weights do not collapse. The windows'
-evidence itself would mislead: each integrates a first state anew, which rewards a field that contracts.
+Laplace's approximation flatters a strongly nonlinear fit, and it is what refinement has maximised. So it is
+corrected to the smoother's ELBO, which also charges a model for a posterior that the smoother cannot follow.
+The correction is measured on short windows, so that the few where the smoother is lost can be left out. The
+windows' evidence itself would mislead: each integrates a first state anew, which rewards a field that contracts.
 """
 
 from __future__ import annotations
@@ -21,27 +22,28 @@ from ...model.families import describe
 from ...model.parameters import NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
-from .comparison import chance_gain, clearly_positive
+from .comparison import chance_gain, clearly_positive, winsorised
 from .starts import Candidate
 
-_WINDOW, _PARTICLES = 24, 64  # so many draws keep several effective ones over so many time steps
-_CHECKED_STEPS = 5_000  # some hundred windows tell a worse fit from a better one
+_WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
+_PARTICLES = 32  # a wild field sends one draw in some tens astray
+_CHECKED_STATES = 15_000  # values; for three states, some hundred windows tell a worse fit from a better one
 _FOLDS = 4  # a quarter of the values leaves gaps that are wider than the data's own, yet can be filled
 _GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few values of a short record
 
 
 @torch.no_grad()
 def laplace_errors(bound: BoundModel, data: Observations) -> np.ndarray:
-    """Terms, one per window of a sample of `data`, that add up to log p(x) minus its Laplace approximation."""
-    guide, part = LaplaceGuide(bound.model), statistics.sample(data, _CHECKED_STEPS * data.shape[2])
+    """Terms, one per window of a sample of `data`, that add up to the ELBO minus Laplace's approximation."""
+    guide = LaplaceGuide(bound.model)
+    part = statistics.sample(data, _CHECKED_STATES // len(bound.loc) * data.shape[2])
     # The user's prior describes the true first state, not that of a window.
     pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
     batch, errors = bound.model.prepare(pieces), []
     for rows in chunks(batch, len(bound.loc), _PARTICLES):
         systems = [system for _, system in guide.systems(bound, batch.select(rows))]
         _, weights = log_weights(proposal_around(bound, batch.select(rows), systems), _PARTICLES)
-        sampled = weights.logsumexp(0) - math.log(_PARTICLES)
-        errors.append(sampled - torch.cat([system.evidence for system in systems]))
+        errors.append(weights.mean(0) - torch.cat([system.evidence for system in systems]))
     return torch.cat(errors).numpy() * float(data.lengths.sum() / part.lengths.sum())
 
 
@@ -68,7 +70,9 @@ def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
     """log p(x), and the error in gaps."""
     try:
         bound = _as_adopted(candidate)
-        found = float(candidate.estimate.evaluation.value.sum()) + laplace_errors(bound, data).sum()
+        found = (
+            float(candidate.estimate.evaluation.value.sum()) + winsorised(laplace_errors(bound, data)).sum()
+        )
         error = _gap_error(bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf, math.inf

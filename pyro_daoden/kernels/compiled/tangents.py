@@ -59,7 +59,9 @@ def _differentiate(
             for m in range(width):
                 total = load(work.tape, base) * 0.0
                 for k in range(derivative.raised.shape[1]):
-                    weight = field.coefficient[field.slot[i, derivative.raised[m, k]]] * derivative.power[m, k]
+                    weight = (
+                        field.coefficient[field.slot[i, derivative.raised[m, k]]] * derivative.power[m, k]
+                    )
                     total = total + load(work.tape, base + field.term[i, k]) * weight
                 unit = field.rate[i] * field.gain[derivative.reads[i, m]]
                 store(tangents.entries, (stage * states + i) * width + m, total * unit)
@@ -77,7 +79,10 @@ def _differentiate_adjoint(
             store(grad, k, 0.0)
         for i in range(states):
             for m in range(width):
-                row, unit = (stage * states + i) * width + m, field.rate[i] * field.gain[derivative.reads[i, m]]
+                row, unit = (
+                    (stage * states + i) * width + m,
+                    field.rate[i] * field.gain[derivative.reads[i, m]],
+                )
                 seed = load(tangents.entry_grad, row) * unit
                 store(tangents.entry_grad, row, 0.0)
                 for k in range(derivative.raised.shape[1]):

@@ -103,7 +103,7 @@ class Gradient:
         response = self._respond(by_state)
         # The most that this whole part of the gradient can shift the optimum, in posterior standard deviations.
         stake = float((by_state * response[0]).sum().clamp(min=0).sqrt())
-        if not stake > accuracy:
+        if not min(stake, 1.0) > accuracy:
             return response
 
         def apply(flat: np.ndarray) -> np.ndarray:

@@ -60,8 +60,13 @@ class MarginalLikelihood:
     tolerance: float = 5 * TOLERANCE
 
     @torch.no_grad()
-    def __call__(self, parameters: Parameters, z: Tensor, iterations: int = 20) -> Evaluation:
-        """At the present value of `parameters`. The smoother starts from `z`, and takes at most `iterations`."""
+    def __call__(
+        self, parameters: Parameters, z: Tensor, iterations: int = 20, slack: float = 0.0
+    ) -> Evaluation:
+        """At the present value of `parameters`. The smoother starts from `z`, and takes at most `iterations`.
+
+        `slack` lets the gradient's error move the optimum by about so many posterior standard deviations more.
+        """
         bound, by_obs_noise = parameters.bound, obs_noise_slopes(parameters)
         per_sequence = []
         sums: list[Tensor] = []
@@ -70,7 +75,10 @@ class MarginalLikelihood:
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
             found = system.z + system.delta * close
             per_sequence.append((found, system.evidence, self._value(system), system.misfit))
-            terms = [*self._gradients(system, parameters), *curvature(system, parameters, by_obs_noise)]
+            terms = [
+                *self._gradients(system, parameters, slack),
+                *curvature(system, parameters, by_obs_noise),
+            ]
             sums = [total + term for total, term in zip(sums, terms)] if sums else terms
         modes, evidence, value, misfit = map(torch.cat, zip(*per_sequence))
         gradient, restriction, *matrices = sums
@@ -89,9 +97,9 @@ class MarginalLikelihood:
     def _value(self, system: Linearised) -> Tensor:
         return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
 
-    def _gradients(self, system: Linearised, parameters: Parameters) -> tuple[Tensor, Tensor]:
+    def _gradients(self, system: Linearised, parameters: Parameters, slack: float) -> tuple[Tensor, Tensor]:
         gradient, restriction = Gradient(system, parameters), torch.zeros_like(parameters.vector)
         noise = parameters.where(PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK)
         if self.given_first and len(noise):
             restriction[noise] = gradient.of_first_volume()[noise]
-        return gradient.total(self.given_first, _ADJOINT_TOLERANCE * self.tolerance), restriction
+        return gradient.total(self.given_first, _ADJOINT_TOLERANCE * self.tolerance + slack), restriction
