@@ -94,13 +94,28 @@ class ProcessNoise(nn.Module):
             self.log_level, weights, self.hidden_size, self.loc, self.scale, self.floor, self.stretch(span)
         )
 
-    def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
-        if not self.hidden_size:
-            return self.level()
+    def _activations(self, z: Tensor, forecast: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The network's inputs, its hidden layer, and `ratio`."""
         inputs = (torch.cat([z, forecast], -1) - self.loc.repeat(2)) / self.scale.repeat(2)
         first, second = self.layers()
         hidden = nn.functional.linear(inputs, first[:, :-1], first[:, -1]).relu()
-        ratio = squareplus(nn.functional.linear(hidden, second[:, :-1], second[:, -1]))
+        return inputs, hidden, squareplus(nn.functional.linear(hidden, second[:, :-1], second[:, -1]))
+
+    def network_slopes(self, z: Tensor, forecast: Tensor) -> Tensor:
+        """∂log std/∂network at each point, as `(..., state, weight)`."""
+        inputs, hidden, ratio = self._activations(z, forecast)
+        level, squareplus_slope = self.log_level.exp(), ratio.square() / (1 + ratio.square())
+        by_output = level * squareplus_slope / (self.floor + level * ratio)
+        by_hidden = by_output.unsqueeze(-1) * self.layers()[1][:, :-1] * (hidden > 0).unsqueeze(-2)
+        inputs, hidden = (nn.functional.pad(layer, (0, 1), value=1.0) for layer in (inputs, hidden))
+        first = by_hidden.unsqueeze(-1) * inputs[..., None, None, :]
+        second = torch.diag_embed(by_output).unsqueeze(-1) * hidden[..., None, None, :]
+        return torch.cat([first.flatten(-2), second.flatten(-2)], -1)
+
+    def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
+        if not self.hidden_size:
+            return self.level()
+        ratio = self._activations(z, forecast)[2]
         return torch.addcmul(self.scale * self.floor, self.scale * self.log_level.exp(), ratio)
 
 

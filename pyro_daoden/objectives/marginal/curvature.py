@@ -57,9 +57,16 @@ def _gram(columns: Tensor, others: Tensor | None = None) -> Tensor:
 
 def _process_noise_slopes(system: Linearised, parameters: Parameters) -> Tensor:
     """∂log q/∂θ of each step."""
-    before, span = system.z[:, :-1], system.batch.span(1)
-    slopes = parameters.slopes(lambda bound: bound.standard_noise(before, system.forecast, span).log())
-    return slopes * (system.batch.active & ~system.broken)[..., None, None]
+    before, span, model = system.z[:, :-1], system.batch.span(1), system.bound
+    slopes = before.new_empty((*before.shape, len(parameters)))
+    if len(levels := parameters.part(PROCESS_NOISE)):
+        slopes[..., parameters.where(PROCESS_NOISE)] = levels.slopes(
+            lambda bound: bound.standard_noise(before, system.forecast, span).log()
+        )
+    if len(weights := parameters.where(NOISE_NETWORK)) and model.noise is not None:
+        with substituted(model.values):
+            slopes[..., weights] = model.noise.network_slopes(*map(model.natural, (before, system.forecast)))
+    return slopes.mul_((system.batch.active & ~system.broken)[..., None, None])
 
 
 def _coordinate_shifts(system: Linearised, parameters: Parameters) -> Tensor:
