@@ -51,3 +51,9 @@ def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
     loss = dd.fit(spiral(), checkpoint=path, **SMALL | CHECKPOINTS[name]).history.loss.tolist()
     assert loss[: len(stored["stopped"])] == stored["stopped"] and len(loss) == len(stored["loss"])
     assert loss[-1] == pytest.approx(stored["loss"][-1], rel=0.2)
+
+
+def test_a_checkpoint_of_format_1_keeps_the_default_steps_of_its_release(tmp_path):
+    path = shutil.copy(RELEASED / "default.ckpt", tmp_path)  # interrupted after 6 of 400 steps
+    loss = dd.fit(spiral(), checkpoint=path, **SMALL | {"steps": None}).history.loss
+    assert len(loss) == 400 and loss[0] == 11.382282257080078

@@ -176,6 +176,13 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
         fit(checkpoint=tmp_path / "fit.pt")
 
 
+def test_a_brief_start_for_refinement_is_not_taken_for_the_whole_training(tmp_path):
+    same = {"checkpoint": tmp_path / "run.pt", "refine": True}
+    assert len(fit(steps=None, **same).history) == 100
+    with pytest.raises(ValueError, match="different steps"):
+        fit(steps=400, **same)
+
+
 @pytest.mark.parametrize(
     ("first", "second"),
     [

@@ -7,7 +7,7 @@ from exact import linear_system
 from scipy import stats
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import comparison, starts
+from pyro_daoden.inference.refinement import comparison, selection, starts
 from pyro_daoden.inference.refinement.problem import Problem
 from pyro_daoden.model.parameters import Parameters
 
@@ -34,6 +34,16 @@ def test_the_variance_network_is_kept_only_where_the_noise_varies(noise_at, kind
     z = torch.tensor([[-0.4], [0.0], [0.4]])
     learned = result.model.transition(z, 0.1).stddev.detach()
     np.testing.assert_allclose(learned, noise_at(z.numpy()), rtol=0.2)
+
+
+def test_the_variance_networks_slopes_are_those_of_autograd():
+    noise = dd.ProcessNoise(2, hidden_size=3, floor=0.05, loc=[1.0, -2.0], scale=[2.0, 0.5]).double()
+    z, forecast, weights = *torch.randn(2, 7, 2).double(), torch.randn_like(noise.network)
+    noise.network.data.copy_(weights)
+    expected = torch.autograd.functional.jacobian(
+        lambda network: torch.func.functional_call(noise, {"network": network}, (z, forecast)).log(), weights
+    )
+    torch.testing.assert_close(noise.network_slopes(z, forecast), expected)
 
 
 def test_a_learned_operator_gets_the_coordinates_in_which_the_field_is_linear(monkeypatch):
@@ -74,3 +84,29 @@ def test_one_lost_sequence_does_not_decide_a_comparison():
     gains = np.full(40, 1.0)
     gains[0] = -1e4
     assert comparison.exceeds_chance(gains, 3) and not comparison.exceeds_chance(-gains, 3)
+
+
+def test_one_lost_window_does_not_rule_a_nonlinear_model_out(monkeypatch):
+    errors = selection.laplace_errors
+
+    def with_one_lost(bound, data):
+        quadratic = bound.read(bound.field, "coefficients")[:, 4:].abs().max() > 0.1
+        return np.r_[-np.inf if quadratic else 0.0, errors(bound, data)]
+
+    monkeypatch.setattr(selection, "laplace_errors", with_one_lost)
+    data = dd.systems.lorenz63(10, 48, noise=0.05).data
+    table = dd.fit(data, hidden_size=8, progress=False).equations().table.set_index(["state", "term"])
+    assert table["mean"]["z", "x*y"] > 0.5  # truly 1, and 0 in the linear model
+
+
+def test_a_wild_field_does_not_pass_for_heavy_tails():
+    data, states, _ = dd.systems.lorenz63(10, 48, seed=0)
+    values, rng = data.values.numpy().copy(), np.random.default_rng(0)
+    outliers = rng.choice([-1, 1], 14) * 8 * 10 ** rng.uniform(1, 2, 14)
+    values.flat[rng.choice(values.size, 14, replace=False)] += outliers
+    data = dd.Observations(values, dt=data.dt)
+    result = dd.fit(data, hidden_size=8, progress=False)
+    assert 'try emission="student"' in " ".join(result.notes)
+    error = result.reconstruct(data).values.mean(0) - states
+    # A wild field carries the states out to the outliers, and so has about the error of the readings.
+    assert np.mean(error**2) < np.mean((values - states) ** 2) / 8

@@ -89,11 +89,11 @@ def search(
 @torch.no_grad()
 def finish(candidate: Candidate, data: Observations) -> Candidate:
     """Converge fully, on as much of `data` as is affordable."""
-    problem, estimate, kind = candidate
+    problem, estimate = candidate.problem, candidate.estimate
     most = affordable(data, problem.bound, FINAL_WORK)
     if most.lengths.sum() > estimate.likelihood.batch.lengths.sum():
         estimate = problem.begin(estimate.parameters, most, estimate)
-    return Candidate(problem, maximise(estimate, _FINAL_PASSES), kind)
+    return candidate._replace(estimate=maximise(estimate, _FINAL_PASSES))
 
 
 def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
@@ -101,6 +101,11 @@ def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
     notes = [f"Refined {count} coefficients, with {candidate.noise}."]
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
+    if candidate.second_best:
+        notes.append(
+            "Another fit seemed to explain the data better, but the smoother could not follow it or it filled "
+            'gaps worse. So this one may be too simple: try emission="student" for outliers, or more substeps.'
+        )
     if used < data.lengths.sum():
         notes.append(f"To bound its cost, refinement used {used:,} of the time steps.")
     if not estimate.converged:

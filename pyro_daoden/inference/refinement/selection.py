@@ -99,12 +99,16 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
     prices += [chance_gain(extra) for extra in counts - counts.min()]
     eligible = np.flatnonzero(fills_gaps(errors, prices))
-    return candidates[eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]]
+    best = eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]
+    claimed = (
+        np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates]) - prices
+    )
+    return candidates[best]._replace(second_best=bool(claimed.max() - claimed[best] > chance_gain(1)))
 
 
 def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
     """Whether the variational model clearly wins by Akaike's criterion, on the `data` that were refined on."""
-    problem, estimate, kind = candidate
+    problem, estimate = candidate.problem, candidate.estimate
     trained = problem.trained.double()
     try:
         before, errors_before = problem.trained_value(data), laplace_errors(trained, data)
@@ -112,7 +116,7 @@ def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
         return False
     # Training has no fitted priors, so it lets the data decide more parameters, and fits more of their noise.
     extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
-    if kind != noise.NETWORK:
+    if candidate.noise != noise.NETWORK:
         extra += len(refinable(trained, NOISE_NETWORK))
     errors_after = laplace_errors(_as_adopted(candidate), data)
     with np.errstate(invalid="ignore"):  # two overflows tie

@@ -32,11 +32,15 @@ _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear fie
 
 
 class Candidate(NamedTuple):
-    """A refined model. `noise` names the kind of process noise that it has."""
+    """A refined model. `noise` names the kind of process noise that it has.
+
+    `second_best` says that another one had clearly more evidence by Laplace's method, but proved unreliable.
+    """
 
     problem: Problem
     estimate: Estimate
     noise: str
+    second_best: bool = False
 
 
 def _levels_and_field(bound: BoundModel) -> Parameters:
