@@ -53,6 +53,28 @@ def recover_lost(bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, m
     return better_modes(bound, batch, z, evidence, lost, starts, ROUGH_START)[0]
 
 
+def at_modes(bound: BoundModel, batch: Batch, z: Tensor, guided: bool) -> Iterator[tuple[Tensor, Linearised]]:
+    """Chunks of rows, each linearised at the mode that the smoother reaches from `z`. All is float64.
+
+    `guided` says that `z` is a trained guide's answer, and not interpolated data.
+    """
+    for rows in chunks(batch, len(bound.loc)):
+        with poutine.block():
+            part = batch.select(rows)
+            system = Linearised(
+                bound, part, smooth(bound, part, z[rows], CLOSE_START if guided else ROUGH_START)
+            )
+            if guided:
+                found = recover_lost(bound, part, system.z, system.evidence, system.misfit)
+                system = system if found is system.z else Linearised(bound, part, found)
+        if not system.evidence.isfinite().all():
+            raise FloatingPointError(
+                f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "
+                "The field overflows on these data: check their units, or use BiLSTMGuide."
+            )
+        yield rows, system
+
+
 class LaplaceGuide(Guide):
     """The Laplace approximation of p(z | x), at a cost linear in the sequence length.
 
@@ -94,25 +116,11 @@ class LaplaceGuide(Guide):
 
     def systems(self, bound: BoundModel, batch: Batch) -> Iterator[tuple[Tensor, Linearised]]:
         """Chunks of rows, each linearised at its mode."""
-        start, wide = self.part("start"), batch.double()
+        start = self.part("start")
         with poutine.block():
             double = bound.double()
             z = starting_paths(start, bound, batch)
-        for rows in chunks(batch, self.model.state_dim):
-            with poutine.block():
-                part = wide.select(rows)
-                system = Linearised(
-                    double, part, smooth(double, part, z[rows], ROUGH_START if start is None else CLOSE_START)
-                )
-                if start is not None:
-                    found = recover_lost(double, part, system.z, system.evidence, system.misfit)
-                    system = system if found is system.z else Linearised(double, part, found)
-            if not system.evidence.isfinite().all():
-                raise FloatingPointError(
-                    f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "
-                    "The field overflows on these data: check their units, or use BiLSTMGuide."
-                )
-            yield rows, system
+        return at_modes(double, batch.double(), z, guided=start is not None)
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         if n_step != 1:

@@ -21,7 +21,8 @@ class Tape(NamedTuple):
     """A field as a list of products, which the kernels run without compiling anything for it.
 
     `tables` are the `slot`, `term`, `left` and `right` of `compiled.polynomial.Polynomial`, which also
-    explains `shift`, `gain` and `rate`. `derivative` has those of `compiled.tangents.Derivative`. Gradients go to `coefficients`. RK4 steps are at most `max_step`.
+    explains `shift`, `gain` and `rate`. `derivative` has those of `compiled.tangents.Derivative`.
+    Gradients go to `coefficients`. RK4 steps are at most `max_step`.
     """
 
     coefficients: Tensor

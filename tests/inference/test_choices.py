@@ -89,9 +89,9 @@ def test_one_lost_sequence_does_not_decide_a_comparison():
 def test_one_lost_window_does_not_rule_a_nonlinear_model_out(monkeypatch):
     errors = selection.laplace_errors
 
-    def with_one_lost(bound, data):
+    def with_one_lost(problem, bound, data):
         quadratic = bound.read(bound.field, "coefficients")[:, 4:].abs().max() > 0.1
-        return np.r_[-np.inf if quadratic else 0.0, errors(bound, data)]
+        return np.r_[-np.inf if quadratic else 0.0, errors(problem, bound, data)]
 
     monkeypatch.setattr(selection, "laplace_errors", with_one_lost)
     data = dd.systems.lorenz63(10, 48, noise=0.05).data

@@ -12,13 +12,14 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import BiLSTMGuide
-from ...guides.laplace import amortised, recover_lost, starting_paths
+from ...guides.laplace import amortised, at_modes, recover_lost, starting_paths
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
 from ...objectives.marginal import MarginalLikelihood
+from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, WITHIN_REACH, better_modes, smooth
 from .estimate import Estimate
 
@@ -73,6 +74,11 @@ class Problem:
 
     def _paths(self, data: Observations, draw: bool = False) -> Tensor:
         return starting_paths(self.start, self.trained, self.trained.model.prepare(data), draw)
+
+    def systems(self, bound: BoundModel, batch: Batch) -> list[Linearised]:
+        """`batch`, as the trained model prepares it, smoothed under `bound` as the finished fit would smooth it."""
+        z = starting_paths(self.start, self.trained, batch)
+        return [system for _, system in at_modes(bound, batch.double(), z, guided=self.start is not None)]
 
     def with_own_prior(self, bound: BoundModel) -> BoundModel:
         """`bound` with the model's prior on the first state again."""

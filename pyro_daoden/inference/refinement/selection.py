@@ -15,7 +15,7 @@ import torch
 
 from ...data import statistics
 from ...data.observations import Observations
-from ...guides.laplace import LaplaceGuide, proposal_around
+from ...guides.laplace import proposal_around
 from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.families import describe
@@ -23,6 +23,7 @@ from ...model.parameters import NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
+from .problem import Problem
 from .starts import Candidate
 
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
@@ -33,16 +34,16 @@ _GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few va
 
 
 @torch.no_grad()
-def laplace_errors(bound: BoundModel, data: Observations) -> np.ndarray:
+def laplace_errors(problem: Problem, bound: BoundModel, data: Observations) -> np.ndarray:
     """Terms, one per window of a sample of `data`, that add up to the ELBO minus Laplace's approximation."""
-    guide = LaplaceGuide(bound.model)
     part = statistics.sample(data, _CHECKED_STATES // len(bound.loc) * data.shape[2])
     # The user's prior describes the true first state, not that of a window.
     pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
-    batch, errors = bound.model.prepare(pieces), []
+    batch, errors = problem.trained.model.prepare(pieces), []
     for rows in chunks(batch, len(bound.loc), _PARTICLES):
-        systems = [system for _, system in guide.systems(bound, batch.select(rows))]
-        _, weights = log_weights(proposal_around(bound, batch.select(rows), systems), _PARTICLES)
+        chunk = batch.select(rows)
+        systems = problem.systems(bound, chunk)
+        _, weights = log_weights(proposal_around(bound, chunk.double(), systems), _PARTICLES)
         errors.append(weights.mean(0) - torch.cat([system.evidence for system in systems]))
     return torch.cat(errors).numpy() * float(data.lengths.sum() / part.lengths.sum())
 
@@ -51,29 +52,27 @@ def _as_adopted(candidate: Candidate) -> BoundModel:
     return candidate.problem.with_own_prior(noise.covering_coefficient_error(candidate.estimate))
 
 
-def _gap_error(bound: BoundModel, data: Observations) -> float:
+def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float:
     """The mean squared error, in standard deviations, of values hidden from the smoother a fold at a time."""
-    guide, batch, total = LaplaceGuide(bound.model), bound.model.prepare(data), 0.0
-    folds = torch.randint(_FOLDS, batch.mask.shape, generator=torch.Generator().manual_seed(0))
-    scale = bound.units.input_scale[: batch.mask.shape[-1]]
+    batch, total = problem.trained.model.prepare(data), 0.0
+    folds = torch.randint(_FOLDS, data.mask.shape, generator=torch.Generator().manual_seed(0))
+    values, scale = batch.double().values, bound.units.input_scale[: data.shape[2]]
     for fold in range(_FOLDS):
-        hidden = batch.mask & (folds == fold)
-        rest = batch.with_values(batch.values.masked_fill(hidden, torch.nan))
-        z = torch.cat([system.z for _, system in guide.systems(bound, rest)])
-        total += float(
-            ((describe(bound.emit(bound.natural(z))).typical - batch.values) / scale)[hidden].square().sum()
-        )
+        hidden = data.mask.cpu() & (folds == fold)
+        rest = batch.with_values(batch.values.masked_fill(hidden.to(batch.mask.device), torch.nan))
+        z = torch.cat([system.z for system in problem.systems(bound, rest)])
+        filled = describe(bound.emit(bound.natural(z))).typical
+        total += float(((filled - values) / scale)[hidden].square().sum())
     return total / int(batch.mask.sum())
 
 
 def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
     """log p(x), and the error in gaps."""
     try:
-        bound = _as_adopted(candidate)
-        found = (
-            float(candidate.estimate.evaluation.value.sum()) + winsorised(laplace_errors(bound, data)).sum()
-        )
-        error = _gap_error(bound, data)
+        problem, bound = candidate.problem, _as_adopted(candidate)
+        correction = winsorised(laplace_errors(problem, bound, data)).sum()
+        found = float(candidate.estimate.evaluation.value.sum()) + correction
+        error = _gap_error(problem, bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf, math.inf
     return found, error if math.isfinite(error) else math.inf
@@ -111,13 +110,13 @@ def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
     problem, estimate = candidate.problem, candidate.estimate
     trained = problem.trained.double()
     try:
-        before, errors_before = problem.trained_value(data), laplace_errors(trained, data)
+        before, errors_before = problem.trained_value(data), laplace_errors(problem, trained, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return False
     # Training has no fitted priors, so it lets the data decide more parameters, and fits more of their noise.
     extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
     if candidate.noise != noise.NETWORK:
         extra += len(refinable(trained, NOISE_NETWORK))
-    errors_after = laplace_errors(_as_adopted(candidate), data)
+    errors_after = laplace_errors(problem, _as_adopted(candidate), data)
     with np.errstate(invalid="ignore"):  # two overflows tie
         return clearly_positive(before - estimate.evaluation.value, errors_before - errors_after, price=extra)
