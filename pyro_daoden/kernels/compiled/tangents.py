@@ -101,7 +101,7 @@ def _add_coefficient_slopes(
 ) -> None:
     """Add ∂f/∂coefficient to `slope`, for the coefficients from `first` on. An equation's slots are adjacent."""
     for i in range(len(field.rate)):
-        shift = np.int64(field.slot[i, 0]) - first
+        shift = int(np.int64(field.slot[i, 0])) - first
         for j in range(max(0, -shift), min(field.term.shape[1], LANES - shift)):
             monomial = work.tape[stage * len(field.left) + field.term[i, j], lane]
             tangents.slope[i, shift + j] += field.rate[i] * monomial
