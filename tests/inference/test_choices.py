@@ -99,6 +99,21 @@ def test_one_lost_window_does_not_rule_a_nonlinear_model_out(monkeypatch):
     assert table["mean"]["z", "x*y"] > 0.5  # truly 1, and 0 in the linear model
 
 
+def test_a_model_with_hidden_states_is_judged_on_the_paths_that_its_fit_would_find():
+    values = dd.systems.lorenz63(10, 48, noise=0.05).data.values[..., :1]
+    data = dd.Observations(values, dt=0.01)
+    trained = dd.fit(data, state_dim=3, steps=30, hidden_size=8, refine=False, progress=False)
+    problem, batch = Problem.of(trained.guide), trained.model.prepare(data)
+
+    def paths(guide):
+        return torch.cat([system.z for _, system in guide.systems(problem.trained, batch)])
+
+    with torch.no_grad():
+        judged = torch.cat([system.z for system in problem.systems(problem.bound, batch)])
+        assert torch.equal(judged, paths(dd.LaplaceGuide(trained.model, trained.guide)))
+        assert not torch.equal(judged, paths(dd.LaplaceGuide(trained.model)))
+
+
 def test_a_wild_field_does_not_pass_for_heavy_tails():
     data, states, _ = dd.systems.lorenz63(10, 48, seed=0)
     values, rng = data.values.numpy().copy(), np.random.default_rng(0)
