@@ -56,26 +56,25 @@ def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float
     """The mean squared error, in standard deviations, of values hidden from the smoother a fold at a time."""
     batch, total = problem.trained.model.prepare(data), 0.0
     folds = torch.randint(_FOLDS, data.mask.shape, generator=torch.Generator().manual_seed(0))
-    values, scale = batch.double().values, bound.units.input_scale[: data.shape[2]]
+    wide, scale = batch.double(), bound.units.input_scale[: data.shape[2]]
     for fold in range(_FOLDS):
-        hidden = data.mask.cpu() & (folds == fold)
+        hidden = wide.mask & (folds == fold)
         rest = batch.with_values(batch.values.masked_fill(hidden.to(batch.mask.device), torch.nan))
         z = torch.cat([system.z for system in problem.systems(bound, rest)])
         filled = describe(bound.emit(bound.natural(z))).typical
-        total += float(((filled - values) / scale)[hidden].square().sum())
+        total += float(((filled - wide.values) / scale)[hidden].square().sum())
     return total / int(batch.mask.sum())
 
 
 def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
-    """log p(x), and the error in gaps."""
+    """What corrects Laplace's value to the smoother's ELBO, and the error in gaps."""
     try:
         problem, bound = candidate.problem, _as_adopted(candidate)
         correction = winsorised(laplace_errors(problem, bound, data)).sum()
-        found = float(candidate.estimate.evaluation.value.sum()) + correction
         error = _gap_error(problem, bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf, math.inf
-    return found, error if math.isfinite(error) else math.inf
+    return correction, error if math.isfinite(error) else math.inf
 
 
 def fills_gaps(errors: np.ndarray, complexities: np.ndarray) -> np.ndarray:
@@ -92,16 +91,14 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     """The one that explains `data` best for its complexity, among those that fill gaps well enough."""
     if len(candidates) == 1:
         return candidates[0]
-    found, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
+    corrections, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
     prices = np.array([candidate.estimate.occam_price() for candidate in candidates])
     # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
     prices += [chance_gain(extra) for extra in counts - counts.min()]
-    eligible = np.flatnonzero(fills_gaps(errors, prices))
-    best = eligible[np.nan_to_num(found - prices, nan=-math.inf)[eligible].argmax()]
-    claimed = (
-        np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates]) - prices
-    )
+    values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
+    claimed, eligible = values - prices, np.flatnonzero(fills_gaps(errors, prices))
+    best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
     return candidates[best]._replace(second_best=bool(claimed.max() - claimed[best] > chance_gain(1)))
 
 
