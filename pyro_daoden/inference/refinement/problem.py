@@ -72,7 +72,8 @@ class Problem:
         trained = guide.central()
         return cls(trained, trained.double(), amortised(guide), tick)
 
-    def _paths(self, data: Observations, draw: bool = False) -> Tensor:
+    def paths(self, data: Observations, draw: bool = False) -> Tensor:
+        """Where the smoother starts on `data`: the guide's mean, or a `draw` of it."""
         return starting_paths(self.start, self.trained, self.trained.model.prepare(data), draw)
 
     def systems(self, bound: BoundModel, batch: Batch) -> list[Linearised]:
@@ -96,7 +97,7 @@ class Problem:
         return MarginalLikelihood(batch, given_first=True), broad.requires_grad_(False)
 
     def _modes(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
-        z, level = self._paths(data), ROUGH_START if self.start is None else CLOSE_START
+        z, level = self.paths(data), ROUGH_START if self.start is None else CLOSE_START
         for rows in chunks(batch, z.shape[-1]):
             self.tick()
             z[rows] = smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS, WITHIN_REACH)
@@ -136,7 +137,7 @@ class Problem:
         z, evidence = at.z, at.evidence
         for noise in _RESTART_NOISES:
             self.tick()
-            starts = self._paths(data[rows.numpy()], draw=True)
+            starts = self.paths(data[rows.numpy()], draw=True)
             starts = torch.cat([starts, starts[:, -1:].expand(-1, batch.steps - starts.shape[1], -1)], 1)
             z, evidence = better_modes(bound, batch, z, evidence, rows, starts, noise)
         return estimate if z is at.z else estimate.at(estimate.parameters, z)

@@ -19,7 +19,7 @@ from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
 from .. import plan
-from . import noise, selection
+from . import first_state, noise, selection
 from .adoption import adopt, autoguide
 from .newton import maximise
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
@@ -129,6 +129,7 @@ def _prepare(
     candidate = finish(candidate, data)
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
+    first_state.learn_from_all_states(candidate.problem, bound, part)
     notes = _notes(candidate, len(coefficients.mean), data)
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
