@@ -100,7 +100,7 @@ def fit(
             options = options if method == "full" else {"process_noise": "constant"} | options
             model, earlier = stages.new_model(data, options), None
         else:
-            earlier = stages.continued(start.guide)
+            earlier = stages.continued(start.guide, data)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         guide = stages.guide_for(model, settings, earlier)
         loop = stages.loop_for(guide, data, settings, processes)

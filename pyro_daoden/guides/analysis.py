@@ -43,6 +43,10 @@ class Analysis(NamedTuple):
         """Whether the forecast is the tangent's."""
         return self.tangent.shape[-1] > 0
 
+    def along(self, around: Tensor, forecast: Tensor, tangent: Tensor) -> Analysis:
+        """The same with the straight line through `forecast` at `around` in place of F."""
+        return self._replace(anchor=forecast - (tangent * around.unsqueeze(-2)).sum(-1), tangent=tangent)
+
     def at(self, step: int) -> Analysis:
         """The analysis of time `step + 1`."""
         return Analysis(*(part[:, step] for part in self[:PER_STEP]), *self[PER_STEP:])

@@ -146,23 +146,27 @@ class Guide(Registered):
             return pyro.sample("z", posterior)
 
 
+def secant(bound: BoundModel, around: Tensor, span: Span) -> tuple[Tensor, Tensor]:
+    """The standardised F at `around`, and its slope over a draw's typical distance from there."""
+    states = around.shape[-1]
+    nudges = torch.cat([around.new_zeros(1, states), _SECANT * torch.eye(states).to(around)])
+    centre, nudged = bound.standard_forecast(around + nudges[:, None, None], span).split([1, states])
+    return centre[0], ((nudged - centre) / _SECANT).permute(1, 2, 3, 0)
+
+
 def linearise(analysis: Analysis, bound: BoundModel, around: Tensor, span: Span) -> Analysis:
     """Put a field that the kernels cannot integrate on their path.
 
     The guide's forecast becomes the secant of F at `around`, which takes one call of the field for all
     times. The model keeps the exact F, and the guide's density stays exact, so every bound holds.
     """
-    states = around.shape[-1]
     if around.numel() == 0:
         return analysis
-    if states > MAX_LINEARISED_STATES:
+    if around.shape[-1] > MAX_LINEARISED_STATES:
         warn_of_slow_path(
             bound.model,
             f"This field is not compiled and has over {MAX_LINEARISED_STATES} states, so the guide loops over "
             "time in Python, which is slow. A polynomial field avoids that.",
         )
         return analysis
-    nudges = torch.cat([around.new_zeros(1, states), _SECANT * torch.eye(states).to(around)])
-    centre, nudged = bound.standard_forecast(around + nudges[:, None, None], span).split([1, states])
-    tangent = ((nudged - centre) / _SECANT).permute(1, 2, 3, 0)
-    return analysis._replace(anchor=centre[0] - (tangent * around.unsqueeze(-2)).sum(-1), tangent=tangent)
+    return analysis.along(around, *secant(bound, around, span))

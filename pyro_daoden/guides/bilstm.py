@@ -8,20 +8,27 @@ from typing import Any
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ..compat import own_parameters
+from ..model import inputs
 from ..model.batch import Batch, parents_of
 from ..model.bound import BoundModel
+from ..model.emission import Emission
 from ..model.fields import ring_radius
 from ..model.initial import DENSE_STATES
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
-from . import inputs
+from . import messages
 from .analysis import Analysis
-from .base import Guide, linearise
+from .base import Guide, linearise, secant
 from .encoder import CODE, PRESETS, Encoder, Sizes
 from .heads import Encoding
+from .lookahead import Lookahead
 from .proposal import Gaussian, Proposal
+
+_TETHER = 0.1
+_FIRST_SPREAD = 4.0
 
 
 class BiLSTMGuide(Guide):
@@ -31,7 +38,9 @@ class BiLSTMGuide(Guide):
         z_0 ~ N(μ(h_0), Σ(h_0))
         z_k ~ N(f + G (m - f) + s a, (s b)²)       f = Fⁿ(z_{k-n})
 
-    The target m, the gain G and the width s are read from h_k; a and b come from a layer that also reads f.
+    The LSTMs give a path m. The gain G and the width s are those of the model linearised along that path, so they
+    suit any process noise; `guides.messages` derives them. a and b come from a layer that reads h_k and f.
+    For a ring, over twelve states, a `preset`, or your own transition or emission, G and s are read from h_k too.
 
     It is amortised: it serves sequences and lengths that it was not trained on. For a convolutional
     field, all sites share one small network that reads its neighbours.
@@ -47,6 +56,7 @@ class BiLSTMGuide(Guide):
     neighbours: Tensor
     columns: Tensor
     correction: Tensor
+    sweeps = False
 
     def __init__(
         self,
@@ -85,8 +95,12 @@ class BiLSTMGuide(Guide):
         columns = [*(seen + k * channels for k in range(3)), (3 * channels + context).expand(len(seen), -1)]
         #: The features that each group of states reads.
         self.register_buffer("columns", torch.cat(columns, 1), persistent=False)
-        outputs = group * (2 + reach) + sizes.decoder, group * (1 + (reach if reach == group else 1))
-        self.encoder = Encoder(self.columns.shape[1], *outputs, sizes)
+        parts = BoundModel.of(model, {})
+        known = parts.noise is not None and isinstance(parts.observation, Emission)
+        #: Whether gain and width come from the model, and not from the network.
+        self.sweeps = known and preset is None and not self.ring and states <= DENSE_STATES
+        first_outputs = group * (1 + (reach if reach == group else 1))
+        self.encoder = Encoder(self.columns.shape[1], self._outputs(self.sweeps, sizes), first_outputs, sizes)
         #: The decoder's weights on the forecast, then its output layer.
         self.decoder = nn.Parameter(torch.zeros(3 * states, sizes.decoder))
         with torch.no_grad():
@@ -94,27 +108,79 @@ class BiLSTMGuide(Guide):
         #: The process noise that the guide was trained with, relative to the model's. Refinement sets it.
         self.register_buffer("correction", torch.ones(states))
         self.to(units.loc)
+        self.register_load_state_dict_pre_hook(_make_room_for_state)
+
+    def _outputs(self, sweeps: bool, sizes: Sizes) -> int:
+        states, reach = self.neighbours.shape
+        return (1 if self.ring else states) * (2 if sweeps else 2 + reach) + sizes.decoder
+
+    def make_room(self, parameter: nn.Parameter, stored: Tensor) -> None:
+        """Weights that were trained to give the gain, as all were up to format 2, go on giving it."""
+        encoder = self.part("encoder")
+        for sweeps in (False, True) if parameter is encoder.weights and not self.ring else ():
+            if encoder.resize(self._outputs(sweeps, encoder.sizes), stored.numel()):
+                self.sweeps = sweeps
 
     def _encode(self, batch: Batch) -> Encoding:
         units = self.model.part("units")
         features = inputs.features(units, batch)
-        guess = inputs.blur(units, inputs.first_guess(units, features, batch.lengths))
-        return Encoding(*self.part("encoder")(features, self.columns, batch.lengths), guess, self.neighbours)  # type: ignore[call-arg]
+        outputs, first = self.part("encoder")(features, self.columns, batch.lengths)
+        gains = self.neighbours[:, :0] if self.sweeps else self.neighbours
+        return Encoding(outputs, first, inputs.smooth_guess(units, features, batch.lengths), gains)
+
+    def _analysis(self, target: Tensor, gain: Tensor, width: Tensor, drive: Tensor) -> Analysis:
+        states, none = len(self.neighbours), target.new_empty((*target.shape[:-1], 0))
+        w_in, w_out = own_parameters(self)["decoder"].split([states, 2 * states])
+        return Analysis(target, gain, width, drive, none, none, w_in.T, 0.1 * w_out, self.neighbours)
+
+    def _with_learned_gain(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
+        span = batch.span(n_step)
+        level, stretch = bound.noise_factors(span)
+        mean, root, target, gain, width, drive = encoding.heads(level * self.correction, stretch)
+        analysis = self._analysis(target, gain, width, drive)
+        if bound.tape is None:
+            path = torch.cat([mean.unsqueeze(1), target], 1)
+            analysis = linearise(analysis, bound, parents_of(path, n_step), span)
+        return Proposal(bound, batch, n_step, Gaussian(mean, root), analysis)
+
+    def _with_sweep(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
+        span, ones = batch.span(n_step), torch.ones_like(self.correction)
+        mean, root, target, _, tether, drive = encoding.heads(ones, batch.active.unsqueeze(-1).to(ones))
+        path = torch.cat([mean.unsqueeze(1), target], 1)
+        before = parents_of(path, n_step).contiguous()
+        forecast, jacobian = secant(bound, before, span)
+        variance = (bound.standard_noise(before, forecast, span) * self.correction).square().expand_as(target)
+
+        information, score = messages.of_readings(bound, batch, path)
+        information = information + torch.diag_embed(pad(_TETHER * tether.square(), (0, 0, 1, 0)))
+        offset = forecast - target
+        found = messages.sweep(jacobian, offset, variance, information, score, n_step)
+        width = (1 / variance + found.information[:, 1:].diagonal(dim1=2, dim2=3).to(variance)).rsqrt()
+        analysis = self._analysis(target, variance.unsqueeze(-1) * found.ahead, width, drive)
+        if bound.tape is None:
+            analysis = analysis.along(before, forecast, jacobian)
+        shocks = Gaussian(variance * found.pull / width, ones.unsqueeze(-1))
+        start = _updated(Gaussian(mean, _FIRST_SPREAD * root), found.information[:, 0], found.score[:, 0])
+        lookahead = Lookahead(path, jacobian, offset, found.ahead, found.pull, n_step)
+        return Proposal(bound, batch, n_step, start, analysis, shocks, lookahead)
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
-        encoding, states, span = self._encode(batch), len(self.neighbours), batch.span(n_step)
-        w_in, w_out = own_parameters(self)["decoder"].split([states, 2 * states])
-        proposals = []
-        for bound in each:
-            level, stretch = bound.noise_factors(span)
-            mean, root, target, *rest = encoding.heads(level * self.correction, stretch)
-            start, none = Gaussian(mean, root), target.new_empty((*target.shape[:-1], 0))
-            analysis = Analysis(target, *rest, none, none, w_in.T, 0.1 * w_out, self.neighbours)  # type: ignore[call-arg]
-            if bound.tape is None:
-                path = torch.cat([start.mean.unsqueeze(1), target], 1)
-                analysis = linearise(analysis, bound, parents_of(path, n_step), span)
-            proposals.append(Proposal(bound, batch, n_step, start, analysis))
-        return proposals
+        encoding, propose = self._encode(batch), self._with_sweep if self.sweeps else self._with_learned_gain
+        return [propose(encoding, bound, batch, n_step) for bound in each]
+
+
+def _updated(prior: Gaussian, information: Tensor, score: Tensor) -> Gaussian:
+    """`prior` times a likelihood with this information and this score at its mean. Overflows give NaN, no error."""
+    root = prior.root.double()
+    white = torch.eye(root.shape[-1]).to(root) + root.mT @ information @ root
+    root = root @ torch.linalg.cholesky_ex(torch.linalg.inv_ex(white).inverse).L
+    shift = root @ (root.mT @ score.unsqueeze(-1))
+    return Gaussian(prior.mean + shift[..., 0].to(prior.mean), root.to(prior.root))
+
+
+def _make_room_for_state(guide: BiLSTMGuide, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    if f"{prefix}encoder.weights" in state:
+        guide.make_room(guide.part("encoder").weights, state[f"{prefix}encoder.weights"])
 
 
 class MAPGuide(BiLSTMGuide):

@@ -58,6 +58,15 @@ class Encoder(nn.Module):
         self.shapes = tuple((len(layer), layer.shape[1]) for layer in layers)
         self.weights = nn.Parameter(torch.cat([layer.flatten() for layer in layers]))
 
+    def resize(self, outputs: int, count: int) -> bool:
+        """Make room for `count` weights, if that is how many there are with so many `outputs`."""
+        *early, (reads, _), last = self.shapes
+        shapes = *early, (reads, outputs * self.sizes.stride), last
+        fits = count == sum(a * b for a, b in shapes)
+        if fits and shapes != self.shapes:
+            self.shapes, self.weights.data = shapes, self.weights.new_zeros(count)
+        return fits
+
     def _stack(self, x: Tensor, first: Tensor, layers: Iterator[Tensor]) -> Tensor:
         for _ in range(self.sizes.layers):
             x = _lstm(x, first, next(layers))[0]

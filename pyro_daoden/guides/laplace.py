@@ -14,7 +14,7 @@ from ..model.bound import BoundModel
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
-from . import inputs
+from ..model import inputs
 from .analysis import Analysis
 from .base import Guide
 from .bilstm import BiLSTMGuide

@@ -13,6 +13,7 @@ from ..model.batch import Batch, parents_of
 from ..model.bound import BoundModel
 from ..model.distributions import OverSequences, widen
 from .analysis import Analysis
+from .lookahead import Lookahead
 from .recurrence import Recurrence
 
 _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised units
@@ -50,7 +51,10 @@ def _rectify(x: Tensor) -> Tensor:
 
 
 class Proposal(OverSequences):
-    """A Gaussian `start`, then an `Analysis`. `shocks` correlates the analysis's noise, which is otherwise white."""
+    """A Gaussian `start`, then an `Analysis`. `shocks` correlates the analysis's noise, which is otherwise white.
+
+    `lookahead` tells a particle filter what the analysis steers toward.
+    """
 
     has_rsample = True
 
@@ -62,7 +66,9 @@ class Proposal(OverSequences):
         start: Gaussian,
         analysis: Analysis,
         shocks: Gaussian | None = None,
+        lookahead: Lookahead | None = None,
     ) -> None:
+        self.lookahead = lookahead
         self.bound, self.batch, self.start, self.shocks = bound, batch, start, shocks
         if batch.padded:  # hold the state over padding
             active = batch.active.unsqueeze(-1)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..data.observations import Observations
 from ..guides.enks import EnKSGuide
-from ..guides.inputs import features, first_guess
+from ..model.inputs import features, first_guess
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.emission import Emission

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from collections.abc import Iterable
 from typing import Any
@@ -85,6 +86,18 @@ def _close(ours: Any, theirs: Any) -> bool:
     return np.shape(ours) == np.shape(theirs) and np.allclose(ours, theirs, rtol=_ROUNDING, atol=0)
 
 
+def _loads(modules: nn.Module, state: dict[str, Tensor]) -> bool:
+    """Whether `modules` can take on other shapes than theirs, as a guide can those of an earlier format."""
+    own = copy.deepcopy(modules.state_dict())
+    try:
+        modules.load_state_dict(state)
+    except RuntimeError:
+        return False
+    finally:
+        modules.load_state_dict(own)
+    return True
+
+
 def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[str, Any]) -> list[str]:
     """In what the run behind `checkpoint` differs from this one."""
     stored = {"steps": identity["steps"]} | checkpoint["identity"]  # an older run goes on to its own end
@@ -99,4 +112,5 @@ def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[s
         ]
         same = {_BEHAVIOUR: all(_close(fixed[name].cpu(), checkpoint["modules"][name]) for name in names)}
         stored = {"objective options": identity["objective options"]} | stored
-    return [key for key, value in identity.items() if not same.get(key, stored.get(key) == value)]
+    changed = [key for key, value in identity.items() if not same.get(key, stored.get(key) == value)]
+    return [] if changed == ["model"] and _loads(modules, checkpoint["modules"]) else changed

@@ -55,12 +55,16 @@ class Processes(NamedTuple):
             else cls()
         )
 
+    def own(self, rows: np.ndarray) -> np.ndarray:
+        """This process's stretch of `rows`."""
+        return np.array_split(rows, self.size)[self.rank]
+
     def share(self, data: Observations, rows: np.ndarray) -> Observations | None:
         """This process's part of the batch `rows`, scaled so that the parts add up to the data set.
 
         It remembers its place, so that each sequence draws the noise it would in a single process.
         """
-        places = np.array_split(np.arange(len(rows)), self.size)[self.rank]
+        places = self.own(np.arange(len(rows)))
         if len(places) == 0:
             return None
         part = data[rows[places]]

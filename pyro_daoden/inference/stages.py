@@ -73,8 +73,8 @@ class Settings:
         """Whether refinement follows."""
         return self.method == "full" if self.refine is None else self.refine
 
-    def loss(self, path_derivative: bool = False) -> Any:
-        """The objective as an instance. A `path_derivative` gradient gives a better guide at a dearer step."""
+    def loss(self) -> Any:
+        """The objective as an instance."""
         method, objective = self.method, self.objective
         if isinstance(objective, ELBO) and method != "enks":
             return objective
@@ -84,7 +84,7 @@ class Settings:
                     f'objective={objective!r} needs method="full"; method="{method}" has its own.'
                 )
             return DetermLoss(standardize=True) if method == "determ" else IWAE(1)
-        named = {"elbo": IWAE(1, dreg=path_derivative), "iwae": IWAE(8), "fivo": FIVO(8)}
+        named = {"elbo": IWAE(1), "iwae": IWAE(8), "fivo": FIVO(8)}
         if objective not in (None, *named):
             raise ValueError(
                 f'objective must be "elbo", "iwae", "fivo" or an instance of ELBO, not {objective!r}.'
@@ -111,9 +111,10 @@ def new_model(data: Observations, options: dict[str, Any]) -> StateSpaceModel:
     return model
 
 
-def continued(earlier: Guide) -> Guide:
+def continued(earlier: Guide, data: Observations) -> Guide:
     """Stage 1 of `fit(start=)`: a copy of a fit's guide and model, with the process noise that the guide knows."""
     guide = earlier.copy()
+    defaults.whiten(guide.model.transition, guide.model.units, data)
     start, noise = amortised(guide), guide.central().noise
     if start is not None and noise is not None and noise.log_level.requires_grad:
         with torch.no_grad():  # under a refined noise near zero, a gradient step would wreck the fit
@@ -176,8 +177,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         steps = max(round(steps * plan.START_SHARE), anneal)
     batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
     schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
-    objective = settings.loss(path_derivative=not settings.refining)
-    return Variational(model, guide, objective, pieces, checks, schedule, settings.seed, processes)
+    return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)
 
 
 def _identity(

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..compat import own_parameters
 from ..data import statistics
 from ..data.observations import Observations
 from ..guides.base import Guide
@@ -18,6 +19,8 @@ from ..guides.encoder import Encoder
 from ..model.fields import PolynomialField
 from ..model.state_space import StateSpaceModel
 from ..objectives.determ import DetermLoss
+from ..objectives.fivo import FIVO
+from ..objectives.iwae import IWAE
 from ..seeding import seeded
 from .adam import Adam
 from .loop import Loop, snapshot
@@ -26,6 +29,7 @@ from .processes import Processes
 CHECK_EVERY = 100
 PATIENCE = 5  # held-out checks without a new best
 DECAY = 0.6  # the share of the steps over which the learning rate falls to zero
+WARM_UP = 0.2  # the share of the steps that IWAE and FIVO leave to the ELBO
 WEIGHT_DECAY = 0.1
 MAX_BAD_STEPS = 10
 MAX_RECOVERIES = 4
@@ -65,7 +69,10 @@ class Variational(Loop):
         self.per_sequence = max(1.0, float(part.mask.sum()) / len(part))
         with torch.no_grad(), seeded(seed, 0):
             guide(train[:1])  # an autoguide makes its parameters on the first call
-        self.parameters = [p for p in self.modules.parameters() if p.requires_grad]
+        # A checkpoint's optimiser goes by position, and those up to format 2 know no whitened steps.
+        saved = set(self.modules.state_dict(keep_vars=True).values())
+        trained = (p for p in self.modules.parameters() if p.requires_grad)
+        self.parameters = sorted(trained, key=lambda parameter: parameter not in saved)
         self.modules.zero_grad()  # a user's module may come with gradients
         # The fused Adam pairs a parameter with its gradient by memory order.
         for parameter in self.parameters:
@@ -77,13 +84,7 @@ class Variational(Loop):
         fixed = noise is not None and not noise.log_level.requires_grad
         self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
         self._recurrent: list[Tensor] = [m.weights for m in guide.modules() if isinstance(m, Encoder)]
-        # A standard normal prior on standardised coefficients matters for short records. It needs a log-density.
-        fields = [
-            m
-            for m in model.modules()
-            if isinstance(m, PolynomialField) and not isinstance(objective, DetermLoss)
-        ]
-        self._shrunk = {parameter for field in fields for parameter in field.parameters()}
+        self._polynomials = [m for m in model.modules() if isinstance(m, PolynomialField)]
         self._order: tuple[int, np.ndarray] | None = None
 
     def _rows(self, step: int) -> np.ndarray:
@@ -94,27 +95,40 @@ class Variational(Loop):
             self._order = epoch, np.random.default_rng([self.seed, epoch]).permutation(len(self.train))
         return self._order[1][index * len(self.train) // count : (index + 1) * len(self.train) // count]
 
-    def _loss(self, batch: Observations, **options: Any) -> Tensor:
+    def _objective(self) -> Any:
+        """Weights let a few particles do all the learning, which slows an untrained guide. So the ELBO comes first."""
+        weighted = isinstance(self.objective, IWAE | FIVO) and self.objective.num_particles > 1
+        return IWAE(1) if weighted and self.state["step"] < int(WARM_UP * self.schedule.steps) else self.objective
+
+    def _loss(self, objective: Any, batch: Observations, **options: Any) -> Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Encountered")  # Pyro's word on NaN; step() handles it
-            if hasattr(self.objective, "differentiable_loss"):
-                loss = self.objective.differentiable_loss(self.model, self.guide, batch, **options)
+            if hasattr(objective, "differentiable_loss"):
+                loss = objective.differentiable_loss(self.model, self.guide, batch, **options)
                 if loss.requires_grad:
                     loss.backward()
                 return loss.detach()
-            run = self.objective.loss_and_grads if torch.is_grad_enabled() else self.objective.loss
+            run = objective.loss_and_grads if torch.is_grad_enabled() else objective.loss
             return torch.tensor(run(self.model, self.guide, batch, **options))
+
+    def _shrink(self, weight: float) -> None:
+        """Add the gradient of a standard normal prior on standardised coefficients, which short records need."""
+        for field in () if isinstance(self.objective, DetermLoss) else self._polynomials:  # no log-density
+            coefficients = own_parameters(field).get("coefficients")
+            if coefficients is not None and coefficients.requires_grad:
+                coefficients.backward(weight * coefficients.detach())
 
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
         part, like = self.processes.share(self.train, rows), self.parameters[0]
-        report = like.new_zeros(6)
+        report, objective = like.new_zeros(6), self._objective()
         if part is not None:
             # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
             part.total = len(self.train) if self.model.has_priors else len(part)
             share = len(part) / part.total / len(rows) / self.per_sequence
-            report[0] = self._loss(part, **options) * share
-            terms = getattr(self.objective, "last_terms", None)
+            report[0] = self._loss(objective, part, **options) * share
+            self._shrink(part.total / len(self.train))
+            terms = getattr(objective, "last_terms", None)
             if terms is not None:
                 report[1:5] = torch.stack(terms[1:]).sum(1) / len(rows)
                 report[1:4] /= self.per_sequence
@@ -139,10 +153,9 @@ class Variational(Loop):
         gradient *= min(1.0, limit / (norm + 1e-30))
         pieces = gradient.split([p.numel() for p in self.parameters])
         grads = [piece.view_as(parameter).to(parameter) for parameter, piece in zip(self.parameters, pieces)]
-        for parameter, grad in zip(self.parameters, grads):
-            if parameter in self._shrunk:
-                grad.add_(parameter.detach(), alpha=1 / len(self.train) / self.per_sequence)
         self.optimiser.step(grads, self._learning_rate())
+        for field in self._polynomials:  # also in a process that had no sequence, so that all round alike
+            field.settle()
         with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
             for weights in self._recurrent:
                 weights *= 1 - WEIGHT_DECAY * self._learning_rate()
@@ -163,31 +176,38 @@ class Variational(Loop):
             f"Step {state['step']}: non-finite losses; went back and halved the learning rate."
         )
 
-    def _held_out_loss(self) -> float:
+    def _held_out_losses(self) -> Tensor:
+        """Of each held-out sequence, per observed value."""
         assert self.held_out is not None
-        total = torch.zeros(1, dtype=torch.float64)
-        chunks = np.array_split(
-            np.arange(len(self.held_out)), math.ceil(len(self.held_out) / self.schedule.batch_size)
-        )
+        count = len(self.held_out)
+        losses = torch.zeros(count, dtype=torch.float64)
         with torch.no_grad(), seeded(self.seed, 2):  # the same noise each time, so that checks compare
-            for rows in chunks:
+            for rows in np.array_split(np.arange(count), math.ceil(count / self.schedule.batch_size)):
                 part = self.processes.share(self.held_out, rows)
-                total += 0.0 if part is None else float(self._loss(part))
-        return float(self.processes.add(total)) / len(self.held_out) / self.per_sequence
+                if part is not None:
+                    mean = self._loss(self.objective, part) / part.total
+                    terms = getattr(self.objective, "last_terms", None)
+                    losses[self.processes.own(rows)] = (mean if terms is None else -terms.bound).to(losses)
+        return self.processes.add(losses) / self.per_sequence
+
+    def _excess(self, losses: Tensor) -> float:
+        """Over the best check's. It is the median, since a guide gets a few sequences wrong, and others each time."""
+        excess = losses - torch.as_tensor(self.state["best_loss"])
+        return float(np.median(excess.nan_to_num(math.inf, math.inf, -math.inf)))
 
     def _check(self) -> float:
         """Keep the best state by held-out loss, and begin the decay once that stops improving."""
-        state, loss = self.state, self._held_out_loss()
+        state, losses = self.state, self._held_out_losses()
         state["stale"] += 1
-        if loss < state["best_loss"]:
-            state["best_loss"], state["best"], state["stale"] = loss, snapshot(self.modules), 0
+        if self._excess(losses) < 0:
+            state["best_loss"], state["best"], state["stale"] = losses, snapshot(self.modules), 0
         if state["stale"] >= PATIENCE and state["step"] < state["decay"]:
             state["decay"] = state["step"]
             state["end"] = min(state["end"], int(state["step"] / (1 - DECAY)))
             state["notes"].append(
                 f"The held-out loss stopped improving, so training ends at step {state['end']}."
             )
-        return loss
+        return float(losses.mean())
 
     def _loosen_noise(self, share: float) -> None:
         """A small, fixed process noise leaves an untrained guide no room to steer, so it is reached gradually."""
@@ -226,7 +246,7 @@ class Variational(Loop):
         self.modules.zero_grad()  # a second Ctrl-C leaves a step half done
         if self.state["best"] is not None:
             margin = 0.0 if self.interrupted else 0.01
-            if not self._held_out_loss() <= self.state["best_loss"] + margin:
+            if not self._excess(self._held_out_losses()) <= margin:
                 self.modules.load_state_dict(self.state["best"])
                 self.state["notes"].append("Kept the earlier parameters that had the best held-out loss.")
         self._loosen_noise(0.0)

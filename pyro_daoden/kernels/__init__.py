@@ -19,6 +19,7 @@ from .flow import Tape, flow, repeatable_flow
 from .heads import heads
 from .inputs import blur, features
 from .jacobians import flow_jacobian, flow_slopes
+from .messages import messages
 from .mixture import mixture_log_prob
 from .recurrence import PER_STEP, recurrence
 from .smc import LinearReadings, ancestors
@@ -45,6 +46,7 @@ __all__ = [
     "gaussian_log_prob",
     "heads",
     "kalman",
+    "messages",
     "mixture_log_prob",
     "recurrence",
     "repeatable_flow",

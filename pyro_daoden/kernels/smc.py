@@ -49,6 +49,7 @@ def ancestors(
     noise: Tensor,
     quadratic: Tensor,
     log_weight: Tensor,
+    lookahead: tuple[Tensor, Tensor],
     lengths: Tensor,
     uniform: Tensor,
     threshold: float,
@@ -56,6 +57,7 @@ def ancestors(
     """The fields of `objectives.smc.Ancestry`, for a standardised model.
 
     `log_weight` is that of the `first` states, and `quadratic` is ½‖ε‖² behind each step's `noise`.
+    `lookahead` has the tables of `guides.lookahead` for times 1.., or two without columns.
     """
     count, sequences, steps, states = noise.shape
     plan = check_and_plan(
@@ -65,6 +67,10 @@ def ancestors(
     expect("the first weights", log_weight, [count, sequences])
     expect("the lengths", lengths, [sequences])
     expect("the resampling's random numbers", uniform, [sequences, steps])
+    columns = states * (2 + states) if lookahead[0].shape[-1] else 0
+    for table in lookahead:
+        expect("the guide's lookahead", table, [sequences, steps, columns])
+    tables = (array(table, sequences * steps, columns) for table in lookahead)
     flat, process = flatten(analysis), process_noise.arrays(states, span)
     chosen = np.tile(np.arange(count), (steps, sequences, 1))
     resampled = np.zeros((sequences, steps), bool)
@@ -78,6 +84,7 @@ def ancestors(
         process,
         make_buffers(process),
         readings.arrays(sequences, steps, states),
+        compiled.Lookahead(*tables, *scratch([columns, 1], flat.target.dtype)),
         array(quadratic, -1, steps),
         array(log_weight.double(), -1),
         array(lengths),

@@ -12,6 +12,8 @@ from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
+from . import inputs
+from .batch import Batch
 from .emission import Emission, MLPOperator
 from .fields import MLPField, PolynomialField, ResidualField
 from .initial import DENSE_STATES, FixedInitial, InitialState
@@ -22,6 +24,7 @@ MAX_STATES = 5_000
 MAX_CHANNELS = 20_000
 STEPS_PER_TIME_SCALE = 5
 NETWORK_ENTRIES = 5_000  # fewer observed values cannot support a variance network
+_WHITENING_ENTRIES = 100_000  # of the data; second moments need no more
 TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
@@ -172,6 +175,17 @@ def initial_state(units: Units, sequences: int) -> InitialState:
     return InitialState(
         len(units.loc), components=components, floor=floor, loc=units.loc, scale=units.scale, tail=TAIL
     )
+
+
+def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
+    """Whiten every polynomial field in `transition` over a first guess of the states behind `data`."""
+    sizes = len(units.loc), len(units.control_names)
+    for field in transition.modules():
+        if isinstance(field, PolynomialField) and (field.state_dim, field.control_dim) == sizes:
+            batch = Batch.of(statistics.sample(data, _WHITENING_ENTRIES), units.loc)
+            z = units.loc + units.scale * inputs.smooth_guess(units, inputs.features(units, batch), batch.lengths)
+            inside = torch.arange(batch.steps, device=z.device) < batch.lengths[:, None]
+            field.whiten(z[inside], batch.controls[inside])
 
 
 def build(

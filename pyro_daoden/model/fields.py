@@ -17,11 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..compat import children, has_hooks
+from ..compat import children, has_hooks, own_parameters
 from ..kernels import Tape
+from .whitening import Whitening
 
 MAX_TERMS = 2_000_000
 MAX_DEGREE = 9
+_MOST_WHITENED = 1_000  # monomials of one equation; whitening costs their cube
 
 
 def vector(value: Any, size: int) -> Tensor:
@@ -138,6 +140,33 @@ class PolynomialField(_ScaledField):
         self._index()
         #: `reads`, `raised` and `power` of the kernels' `Derivative`.
         self.derivative = self._derivative()
+        self.register_state_dict_pre_hook(PolynomialField.settle)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "coefficients":
+            self.settle()
+        return super().__getattr__(name)
+
+    def _whitening(self) -> Whitening | None:
+        """None where a prior, or a value that stands in for them, has taken the coefficients' place."""
+        own = "coefficients" in own_parameters(self) and "coefficients" not in vars(self)
+        return children(self).get("whitening") if own else None
+
+    def settle(self, *_: Any) -> None:
+        """Bring `coefficients` up to date with an optimiser's last step."""
+        if (whitening := self._whitening()) is not None:
+            whitening.fold(own_parameters(self)["coefficients"])
+
+    @torch.no_grad()
+    def whiten(self, z: Tensor, controls: Tensor) -> None:
+        """Let optimisers step in directions that are uncorrelated over these typical states and controls."""
+        trained = "coefficients" in own_parameters(self) and inherits(self, PolynomialField, "forward")
+        if trained and len(self.monomials) <= _MOST_WHITENED:
+            self.whitening = Whitening(self.coefficients, self._monomials(z, controls).flatten(0, -2))
+
+    def _coefficients(self) -> Tensor:
+        whitening = self._whitening()
+        return self.coefficients if whitening is None else whitening(own_parameters(self)["coefficients"])
 
     def inputs(self, state: int) -> list[int]:
         """The variables that the equation of `state` reads."""
@@ -183,16 +212,20 @@ class PolynomialField(_ScaledField):
     def tape(self) -> Tape | None:
         if not inherits(self, PolynomialField, "forward"):
             return None
-        return Tape(self.coefficients, self.tables, self.derivative, self.loc, 1 / self.scale, self._rate())
+        return Tape(self._coefficients(), self.tables, self.derivative, self.loc, 1 / self.scale, self._rate())
 
-    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
+    def _monomials(self, z: Tensor, controls: Tensor | None) -> Tensor:
         variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)
         monomials = variables[..., self.factors[..., 0]]
         for power in range(1, self.degree):
             monomials = monomials * variables[..., self.factors[..., power]]
+        return monomials
+
+    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
+        monomials, coefficients = self._monomials(z, controls), self._coefficients()
         if self.radius is None:
-            return monomials.squeeze(-2) @ self.coefficients.T * self._rate()
-        return monomials @ self.coefficients[0] * self._rate()
+            return monomials.squeeze(-2) @ coefficients.T * self._rate()
+        return monomials @ coefficients[0] * self._rate()
 
 
 class MLPField(_ScaledField):

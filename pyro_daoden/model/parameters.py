@@ -21,6 +21,7 @@ from .families import describe
 from .fields import MLPField, PolynomialField
 from .priors import Values, prior_of, priors_in, substituted
 from .registry import modules_in
+from .whitening import Whitening
 
 #: What an entry of θ does: it shapes the field, sets the process or the observation noise, lets the process
 #: noise depend on the state, or changes the coordinates in which a learned observation operator reads it.
@@ -79,7 +80,7 @@ def entries_below(bound: BoundModel, root: nn.Module | None, role: str) -> list[
     for _, module in modules_in(root):
         constraints = own_constraints(module)
         for stored, parameter in own_parameters(module).items():
-            if parameter is None or not parameter.requires_grad:
+            if parameter is None or not parameter.requires_grad or isinstance(module, Whitening):
                 continue
             bare = stored.removesuffix("_unconstrained")
             name, transform = (

@@ -134,7 +134,11 @@ class Registered(PyroModule):
                 remove_parameter(path)
         return trainable
 
+    def make_room(self, parameter: nn.Parameter, stored: torch.Tensor) -> None:
+        """Give `parameter` the shape of `stored`, if that is another layout which this module can run."""
+
     def _take_over(self, path: str, parameter: nn.Parameter, stored: torch.Tensor) -> None:
+        self.make_room(parameter, stored)
         if stored.shape == parameter.shape:
             with torch.no_grad():
                 parameter.copy_(stored)

@@ -92,7 +92,9 @@ class StateSpaceModel(Registered):
             substeps: RK4 steps per typical time step; by default chosen from the data's time scale.
             dtype: `torch.float32` or `torch.float64`.
         """
-        transition, emission, initial, units = defaults.build(as_observations(data), **options)
+        data = as_observations(data)
+        transition, emission, initial, units = defaults.build(data, **options)
+        defaults.whiten(transition, units, data)
         return cls(transition, emission, initial, units=units, name=name)
 
     @property

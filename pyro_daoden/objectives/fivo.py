@@ -49,6 +49,8 @@ def sweep(
     first = bound.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
     transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
     increments = emission + kl_weight * (transition - log_q)
+    if proposal.lookahead is not None and ancestry.resampled.any():
+        increments = increments + proposal.lookahead.increments(proposal.bound.standard(z), ancestry.parents)
 
     # Between two resamplings the filter is importance sampling, so the bound sums one IWAE per stretch.
     stretch = torch.nn.functional.pad(ancestry.resampled.cumsum(-1), (1, 0)).expand_as(increments)

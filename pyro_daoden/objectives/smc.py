@@ -16,6 +16,7 @@ from torch import Tensor
 from .. import kernels
 from ..data.span import sources
 from ..guides.base import warn_of_slow_path
+from ..guides.lookahead import log_factor
 from ..guides.proposal import Proposal
 from ..model.distributions import Measurements, Trajectory
 from ..model.priors import substituted
@@ -56,7 +57,10 @@ def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor
     first, spread = proposal.first(white[..., 0, :])
     log_q = proposal.normal(white[..., 0, :]) - spread
     z = prior.bound.loc + prior.bound.scale * first
-    return first, prior.bound.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
+    log_weight = prior.bound.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
+    if proposal.lookahead is not None:
+        log_weight = log_weight + log_factor(proposal.lookahead.tables[0][:, 0], first)
+    return first, log_weight
 
 
 @torch.no_grad()
@@ -89,6 +93,9 @@ def reference(
             + _emission_term(prior, after, step + 1)
             - log_q
         )
+        if proposal.lookahead is not None:
+            arrived, sent = proposal.lookahead.tables
+            log_weight += log_factor(arrived[:, step + 1], path[-1]) - log_factor(sent[:, step], parent)
     return Ancestry(parents, chosen, resampled)
 
 
@@ -128,7 +135,8 @@ def ancestry(
     first, log_weight = _start(prior, proposal, white)
     analysis, noise = proposal.recurrence.analysis, proposal.noise(white)
     squares = white[..., 1:, :].square().sum(-1) / 2
-    particles = first, noise, squares, log_weight
+    arrived, sent = proposal.lookahead.tables if proposal.lookahead else (white[0, ..., :0], noise[0, ..., :0])
+    particles = first, noise, squares, log_weight, (arrived[:, 1:], sent)
     return Ancestry(
         *kernels.ancestors(
             *model, prior.span, prior.n_step, analysis, *particles, prior.batch.lengths, uniform, threshold

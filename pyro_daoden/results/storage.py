@@ -22,6 +22,7 @@ from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
+from ..model.defaults import whiten
 from ..model.emission import Emission, MLPOperator
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.initial import FixedInitial, InitialState
@@ -108,12 +109,13 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
 def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> None:
     """Write a fit."""
     model, guide, coefficients = posterior.model, posterior.guide, posterior.coefficients()
+    state = model.state_dict()
     content = {
         "model": _describe(model, "model"),
         "guide": _describe(guide, "guide"),
-        "model_state": {name: value.cpu() for name, value in model.state_dict().items()},
+        "model_state": {name: value.cpu() for name, value in state.items()},
         "guide_state": {name: value.cpu() for name, value in guide.state_dict().items()},
-        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+        "frozen": [name for name, own in model.named_parameters() if name in state and not own.requires_grad],
         "weighting": posterior.weighting,
         "coefficients": coefficients and list(coefficients),
         "data": posterior.data and pack(posterior.data),
@@ -158,8 +160,9 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
     for path in content["frozen"]:
         model.get_parameter(path).requires_grad_(False)
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
-    posterior = Posterior(
-        model, guide, content["weighting"], coefficients, content["data"] and unpack(content["data"])
-    )
+    data = content["data"] and unpack(content["data"])
+    if data is not None:
+        whiten(model.transition, model.units, data)
+    posterior = Posterior(model, guide, content["weighting"], coefficients, data)
     history = pd.DataFrame(content["history"])
     return posterior, history.set_index("step") if "step" in history else history, content["notes"]

@@ -8,7 +8,7 @@ import torch
 from torch.testing import assert_close
 
 import pyro_daoden as dd
-from pyro_daoden.guides import inputs
+from pyro_daoden.model import inputs
 
 KINDS = {"single": (1, {}), "dense": (3, {}), "wide": (13, {"degree": 1}), "ring": (6, {"field": "conv"})}
 

@@ -57,13 +57,13 @@ def step(pair, data, optimiser, seed):
 def test_stock_loop_learns(data, kind, options):
     model = dd.StateSpaceModel.for_data(data)
     guide = kind(model, hidden_size=4)
-    before, start = dd.IWAE(1).loss(model, guide, data), copy.deepcopy([*model.parameters()])
+    before, start = dd.IWAE(1).loss(model, guide, data), copy.deepcopy(exact.saved_parameters(model))
     svi = SVI(model, guide, ClippedAdam({"lr": 0.02}), Trace_ELBO(**options))
     for _ in range(10):
         for batch in data.batches(3):
             svi.step(batch)
     assert svi.evaluate_loss(data) < before - 10
-    assert not any(torch.equal(old, new) for old, new in zip(start, model.parameters()))
+    assert not any(torch.equal(old, new) for old, new in zip(start, exact.saved_parameters(model)))
 
 
 def test_vectorised_particles_average_the_elbo(data):

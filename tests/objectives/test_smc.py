@@ -41,7 +41,7 @@ def filter_inputs(kind, n_step):
 @pytest.mark.parametrize("kind", KINDS)
 def test_kernel_chooses_the_references_ancestors(kind, n_step):
     inputs = filter_inputs(kind, n_step)
-    for threshold in (0.4, 0.9):
+    for threshold in (0.9, 0.99):
         ours, theirs = smc.ancestry(*inputs, threshold), smc.reference(*inputs, threshold)
         assert_close(tuple(ours), tuple(theirs))
         assert ours.resampled.any() and not ours.resampled[1, 3:].any()

@@ -22,7 +22,7 @@ def read(
     unit: float,
     out: np.ndarray,
 ) -> None:
-    """Fill the zeroed `out` as `guides.inputs.features` describes."""
+    """Fill the zeroed `out` as `model.inputs.features` describes."""
     sequences, steps, channels = values.shape
     for b in range(sequences):
         for t in range(steps):

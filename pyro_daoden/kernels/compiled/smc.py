@@ -28,6 +28,30 @@ class Readings(NamedTuple):
     weight_lanes: np.ndarray
 
 
+class Lookahead(NamedTuple):
+    """The tables of `guides.lookahead`, flat over `(sequence, time - 1)`, with buffers for one block."""
+
+    arrived: np.ndarray
+    sent: np.ndarray
+    lanes: np.ndarray
+    total: np.ndarray
+
+
+@helper
+def _look_ahead(lookahead: Lookahead, z: np.ndarray, sign: float, log_weight: np.ndarray) -> None:
+    """Add `sign` times the log factor that is in the lanes."""
+    table, states = lookahead.lanes, len(z)
+    total = load(z, 0) * 0.0
+    for i in range(states):
+        slope = load(table, states + i)
+        for j in range(states):
+            slope = slope - load(table, (2 + i) * states + j) * (load(z, j) - load(table, j)) * 0.5
+        total = total + slope * (load(z, i) - load(table, i))
+    store(lookahead.total, 0, total)
+    for lane in range(len(log_weight)):
+        log_weight[lane] += sign * lookahead.total[0, lane]
+
+
 @helper
 def _weigh(
     noise: Noise,
@@ -107,6 +131,7 @@ def ancestors(
     process: Noise,
     lanes: Buffers,
     readings: Readings,
+    lookahead: Lookahead,
     quadratic: np.ndarray,
     log_weight: np.ndarray,
     lengths: np.ndarray,
@@ -143,6 +168,12 @@ def ancestors(
         for first in range(0, plan.rows, LANES):
             propose(field, intervals, work, analysis, plan, block, noise, z, first, step)
             push(block.value, z, block.places[0], step + 1, min(LANES, plan.rows - first))
-            _weigh(process, lanes, readings, work.state, block, step, log_weight[first : first + LANES])
+            own = log_weight[first : first + LANES]
+            _weigh(process, lanes, readings, work.state, block, step, own)
+            if len(lookahead.lanes):
+                pull(lookahead.lanes, lookahead.arrived, block.places[2], step)
+                _look_ahead(lookahead, block.value, 1.0, own)
+                pull(lookahead.lanes, lookahead.sent, block.places[2], step)
+                _look_ahead(lookahead, block.parent, -1.0, own)
         for row in range(plan.rows):
             log_weight[row] += quadratic[row, step]

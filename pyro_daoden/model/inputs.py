@@ -1,4 +1,4 @@
-"""What the amortised guides read: standardised, interpolated observations and a first guess of the state."""
+"""Standardised, interpolated observations, which the amortised guides read, and a first guess of the state."""
 
 from __future__ import annotations
 
@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
 from .. import kernels
-from ..model.batch import Batch
-from ..model.units import Units
+from .batch import Batch
+from .units import Units
 
 
 def features(units: Units, batch: Batch) -> Tensor:
@@ -61,8 +61,13 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     return torch.cat(guesses, -1) if units.delayed else filled
 
 
+def smooth_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
+    """`first_guess` with some of the noise taken out."""
+    return blur(units, first_guess(units, features, lengths))
+
+
 def blur(units: Units, z: Tensor) -> Tensor:
-    """A moving average well within the time scale, so that the networks need not cancel the noise themselves."""
+    """A moving average well within the time scale."""
     reach = min(10, int(units.time_scale / units.dt / 4.8))
     if reach == 0:
         return z

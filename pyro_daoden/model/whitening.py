@@ -1,0 +1,81 @@
+"""Let any optimiser step a polynomial's coefficients along directions in which its monomials are uncorrelated.
+
+On an attractor the monomials are nearly collinear, and Adam, which scales each coordinate alone, crawls along the
+valleys between them. So a field gets a second parameter, `step`, and computes with
+
+    coefficients + step · W          W = (the monomials' second moments)^(-1/2)
+
+Whatever an optimiser adds to `step` moves on into `coefficients` before those are next used or read. They so keep
+their meaning, and `step` is no part of the field's saved state.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..compat import has_gradient_hooks, own_parameters
+
+_RIDGE = 1e-3  # no step is over thirty times as long as a plain one
+
+
+class Whitening(nn.Module):
+    """For `coefficients` `(equation, monomial)`, from the values `(point, monomial)` at typical states."""
+
+    matrix: Tensor
+
+    def __init__(self, coefficients: Tensor, monomials: Tensor) -> None:
+        super().__init__()
+        monomials = monomials.double()
+        variances, axes = torch.linalg.eigh(monomials.T @ monomials / len(monomials))
+        # A standard normal prior on the coefficients weighs as much as one point.
+        widths = (variances + _RIDGE + 1 / len(monomials)).rsqrt()
+        self.register_buffer("matrix", (axes * widths @ axes.T).to(coefficients), persistent=False)
+        self.step = nn.Parameter(torch.zeros_like(coefficients), requires_grad=coefficients.requires_grad)
+        self._followed: Tensor | None = None
+        self._has_gradient = False
+        self.register_state_dict_post_hook(_leave_out_step)
+        self.register_load_state_dict_pre_hook(_clear_step)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_followed": None}  # a tensor's hooks are not copied
+
+    def fold(self, coefficients: Tensor) -> None:
+        """Move `step` into `coefficients`. Their sum stays the same, so autograd need not know."""
+        step, self._has_gradient = own_parameters(self)["step"].data, False
+        if step.any():
+            coefficients.data.addmm_(step, self.matrix)
+            step.zero_()
+
+    def _follow(self, coefficients: Tensor, step: Tensor) -> None:
+        """Give `step` the gradient of all that depends on `coefficients`, such as the user's own penalty."""
+
+        def share(_: Tensor) -> None:
+            self._has_gradient = True
+            if coefficients.grad is not None:
+                step.grad = coefficients.grad.detach() @ self.matrix
+
+        for parameter in (coefficients, step):  # either may get its gradient last
+            parameter.register_post_accumulate_grad_hook(share)
+        self._followed = coefficients
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        step = own_parameters(self)["step"]
+        if not (coefficients.requires_grad and step.requires_grad) or has_gradient_hooks(coefficients):
+            self.fold(coefficients)  # the user holds some or all of them still
+            return coefficients + 0 * step
+        if self._has_gradient:  # else `step` was set by hand, as in a check by differences, and may be set back
+            self.fold(coefficients)
+        if self._followed is not coefficients:
+            self._follow(coefficients, step)
+        return torch.addmm(coefficients, step, self.matrix)
+
+
+def _leave_out_step(_: Whitening, state: dict[str, Tensor], prefix: str, *__: Any) -> None:
+    del state[f"{prefix}step"]
+
+
+def _clear_step(whitening: Whitening, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    state[f"{prefix}step"] = torch.zeros_like(own_parameters(whitening)["step"])
