@@ -100,7 +100,9 @@ def _loads(modules: nn.Module, state: dict[str, Tensor]) -> bool:
 
 def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[str, Any]) -> list[str]:
     """In what the run behind `checkpoint` differs from this one."""
-    stored = {"steps": identity["steps"]} | checkpoint["identity"]  # an older run goes on to its own end
+    stored = checkpoint["identity"]
+    if checkpoint["format_version"] < 3:  # it did not record whether the steps were given
+        stored = stored | {"steps": identity["steps"]}
     if _BEHAVIOUR in stored:
         same = {_BEHAVIOUR: _close(identity[_BEHAVIOUR], stored[_BEHAVIOUR])}
     else:  # format 1 recorded less, but holds the emission's fixed values

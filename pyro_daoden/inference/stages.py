@@ -175,6 +175,8 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
     )
     if settings.method == "full" and _only_finds_the_basin(guide, settings):
         steps = max(round(steps * plan.START_SHARE), anneal)
+    elif settings.method == "full" and not (settings.steps or settings.refining) and getattr(guide, "sweeps", False):
+        steps = max(round(steps * plan.SWEEP_SHARE), anneal)
     batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
     schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
     return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)
@@ -190,7 +192,7 @@ def _identity(
     )
     schedule = [steps, settings.seed, settings.batch_size, settings.lr, settings.max_n_step, anneal or 0]
     described = identity.of_data(data) | identity.of_objective(settings.method, settings.loss())
-    described |= {"schedule": schedule, "steps": loop.state["end"]}
+    described |= {"schedule": schedule, "steps": settings.steps}
     return described | identity.of_model(loop.modules, guide.model, options)
 
 
