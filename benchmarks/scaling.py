@@ -26,6 +26,7 @@ EPOCHS = {
     "Lorenz-96, 40 sites": ("lorenz96", 16, 150, 40, None),
     "Lorenz-96, 400 sites": ("lorenz96", 16, 150, 400, "Lorenz-96, 40 sites"),
 }
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def _peak() -> float:
@@ -100,16 +101,20 @@ def throughput(steps: int, threads: int, together: bool) -> float | None:
     return None if processes.rank else 16 * steps / (time.perf_counter() - start)
 
 
+def torchrun(processes: int) -> list[str]:
+    """Python's arguments that start so many processes on this machine, on a free port."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = ["-m", "torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={port}"]
+    return [*launch, "--master-addr=127.0.0.1", "--local-addr=127.0.0.1"]
+
+
 def apart(function: Callable[..., Any], *arguments: Any, processes: int = 1) -> Any:
     """Call one of the functions above in new processes."""
     command, settings = [sys.executable], {"OMP_NUM_THREADS": "1"}
     if processes > 1:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        command += ["-m", "torch.distributed.run", f"--nproc-per-node={processes}", f"--master-port={port}"]
-        command += ["--master-addr=127.0.0.1", "--local-addr=127.0.0.1"]
-        settings["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+        command, settings = command + torchrun(processes), settings | LOOPBACK
     command += ["-m", "benchmarks.scaling", "--case", json.dumps([function.__name__, *arguments])]
     return json.loads(
         subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.PIPE).stdout

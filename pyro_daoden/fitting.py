@@ -82,7 +82,7 @@ def fit(
         max_n_step: each step draws the n of the n-step prior from 1 to this. The paper has 4.
         anneal: the steps over which the KL weight rises to 1. By default a sixth for `"determ"`, else none.
         hidden_size: of the guide's LSTMs, unless the guide comes from `start`.
-        checkpoint: a file that is written every few seconds. If it exists, training resumes from it.
+        checkpoint: a file that is written every few seconds. If it exists, training or refinement resumes from it.
         start: a fit to go on from, on `data` alone. It stays as it is; a copy of its model and guide is trained.
         name: a fixed prefix for the result in Pyro's parameter store.
         distributed: False trains in this process alone, even inside a process group or under `torchrun`.
@@ -104,15 +104,22 @@ def fit(
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         guide = stages.guide_for(model, settings, earlier)
         loop = stages.loop_for(guide, data, settings, processes)
-    first_values = stages.train(
-        loop, guide, data, settings, options, Path(checkpoint) if checkpoint else None, progress
+    kept = stages.checkpoint_for(
+        Path(checkpoint) if checkpoint else None, loop, guide, data, settings, options
     )
+    first_values = stages.train(loop, guide, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], list(loop.state["notes"]), None
     if settings.refining and not loop.interrupted:
         shown = progress and processes.rank == 0
         outcome = stages.refine(
-            guide, data, force=refine is True, seed=seed, progress=shown, first_values=first_values
+            guide,
+            data,
+            force=refine is True,
+            seed=seed,
+            progress=shown,
+            first_values=first_values,
+            checkpoint=kept,
         )
         guide, coefficients, notes = outcome.guide, outcome.coefficients, notes + outcome.notes
     for module in (model, *guide.guides()):

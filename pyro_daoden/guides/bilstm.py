@@ -133,7 +133,9 @@ class BiLSTMGuide(Guide):
         w_in, w_out = own_parameters(self)["decoder"].split([states, 2 * states])
         return Analysis(target, gain, width, drive, none, none, w_in.T, 0.1 * w_out, self.neighbours)
 
-    def _with_learned_gain(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
+    def _with_learned_gain(
+        self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int
+    ) -> Proposal:
         span = batch.span(n_step)
         level, stretch = bound.noise_factors(span)
         mean, root, target, gain, width, drive = encoding.heads(level * self.correction, stretch)

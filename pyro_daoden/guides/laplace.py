@@ -9,12 +9,13 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from .. import sharing
+from ..model import inputs
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
-from ..model import inputs
 from .analysis import Analysis
 from .base import Guide
 from .bilstm import BiLSTMGuide
@@ -28,16 +29,17 @@ _LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but 
 @torch.no_grad()
 def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, draw: bool = False) -> Tensor:
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
-    paths = []
-    for rows in chunks(batch, len(bound.loc), _GUIDE_WIDTH):
+
+    def paths(rows: Tensor) -> Tensor:
         part = batch.select(rows)
         z = inputs.first_guess(bound.units, inputs.features(bound.units, part), part.lengths)
         if start is not None:
             proposal = start.posteriors([bound], part, 1)[0]
             answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
             z = torch.where((answer - z).abs().amax(-1, keepdim=True) < _RUNAWAY, answer, z)
-        paths.append(z)
-    return torch.cat(paths).cpu().double()
+        return z.cpu()
+
+    return torch.cat(sharing.each(paths, chunks(batch, len(bound.loc), _GUIDE_WIDTH))).double()
 
 
 @torch.no_grad()

@@ -42,7 +42,9 @@ def of_readings(bound: BoundModel, batch: Batch, path: Tensor) -> tuple[Tensor, 
     """Each time's own S and g, as in Gauss–Newton."""
     states, channelwise = path.shape[-1], bound.observation.channelwise
     directions = path.new_ones(1, states) if channelwise else torch.eye(states).to(path)
-    family = describe(bound.emit(bound.natural(path + _SECANT * pad(directions, (0, 0, 1, 0))[:, None, None])))
+    family = describe(
+        bound.emit(bound.natural(path + _SECANT * pad(directions, (0, 0, 1, 0))[:, None, None]))
+    )
     centre, std = family.centre[0], family.std[0] if family.std.dim() == 4 else family.std
     weight = batch.mask / std
     residual = family._replace(centre=centre).residual(batch.values.where(batch.mask, 1.0)) * weight

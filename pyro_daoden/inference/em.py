@@ -6,17 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .. import sharing
 from ..data.observations import Observations
 from ..guides.enks import EnKSGuide
-from ..model.inputs import features, first_guess
-from ..model.batch import Batch
+from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.emission import Emission
-from ..model.state_space import StateSpaceModel
+from ..model.inputs import features, first_guess
 from .loop import Loop
 from .processes import Processes
 
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
+_NOISE_MEMBERS = 8  # their residuals at all times are plenty for a noise level
 _MOMENTUM = 0.6
 _LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
 _OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
@@ -31,9 +32,10 @@ class ExpectationMaximisation(Loop):
     """
 
     def __init__(
-        self, model: StateSpaceModel, guide: EnKSGuide, train: Observations, steps: int, seed: int
+        self, guide: EnKSGuide, train: Observations, steps: int, seed: int, processes: Processes
     ) -> None:
-        super().__init__(nn.ModuleDict({"model": model}), steps, seed, Processes())
+        model = guide.model
+        super().__init__(nn.ModuleDict({"model": model}), steps, seed, processes)
         self.model, self.guide, self.train = model, guide, train
         if model.has_priors or model.bind()[0][0].field is None:
             raise ValueError(
@@ -44,6 +46,16 @@ class ExpectationMaximisation(Loop):
     def _batch(self) -> Batch:
         count = max(1, _STEPS_PER_PASS // (self.train.shape[1] * self.model.state_dim**2 // 3 + 1))
         return self.model.prepare(self.train[np.sort(torch.randperm(len(self.train))[:count].numpy())])
+
+    def _smooth(self, bound: BoundModel, batch: Batch) -> Tensor:
+        """The E-step: the ensemble's mean, and then a few of its members."""
+
+        def smooth(rows: Tensor) -> Tensor:
+            members = self.guide.run(bound, batch.select(rows))
+            return torch.cat([members.mean(0, keepdim=True), members[:_NOISE_MEMBERS]])
+
+        with self.processes.sharing():
+            return torch.cat(sharing.each(smooth, chunks(batch, len(bound.loc), self.guide.members)), 1)
 
     def _maximise(self, bound: BoundModel, batch: Batch, z: Tensor) -> float:
         span, parameters = batch.span(1), [p for p in bound.transition.field.parameters() if p.requires_grad]
@@ -100,9 +112,8 @@ class ExpectationMaximisation(Loop):
         return value
 
     @torch.no_grad()
-    def _update_noise(self, bound: BoundModel, batch: Batch, members: Tensor) -> None:
+    def _update_noise(self, bound: BoundModel, batch: Batch, few: Tensor) -> None:
         noise, emission, span = bound.transition.noise, bound.observation, batch.span(1)
-        few = torch.cat([members.mean(0, keepdim=True), members[:8]])
         if noise.log_level.requires_grad:
             shocks = (
                 (few[..., 1:, :] - bound.forecast(few[..., :-1, :], span)) / noise.stretch(span) / noise.scale
@@ -118,11 +129,11 @@ class ExpectationMaximisation(Loop):
 
     def step(self) -> dict[str, float]:
         bound, batch = self.model.bind()[0][0], self._batch()
-        self.interrupted = self.stop_requested
+        self.interrupted = any(self.processes.gather(self.stop_requested))
         if self.state["step"] == 0:  # a zero field would smooth the data flat
             units = self.model.part("units")
             guess = first_guess(units, features(units, batch), batch.lengths)
             return {"loss": self._maximise(bound, batch, bound.loc + bound.scale * guess)}
-        members = self.guide.run(bound, batch)
-        self._update_noise(bound, batch, members)
-        return {"loss": self._maximise(bound, batch, members.mean(0))}
+        few = self._smooth(bound, batch)
+        self._update_noise(bound, batch, few)
+        return {"loss": self._maximise(bound, batch, few[0])}

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import atexit
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import torch.distributed as distributed
 
+from .. import sharing
 from ..data.observations import Observations
 
 _TAG = 0xDA0  # keeps our messages apart from the user's own
@@ -31,6 +34,27 @@ def _patient_threads() -> Iterator[None]:
                     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
                     undo.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
+
+
+@contextmanager
+def deferred_interrupt() -> Iterator[list[int]]:
+    """Note Ctrl-C in a list, so that a step is never left half done. A second one interrupts at once."""
+    caught: list[int] = []
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield caught
+        return
+
+    def note(number: int, _: Any) -> None:
+        if caught:
+            raise KeyboardInterrupt
+        caught.append(number)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield caught
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class Processes(NamedTuple):
@@ -83,6 +107,27 @@ class Processes(NamedTuple):
         elif self.size > 1:
             distributed.all_reduce(values)
         return values
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's `value`."""
+        values = [value] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(values, value)
+        return values
+
+    @contextmanager
+    def sharing(self) -> Iterator[None]:
+        """Share the work of `sharing.each`. Ctrl-C waits for an exchange, so that it stops all at the same place."""
+
+        def gather(value: Any) -> list[Any]:
+            values, stops = zip(*self.gather((value, bool(caught))))
+            if any(stops):
+                raise KeyboardInterrupt
+            return list(values)
+
+        interrupt = deferred_interrupt() if self.size > 1 else nullcontext(list[int]())
+        with interrupt as caught, sharing.among(sharing.Group(self.rank, self.size, gather)):
+            yield
 
     def from_first(self, function: Callable[[], Any]) -> Any:
         """Call `function` in the first process alone. All get its result, or its complaint about a file."""

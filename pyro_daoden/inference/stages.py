@@ -30,15 +30,18 @@ from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
 from . import identity, plan
+from .checkpoint import Checkpoint
 from .em import ExpectationMaximisation
 from .loop import Loop
 from .processes import Processes
 from .refinement import procedure
-from .refinement.problem import obstacle
+from .refinement.problem import is_plain
+from .refinement.run import Run
 from .svi import Schedule, Variational
 
 METHODS = ("full", "map", "determ", "enks")
 _EM_ITERATIONS = 40  # with momentum, EM has settled by then
+_MAP_NOISE_FLOOR = 0.07  # with more, the path follows the noise of clean data; with less, λ₁ comes out low
 _RING_INFLATION = 1.02  # fifty members underestimate the spread of a ring's many states
 
 
@@ -143,7 +146,8 @@ def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None)
         auto = AutoMultivariateNormal(
             model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02
         )
-    return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto)
+    floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
+    return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto, **floor)
 
 
 def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) -> int:
@@ -154,11 +158,7 @@ def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) 
 
 def _only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
     """Whether refinement is sure to follow, and to refit at little cost all that training learns."""
-    if settings.steps or not settings.refining:
-        return False
-    bound = guide.central()
-    seen = bound.observation.channelwise and len(bound.loc) == len(bound.units.channel_names)
-    return seen and bound.tape is not None and obstacle(bound) is None
+    return not settings.steps and settings.refining and is_plain(guide.central())
 
 
 def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Processes) -> Loop:
@@ -166,7 +166,9 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
     model, length = guide.model, _window_length(data, guide.model)
     if isinstance(guide, EnKSGuide):
         pieces = data.windows(length or data.shape[1])
-        return ExpectationMaximisation(model, guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed)
+        return ExpectationMaximisation(
+            guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed, processes
+        )
     train, held_out = plan.split(data, settings.seed)
     pieces, checks = plan.windows(train, length), held_out and held_out.windows(length or held_out.shape[1])
     steps = _most_steps(data, model, settings)
@@ -175,16 +177,28 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
     )
     if settings.method == "full" and _only_finds_the_basin(guide, settings):
         steps = max(round(steps * plan.START_SHARE), anneal)
-    elif settings.method == "full" and not (settings.steps or settings.refining) and getattr(guide, "sweeps", False):
+    elif (
+        settings.method == "full"
+        and not (settings.steps or settings.refining)
+        and getattr(guide, "sweeps", False)
+    ):
         steps = max(round(steps * plan.SWEEP_SHARE), anneal)
     batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
     schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
     return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)
 
 
-def _identity(
-    loop: Loop, guide: Guide, data: Observations, settings: Settings, options: dict[str, Any]
-) -> dict[str, Any]:
+def checkpoint_for(
+    path: Path | None,
+    loop: Loop,
+    guide: Guide,
+    data: Observations,
+    settings: Settings,
+    options: dict[str, Any],
+) -> Checkpoint:
+    """One that only this run can resume."""
+    if path is None:
+        return Checkpoint(processes=loop.processes)
     steps, anneal = (
         (_most_steps(data, guide.model, settings), loop.schedule.anneal)
         if isinstance(loop, Variational)
@@ -193,18 +207,10 @@ def _identity(
     schedule = [steps, settings.seed, settings.batch_size, settings.lr, settings.max_n_step, anneal or 0]
     described = identity.of_data(data) | identity.of_objective(settings.method, settings.loss())
     described |= {"schedule": schedule, "steps": settings.steps}
-    return described | identity.of_model(loop.modules, guide.model, options)
+    return Checkpoint(path, described | identity.of_model(loop.modules, guide.model, options), loop.processes)
 
 
-def train(
-    loop: Loop,
-    guide: Guide,
-    data: Observations,
-    settings: Settings,
-    options: dict[str, Any],
-    checkpoint: Path | None,
-    progress: bool,
-) -> dict[str, Tensor]:
+def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> dict[str, Tensor]:
     """Stage 4: run the loop. Returns the model's parameters as they were before, by path."""
     # Processes may start a user's module from different weights, and must not end with different fits.
     loop.modules.load_state_dict(loop.processes.from_first(loop.modules.state_dict))
@@ -212,8 +218,7 @@ def train(
     first_values = {
         e.path: stored_tensor(e.module, e.name).detach().clone() for e in entries if not e.has_prior
     }
-    described = {} if checkpoint is None else _identity(loop, guide, data, settings, options)
-    loop.run(progress=progress, checkpoint=checkpoint, identity=described)
+    loop.run(progress=progress, checkpoint=checkpoint)
     if loop.interrupted:
         loop.state["notes"].append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
         warnings.warn(loop.state["notes"][-1], stacklevel=3)
@@ -228,10 +233,17 @@ def refine(
     seed: int,
     progress: bool,
     first_values: dict[str, Tensor] | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> procedure.Outcome:
-    """Stage 5: Newton's method on the marginal likelihood. It changes `guide.model` if its result is kept."""
-    with seeded(seed, 3), tqdm(desc="refine", unit=" passes", disable=not progress) as bar:
-        outcome = procedure.refine(guide, data, force=force, tick=bar.update, first_values=first_values)
+    """Stage 5: Newton's method on the marginal likelihood. It changes `guide.model` if its result is kept.
+
+    The `checkpoint`'s processes share the work.
+    """
+    checkpoint = checkpoint or Checkpoint()
+    bar = tqdm(desc="refine", unit=" passes", disable=not progress)
+    with bar, checkpoint.processes.sharing(), seeded(seed, 3):
+        run = Run(bar.update, first_values or {}, checkpoint)
+        outcome = procedure.refine(guide, data, run, force=force)
     if progress:
         tqdm.write("\n".join(outcome.notes), file=bar.fp)
     return outcome

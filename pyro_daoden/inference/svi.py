@@ -98,7 +98,11 @@ class Variational(Loop):
     def _objective(self) -> Any:
         """Weights let a few particles do all the learning, which slows an untrained guide. So the ELBO comes first."""
         weighted = isinstance(self.objective, IWAE | FIVO) and self.objective.num_particles > 1
-        return IWAE(1) if weighted and self.state["step"] < int(WARM_UP * self.schedule.steps) else self.objective
+        return (
+            IWAE(1)
+            if weighted and self.state["step"] < int(WARM_UP * self.schedule.steps)
+            else self.objective
+        )
 
     def _loss(self, objective: Any, batch: Observations, **options: Any) -> Tensor:
         with warnings.catch_warnings():

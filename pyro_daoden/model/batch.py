@@ -117,9 +117,10 @@ class Batch:
 
 
 def chunks(batch: Batch, states: int, columns: int = 0) -> Iterator[Tensor]:
-    """Row numbers in groups whose matrices, of `states` by `columns` per time, stay small."""
+    """Row numbers in even groups whose matrices, of `states` by `columns` per time, stay small."""
     per_sequence = batch.steps * states * max(states, columns, batch.values.shape[-1])
-    yield from torch.arange(len(batch)).split(max(1, _CHUNK_ENTRIES // per_sequence))
+    count = -(-len(batch) // max(1, _CHUNK_ENTRIES // per_sequence))
+    yield from torch.arange(len(batch)).tensor_split(max(1, count))
 
 
 def parents_of(z: Tensor, n_step: int, parents: Tensor | None = None) -> Tensor:

@@ -183,7 +183,9 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
     for field in transition.modules():
         if isinstance(field, PolynomialField) and (field.state_dim, field.control_dim) == sizes:
             batch = Batch.of(statistics.sample(data, _WHITENING_ENTRIES), units.loc)
-            z = units.loc + units.scale * inputs.smooth_guess(units, inputs.features(units, batch), batch.lengths)
+            z = units.loc + units.scale * inputs.smooth_guess(
+                units, inputs.features(units, batch), batch.lengths
+            )
             inside = torch.arange(batch.steps, device=z.device) < batch.lengths[:, None]
             field.whiten(z[inside], batch.controls[inside])
 

@@ -212,7 +212,9 @@ class PolynomialField(_ScaledField):
     def tape(self) -> Tape | None:
         if not inherits(self, PolynomialField, "forward"):
             return None
-        return Tape(self._coefficients(), self.tables, self.derivative, self.loc, 1 / self.scale, self._rate())
+        return Tape(
+            self._coefficients(), self.tables, self.derivative, self.loc, 1 / self.scale, self._rate()
+        )
 
     def _monomials(self, z: Tensor, controls: Tensor | None) -> Tensor:
         variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)

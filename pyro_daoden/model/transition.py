@@ -113,8 +113,8 @@ class ProcessNoise(nn.Module):
         return torch.cat([first.flatten(-2), second.flatten(-2)], -1)
 
     def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
-        if not self.hidden_size:
-            return self.level()
+        if not self.hidden_size or not (self.network.requires_grad or self.layers()[1].any()):
+            return self.level()  # a network that is held at zero would cost as much as the flow
         ratio = self._activations(z, forecast)[2]
         return torch.addcmul(self.scale * self.floor, self.scale * self.log_level.exp(), ratio)
 

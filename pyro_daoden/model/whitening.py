@@ -66,7 +66,9 @@ class Whitening(nn.Module):
         if not (coefficients.requires_grad and step.requires_grad) or has_gradient_hooks(coefficients):
             self.fold(coefficients)  # the user holds some or all of them still
             return coefficients + 0 * step
-        if self._has_gradient:  # else `step` was set by hand, as in a check by differences, and may be set back
+        if (
+            self._has_gradient
+        ):  # else `step` was set by hand, as in a check by differences, and may be set back
             self.fold(coefficients)
         if self._followed is not coefficients:
             self._follow(coefficients, step)

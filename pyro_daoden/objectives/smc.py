@@ -135,7 +135,9 @@ def ancestry(
     first, log_weight = _start(prior, proposal, white)
     analysis, noise = proposal.recurrence.analysis, proposal.noise(white)
     squares = white[..., 1:, :].square().sum(-1) / 2
-    arrived, sent = proposal.lookahead.tables if proposal.lookahead else (white[0, ..., :0], noise[0, ..., :0])
+    arrived, sent = (
+        proposal.lookahead.tables if proposal.lookahead else (white[0, ..., :0], noise[0, ..., :0])
+    )
     particles = first, noise, squares, log_weight, (arrived[:, 1:], sent)
     return Ancestry(
         *kernels.ancestors(

@@ -131,6 +131,11 @@ class Linearised:
         count = self.batch.mask.sum((1, 2)).clamp(min=1)
         return (squares - count) / (2 * count).sqrt()
 
+    @property
+    def shocks(self) -> Tensor:
+        """`(sequence, state, 2)`: the sum of the squared white shocks at the optimum, and its expectation."""
+        return torch.stack([(self.q * self.multiplier).square().sum(1), self.covariances()[1].sum(1)], -1)
+
     @cached_property
     @torch.no_grad()
     def evidence(self) -> Tensor:

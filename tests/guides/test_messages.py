@@ -1,17 +1,17 @@
 """The guides' backward sweep against autograd, and the guide that it gives against the exact posterior."""
 
-import exact
 import pytest
 import torch
 from torch.testing import assert_close
 
-import pyro_daoden as dd
 from pyro_daoden.guides import messages
 
 
 def random_terms(sequences, steps, states):
     root = torch.randn(sequences, steps + 1, states, states, dtype=torch.float64)
-    jacobian, offset, variance = (0.5 * torch.rand_like(x) for x in (root[:, 1:], *root[:, 1:, [0, 0]].unbind(2)))
+    jacobian, offset, variance = (
+        0.5 * torch.rand_like(x) for x in (root[:, 1:], *root[:, 1:, [0, 0]].unbind(2))
+    )
     return [x.requires_grad_() for x in (jacobian, offset, variance, root @ root.mT, root[..., 0].clone())]
 
 

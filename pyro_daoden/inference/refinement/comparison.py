@@ -34,6 +34,11 @@ def exceeds_chance(gains: Tensor | np.ndarray, parameters: float, price: float =
     return bool(winsorised(gains).sum() - price > chance_gain(max(parameters, 1.0)))
 
 
+def has_positive_mean(terms: Tensor) -> bool:
+    """Student's test, on many independent terms."""
+    return bool(terms.mean() > special.ndtri(1 - LEVEL) * terms.std() / math.sqrt(len(terms)))
+
+
 def clearly_positive(gains: Tensor | np.ndarray, sampled: np.ndarray, price: float) -> bool:
     """Whether `gains` and `sampled` gains together exceed a `price`, beyond chance and the latter's scatter."""
     sampled = winsorised(sampled)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -213,3 +214,16 @@ class Estimate:
         """The field's share of the posterior, with the noise levels integrated out."""
         places = self.parameters.where(FIELD)
         return CoefficientPosterior(self.parameters.vector[places], self.posterior_root()[places])
+
+
+class Candidate(NamedTuple):
+    """A refined model. `noise` names the kind of process noise that it has.
+
+    `second_best` says that another one had clearly more evidence by Laplace's method, but proved unreliable.
+    Unless it is `guided`, its smoother starts from the data, and not from the guide's answer.
+    """
+
+    estimate: Estimate
+    noise: str = ""
+    second_best: bool = False
+    guided: bool = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -70,10 +71,19 @@ def _haste(haste: Tensor, before: Estimate, after: Estimate) -> Tensor:
 
 
 @torch.no_grad()
-def maximise(estimate: Estimate, passes: int, tolerance: float = TOLERANCE) -> Estimate:
-    """Step until less than `tolerance` nats are to be gained, or for at most `passes` over the data."""
+def maximise(
+    estimate: Estimate,
+    passes: int,
+    tolerance: float = TOLERANCE,
+    watch: Callable[[Estimate], None] = lambda _: None,
+) -> Estimate:
+    """Step until less than `tolerance` nats are to be gained, or for at most `passes` over the data.
+
+    `watch` sees the estimate before each step.
+    """
     caution, stalled, haste = 1.0, 0, torch.ones_like(estimate.parameters.vector)
     for passes_left in range(passes, -1, -1):
+        watch(estimate)
         estimate = estimate.with_fitted_widths()
         step = _step(estimate, 1.0, haste)
         promised = (float(estimate.gradient @ step) + estimate.slack**2) / 2

@@ -11,7 +11,7 @@ from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
 from ...model.transition import LEAST_NOISE
-from .comparison import exceeds_chance
+from .comparison import exceeds_chance, has_positive_mean
 from .estimate import Estimate
 from .newton import LONGEST_FALL, ROUGH_TOLERANCE, maximise
 
@@ -58,6 +58,16 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
             return None
         if level.max() <= _LEAST_LOG_LEVEL:
             return estimate
+
+
+def is_too_small(estimate: Estimate) -> bool:
+    """The score test: whether the sequences, by and large, call for more process noise than `estimate` has."""
+    squares, expected = estimate.evaluation.shocks.unbind(-1)
+    if len(log_level(estimate.bound)) == 1:
+        squares, expected = squares.sum(-1, keepdim=True), expected.sum(-1, keepdim=True)
+    # As ratios, since under chaos a few sequences would outweigh the rest.
+    excess = torch.where(expected > 0, squares / expected - 1, 0.0)
+    return any(has_positive_mean(column) for column in excess.T)
 
 
 def _with_network(estimate: Estimate) -> Estimate | None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ... import sharing
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import BiLSTMGuide
@@ -21,9 +22,10 @@ from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
 from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, WITHIN_REACH, better_modes, smooth
-from .estimate import Estimate
+from .estimate import Candidate, Estimate
 
-SEARCH_WORK, FINAL_WORK = 1e10, 1e11  # floating-point operations per pass: about one second, and ten
+#: Floating-point operations per pass. Ten billion take about a second.
+PILOT_WORK, SEARCH_WORK, FINAL_WORK = 2.2e9, 1e10, 1e11
 # Standard deviations. A first state that few readings hold would stray far under a flat prior, to where it has
 # great leverage on the nonlinear terms. Under one as narrow as the data, it would bias the field to expand.
 _FIRST_WIDTH = 2.0
@@ -42,6 +44,12 @@ def obstacle(bound: BoundModel) -> str | None:
     return (
         f"{count} coefficients exceed the limit of {MAX_COEFFICIENTS}" if count > MAX_COEFFICIENTS else None
     )
+
+
+def is_plain(bound: BoundModel) -> bool:
+    """Whether Newton's method is cheap and sure: the field is compiled, and every state has its own channel."""
+    seen = bound.observation.channelwise and len(bound.loc) == len(bound.units.channel_names)
+    return seen and bound.tape is not None and obstacle(bound) is None
 
 
 def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
@@ -72,6 +80,10 @@ class Problem:
         trained = guide.central()
         return cls(trained, trained.double(), amortised(guide), tick)
 
+    def behind(self, candidate: Candidate) -> Problem:
+        """The same with the start that `candidate` was found from."""
+        return self if candidate.guided else replace(self, start=None)
+
     def paths(self, data: Observations, draw: bool = False) -> Tensor:
         """Where the smoother starts on `data`: the guide's mean, or a `draw` of it."""
         return starting_paths(self.start, self.trained, self.trained.model.prepare(data), draw)
@@ -85,7 +97,8 @@ class Problem:
         """`bound` with the model's prior on the first state again."""
         return replace(bound, initial=self.bound.initial)
 
-    def _likelihood(self, data: Observations) -> tuple[MarginalLikelihood, torch.nn.Module]:
+    def likelihood(self, data: Observations) -> tuple[MarginalLikelihood, torch.nn.Module]:
+        """That of `data`, and the prior on the first state that goes with it."""
         batch, bound = self.bound.model.prepare(data), self.bound
         informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
         if not (informative and bound.starts_anywhere):
@@ -98,28 +111,36 @@ class Problem:
 
     def _modes(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
         z, level = self.paths(data), ROUGH_START if self.start is None else CLOSE_START
-        for rows in chunks(batch, z.shape[-1]):
-            self.tick()
-            z[rows] = smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS, WITHIN_REACH)
-        return z
+
+        def modes(rows: Tensor) -> Tensor:
+            return smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS, WITHIN_REACH)
+
+        self.tick()
+        return torch.cat(sharing.each(modes, chunks(batch, z.shape[-1])))
 
     @torch.no_grad()
     def trained_value(self, data: Observations) -> Tensor:
         """The marginal likelihood of each sequence under the model as training left it."""
-        likelihood, initial = self._likelihood(data)
+        likelihood, initial = self.likelihood(data)
         bound = replace(self.trained.double(), initial=initial)
         return likelihood.value(bound, self._modes(bound, likelihood.batch, data))
 
     @torch.no_grad()
-    def begin(self, parameters: Parameters, data: Observations, after: Estimate | None = None) -> Estimate:
-        """Smooth `data` under `parameters`. The priors' widths are those of the estimate `after`, if given."""
-        likelihood, initial = self._likelihood(data)
+    def begin(
+        self, parameters: Parameters, data: Observations, after: Estimate | None = None, restart: bool = False
+    ) -> Estimate:
+        """Smooth `data` under `parameters`. The priors' widths are those of the estimate `after`, if given.
+
+        `restart` adds `restart_lost`.
+        """
+        likelihood, initial = self.likelihood(data)
         parameters = parameters.of(replace(parameters.bound, initial=initial))
         evaluation = likelihood(parameters, self._modes(parameters.bound, likelihood.batch, data))
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)
-        return self._recovered(Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick))
+        estimate = Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick)
+        return self.restart_lost(estimate, data) if restart else self._recovered(estimate)
 
     def _recovered(self, estimate: Estimate) -> Estimate:
         if self.start is None:  # the smoother started from the data already
@@ -133,7 +154,8 @@ class Problem:
         """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
         estimate = self._recovered(estimate)
         bound, batch, at = estimate.bound, estimate.likelihood.batch, estimate.evaluation
-        rows = at.misfit.topk(max(1, int(_RESTARTED_SHARE * len(data)))).indices.sort().values
+        count = max(1, int(_RESTARTED_SHARE * len(affordable(data, bound, SEARCH_WORK))))
+        rows = at.misfit.topk(count).indices.sort().values
         z, evidence = at.z, at.evidence
         for noise in _RESTART_NOISES:
             self.tick()

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from pyro import poutine
-from torch import Tensor
 
 from ...data.observations import Observations
 from ...guides.base import Guide
@@ -19,11 +20,12 @@ from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
 from .. import plan
-from . import first_state, noise, selection
+from . import first_state, noise, pilot, selection
 from .adoption import adopt, autoguide
-from .newton import maximise
+from .estimate import Candidate, Estimate
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
-from .starts import Candidate, from_scratch, from_trained, may_be_linear
+from .run import Run
+from .starts import from_scratch, from_trained, may_be_linear
 
 _FINAL_PASSES = 20  # from the search's result, a handful do
 
@@ -46,54 +48,74 @@ def _free_noise(bound: BoundModel) -> None:
         bound.emission.log_std.requires_grad_(bound.emission.learn)
 
 
-def _candidates(
-    problem: Problem, data: Observations, first_values: dict[str, Tensor], short: bool
-) -> list[Candidate]:
+def problem_for(guide: Guide, run: Run) -> Problem:
+    """A float64 copy of `guide.model`, as refinement starts from it."""
+    problem = Problem.of(guide, run.tick)
+    if isinstance(amortised(guide), MAPGuide):
+        _free_noise(problem.bound)
+    process = problem.bound.noise
+    if process is None or not process.hidden_size or "network" not in dict(process.named_parameters()):
+        return problem
+    # The variance network must earn its place anew.
+    return replace(problem, bound=problem.bound.at({(process, "network"): process.constant_network()}))
+
+
+def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> list[Candidate]:
     """What each start leads to. One that fails is passed over, unless all do."""
     found: list[Candidate] = []
     try:
-        found.append(from_trained(problem, data))
+        name = "search: trained"
+        found.append(run.stage(name, problem, data, lambda: from_trained(problem, data, run, name)))
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not short:
             raise
     try:
         if short or may_be_linear(found[0].estimate):
-            found.extend(from_scratch(problem, data, first_values))
+            found.extend(from_scratch(problem, data, run.first_values))
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not found:
             raise
     return found
 
 
-@torch.no_grad()
-def search(
-    guide: Guide,
-    data: Observations,
-    tick: Callable[[], object] = lambda: None,
-    first_values: dict[str, Tensor] | None = None,
-) -> tuple[Candidate, Observations]:
-    """The best θ for a float64 copy of `guide.model`, roughly, and the part of `data` that it was sought on.
+def _finish(problem: Problem, candidate: Candidate, data: Observations, run: Run) -> Candidate:
+    def begin() -> Estimate:
+        estimate = candidate.estimate
+        more = data.lengths.sum() > estimate.likelihood.batch.lengths.sum()
+        return problem.behind(candidate).begin(estimate.parameters, data, estimate) if more else estimate
 
-    `first_values` are the model's entries before training, by path.
-    """
-    problem = Problem.of(guide, tick)
-    process = problem.bound.noise
-    if process is not None and process.hidden_size and "network" in dict(process.named_parameters()):
-        process.network.copy_(process.constant_network())  # the network must earn its place anew
-    if isinstance(amortised(guide), MAPGuide):
-        _free_noise(problem.bound)
+    return candidate._replace(estimate=run.descent("finish", problem, data, begin, _FINAL_PASSES))
+
+
+@torch.no_grad()
+def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Candidate | None:
+    """Search on some of `data`, and converge on as much as is affordable. None if that is worse than no refinement."""
+    most, few = affordable(data, problem.bound, FINAL_WORK), pilot.sequences(problem, data)
+
+    def checked(found: Candidate | None, part: Observations) -> Candidate | None:
+        return (
+            None
+            if found is None or (not force and selection.is_worse_than_trained(problem, found, part))
+            else found
+        )
+
+    if few is not None:
+        found = run.stage("pilot", problem, few, lambda: checked(pilot.search(problem, few, run), few))
+        if found and (
+            found := run.stage(
+                "pilot's finish", problem, most, partial(pilot.finish, problem, found, most, run)
+            )
+        ):
+            return found
     part = affordable(data, problem.bound, SEARCH_WORK)
-    return selection.choose(_candidates(problem, part, first_values or {}, plan.is_short(data)), part), part
 
+    def search() -> Candidate | None:
+        return checked(
+            selection.choose(problem, _candidates(problem, part, run, plan.is_short(data)), part), part
+        )
 
-@torch.no_grad()
-def finish(candidate: Candidate, data: Observations) -> Candidate:
-    """Converge fully, on as much of `data` as is affordable."""
-    problem, estimate = candidate.problem, candidate.estimate
-    most = affordable(data, problem.bound, FINAL_WORK)
-    if most.lengths.sum() > estimate.likelihood.batch.lengths.sum():
-        estimate = problem.begin(estimate.parameters, most, estimate)
-    return candidate._replace(estimate=maximise(estimate, _FINAL_PASSES))
+    found = run.stage("search", problem, part, search)
+    return found and _finish(problem, found, most, run)
 
 
 def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
@@ -113,35 +135,22 @@ def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
     return notes
 
 
-def _prepare(
-    guide: Guide,
-    data: Observations,
-    force: bool,
-    tick: Callable[[], object],
-    first_values: dict[str, Tensor] | None,
-) -> Callable[[], Outcome]:
+def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callable[[], Outcome]:
     """Do all that takes time or may fail, without changing `guide`. What is returned applies the result."""
-    candidate, part = search(guide, data, tick, first_values)
-    if not force and selection.is_worse_than_trained(candidate, part):
+    problem = problem_for(guide, run)
+    candidate = best(problem, data, run, force=force)
+    if candidate is None:
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
         )
-    candidate = finish(candidate, data)
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
-    first_state.learn_from_all_states(candidate.problem, bound, part)
+    first_state.learn_from_all_states(problem.behind(candidate), bound, affordable(data, bound, SEARCH_WORK))
     notes = _notes(candidate, len(coefficients.mean), data)
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
 
-def refine(
-    guide: Guide,
-    data: Observations,
-    *,
-    force: bool,
-    tick: Callable[[], object],
-    first_values: dict[str, Tensor] | None = None,
-) -> Outcome:
+def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcome:
     """Refine `guide.model` in place. Unless `force`d, a result that is clearly worse is dropped.
 
     If the outcome has no coefficients, model and guide are as they were.
@@ -150,7 +159,7 @@ def refine(
     try:
         if reason is None:
             with poutine.block(), torch.no_grad():
-                apply = _prepare(guide, data, force, tick, first_values)
+                apply = _prepare(guide, data, run, force)
     except KeyboardInterrupt:
         reason = "it was interrupted"
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:

@@ -13,6 +13,7 @@ import math
 import numpy as np
 import torch
 
+from ... import sharing
 from ...data import statistics
 from ...data.observations import Observations
 from ...guides.laplace import proposal_around
@@ -23,8 +24,8 @@ from ...model.parameters import NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
+from .estimate import Candidate
 from .problem import Problem
-from .starts import Candidate
 
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
 _PARTICLES = 32  # a wild field sends one draw in some tens astray
@@ -39,17 +40,20 @@ def laplace_errors(problem: Problem, bound: BoundModel, data: Observations) -> n
     part = statistics.sample(data, _CHECKED_STATES // len(bound.loc) * data.shape[2])
     # The user's prior describes the true first state, not that of a window.
     pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
-    batch, errors = problem.trained.model.prepare(pieces), []
-    for rows in chunks(batch, len(bound.loc), _PARTICLES):
+    batch = problem.trained.model.prepare(pieces)
+
+    def measure(rows: torch.Tensor) -> torch.Tensor:
         chunk = batch.select(rows)
         systems = problem.systems(bound, chunk)
         _, weights = log_weights(proposal_around(bound, chunk.double(), systems), _PARTICLES)
-        errors.append(weights.mean(0) - torch.cat([system.evidence for system in systems]))
+        return weights.mean(0) - torch.cat([system.evidence for system in systems])
+
+    errors = sharing.each(measure, chunks(batch, len(bound.loc), _PARTICLES))
     return torch.cat(errors).numpy() * float(data.lengths.sum() / part.lengths.sum())
 
 
-def _as_adopted(candidate: Candidate) -> BoundModel:
-    return candidate.problem.with_own_prior(noise.covering_coefficient_error(candidate.estimate))
+def _as_adopted(problem: Problem, candidate: Candidate) -> BoundModel:
+    return problem.with_own_prior(noise.covering_coefficient_error(candidate.estimate))
 
 
 def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float:
@@ -66,10 +70,10 @@ def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float
     return total / int(batch.mask.sum())
 
 
-def _judge(candidate: Candidate, data: Observations) -> tuple[float, float]:
+def _judge(problem: Problem, candidate: Candidate, data: Observations) -> tuple[float, float]:
     """What corrects Laplace's value to the smoother's ELBO, and the error in gaps."""
     try:
-        problem, bound = candidate.problem, _as_adopted(candidate)
+        problem, bound = problem.behind(candidate), _as_adopted(problem, candidate)
         correction = winsorised(laplace_errors(problem, bound, data)).sum()
         error = _gap_error(problem, bound, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
@@ -87,11 +91,11 @@ def fills_gaps(errors: np.ndarray, complexities: np.ndarray) -> np.ndarray:
     return errors <= _GAP_SLACK * np.array(bars)
 
 
-def choose(candidates: list[Candidate], data: Observations) -> Candidate:
+def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
     """The one that explains `data` best for its complexity, among those that fill gaps well enough."""
     if len(candidates) == 1:
         return candidates[0]
-    corrections, errors = np.array([_judge(candidate, data) for candidate in candidates]).T
+    corrections, errors = np.array([_judge(problem, candidate, data) for candidate in candidates]).T
     prices = np.array([candidate.estimate.occam_price() for candidate in candidates])
     # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
@@ -102,9 +106,9 @@ def choose(candidates: list[Candidate], data: Observations) -> Candidate:
     return candidates[best]._replace(second_best=bool(claimed.max() - claimed[best] > chance_gain(1)))
 
 
-def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
+def is_worse_than_trained(problem: Problem, candidate: Candidate, data: Observations) -> bool:
     """Whether the variational model clearly wins by Akaike's criterion, on the `data` that were refined on."""
-    problem, estimate = candidate.problem, candidate.estimate
+    problem, estimate = problem.behind(candidate), candidate.estimate
     trained = problem.trained.double()
     try:
         before, errors_before = problem.trained_value(data), laplace_errors(problem, trained, data)
@@ -114,6 +118,6 @@ def is_worse_than_trained(candidate: Candidate, data: Observations) -> bool:
     extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
     if candidate.noise != noise.NETWORK:
         extra += len(refinable(trained, NOISE_NETWORK))
-    errors_after = laplace_errors(problem, _as_adopted(candidate), data)
+    errors_after = laplace_errors(problem, _as_adopted(problem, candidate), data)
     with np.errstate(invalid="ignore"):  # two overflows tie
         return clearly_positive(before - estimate.evaluation.value, errors_before - errors_after, price=extra)

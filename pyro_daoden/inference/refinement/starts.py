@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,9 +19,10 @@ from ...model.fields import PolynomialField
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
 from . import noise
 from .coordinates import straighten
-from .estimate import Estimate
+from .estimate import Candidate, Estimate
 from .newton import ROUGH_TOLERANCE, maximise
 from .problem import Problem
+from .run import Run
 
 _PASSES = 60  # Newton's method needs about ten; hidden states, which it may move only slowly, need more
 _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the smoother's reach
@@ -31,28 +31,23 @@ _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none,
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
 
 
-class Candidate(NamedTuple):
-    """A refined model. `noise` names the kind of process noise that it has.
-
-    `second_best` says that another one had clearly more evidence by Laplace's method, but proved unreliable.
-    """
-
-    problem: Problem
-    estimate: Estimate
-    noise: str
-    second_best: bool = False
-
-
 def _levels_and_field(bound: BoundModel) -> Parameters:
     return refinable(bound, FIELD, PROCESS_NOISE, OBS_NOISE)
 
 
-def from_trained(problem: Problem, data: Observations) -> Candidate:
+def descend(problem: Problem, data: Observations, run: Run, stage: str) -> Estimate:
+    """Newton's method from the model as training left it, inside a `stage` of the run."""
+
+    def begin() -> Estimate:
+        return straighten(problem.begin(_levels_and_field(problem.bound), data))
+
+    return run.descent(f"{stage}: descent", problem, data, begin, _PASSES, ROUGH_TOLERANCE)
+
+
+def from_trained(problem: Problem, data: Observations, run: Run, stage: str) -> Candidate:
     """Refine the model as training left it."""
-    estimate = straighten(problem.begin(_levels_and_field(problem.bound), data))
-    estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
-    estimate = maximise(problem.restart_lost(estimate, data), _PASSES // 2, ROUGH_TOLERANCE)
-    return Candidate(problem, *noise.choose(estimate, network=True))
+    estimate = problem.restart_lost(descend(problem, data, run, stage), data)
+    return Candidate(*noise.choose(maximise(estimate, _PASSES // 2, ROUGH_TOLERANCE), network=True))
 
 
 def _nonlinear_groups(estimate: Estimate) -> frozenset[Group]:
@@ -102,6 +97,6 @@ def from_scratch(
     if nonlinear:
         estimate = replace(estimate.with_widths(dict.fromkeys(nonlinear, _HELD_WIDTH)), held=nonlinear)
         estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
-        yield Candidate(problem, *noise.choose(estimate, network=False))
+        yield Candidate(*noise.choose(estimate, network=False), guided=False)
         estimate = replace(estimate.with_widths(dict.fromkeys(nonlinear, _RELEASED_WIDTH)), held=frozenset())
-    yield Candidate(problem, *noise.choose(maximise(estimate, _PASSES, ROUGH_TOLERANCE), network=False))
+    yield Candidate(*noise.choose(maximise(estimate, _PASSES, ROUGH_TOLERANCE), network=False), guided=False)

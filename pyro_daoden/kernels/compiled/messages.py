@@ -120,7 +120,11 @@ def forward(terms: Terms, source: np.ndarray, work: Buffers) -> None:
             for i in range(states):
                 for j in range(states):
                     own = 1.0 if i == j else 0.0
-                    store(work.one, i * states + j, load(here.ahead, i * states + j) * load(here.variance, j) + own)
+                    store(
+                        work.one,
+                        i * states + j,
+                        load(here.ahead, i * states + j) * load(here.variance, j) + own,
+                    )
             _solve(work.one, here.ahead, here.pull)
             push(here.ahead, terms.ahead, rows, step, count)
             push(here.pull, terms.pull, rows, step, count)
@@ -149,7 +153,9 @@ def _message_adjoint(work: Buffers) -> None:
         store(grad.pull, i, load(grad.pull, i) + load(carried, i))
         for j in range(states):
             at = i * states + j
-            store(grad.jacobian, at, load(grad.jacobian, at) * 2.0 + load(multiplier, i) * load(grad.score, j))
+            store(
+                grad.jacobian, at, load(grad.jacobian, at) * 2.0 + load(multiplier, i) * load(grad.score, j)
+            )
             total = load(grad.ahead, at) - load(carried, i) * load(here.offset, j)
             for k in range(states):
                 total = total + load(work.one, i * states + k) * load(here.jacobian, j * states + k)
@@ -176,7 +182,11 @@ def _step_adjoint(work: Buffers) -> None:
     for i in range(states):
         for j in range(states):
             through = load(work.one, i * states + j) + load(grad.score, i) * load(here.pull, j)
-            store(grad.information, i * states + j, load(work.two, i * states + j) - through * load(here.variance, j))
+            store(
+                grad.information,
+                i * states + j,
+                load(work.two, i * states + j) - through * load(here.variance, j),
+            )
     _symmetrise(grad.information, states)
 
 

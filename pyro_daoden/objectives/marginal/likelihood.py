@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import sharing
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
@@ -28,6 +29,7 @@ class Evaluation(NamedTuple):
         evidence: log p(x | θ) of each sequence.
         value: the same, or its maximum over z_0 if that is how the likelihood treats z_0.
         misfit: each sequence's `Linearised.misfit`.
+        shocks: its `Linearised.shocks`.
         gradient: of the sum of `value`.
         restriction: see `MarginalLikelihood`.
     """
@@ -36,6 +38,7 @@ class Evaluation(NamedTuple):
     evidence: Tensor
     value: Tensor
     misfit: Tensor
+    shocks: Tensor
     gradient: Tensor
     restriction: Tensor
     curvature: Curvature
@@ -68,31 +71,31 @@ class MarginalLikelihood:
         `slack` lets the gradient's error move the optimum by about so many posterior standard deviations more.
         """
         bound, by_obs_noise = parameters.bound, obs_noise_slopes(parameters)
-        per_sequence = []
-        sums: list[Tensor] = []
-        for rows in chunks(self.batch, z.shape[-1], len(parameters)):
+
+        def evaluate(rows: Tensor) -> tuple[tuple[Tensor, ...], ...]:
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
             found = system.z + system.delta * close
-            per_sequence.append((found, system.evidence, self._value(system), system.misfit))
-            terms = [
+            each = found, system.evidence, self._value(system), system.misfit, system.shocks
+            return each, (
                 *self._gradients(system, parameters, slack),
                 *curvature(system, parameters, by_obs_noise),
-            ]
-            sums = [total + term for total, term in zip(sums, terms)] if sums else terms
-        modes, evidence, value, misfit = map(torch.cat, zip(*per_sequence))
-        gradient, restriction, *matrices = sums
-        return Evaluation(modes, evidence, value, misfit, gradient, restriction, Curvature(*matrices))
+            )
+
+        per_sequence, sums = zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters))))
+        gradient, restriction, *matrices = map(sum, zip(*sums))
+        return Evaluation._make(
+            [*map(torch.cat, zip(*per_sequence)), gradient, restriction, Curvature(*matrices)]
+        )
 
     @torch.no_grad()
     def value(self, bound: BoundModel, z: Tensor, iterations: int = 20) -> Tensor:
         """An evaluation's `value` alone."""
-        return torch.cat(
-            [
-                self._value(mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance))
-                for rows in chunks(self.batch, z.shape[-1])
-            ]
-        )
+
+        def evaluate(rows: Tensor) -> Tensor:
+            return self._value(mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance))
+
+        return torch.cat(sharing.each(evaluate, chunks(self.batch, z.shape[-1])))
 
     def _value(self, system: Linearised) -> Tensor:
         return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)

@@ -14,7 +14,8 @@ from ...data.observations import Observations
 from ...discovery.pruning import prune
 from ...inference.refinement.estimate import Estimate
 from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obstacle
-from ...inference.refinement.procedure import finish, search
+from ...inference.refinement.procedure import best, problem_for
+from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
 from ...model.parameters import (
     FIELD,
@@ -59,11 +60,10 @@ def _estimate(
     with poutine.block(), seeded(0):
         if not sparse:
             return _here(posterior, data, FIELD, PROCESS_NOISE, OBS_NOISE).coefficients(), everything
-        start = (
-            finish(search(posterior.guide, data)[0], data).estimate
-            if stored is None
-            else _here(posterior, data, FIELD, OBS_NOISE)
+        refined = (
+            best(problem_for(posterior.guide, Run()), data, Run(), force=True) if stored is None else None
         )
+        start = _here(posterior, data, FIELD, OBS_NOISE) if refined is None else refined.estimate
         pruned, kept = prune(replace(start, held=frozenset()), convert, is_term)
         return pruned.coefficients(), kept
 

@@ -1,0 +1,65 @@
+"""The file that lets a run go on where it stopped."""
+
+from __future__ import annotations
+
+import copy
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ..io import saving as files
+from .identity import differences
+from .processes import Processes
+
+
+@dataclass
+class Checkpoint:
+    """Without a `path` it keeps nothing. Only the first process touches the file, since each may have its own disk.
+
+    Attributes:
+        identity: what makes two calls the same run.
+        content: what the file holds.
+        written: when the last write ended, and `cost`, the seconds that it took.
+    """
+
+    path: Path | None = None
+    identity: dict[str, Any] = field(default_factory=dict)
+    processes: Processes = field(default_factory=Processes)
+    content: dict[str, Any] = field(default_factory=dict)
+    written: float = 0.0
+    cost: float = 0.0
+
+    @property
+    def age(self) -> float:
+        """The seconds since the last write."""
+        return time.monotonic() - self.written
+
+    def update(self, **parts: Any) -> None:
+        """Write the file with these parts replaced."""
+        start = time.monotonic()
+        if self.path is not None and self.processes.rank == 0:
+            self.content |= copy.deepcopy(parts)
+            files.write(self.path, "checkpoint", self.content | {"identity": self.identity})
+        self.written = time.monotonic()
+        self.cost = self.written - start
+
+    def _read(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
+        if self.path is None or not self.path.is_file():
+            self.update(**fresh)  # a path that cannot be written fails now, not hours later
+            return fresh
+        content = files.read(self.path, "checkpoint")
+        if changed := differences(self.identity, modules, content):
+            raise ValueError(
+                f"The checkpoint {self.path} belongs to another run, with different {', '.join(changed)}. "
+                "Repeat the original call, or choose another path."
+            )
+        return {name: part for name, part in content.items() if name in (*fresh, "refinement")}
+
+    def open(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
+        """What the file holds for `modules`, or else the first process's `fresh` start."""
+        content = self.processes.from_first(lambda: self._read(modules, fresh))
+        self.content, self.written = copy.deepcopy(content), time.monotonic()
+        return content

@@ -1,0 +1,101 @@
+"""One run of refinement: what it was given, and how far it has come.
+
+Each stage notes its latest estimate in the checkpoint. A run that was killed skips the stages that had ended, and
+takes up Newton's method at the last estimate of the one that had not.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...model.parameters import Group, refinable
+from ...model.registry import modules_in
+from ...objectives.marginal import Evaluation
+from ...objectives.marginal.curvature import Curvature
+from ...seeding import seeded
+from ..checkpoint import Checkpoint
+from .estimate import Candidate, Estimate
+from .newton import maximise
+from .problem import Problem
+
+_WORK_PER_WRITE = 20  # times as long as the last write took, so that checkpoints cost at most a twentieth
+
+
+def _pack(candidate: Candidate, problem: Problem) -> dict[str, Any]:
+    estimate, paths = candidate.estimate, {module: path for path, module in modules_in(problem.bound.model)}
+    return {
+        "values": [[paths[module], name, value] for (module, name), value in estimate.bound.values.items()],
+        "roles": sorted(estimate.parameters.roles),
+        "vector": estimate.parameters.vector,
+        "evaluation": [*estimate.evaluation[:-1], list(estimate.evaluation.curvature)],
+        "widths": [[*group, width] for group, width in estimate.widths.items()],
+        "held": [list(group) for group in estimate.held],
+        "status": [estimate.slack, estimate.converged],
+        "verdict": [candidate.noise, candidate.second_best, candidate.guided],
+    }
+
+
+def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Candidate:
+    modules, (likelihood, initial) = dict(modules_in(problem.bound.model)), problem.likelihood(data)
+    bound = problem.bound.at({(modules[path], name): value for path, name, value in saved["values"]})
+    parameters = refinable(replace(bound, initial=initial), *saved["roles"]).moved_to(saved["vector"])
+    *terms, curvature = saved["evaluation"]
+    evaluation = Evaluation._make([*terms, Curvature(*curvature)])
+    widths = {Group(*group): width for *group, width in saved["widths"]}
+    held = frozenset(Group(*group) for group in saved["held"])
+    slack, converged = saved["status"]
+    estimate = Estimate(
+        likelihood, parameters, evaluation, widths, held, None, slack, converged, problem.tick
+    )
+    return Candidate(estimate, *saved["verdict"])
+
+
+@dataclass(frozen=True)
+class Run:
+    """`tick` is called for each pass over the data. `first_values` are the model's entries before training, by path."""
+
+    tick: Callable[[], object] = lambda: None
+    first_values: dict[str, Tensor] = field(default_factory=dict)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+
+    def _saved(self) -> dict[str, Any]:
+        return self.checkpoint.content.get("refinement", {})
+
+    def _note(self, name: str, problem: Problem, candidate: Candidate | None, ended: bool) -> None:
+        if self.checkpoint.path is not None:
+            packed = None if candidate is None else _pack(candidate, problem)
+            # A stage that has ended stands for those inside it.
+            others = {key: part for key, part in self._saved().items() if not key.startswith(f"{name}: ")}
+            self.checkpoint.update(refinement=others | {name: {"ended": ended, "candidate": packed}})
+
+    def stage(self, name: str, problem: Problem, data: Observations, work: Callable[[], Any]) -> Any:
+        """What `work` gives on `data`, a `Candidate` or None. A stage inside it is called `"{name}: ..."`."""
+        seed, saved = int(torch.randint(2**62, ())), self._saved().get(name)
+        if saved is not None and saved["ended"]:
+            return saved["candidate"] and _unpack(saved["candidate"], problem, data)
+        with seeded(seed):  # later stages then draw the same numbers, whether this one is skipped or not
+            found = work()
+        self._note(name, problem, found, ended=True)
+        return found
+
+    def descent(
+        self, name: str, problem: Problem, data: Observations, begin: Callable[[], Estimate], *limits: Any
+    ) -> Estimate:
+        """A stage that runs `maximise`, with these `limits`, from what `begin` gives."""
+
+        def watch(estimate: Estimate) -> None:
+            if self.checkpoint.age > _WORK_PER_WRITE * self.checkpoint.cost:
+                self._note(name, problem, Candidate(estimate), ended=False)
+
+        def work() -> Candidate:
+            saved = self._saved().get(name)
+            estimate = begin() if saved is None else _unpack(saved["candidate"], problem, data).estimate
+            return Candidate(maximise(estimate, *limits, watch=watch))
+
+        return self.stage(name, problem, data, work).estimate
