@@ -63,9 +63,7 @@ def at_modes(bound: BoundModel, batch: Batch, z: Tensor, guided: bool) -> Iterat
     for rows in chunks(batch, len(bound.loc)):
         with poutine.block():
             part = batch.select(rows)
-            system = Linearised(
-                bound, part, smooth(bound, part, z[rows], CLOSE_START if guided else ROUGH_START)
-            )
+            system = smooth(bound, part, z[rows], CLOSE_START if guided else ROUGH_START)
             if guided:
                 found = recover_lost(bound, part, system.z, system.evidence, system.misfit)
                 system = system if found is system.z else Linearised(bound, part, found)

@@ -54,6 +54,13 @@ class Mixture(TorchDistribution):
         constant = self.whiten.diagonal(dim1=1, dim2=2).log().sum(-1) - states / 2 * math.log(2 * math.pi)
         return self.log_weights + constant - white.unflatten(-1, (count, states)).square().sum(-1) / 2
 
+    def local_terms(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`log_prob` and its gradient, and the components' precisions weighted by their shares in `value`."""
+        each, precisions = self.component_log_prob(value), self.whiten.mT @ self.whiten
+        weighted = each.softmax(-1)[..., None, None] * precisions
+        score = (weighted * (self.means - value.unsqueeze(-2)).unsqueeze(-2)).sum((-3, -1))
+        return each.logsumexp(-1), score, weighted.sum(-3)
+
     def log_prob(self, value: Tensor) -> Tensor:
         if (
             kernels.serves_single(value)

@@ -33,14 +33,23 @@ def first_information(bound: BoundModel, first: Tensor) -> Tensor:
     """The prior's information about z_0. A mixture's components count by their shares in that state."""
     start = bound.start()
     if isinstance(start, Mixture):
-        shares, whiten = (
-            start.component_log_prob(bound.natural(first)).softmax(-1),
-            start.whiten * bound.scale,
-        )
-        return torch.einsum("bk,kij->bij", shares, whiten.mT @ whiten)
+        return _first_terms(bound, first)[2]
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * bound.scale * bound.scale[:, None]
     return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
+
+
+def _first_terms(bound: BoundModel, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`first_log_prob`, its gradient, and `first_information`."""
+    start, scale = bound.start(), bound.scale
+    if isinstance(start, Mixture):
+        log_prob, score, information = start.local_terms(bound.natural(first))
+        return log_prob, score * scale, information * (scale * scale[:, None])
+    with torch.enable_grad():
+        leaf = first.clone().requires_grad_()
+        log_prob = first_log_prob(bound, leaf)
+        (score,) = torch.autograd.grad(log_prob.sum(), leaf, materialize_grads=True)
+    return log_prob.detach(), score, first_information(bound, first)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -64,13 +73,7 @@ class Linearised:
         self._linearise_flow(max(least_noise, _LEAST_NOISE))
         self.readings = Readings(bound, batch, z)
         information, score = self.readings.information(), self.readings.score()
-        with torch.enable_grad():
-            first = z[:, 0].clone().requires_grad_()
-            self._first_log_prob = first_log_prob(bound, first)
-            (self._first_score,) = torch.autograd.grad(
-                self._first_log_prob.sum(), first, materialize_grads=True
-            )
-        self.first_information = first_information(bound, z[:, 0])
+        self._first_log_prob, self._first_score, self.first_information = _first_terms(bound, z[:, 0])
         information[:, 0] += self.first_information
         score[:, 0] += self._first_score
         self.factors, self.log_det = kalman.factor(self.jacobian, self.q, batch.lengths, information)
@@ -130,11 +133,6 @@ class Linearised:
         squares = readings.square().sum((1, 2)) + shocks.square().sum((1, 2))
         count = self.batch.mask.sum((1, 2)).clamp(min=1)
         return (squares - count) / (2 * count).sqrt()
-
-    @property
-    def shocks(self) -> Tensor:
-        """`(sequence, state, 2)`: the sum of the squared white shocks at the optimum, and its expectation."""
-        return torch.stack([(self.q * self.multiplier).square().sum(1), self.covariances()[1].sum(1)], -1)
 
     @cached_property
     @torch.no_grad()

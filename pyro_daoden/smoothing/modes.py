@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from .. import sharing
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from .linear import Linearised
 
 MAX_STATES = 200  # a step costs their cube
 TOLERANCE = 1e-3  # standard deviations; well below any posterior's width
-#: The process noise that `smooth` begins with: about the error of interpolated data, and of a trained guide.
+#: The process noise that `approach` begins with: about the error of interpolated data, and of a trained guide.
 ROUGH_START, CLOSE_START = 0.3, 0.03
 _LONGEST_STEP = 0.5  # standard deviations, over which a smooth field is still near its tangent
 WITHIN_REACH = 0.1  # standard deviations; after a step this short, the next one all but ends at the mode
@@ -40,73 +41,71 @@ def _inside(bound: BoundModel, z: Tensor) -> Tensor:
 
 @torch.no_grad()
 def converge(
-    bound: BoundModel,
-    batch: Batch,
-    z: Tensor,
-    iterations: int,
-    least_noise: float = 0.0,
-    tolerance: float = TOLERANCE,
-    step: Tensor | None = None,
-) -> Tensor:
-    """Iterate from `z`, each sequence until its step is below `tolerance`. The first `step` may be known."""
+    bound: BoundModel, batch: Batch, z: Tensor, iterations: int, tolerance: float, least_noise: float = 0.0
+) -> tuple[Tensor, Linearised | None]:
+    """Iterate from `z`, each sequence until its step is below `tolerance`.
+
+    If they all end together, the last linearisation is one at the mode, and comes with the result.
+    """
     z, rows = _inside(bound, z.clone()), torch.arange(len(batch))
     last, damping = torch.zeros_like(z), z.new_ones(z.shape[:2])
     for _ in range(iterations):
-        if step is None:
-            step = Linearised(bound, batch.select(rows), z[rows], least_noise).delta
-        delta, step = step.nan_to_num(0, 0, 0), None
+        system = Linearised(bound, batch.select(rows), z[rows], least_noise)
+        delta = system.delta.nan_to_num(0, 0, 0)
         size = delta.abs().amax(-1)
+        if size.max() <= tolerance:
+            return _inside(bound, z.index_add(0, rows, delta)), system if len(rows) == len(z) else None
         turn = -(delta * last[rows]).sum(-1) / last[rows].square().sum(-1).clamp(min=tolerance**2)
         back = _widest(turn) > 0.5
         damping[rows] = torch.where(back, damping[rows] * 2, damping[rows] / 1.5).clamp(1, _MOST_DAMPING)
         z[rows] = _inside(
             bound, z[rows] + delta / torch.maximum(damping[rows], _widest(size) / _LONGEST_STEP).unsqueeze(-1)
         )
-        last[rows] = delta
-        rows = rows[size.amax(-1) > tolerance]
-        if len(rows) == 0:
-            break
+        last[rows], rows = delta, rows[size.amax(-1) > tolerance]
+        del system  # its matrices are the bulk of the memory
+    return z, None
+
+
+def mode(
+    bound: BoundModel, batch: Batch, z: Tensor, iterations: int = 25, tolerance: float = TOLERANCE
+) -> Linearised:
+    """The model linearised at the mode, from a `z` that is near it."""
+    z, system = converge(bound, batch, z, iterations, tolerance)
+    return system or Linearised(bound, batch, z)
+
+
+def approach(bound: BoundModel, batch: Batch, z: Tensor, noise: float, iterations: int = 8) -> Tensor:
+    """A start for `mode`, found by lowering the process noise from `noise` to near the model's.
+
+    With much noise the cost has few local minima, and each level starts the next within reach. The levels fall ever
+    faster while the path hardly moves.
+    """
+    own = float(bound.noise_level(batch.span(1)).detach().median()) if batch.steps > 1 else noise
+    fall = 1
+    while noise > 1.5 * own:
+        before, z = z, converge(bound, batch, z, iterations, max(WITHIN_REACH, noise), noise)[0]
+        fall = 3 * (fall if (z - before).abs().max() < _LONGEST_STEP / 2 else 1)
+        noise /= fall
     return z
 
 
-def mode(bound: BoundModel, batch: Batch, z: Tensor, iterations: int, tolerance: float) -> Linearised:
-    """The model linearised at the mode, from a `z` that is near it."""
-    system = Linearised(bound, batch, z)
-    if system.delta.abs().max() <= tolerance:
-        return system
-    return Linearised(
-        bound, batch, converge(bound, batch, z, iterations, tolerance=tolerance, step=system.delta)
-    )
-
-
-def smooth(
-    bound: BoundModel,
-    batch: Batch,
-    z: Tensor,
-    noise: float,
-    iterations: int = 25,
-    tolerance: float = TOLERANCE,
-) -> Tensor:
-    """The mode, reached by lowering the process noise from `noise` to the model's.
-
-    With much noise the cost has few local minima, and each level starts the next within reach.
-    """
-    own = float(bound.noise_level(batch.span(1)).detach().median()) if batch.steps > 1 else noise
-    while noise > 1.5 * own:
-        z = converge(bound, batch, z, iterations // 3, noise, max(WITHIN_REACH, noise))
-        noise /= 3
-    return converge(bound, batch, z, iterations, tolerance=tolerance)
+def smooth(bound: BoundModel, batch: Batch, z: Tensor, noise: float) -> Linearised:
+    """The model linearised at the mode, from a `z` whose error is about `noise`."""
+    return mode(bound, batch, approach(bound, batch, z, noise))
 
 
 def better_modes(
     bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, rows: Tensor, starts: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
     """The modes `z` and their `evidence`, with those of `rows` replaced where `starts` lead to better ones."""
-    for chunk in chunks(batch.select(rows), z.shape[-1]):
-        part, own = batch.select(rows[chunk]), rows[chunk]
-        other = Linearised(bound, part, smooth(bound, part, starts[chunk], noise))
-        better = other.evidence > evidence[own] + _BETTER_MODE
-        if better.any():
-            z = z.index_copy(0, own[better], other.z[better])
-            evidence = evidence.index_copy(0, own[better], other.evidence[better])
-    return z, evidence
+    lost = batch.select(rows)
+
+    def attempt(chunk: Tensor) -> tuple[Tensor, Tensor]:
+        other = smooth(bound, lost.select(chunk), starts[chunk], noise)
+        return other.z, other.evidence
+
+    modes, found = map(torch.cat, zip(*sharing.each(attempt, chunks(lost, z.shape[-1]))))
+    better = found > evidence[rows] + _BETTER_MODE
+    if not better.any():
+        return z, evidence
+    return z.index_copy(0, rows[better], modes[better]), evidence.index_copy(0, rows[better], found[better])

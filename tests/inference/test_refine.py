@@ -92,8 +92,7 @@ def test_only_a_simpler_model_can_rule_one_out_by_its_gaps():
 
 
 def assert_as_without_refinement(result, data):
-    # Without refinement ahead, the default would be the path-derivative gradient.
-    plain = dd.fit(data, refine=False, objective=dd.IWAE(1), **QUICK | {"steps": 3})
+    plain = dd.fit(data, refine=False, **QUICK | {"steps": 3})
     assert not result.refined and type(result.guide) is dd.BiLSTMGuide
     for ours, theirs in ((result.model, plain.model), (result.guide, plain.guide)):
         torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=0, rtol=0)
@@ -101,13 +100,13 @@ def assert_as_without_refinement(result, data):
 
 @pytest.mark.parametrize("error", [FloatingPointError("it overflowed"), KeyboardInterrupt()], ids=repr)
 def test_a_failure_after_the_parameters_moved_leaves_the_fit_as_it_was(monkeypatch, error):
-    finish, data = procedure.finish, dd.Observations(waves(10, 8))
+    finish, data = procedure.best, dd.Observations(waves(10, 8))
 
-    def finish_and_fail(*arguments):
-        finish(*arguments)
+    def finish_and_fail(*arguments, **options):
+        finish(*arguments, **options)
         raise error
 
-    monkeypatch.setattr(procedure, "finish", finish_and_fail)
+    monkeypatch.setattr(procedure, "best", finish_and_fail)
     with pytest.warns(UserWarning, match="Not refined, because it"):
         result = dd.fit(data, **QUICK | {"steps": 3})
     assert_as_without_refinement(result, data)

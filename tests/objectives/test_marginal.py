@@ -26,7 +26,7 @@ def evaluate(model, data, **options):
     batch = bound.model.prepare(data)
     parameters = refinable(bound, FIELD, PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK, COORDINATES)
     likelihood = MarginalLikelihood(batch, tolerance=1e-8, **options)
-    z = smooth(bound, batch, starting_paths(None, bound, batch), ROUGH_START)
+    z = smooth(bound, batch, starting_paths(None, bound, batch), ROUGH_START).z
     return likelihood, parameters, likelihood(parameters, z, 200)
 
 

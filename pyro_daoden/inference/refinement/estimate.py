@@ -25,12 +25,13 @@ from ...model.parameters import (
     Group,
     Parameters,
 )
-from ...objectives.marginal import Evaluation, MarginalLikelihood
+from ...objectives.marginal import Evaluation, MarginalLikelihood, SlowTerms
 
 _NARROWEST, _WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
 _WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over the data
 _NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
+_CURVATURE_DRIFT = 10.0  # standard deviations per unit of move: the last curvature is at most 2 % out of date
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
 
 
@@ -73,14 +74,34 @@ class Estimate:
         return self.parameters.bound
 
     def at(
-        self, parameters: Parameters, z: Tensor | None = None, iterations: int = 20, slack: float = 0.0
+        self,
+        parameters: Parameters,
+        z: Tensor | None = None,
+        iterations: int = 20,
+        slack: float = 0.0,
+        slow: SlowTerms | None = None,
     ) -> Estimate:
         """With other `parameters`, or other values. The smoother starts from `z`, by default the present modes."""
         self.tick()
-        evaluation = self.likelihood(parameters, self.evaluation.z if z is None else z, iterations, slack)
+        evaluation = self.likelihood(
+            parameters, self.evaluation.z if z is None else z, iterations, slack, slow
+        )
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         return replace(self, parameters=parameters, evaluation=evaluation, slack=slack, converged=False)
+
+    def drift(self, vector: Tensor) -> float:
+        """About how far the present slow terms would shift the optimum, if used at `vector`, in standard deviations.
+
+        They change in proportion to how far θ, or the states, have moved.
+        """
+        slow, steps = self.evaluation.slow, self.likelihood.batch.lengths.sum()
+        change, standard = vector - slow.vector, self.shrinkage > 0
+        standard[self.parameters.where(PROCESS_NOISE, OBS_NOISE)] = True
+        relative = (change / torch.where(standard, 1.0, slow.vector)).abs().nan_to_num(0).max()
+        move = torch.fmax(relative, (change @ slow.curvature.motion @ change / steps).sqrt())
+        size = ((slow.gradient + slow.restriction) @ self.root()).norm()
+        return float(move * (size + _CURVATURE_DRIFT))
 
     @cached_property
     def members(self) -> dict[Group, Tensor]:

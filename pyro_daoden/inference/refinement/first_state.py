@@ -17,9 +17,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ... import sharing
 from ...data import statistics
 from ...data.observations import Observations
-from ...model.batch import Batch
+from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.initial import InitialState
 from ..adam import Adam
@@ -31,18 +32,21 @@ _ENTRIES = 100_000  # of the data: enough that the steps see each state only a f
 
 def _fitted(initial: InitialState, states: Tensor) -> InitialState:
     """A copy of `initial` after stochastic gradient ascent on the likelihood of `states`."""
-    initial = deepcopy(initial)
+    like, initial, states = initial.table, deepcopy(initial).float(), states.float()  # the kernel's precision
     optimiser = Adam([initial.table])
     for step in range(_STEPS):
         with torch.enable_grad():
             loss = -initial().log_prob(states[torch.randint(len(states), (_BATCH,))]).mean()
         optimiser.step(list(torch.autograd.grad(loss, initial.table)), _LEARNING_RATE * (1 - step / _STEPS))
-    return initial
+    return initial.to(like)
 
 
 def _evidence(problem: Problem, bound: BoundModel, batch: Batch) -> float:
+    def evidence(rows: Tensor) -> float:
+        return sum(float(system.evidence.sum()) for system in problem.systems(bound, batch.select(rows)))
+
     try:
-        return sum(float(system.evidence.sum()) for system in problem.systems(bound, batch))
+        return sum(sharing.each(evidence, chunks(batch, len(bound.loc))))
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf
 

@@ -47,12 +47,16 @@ def _gain(before: Estimate, after: Estimate) -> float:
     return float(likelihood) + before.log_prior(new) - before.log_prior(old)
 
 
-def _try(estimate: Estimate, step: Tensor) -> Estimate | None:
+def _try(estimate: Estimate, step: Tensor, tolerance: float) -> Estimate | None:
     """The estimate after `step`, unless it is worse."""
     parameters = estimate.parameters.moved_to(estimate.parameters.vector + step)
     length = float(estimate.gradient @ step) ** 0.5  # in posterior standard deviations
+    slack, slow = _SLACK * length, None
+    # An error of √tolerance leaves half of the tolerance for the step that remains.
+    if (drift := estimate.slack + estimate.drift(parameters.vector)) < max(slack, tolerance**0.5):
+        slack, slow = drift, estimate.evaluation.slow
     try:
-        moved = estimate.at(parameters, iterations=_SMOOTHER_ITERATIONS, slack=_SLACK * length)
+        moved = estimate.at(parameters, iterations=_SMOOTHER_ITERATIONS, slack=slack, slow=slow)
     except FloatingPointError:
         return None
     return moved if _gain(estimate, moved) > -_VALUE_ERROR else None
@@ -92,7 +96,7 @@ def maximise(
         if not passes_left or caution > _MOST_CAUTION:
             break
         step = _step(estimate, caution, haste)
-        moved = _try(estimate, step)
+        moved = _try(estimate, step, tolerance)
         if moved is None:
             caution, haste = caution * _CAUTION_RISES, torch.ones_like(haste)
             continue

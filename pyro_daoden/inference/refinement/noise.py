@@ -62,7 +62,7 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
 
 def is_too_small(estimate: Estimate) -> bool:
     """The score test: whether the sequences, by and large, call for more process noise than `estimate` has."""
-    squares, expected = estimate.evaluation.shocks.unbind(-1)
+    squares, expected = estimate.evaluation.shocks, estimate.evaluation.slow.resolved
     if len(log_level(estimate.bound)) == 1:
         squares, expected = squares.sum(-1, keepdim=True), expected.sum(-1, keepdim=True)
     # As ratios, since under chaos a few sequences would outweigh the rest.

@@ -21,7 +21,7 @@ from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
 from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
-from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, WITHIN_REACH, better_modes, smooth
+from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
 from .estimate import Candidate, Estimate
 
 #: Floating-point operations per pass. Ten billion take about a second.
@@ -31,7 +31,7 @@ PILOT_WORK, SEARCH_WORK, FINAL_WORK = 2.2e9, 1e10, 1e11
 _FIRST_WIDTH = 2.0
 _FEWEST_STEPS = 300  # are used whatever they cost
 _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
-_START_ITERATIONS = 12  # Newton's passes carry on from there
+_START_ITERATIONS = 4  # at each noise level; Newton's passes carry on from there
 _RESTARTED_SHARE = 1 / 8  # the smoother loses few sequences, and they fit worst
 _RESTART_NOISES = CLOSE_START, 3 * CLOSE_START, ROUGH_START  # each lets a path stray further from its start
 
@@ -109,21 +109,21 @@ class Problem:
         )
         return MarginalLikelihood(batch, given_first=True), broad.requires_grad_(False)
 
-    def _modes(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
+    def _starts(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
         z, level = self.paths(data), ROUGH_START if self.start is None else CLOSE_START
 
-        def modes(rows: Tensor) -> Tensor:
-            return smooth(bound, batch.select(rows), z[rows], level, _START_ITERATIONS, WITHIN_REACH)
+        def starts(rows: Tensor) -> Tensor:
+            return approach(bound, batch.select(rows), z[rows], level, _START_ITERATIONS)
 
         self.tick()
-        return torch.cat(sharing.each(modes, chunks(batch, z.shape[-1])))
+        return torch.cat(sharing.each(starts, chunks(batch, z.shape[-1])))
 
     @torch.no_grad()
     def trained_value(self, data: Observations) -> Tensor:
         """The marginal likelihood of each sequence under the model as training left it."""
         likelihood, initial = self.likelihood(data)
         bound = replace(self.trained.double(), initial=initial)
-        return likelihood.value(bound, self._modes(bound, likelihood.batch, data))
+        return likelihood.value(bound, self._starts(bound, likelihood.batch, data))
 
     @torch.no_grad()
     def begin(
@@ -135,7 +135,7 @@ class Problem:
         """
         likelihood, initial = self.likelihood(data)
         parameters = parameters.of(replace(parameters.bound, initial=initial))
-        evaluation = likelihood(parameters, self._modes(parameters.bound, likelihood.batch, data))
+        evaluation = likelihood(parameters, self._starts(parameters.bound, likelihood.batch, data))
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)

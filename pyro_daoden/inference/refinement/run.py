@@ -16,7 +16,7 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...model.parameters import Group, refinable
 from ...model.registry import modules_in
-from ...objectives.marginal import Evaluation
+from ...objectives.marginal import Evaluation, SlowTerms
 from ...objectives.marginal.curvature import Curvature
 from ...seeding import seeded
 from ..checkpoint import Checkpoint
@@ -29,11 +29,12 @@ _WORK_PER_WRITE = 20  # times as long as the last write took, so that checkpoint
 
 def _pack(candidate: Candidate, problem: Problem) -> dict[str, Any]:
     estimate, paths = candidate.estimate, {module: path for path, module in modules_in(problem.bound.model)}
+    evaluation = estimate.evaluation
     return {
         "values": [[paths[module], name, value] for (module, name), value in estimate.bound.values.items()],
         "roles": sorted(estimate.parameters.roles),
         "vector": estimate.parameters.vector,
-        "evaluation": [*estimate.evaluation[:-1], list(estimate.evaluation.curvature)],
+        "evaluation": [list(part) for part in (evaluation[:-1], evaluation.slow[:-1], evaluation.curvature)],
         "widths": [[*group, width] for group, width in estimate.widths.items()],
         "held": [list(group) for group in estimate.held],
         "status": [estimate.slack, estimate.converged],
@@ -45,8 +46,8 @@ def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Cand
     modules, (likelihood, initial) = dict(modules_in(problem.bound.model)), problem.likelihood(data)
     bound = problem.bound.at({(modules[path], name): value for path, name, value in saved["values"]})
     parameters = refinable(replace(bound, initial=initial), *saved["roles"]).moved_to(saved["vector"])
-    *terms, curvature = saved["evaluation"]
-    evaluation = Evaluation._make([*terms, Curvature(*curvature)])
+    terms, slow, curvature = saved["evaluation"]
+    evaluation = Evaluation._make([*terms, SlowTerms._make([*slow, Curvature(*curvature)])])
     widths = {Group(*group): width for *group, width in saved["widths"]}
     held = frozenset(Group(*group) for group in saved["held"])
     slack, converged = saved["status"]

@@ -8,6 +8,6 @@ linear-Gaussian model this is exact. θ is one unconstrained vector of coefficie
 `likelihood` runs over the data, `gradient` differentiates through ẑ, and `curvature` gives Newton's matrix.
 """
 
-from .likelihood import Evaluation, MarginalLikelihood
+from .likelihood import Evaluation, MarginalLikelihood, SlowTerms
 
-__all__ = ["Evaluation", "MarginalLikelihood"]
+__all__ = ["Evaluation", "MarginalLikelihood", "SlowTerms"]

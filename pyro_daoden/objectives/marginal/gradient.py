@@ -131,19 +131,24 @@ class Gradient:
         return -_differentiate(self._volume_of_noise(bound, self.system.z, q, *shares), [vector])[0]
 
     @torch.enable_grad()
-    def total(self, given_first: bool, accuracy: float) -> Tensor:
-        """All three parts. With `given_first`, z_0 is maximised over and so has no share in the volume."""
+    def of_joint(self) -> Tensor:
+        """The first part, which costs little and changes fastest with θ."""
+        bound, vector, _ = self._leaves()
+        shocks = self._step(bound, self.system.z)[1] * self.multiplier
+        return _differentiate(shocks.square().sum() / 2 + self._pull(bound, self.system.z).sum(), [vector])[0]
+
+    @torch.enable_grad()
+    def of_volume(self, given_first: bool, accuracy: float) -> Tensor:
+        """The other two. With `given_first`, z_0 is maximised over and so has no share in the volume."""
         covariance, resolved = self.system.covariances(given_first)
         bound, vector, z = self._leaves()
         q = self._step(bound, z)[1]
-        moving = (q * self.multiplier).square().sum() / 2
-        moving = (
-            moving
-            - self._volume_of_noise(bound, z, q, covariance, resolved)
-            - self._volume_of_flow(bound, z, covariance)
+        volume = self._volume_of_noise(bound, z, q, covariance, resolved) + self._volume_of_flow(
+            bound, z, covariance
         )
-        still = self._pull(bound, self.system.z).sum()
-        direct, by_state = _differentiate(moving + still, [vector, z])
+        # The noise's share in the first part counts here only for how it depends on the state.
+        shocks = self._step(self.system.bound, z)[1] * self.multiplier
+        direct, by_state = _differentiate(shocks.square().sum() / 2 - volume, [vector, z])
 
         states, multipliers = self._adjoint(by_state, accuracy)
         bound, vector, _ = self._leaves()

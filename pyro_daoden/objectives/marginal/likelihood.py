@@ -21,6 +21,23 @@ _ADJOINT_TOLERANCE = 10  # times the mode's: the adjoint is a small correction, 
 _LAST_STEP = 0.05  # standard deviations; a step this short is safe to take unchecked
 
 
+class SlowTerms(NamedTuple):
+    """The part of an evaluation that costs the most, and changes little over a short step of θ.
+
+    Attributes:
+        resolved: the expectation of `Evaluation.shocks`.
+        gradient: of the volume; see `Gradient`.
+        restriction: see `MarginalLikelihood`.
+        vector: the θ at which all of them were found.
+    """
+
+    resolved: Tensor
+    gradient: Tensor
+    restriction: Tensor
+    vector: Tensor
+    curvature: Curvature
+
+
 class Evaluation(NamedTuple):
     """The marginal likelihood at one θ.
 
@@ -29,9 +46,8 @@ class Evaluation(NamedTuple):
         evidence: log p(x | θ) of each sequence.
         value: the same, or its maximum over z_0 if that is how the likelihood treats z_0.
         misfit: each sequence's `Linearised.misfit`.
-        shocks: its `Linearised.shocks`.
+        shocks: `(sequence, state)`, the sum of the squared white shocks at the mode.
         gradient: of the sum of `value`.
-        restriction: see `MarginalLikelihood`.
     """
 
     z: Tensor
@@ -40,13 +56,22 @@ class Evaluation(NamedTuple):
     misfit: Tensor
     shocks: Tensor
     gradient: Tensor
-    restriction: Tensor
-    curvature: Curvature
+    slow: SlowTerms
+
+    @property
+    def restriction(self) -> Tensor:
+        """See `MarginalLikelihood`."""
+        return self.slow.restriction
+
+    @property
+    def curvature(self) -> Curvature:
+        """Newton's matrix."""
+        return self.slow.curvature
 
     @property
     def finite(self) -> bool:
         """Whether the smoother got through."""
-        return all(bool(part.isfinite().all()) for part in (*self[:-1], *self.curvature))
+        return all(bool(part.isfinite().all()) for part in (*self[:-1], *self.slow[:-1], *self.curvature))
 
 
 @dataclass(frozen=True)
@@ -64,29 +89,36 @@ class MarginalLikelihood:
 
     @torch.no_grad()
     def __call__(
-        self, parameters: Parameters, z: Tensor, iterations: int = 20, slack: float = 0.0
+        self,
+        parameters: Parameters,
+        z: Tensor,
+        iterations: int = 20,
+        slack: float = 0.0,
+        slow: SlowTerms | None = None,
     ) -> Evaluation:
         """At the present value of `parameters`. The smoother starts from `z`, and takes at most `iterations`.
 
         `slack` lets the gradient's error move the optimum by about so many posterior standard deviations more.
+        The `slow` terms of a nearby θ, if given, stand in for this one's.
         """
         bound, by_obs_noise = parameters.bound, obs_noise_slopes(parameters)
 
-        def evaluate(rows: Tensor) -> tuple[tuple[Tensor, ...], ...]:
+        def evaluate(rows: Tensor) -> tuple[Tensor, ...]:
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
-            found = system.z + system.delta * close
-            each = found, system.evidence, self._value(system), system.misfit, system.shocks
-            return each, (
-                *self._gradients(system, parameters, slack),
-                *curvature(system, parameters, by_obs_noise),
-            )
+            found, shocks = system.z + system.delta * close, (system.q * system.multiplier).square().sum(1)
+            gradient = Gradient(system, parameters)
+            terms = found, system.evidence, self._value(system), system.misfit, shocks, gradient.of_joint()
+            return terms if slow else (*terms, *self._slow_terms(gradient, slack, by_obs_noise))
 
-        per_sequence, sums = zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters))))
-        gradient, restriction, *matrices = map(sum, zip(*sums))
-        return Evaluation._make(
-            [*map(torch.cat, zip(*per_sequence)), gradient, restriction, Curvature(*matrices)]
-        )
+        columns = list(zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters)))))
+        modes, evidence, value, misfit, shocks = map(torch.cat, columns[:5])
+        if slow is None:
+            volume, restriction, *matrices = map(sum, columns[7:])
+            slow = SlowTerms(
+                torch.cat(columns[6]), volume, restriction, parameters.vector, Curvature(*matrices)
+            )
+        return Evaluation(modes, evidence, value, misfit, shocks, sum(columns[5], slow.gradient), slow)
 
     @torch.no_grad()
     def value(self, bound: BoundModel, z: Tensor, iterations: int = 20) -> Tensor:
@@ -100,9 +132,18 @@ class MarginalLikelihood:
     def _value(self, system: Linearised) -> Tensor:
         return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
 
-    def _gradients(self, system: Linearised, parameters: Parameters, slack: float) -> tuple[Tensor, Tensor]:
-        gradient, restriction = Gradient(system, parameters), torch.zeros_like(parameters.vector)
-        noise = parameters.where(PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK)
+    def _slow_terms(self, gradient: Gradient, slack: float, by_obs_noise: Tensor) -> tuple[Tensor, ...]:
+        system, parameters = gradient.system, gradient.parameters
+        noise, restriction = (
+            parameters.where(PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK),
+            torch.zeros_like(parameters.vector),
+        )
         if self.given_first and len(noise):
             restriction[noise] = gradient.of_first_volume()[noise]
-        return gradient.total(self.given_first, _ADJOINT_TOLERANCE * self.tolerance + slack), restriction
+        volume = gradient.of_volume(self.given_first, _ADJOINT_TOLERANCE * self.tolerance + slack)
+        return (
+            system.covariances()[1].sum(1),
+            volume,
+            restriction,
+            *curvature(system, parameters, by_obs_noise),
+        )
