@@ -109,7 +109,7 @@ def fit(
     )
     first_values = stages.train(loop, guide, kept, progress)
 
-    rows, notes, coefficients = loop.state["history"], list(loop.state["notes"]), None
+    rows, notes, coefficients = loop.state["history"], loop.state["notes"], None
     if settings.refining and not loop.interrupted:
         shown = progress and processes.rank == 0
         outcome = stages.refine(
@@ -121,7 +121,10 @@ def fit(
             first_values=first_values,
             checkpoint=kept,
         )
-        guide, coefficients, notes = outcome.guide, outcome.coefficients, notes + outcome.notes
+        guide, coefficients = outcome.guide, outcome.coefficients
+        notes += outcome.notes
+        if coefficients is None and not outcome.interrupted and stages.only_finds_the_basin(guide, settings):
+            stages.train_on(loop, guide, data, settings, progress)
     for module in (model, *guide.guides()):
         module.withdraw()
     guide.take_names(name, replacing=True)

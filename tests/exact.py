@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 import pyro_daoden as dd
+from pyro_daoden.model.whitening import lasting_parameters
 
 
 class Posterior(NamedTuple):
@@ -124,18 +125,12 @@ def waves(sequences=3, steps=9, channels=2, *, missing=0.25, seed=0):
     return values
 
 
-def saved_parameters(module):
-    """All but the whitened steps, which pass what they get on to the coefficients."""
-    return [parameter for name, parameter in module.named_parameters() if not name.endswith("whitening.step")]
-
-
 @torch.no_grad()
 def shake(*modules, size=0.1):
     """Move every trainable parameter off its start, where zeros would hide mistakes."""
     for module in modules:
-        for parameter in saved_parameters(module):
-            if parameter.requires_grad:
-                parameter.add_(size * torch.randn_like(parameter))
+        for parameter in lasting_parameters(module):
+            parameter.add_(size * torch.randn_like(parameter))
 
 
 def build(data, guide=dd.BiLSTMGuide, *, seed=0, **options):

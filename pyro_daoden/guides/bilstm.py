@@ -27,8 +27,10 @@ from .heads import Encoding
 from .lookahead import Lookahead
 from .proposal import Gaussian, Proposal
 
-_TETHER = 0.1
-_FIRST_SPREAD = 4.0
+_TETHER = (
+    0.1  # information per step that holds a draw near the path at first, where no reading and no field does
+)
+_FIRST_SPREAD = 4.0  # the network's Gaussian for z_0 stands for the prior, and so starts as wide as the data
 
 
 class BiLSTMGuide(Guide):

@@ -13,6 +13,7 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.inputs import features, first_guess
+from ..model.whitening import lasting_parameters
 from .loop import Loop
 from .processes import Processes
 
@@ -58,7 +59,7 @@ class ExpectationMaximisation(Loop):
             return torch.cat(sharing.each(smooth, chunks(batch, len(bound.loc), self.guide.members)), 1)
 
     def _maximise(self, bound: BoundModel, batch: Batch, z: Tensor) -> float:
-        span, parameters = batch.span(1), [p for p in bound.transition.field.parameters() if p.requires_grad]
+        span, parameters = batch.span(1), lasting_parameters(bound.transition.field)
         # In units of the present noise, the loss is of order one whatever the data's units.
         unit = (bound.noise_level(span) * bound.scale).detach()
         operator = getattr(bound.emission, "operator", None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -156,9 +156,11 @@ def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) 
     return settings.steps or plan.steps(data, brief, ring and settings.method != "determ")
 
 
-def _only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
-    """Whether refinement is sure to follow, and to refit at little cost all that training learns."""
-    return not settings.steps and settings.refining and is_plain(guide.central())
+def only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
+    """Whether refinement is to follow, and to refit at little cost all that training learns."""
+    return (
+        settings.method == "full" and not settings.steps and settings.refining and is_plain(guide.central())
+    )
 
 
 def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Processes) -> Loop:
@@ -175,7 +177,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
     anneal = (
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
-    if settings.method == "full" and _only_finds_the_basin(guide, settings):
+    if only_finds_the_basin(guide, settings):
         steps = max(round(steps * plan.START_SHARE), anneal)
     elif (
         settings.method == "full"
@@ -247,3 +249,13 @@ def refine(
     if progress:
         tqdm.write("\n".join(outcome.notes), file=bar.fp)
     return outcome
+
+
+def train_on(loop: Loop, guide: Guide, data: Observations, settings: Settings, progress: bool) -> None:
+    """Where refinement is not kept, a brief start for it is no fit yet. The `loop` gets the further history."""
+    with seeded(settings.seed, 4):
+        more = loop_for(guide, data, replace(settings, refine=False), loop.processes)
+    train(more, guide, Checkpoint(processes=loop.processes), progress)
+    rows, done = more.state["history"], loop.state["step"]
+    loop.state["history"] += [row | {"step": done + row["step"]} for row in rows]
+    loop.state["notes"] += [f"Training went on for {len(rows)} more steps.", *more.state["notes"]]

@@ -18,6 +18,7 @@ from ..guides.base import Guide
 from ..guides.encoder import Encoder
 from ..model.fields import PolynomialField
 from ..model.state_space import StateSpaceModel
+from ..model.whitening import lasting_parameters
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
@@ -70,9 +71,9 @@ class Variational(Loop):
         with torch.no_grad(), seeded(seed, 0):
             guide(train[:1])  # an autoguide makes its parameters on the first call
         # A checkpoint's optimiser goes by position, and those up to format 2 know no whitened steps.
-        saved = set(self.modules.state_dict(keep_vars=True).values())
+        lasting = set(lasting_parameters(self.modules))
         trained = (p for p in self.modules.parameters() if p.requires_grad)
-        self.parameters = sorted(trained, key=lambda parameter: parameter not in saved)
+        self.parameters = sorted(trained, key=lambda parameter: parameter not in lasting)
         self.modules.zero_grad()  # a user's module may come with gradients
         # The fused Adam pairs a parameter with its gradient by memory order.
         for parameter in self.parameters:

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 
 from ..compat import children, has_hooks, own_parameters
 from ..kernels import Tape
-from .whitening import Whitening
+from .whitening import Whitening, whitening_matrix
 
 MAX_TERMS = 2_000_000
 MAX_DEGREE = 9
@@ -162,7 +162,8 @@ class PolynomialField(_ScaledField):
         """Let optimisers step in directions that are uncorrelated over these typical states and controls."""
         trained = "coefficients" in own_parameters(self) and inherits(self, PolynomialField, "forward")
         if trained and len(self.monomials) <= _MOST_WHITENED:
-            self.whitening = Whitening(self.coefficients, self._monomials(z, controls).flatten(0, -2))
+            matrix = whitening_matrix(self._monomials(z, controls).flatten(0, -2))
+            self.whitening = Whitening(self.coefficients, matrix)
 
     def _coefficients(self) -> Tensor:
         whitening = self._whitening()

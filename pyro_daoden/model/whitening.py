@@ -21,26 +21,30 @@ from ..compat import has_gradient_hooks, own_parameters
 _RIDGE = 1e-3  # no step is over thirty times as long as a plain one
 
 
+def whitening_matrix(monomials: Tensor) -> Tensor:
+    """W, from the values `(point, monomial)` at typical states."""
+    variances, axes = torch.linalg.eigh(monomials.double().T @ monomials.double() / len(monomials))
+    # A standard normal prior on the coefficients weighs as much as one point.
+    widths = (variances + _RIDGE + 1 / len(monomials)).rsqrt()
+    return axes * widths @ axes.T
+
+
 class Whitening(nn.Module):
-    """For `coefficients` `(equation, monomial)`, from the values `(point, monomial)` at typical states."""
+    """The `step` for `coefficients` `(equation, monomial)`, and the `matrix` W."""
 
     matrix: Tensor
 
-    def __init__(self, coefficients: Tensor, monomials: Tensor) -> None:
+    def __init__(self, coefficients: Tensor, matrix: Tensor) -> None:
         super().__init__()
-        monomials = monomials.double()
-        variances, axes = torch.linalg.eigh(monomials.T @ monomials / len(monomials))
-        # A standard normal prior on the coefficients weighs as much as one point.
-        widths = (variances + _RIDGE + 1 / len(monomials)).rsqrt()
-        self.register_buffer("matrix", (axes * widths @ axes.T).to(coefficients), persistent=False)
+        self.register_buffer("matrix", matrix.to(coefficients), persistent=False)
         self.step = nn.Parameter(torch.zeros_like(coefficients), requires_grad=coefficients.requires_grad)
-        self._followed: Tensor | None = None
+        self._followed: tuple[Tensor, ...] = ()  # a bare parameter would be registered a second time
         self._has_gradient = False
         self.register_state_dict_post_hook(_leave_out_step)
         self.register_load_state_dict_pre_hook(_clear_step)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_followed": None}  # a tensor's hooks are not copied
+        return super().__getstate__() | {"_followed": ()}  # a tensor's hooks are not copied
 
     def fold(self, coefficients: Tensor) -> None:
         """Move `step` into `coefficients`. Their sum stays the same, so autograd need not know."""
@@ -59,7 +63,7 @@ class Whitening(nn.Module):
 
         for parameter in (coefficients, step):  # either may get its gradient last
             parameter.register_post_accumulate_grad_hook(share)
-        self._followed = coefficients
+        self._followed = (coefficients,)
 
     def forward(self, coefficients: Tensor) -> Tensor:
         step = own_parameters(self)["step"]
@@ -70,9 +74,17 @@ class Whitening(nn.Module):
             self._has_gradient
         ):  # else `step` was set by hand, as in a check by differences, and may be set back
             self.fold(coefficients)
-        if self._followed is not coefficients:
+        if not any(own is coefficients for own in self._followed):
             self._follow(coefficients, step)
         return torch.addmm(coefficients, step, self.matrix)
+
+
+def lasting_parameters(module: nn.Module) -> list[nn.Parameter]:
+    """The trainable parameters but the whitened steps."""
+    steps = {own_parameters(part)["step"] for part in module.modules() if isinstance(part, Whitening)}
+    return [
+        parameter for parameter in module.parameters() if parameter.requires_grad and parameter not in steps
+    ]
 
 
 def _leave_out_step(_: Whitening, state: dict[str, Tensor], prefix: str, *__: Any) -> None:

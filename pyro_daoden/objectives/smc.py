@@ -138,9 +138,5 @@ def ancestry(
     arrived, sent = (
         proposal.lookahead.tables if proposal.lookahead else (white[0, ..., :0], noise[0, ..., :0])
     )
-    particles = first, noise, squares, log_weight, (arrived[:, 1:], sent)
-    return Ancestry(
-        *kernels.ancestors(
-            *model, prior.span, prior.n_step, analysis, *particles, prior.batch.lengths, uniform, threshold
-        )
-    )
+    given = prior.span, prior.n_step, analysis, first, noise, squares, log_weight, (arrived[:, 1:], sent)
+    return Ancestry(*kernels.ancestors(*model, *given, prior.batch.lengths, uniform, threshold))

@@ -93,7 +93,7 @@ class Fit:
             raise ValueError(
                 "refine needs the training data. Make the fit with Fit(model, guide, data=data)."
             )
-        guide, coefficients, notes = stages.refine(
+        guide, coefficients, notes, _ = stages.refine(
             self.guide.copy(), self.data, force=True, seed=0, progress=progress
         )
         for module in (guide.model, *guide.guides()):

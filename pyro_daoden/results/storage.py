@@ -22,15 +22,15 @@ from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
-from ..model.defaults import whiten
 from ..model.emission import Emission, MLPOperator
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.initial import FixedInitial, InitialState
 from ..model.parameters import CoefficientPosterior
-from ..model.registry import Registered
+from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise, Transition
 from ..model.units import Units
+from ..model.whitening import Whitening
 from .posterior import Posterior
 
 _PARTS = (
@@ -116,6 +116,9 @@ def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFra
         "model_state": {name: value.cpu() for name, value in state.items()},
         "guide_state": {name: value.cpu() for name, value in guide.state_dict().items()},
         "frozen": [name for name, own in model.named_parameters() if name in state and not own.requires_grad],
+        "whitening": {
+            path: own.matrix.cpu() for path, own in modules_in(model) if isinstance(own, Whitening)
+        },
         "weighting": posterior.weighting,
         "coefficients": coefficients and list(coefficients),
         "data": posterior.data and pack(posterior.data),
@@ -160,9 +163,10 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
     for path in content["frozen"]:
         model.get_parameter(path).requires_grad_(False)
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
+    for path, matrix in content.get("whitening", {}).items():  # from format 3 on
+        field = model.get_submodule(path.removesuffix(".whitening"))
+        field.whitening = Whitening(field.coefficients, matrix)
     data = content["data"] and unpack(content["data"])
-    if data is not None:
-        whiten(model.transition, model.units, data)
     posterior = Posterior(model, guide, content["weighting"], coefficients, data)
     history = pd.DataFrame(content["history"])
     return posterior, history.set_index("step") if "step" in history else history, content["notes"]

@@ -7,13 +7,14 @@ import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
-from exact import waves
+from exact import linear_system, waves
 from pyro.nn import PyroModule, PyroSample
 
 import pyro_daoden as dd
 from pyro_daoden.inference import loop, svi
 from pyro_daoden.inference.em import ExpectationMaximisation
 from pyro_daoden.io import saving as files
+from pyro_daoden.objectives.marginal import MarginalLikelihood
 
 VALUES = waves(12, 8)
 OPTIONS = {"steps": 9, "hidden_size": 4, "batch_size": 4, "max_n_step": 2, "refine": False, "progress": False}
@@ -178,7 +179,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
 
 def test_a_brief_start_for_refinement_is_not_taken_for_the_whole_training(tmp_path):
     same = {"checkpoint": tmp_path / "run.pt", "refine": True}
-    assert len(fit(steps=None, **same).history) == 100
+    assert len(fit(steps=None, **same).history) == 50
     with pytest.raises(ValueError, match="different steps"):
         fit(steps=400, **same)
 
@@ -206,3 +207,39 @@ def test_an_unusable_path_fails_before_training(tmp_path, monkeypatch):
         fit(checkpoint=tmp_path / "absent" / "run.pt")
     with pytest.raises(IsADirectoryError, match="is a folder"):
         fit(checkpoint=tmp_path)
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("sequences", [12, 60], ids=["search", "pilot"])
+def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, sequences):
+    system = linear_system(operator=np.eye(2), obs_std=(0.2, 0.3), process_std=(1e-6, 1e-6), start_std=(2, 2))
+    data, evaluate, passes = system.simulate(sequences, 20)[0], MarginalLikelihood.__call__, []
+
+    def counted(*arguments):
+        passes[-1] += 1
+        if passes[-1] == fatal:
+            raise Killed
+        return evaluate(*arguments)
+
+    def run(path=None):
+        passes.append(0)
+        return fit(data, refine=True, degree=1, checkpoint=path)
+
+    monkeypatch.setattr(MarginalLikelihood, "__call__", counted)
+    monkeypatch.setattr("pyro_daoden.inference.refinement.run._WORK_PER_WRITE", 0)
+    fatal = None
+    unbroken, total = run(), passes[0]
+    for moment in (4, total):
+        fatal, path = moment, tmp_path / f"{moment}.pt"
+        with pytest.raises(Killed):
+            run(path)
+        fatal = None
+        resumed = run(path)
+        assert passes[-1] <= total - 2 and resumed.notes == unbroken.notes
+        ours, theirs = (each.equations().table for each in (resumed, unbroken))
+        assert (abs(ours["mean"] - theirs["mean"]) < 0.4 * theirs.sd).all()
+    assert_same(run(path), resumed)
+    assert passes[-1] == 0

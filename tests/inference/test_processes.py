@@ -58,6 +58,17 @@ def test_a_fit_script_gives_the_same_fit_under_torchrun(ranks, folder, tmp_path)
     assert dd.load(folder / "fit.pt").refined and not list(folder.glob(".*"))
 
 
+def test_refinement_and_the_enks_share_their_sequences(ranks):
+    expected, counts = ALONE["shared"]()
+    for found in ranks:
+        torch.testing.assert_close(found["shared"][0], expected, atol=1e-5, rtol=1e-5)
+        assert found["shared"][1] == pytest.approx([count / 2 for count in counts], rel=0.25)
+
+
+def test_an_error_in_one_processs_share_is_raised_in_all(ranks):
+    assert [found["error"] for found in ranks] == ["in process 1"] * 2
+
+
 def test_a_process_can_decline_the_group(ranks):
     torch.testing.assert_close(ranks[0]["alone"], ALONE["declining"]())
 

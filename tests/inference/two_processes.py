@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyro.distributions as dist
@@ -13,8 +14,10 @@ from pyro.nn import PyroModule, PyroSample
 from torch import nn
 
 import pyro_daoden as dd
+from pyro_daoden import sharing
 from pyro_daoden.inference.processes import Processes
 from pyro_daoden.inference.svi import Schedule, Variational
+from pyro_daoden.objectives.marginal import likelihood
 from pyro_daoden.seeding import seeded
 
 DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves(12, 8))])
@@ -59,6 +62,34 @@ def fitted(folder, rank):
     return [each.model.state_dict() for each in (result, resumed, refined, own)]
 
 
+def shared():
+    """Fits whose smoothers get two sequences at a time, and how many sequences this process has smoothed."""
+    options = {"degree": 1, "hidden_size": 4, "dtype": torch.float64, "progress": False}
+    with (
+        patch("pyro_daoden.model.batch._CHUNK_ENTRIES", 400),
+        patch.object(likelihood, "mode", wraps=likelihood.mode) as kalman,
+        patch.object(dd.EnKSGuide, "run", autospec=True, side_effect=dd.EnKSGuide.run) as ensemble,
+    ):
+        fits = dd.fit(DATA, steps=6, refine=True, **options), dd.fit(DATA, steps=3, method="enks", **options)
+    counts = [
+        sum(len(call.args[place]) for call in spy.call_args_list)
+        for spy, place in ((kalman, 1), (ensemble, 2))
+    ]
+    return [each.model.state_dict() for each in fits], counts
+
+
+def failing(rank):
+    def work(piece):
+        if piece == 1:
+            raise FloatingPointError(f"in process {rank}")
+
+    try:
+        with Processes.find().sharing():
+            sharing.each(work, range(4))
+    except FloatingPointError as error:
+        return str(error)
+
+
 def declining():
     return dd.fit(DATA, steps=3, refine=False, distributed=False, progress=False).model.state_dict()
 
@@ -66,6 +97,7 @@ def declining():
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
     found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Processes.find().size}
+    found |= {"shared": shared(), "error": failing(rank)}
     if rank == 0:  # it would wait for the other process for ever, if it joined the group
         found["alone"] = declining()
     try:

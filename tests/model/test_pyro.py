@@ -17,6 +17,7 @@ from torch.nn.utils import parameters_to_vector
 from torch.testing import assert_close
 
 import pyro_daoden as dd
+from pyro_daoden.model.whitening import lasting_parameters
 
 GUIDES = [dd.BiLSTMGuide, dd.MAPGuide]
 
@@ -57,13 +58,13 @@ def step(pair, data, optimiser, seed):
 def test_stock_loop_learns(data, kind, options):
     model = dd.StateSpaceModel.for_data(data)
     guide = kind(model, hidden_size=4)
-    before, start = dd.IWAE(1).loss(model, guide, data), copy.deepcopy(exact.saved_parameters(model))
+    before, start = dd.IWAE(1).loss(model, guide, data), copy.deepcopy(lasting_parameters(model))
     svi = SVI(model, guide, ClippedAdam({"lr": 0.02}), Trace_ELBO(**options))
     for _ in range(10):
         for batch in data.batches(3):
             svi.step(batch)
     assert svi.evaluate_loss(data) < before - 10
-    assert not any(torch.equal(old, new) for old, new in zip(start, exact.saved_parameters(model)))
+    assert not any(torch.equal(old, new) for old, new in zip(start, lasting_parameters(model)))
 
 
 def test_vectorised_particles_average_the_elbo(data):

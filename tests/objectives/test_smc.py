@@ -29,6 +29,7 @@ def filter_inputs(kind, n_step):
         controls=[rng.normal(size=(length, 1)) for length in lengths],
     )
     model, guide = exact.build(data, **options)
+    exact.shake(guide, size=1.0)  # a good guide would never be resampled
     prior, proposal = (
         poutine.trace(f).get_trace(data, n_step=n_step).nodes["z"]["fn"] for f in (model, guide)
     )
@@ -41,7 +42,7 @@ def filter_inputs(kind, n_step):
 @pytest.mark.parametrize("kind", KINDS)
 def test_kernel_chooses_the_references_ancestors(kind, n_step):
     inputs = filter_inputs(kind, n_step)
-    for threshold in (0.9, 0.99):
+    for threshold in (0.6, 0.9):
         ours, theirs = smc.ancestry(*inputs, threshold), smc.reference(*inputs, threshold)
         assert_close(tuple(ours), tuple(theirs))
         assert ours.resampled.any() and not ours.resampled[1, 3:].any()

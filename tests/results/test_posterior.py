@@ -34,7 +34,8 @@ def test_weighting_turns_a_poor_guide_into_the_posterior(objective):
 def test_collapsed_weights_are_reported(objective):
     system = linear_system(obs_std=(0.01, 0.01, 0.01))
     data, _ = system.simulate(3, 40)
-    result = dd.Fit(system.model, dd.BiLSTMGuide(system.model, hidden_size=4), objective=objective)
+    untrained = dd.BiLSTMGuide(system.model, preset="lorenz63")  # it has yet to learn its gain
+    result = dd.Fit(system.model, untrained, objective=objective)
     with pytest.warns(dd.WeightCollapseWarning, match="LaplaceGuide") as caught:
         result.reconstruct(data, num_samples=10)
     assert caught[0].filename == __file__

@@ -168,10 +168,6 @@ class Estimate:
         """For each place in θ, the share that the data decide, and not its Gaussian prior."""
         return (1 - self.shrinkage * self.root().square().sum(1)).clamp(1e-9, 1)
 
-    def spent(self) -> float:
-        """The effective number of the field's coefficients."""
-        return float(self.decided()[self.parameters.where(FIELD)].sum())
-
     def occam_price(self) -> float:
         """The nats that integrating over the Gaussian priors takes from the likelihood at θ (MacKay, 1992)."""
         places = self.shrinkage.nonzero()[:, 0]

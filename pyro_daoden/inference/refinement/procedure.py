@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     guide: Guide
     coefficients: CoefficientPosterior | None
     notes: list[str]
+    interrupted: bool = False
 
 
 def _free_noise(bound: BoundModel) -> None:
@@ -155,13 +156,13 @@ def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcom
 
     If the outcome has no coefficients, model and guide are as they were.
     """
-    reason = obstacle(guide.central())
+    reason, interrupted = obstacle(guide.central()), False
     try:
         if reason is None:
             with poutine.block(), torch.no_grad():
                 apply = _prepare(guide, data, run, force)
     except KeyboardInterrupt:
-        reason = "it was interrupted"
+        reason, interrupted = "it was interrupted", True
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:
         reason = str(error).rstrip(".")
     except RuntimeError as error:
@@ -172,4 +173,4 @@ def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcom
         return apply()
     note = f"Not refined, because {reason}. The variational fit stands."
     warnings.warn(note, stacklevel=5)
-    return Outcome(guide, None, [note])
+    return Outcome(guide, None, [note], interrupted)

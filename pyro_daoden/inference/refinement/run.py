@@ -21,7 +21,7 @@ from ...objectives.marginal.curvature import Curvature
 from ...seeding import seeded
 from ..checkpoint import Checkpoint
 from .estimate import Candidate, Estimate
-from .newton import maximise
+from .newton import TOLERANCE, maximise
 from .problem import Problem
 
 _WORK_PER_WRITE = 20  # times as long as the last write took, so that checkpoints cost at most a twentieth
@@ -47,7 +47,7 @@ def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Cand
     bound = problem.bound.at({(modules[path], name): value for path, name, value in saved["values"]})
     parameters = refinable(replace(bound, initial=initial), *saved["roles"]).moved_to(saved["vector"])
     terms, slow, curvature = saved["evaluation"]
-    evaluation = Evaluation._make([*terms, SlowTerms._make([*slow, Curvature(*curvature)])])
+    evaluation = Evaluation(*terms, SlowTerms(*slow, Curvature(*curvature)))  # type: ignore[call-arg]
     widths = {Group(*group): width for *group, width in saved["widths"]}
     held = frozenset(Group(*group) for group in saved["held"])
     slack, converged = saved["status"]
@@ -86,9 +86,15 @@ class Run:
         return found
 
     def descent(
-        self, name: str, problem: Problem, data: Observations, begin: Callable[[], Estimate], *limits: Any
+        self,
+        name: str,
+        problem: Problem,
+        data: Observations,
+        begin: Callable[[], Estimate],
+        passes: int,
+        tolerance: float = TOLERANCE,
     ) -> Estimate:
-        """A stage that runs `maximise`, with these `limits`, from what `begin` gives."""
+        """A stage that runs `maximise` from what `begin` gives."""
 
         def watch(estimate: Estimate) -> None:
             if self.checkpoint.age > _WORK_PER_WRITE * self.checkpoint.cost:
@@ -97,6 +103,6 @@ class Run:
         def work() -> Candidate:
             saved = self._saved().get(name)
             estimate = begin() if saved is None else _unpack(saved["candidate"], problem, data).estimate
-            return Candidate(maximise(estimate, *limits, watch=watch))
+            return Candidate(maximise(estimate, passes, tolerance, watch))
 
         return self.stage(name, problem, data, work).estimate

@@ -107,15 +107,15 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
 
 
 def is_worse_than_trained(problem: Problem, candidate: Candidate, data: Observations) -> bool:
-    """Whether the variational model clearly wins by Akaike's criterion, on the `data` that were refined on."""
+    """Whether the variational model clearly has more evidence, on the `data` that were refined on."""
     problem, estimate = problem.behind(candidate), candidate.estimate
     trained = problem.trained.double()
     try:
         before, errors_before = problem.trained_value(data), laplace_errors(problem, trained, data)
     except (FloatingPointError, torch.linalg.LinAlgError):
         return False
-    # Training has no fitted priors, so it lets the data decide more parameters, and fits more of their noise.
-    extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).spent() - estimate.spent()
+    # Training has wide priors in place of fitted ones, so it fits more of the noise and must pay more.
+    extra = estimate.with_widths(dict.fromkeys(estimate.widths, 1.0)).occam_price() - estimate.occam_price()
     if candidate.noise != noise.NETWORK:
         extra += len(refinable(trained, NOISE_NETWORK))
     errors_after = laplace_errors(problem, _as_adopted(problem, candidate), data)

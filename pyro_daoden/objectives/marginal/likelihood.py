@@ -114,7 +114,7 @@ class MarginalLikelihood:
         columns = list(zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters)))))
         modes, evidence, value, misfit, shocks = map(torch.cat, columns[:5])
         if slow is None:
-            volume, restriction, *matrices = map(sum, columns[7:])
+            volume, restriction, *matrices = (sum(others, first) for first, *others in columns[7:])
             slow = SlowTerms(
                 torch.cat(columns[6]), volume, restriction, parameters.vector, Curvature(*matrices)
             )
