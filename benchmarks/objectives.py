@@ -31,16 +31,20 @@ class Quadratic(nn.Module):
         return self.linear(torch.cat([u, u * u, u * u.roll(1, -1)], -1)) * (10 * self.scale)
 
 
-def own_loop(train, seed, **_):
-    """The README's loop for 200 epochs, and then refinement."""
+def stock_loop(train, seed, **_):
+    """The README's loop for 150 epochs."""
     torch.manual_seed(seed)
     model = dd.StateSpaceModel.for_data(train)
     guide = dd.BiLSTMGuide(model)
-    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2}), Trace_ELBO())
-    for _ in range(200):
+    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2, "lrd": 0.998}), Trace_ELBO())
+    for _ in range(150):
         for batch in train.batches(16):
             svi.step(batch)
-    return dd.Fit(model, guide, data=train).refine()
+    return dd.Fit(model, guide, data=train)
+
+
+def own_loop(train, **options):
+    return stock_loop(train, **options).refine()
 
 
 def _case(name, fit=dd.fit, **recipe):
@@ -76,6 +80,7 @@ if __name__ == "__main__":
         __doc__,
         _case("default"),
         _case("own_loop", own_loop),
+        _case("stock_loop", stock_loop),
         _case("elbo", refine=False),
         _case("brief", refine=False, steps=600),
         _case("random_n", refine=False, max_n_step=4),

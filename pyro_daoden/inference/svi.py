@@ -121,7 +121,7 @@ class Variational(Loop):
         for field in () if isinstance(self.objective, DetermLoss) else self._polynomials:  # no log-density
             coefficients = own_parameters(field).get("coefficients")
             if coefficients is not None and coefficients.requires_grad:
-                coefficients.backward(weight * coefficients.detach())
+                (weight / 2 * coefficients.square().sum()).backward()
 
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..data.observations import Observations
 from ..data.span import Span, sources
 
-_CHUNK_ENTRIES = 3_000_000
+_CHUNK_ENTRIES = 1_700_000
 _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKeyDictionary()
 
 

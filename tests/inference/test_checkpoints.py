@@ -179,7 +179,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
 
 def test_a_brief_start_for_refinement_is_not_taken_for_the_whole_training(tmp_path):
     same = {"checkpoint": tmp_path / "run.pt", "refine": True}
-    assert len(fit(steps=None, **same).history) == 50
+    assert len(fit(steps=None, **same).history) == 33
     with pytest.raises(ValueError, match="different steps"):
         fit(steps=400, **same)
 

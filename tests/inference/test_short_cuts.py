@@ -30,7 +30,7 @@ def test_a_pilot_gives_the_fit_of_a_search_on_all_sequences(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(procedure, "from_trained")
         short = start.refine()
-    monkeypatch.setattr(pilot, "sequences", lambda *_: None)
+    monkeypatch.setattr(pilot, "attempt", lambda *_: None)
     assert_alike(short, start.refine())
 
 
@@ -42,7 +42,7 @@ def test_process_noise_that_the_pilot_misses_is_found_in_all_sequences(monkeypat
         )
         return estimate.Candidate(found.at(none), noise.NONE)
 
-    monkeypatch.setattr(pilot, "search", blind)
+    monkeypatch.setattr(pilot, "_search", blind)
     result = trained(0.03).refine()
     assert "constant process noise" in result.notes[-1]
     np.testing.assert_allclose(result.model.transition.noise.level().detach(), 0.03, rtol=0.4)
@@ -70,7 +70,7 @@ def test_a_brief_start_is_trained_on_if_refinement_fails(monkeypatch):
     monkeypatch.setattr("pyro_daoden.inference.plan.steps", lambda *_: 40)
     with pytest.warns(UserWarning, match="Not refined"):
         result = dd.fit(waves(10, 8), hidden_size=4, progress=False)
-    assert list(result.history.index) == list(range(5 + 24)) and "24 more steps" in " ".join(result.notes)
+    assert list(result.history.index) == list(range(3 + 24)) and "24 more steps" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("objective", ["iwae", "fivo"])

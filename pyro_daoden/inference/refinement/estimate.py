@@ -53,7 +53,8 @@ class Estimate:
         widths: of each group's prior; 1 where there is no entry.
         held: the groups whose width is not fitted.
         basis: if given, θ moves in the span of its columns only.
-        slack: what the evaluation's gradient was allowed; see `MarginalLikelihood`.
+        slack: what the evaluation's gradient was allowed; see `MarginalLikelihood`. It is infinite if the
+            slow terms are only a guess.
         converged: whether Newton's method ended here because nothing was left to gain.
         tick: called for each pass over the data.
     """
@@ -101,7 +102,7 @@ class Estimate:
         relative = (change / torch.where(standard, 1.0, slow.vector)).abs().nan_to_num(0).max()
         move = torch.fmax(relative, (change @ slow.curvature.motion @ change / steps).sqrt())
         size = ((slow.gradient + slow.restriction) @ self.root()).norm()
-        return float(move * (size + _CURVATURE_DRIFT))
+        return float(slow.slack + move * (size + _CURVATURE_DRIFT))
 
     @cached_property
     def members(self) -> dict[Group, Tensor]:

@@ -17,13 +17,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ... import sharing
 from ...data import statistics
 from ...data.observations import Observations
-from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.initial import InitialState
+from ...objectives.marginal import MarginalLikelihood
 from ..adam import Adam
+from .estimate import Estimate
 from .problem import Problem
 
 _STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.03  # Adam can move a log width by about 4 in all
@@ -41,25 +41,25 @@ def _fitted(initial: InitialState, states: Tensor) -> InitialState:
     return initial.to(like)
 
 
-def _evidence(problem: Problem, bound: BoundModel, batch: Batch) -> float:
-    def evidence(rows: Tensor) -> float:
-        return sum(float(system.evidence.sum()) for system in problem.systems(bound, batch.select(rows)))
-
+def _evidence(bound: BoundModel, estimate: Estimate) -> float:
+    """Under `bound`, on the estimate's data and from its modes."""
     try:
-        return sum(sharing.each(evidence, chunks(batch, len(bound.loc))))
+        return float(MarginalLikelihood(estimate.likelihood.batch).value(bound, estimate.evaluation.z).sum())
     except (FloatingPointError, torch.linalg.LinAlgError):
         return -math.inf
 
 
-def learn_from_all_states(problem: Problem, bound: BoundModel, data: Observations) -> None:
+def learn_from_all_states(
+    problem: Problem, bound: BoundModel, estimate: Estimate, data: Observations
+) -> None:
     """Update the problem's own prior in place, if the refined model `bound` gains by that."""
     initial = problem.bound.initial
     # One Gaussian has no shape to learn.
     if not (type(initial) is InitialState and initial.components > 1 and initial.table.requires_grad):
         return
     data = statistics.sample(data, _ENTRIES)
-    batch, paths = problem.trained.model.prepare(data), bound.natural(problem.paths(data, draw=True))
-    pooled = _fitted(initial, torch.cat([paths[:, 0], paths[:, 1:][batch.active.cpu()]]))
-    before, after = (_evidence(problem, replace(bound, initial=prior), batch) for prior in (initial, pooled))
+    paths = bound.natural(problem.paths(data, draw=True))
+    pooled = _fitted(initial, paths[torch.arange(data.shape[1]) < data.lengths[:, None]])
+    before, after = (_evidence(replace(bound, initial=prior), estimate) for prior in (initial, pooled))
     if after > before:
         initial.load_state_dict(pooled.state_dict())

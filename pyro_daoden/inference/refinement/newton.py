@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -51,9 +52,10 @@ def _try(estimate: Estimate, step: Tensor, tolerance: float) -> Estimate | None:
     """The estimate after `step`, unless it is worse."""
     parameters = estimate.parameters.moved_to(estimate.parameters.vector + step)
     length = float(estimate.gradient @ step) ** 0.5  # in posterior standard deviations
-    slack, slow = _SLACK * length, None
+    # After a step on guessed slow terms, the true ones are found in full, so that they may serve to the end.
+    slack, slow = _SLACK * length if math.isfinite(estimate.slack) else 0.0, None
     # An error of √tolerance leaves half of the tolerance for the step that remains.
-    if (drift := estimate.slack + estimate.drift(parameters.vector)) < max(slack, tolerance**0.5):
+    if (drift := estimate.drift(parameters.vector)) < max(slack, tolerance**0.5):
         slack, slow = drift, estimate.evaluation.slow
     try:
         moved = estimate.at(parameters, iterations=_SMOOTHER_ITERATIONS, slack=slack, slow=slow)
@@ -97,6 +99,9 @@ def maximise(
             break
         step = _step(estimate, caution, haste)
         moved = _try(estimate, step, tolerance)
+        if moved is None and math.isinf(estimate.slack):  # the guess may be at fault
+            estimate = estimate.at(estimate.parameters)
+            continue
         if moved is None:
             caution, haste = caution * _CAUTION_RISES, torch.ones_like(haste)
             continue

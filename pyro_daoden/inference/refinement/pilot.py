@@ -11,8 +11,8 @@ import torch
 
 from ...data.observations import Observations
 from . import noise
-from .estimate import Candidate
-from .problem import FINAL_WORK, PILOT_WORK, Problem, affordable, is_plain
+from .estimate import Candidate, Estimate
+from .problem import PILOT_WORK, Problem, affordable, is_plain
 from .run import Run
 from .starts import descend, may_be_linear
 
@@ -23,36 +23,31 @@ _FEWEST_SEQUENCES = 50  # their scatter gives the error of the test for process 
 _FINAL_PASSES = 6  # from so near, Newton's method needs two or three
 
 
-def sequences(problem: Problem, data: Observations) -> Observations | None:
-    """Those to search on, unless the short cut does not suit this model or these data."""
-    most = affordable(data, problem.bound, FINAL_WORK)
-    if len(most) < _FEWEST_SEQUENCES or not is_plain(problem.bound):
-        return None
-    few = most[np.linspace(0, len(most) - 1, round(_SHARE * len(most))).round().astype(int)]
-    return affordable(few, problem.bound, PILOT_WORK)
-
-
-def search(problem: Problem, few: Observations, run: Run) -> Candidate | None:
+def _search(problem: Problem, few: Observations, run: Run) -> Candidate | None:
     """The refined model of `few`, if it is clearly nonlinear and has no process noise to fit."""
-    try:
-        estimate, kind = noise.choose(descend(problem, few, run, "pilot"), network=False)
-    except (FloatingPointError, torch.linalg.LinAlgError):
-        return None
+    estimate, kind = noise.choose(descend(problem, few, run, "pilot"), network=False)
     return None if kind == noise.CONSTANT or may_be_linear(estimate) else Candidate(estimate, kind)
 
 
-def finish(problem: Problem, found: Candidate, data: Observations, run: Run) -> Candidate | None:
+def _finish(problem: Problem, found: Candidate, data: Observations, run: Run) -> Candidate | None:
     """`found` converged on `data`, unless they object to it."""
-    start = found.estimate
-    try:
-        estimate = run.descent(
-            "pilot's finish: descent",
-            problem,
-            data,
-            lambda: problem.begin(start.parameters, data, start, restart=True),
-            _FINAL_PASSES,
-        )
-    except (FloatingPointError, torch.linalg.LinAlgError):
-        return None
+
+    def begin() -> Estimate:
+        return problem.restart_lost(problem.begin(found.estimate.parameters, data, found.estimate), data)
+
+    estimate = run.descent("after pilot: descent", problem, data, begin, _FINAL_PASSES)
     objects = found.noise == noise.NONE and noise.is_too_small(estimate)
     return found._replace(estimate=estimate) if estimate.converged and not objects else None
+
+
+def attempt(problem: Problem, data: Observations, run: Run) -> Candidate | None:
+    """The refined model of `data`, unless the short cut does not suit them."""
+    if len(data) < _FEWEST_SEQUENCES or not is_plain(problem.bound):
+        return None
+    rows = np.linspace(0, len(data) - 1, round(_SHARE * len(data))).round().astype(int)
+    few = affordable(data[rows], problem.bound, PILOT_WORK)
+    try:
+        found = run.stage("pilot", problem, few, lambda: _search(problem, few, run))
+        return found and run.stage("after pilot", problem, data, lambda: _finish(problem, found, data, run))
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return None

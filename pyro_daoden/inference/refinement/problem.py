@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,7 @@ from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.initial import InitialState
-from ...model.parameters import MAX_COEFFICIENTS, Group, Parameters
+from ...model.parameters import MAX_COEFFICIENTS, Parameters
 from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
@@ -126,21 +127,25 @@ class Problem:
         return likelihood.value(bound, self._starts(bound, likelihood.batch, data))
 
     @torch.no_grad()
-    def begin(
-        self, parameters: Parameters, data: Observations, after: Estimate | None = None, restart: bool = False
-    ) -> Estimate:
-        """Smooth `data` under `parameters`. The priors' widths are those of the estimate `after`, if given.
+    def begin(self, parameters: Parameters, data: Observations, after: Estimate | None = None) -> Estimate:
+        """Smooth `data` under `parameters`.
 
-        `restart` adds `restart_lost`.
+        An estimate `after` a part of them lends the priors' widths, and its slow terms for one rough step.
         """
         likelihood, initial = self.likelihood(data)
         parameters = parameters.of(replace(parameters.bound, initial=initial))
-        evaluation = likelihood(parameters, self._starts(parameters.bound, likelihood.batch, data))
+        z, slow = self._starts(parameters.bound, likelihood.batch, data), None
+        if after is not None:
+            slow = after.evaluation.slow.times(
+                float(data.lengths.sum() / after.likelihood.batch.lengths.sum())
+            )
+        evaluation = likelihood(parameters, z, slow=slow)
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
-        widths, held = ({}, frozenset[Group]()) if after is None else (after.widths, after.held)
-        estimate = Estimate(likelihood, parameters, evaluation, widths, held, tick=self.tick)
-        return self.restart_lost(estimate, data) if restart else self._recovered(estimate)
+        estimate = Estimate(likelihood, parameters, evaluation, tick=self.tick)
+        if after is not None:
+            estimate = replace(estimate, widths=after.widths, held=after.held, slack=math.inf)
+        return self._recovered(estimate)
 
     def _recovered(self, estimate: Estimate) -> Estimate:
         if self.start is None:  # the smoother started from the data already

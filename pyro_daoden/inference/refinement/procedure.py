@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -91,29 +90,13 @@ def _finish(problem: Problem, candidate: Candidate, data: Observations, run: Run
 @torch.no_grad()
 def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Candidate | None:
     """Search on some of `data`, and converge on as much as is affordable. None if that is worse than no refinement."""
-    most, few = affordable(data, problem.bound, FINAL_WORK), pilot.sequences(problem, data)
-
-    def checked(found: Candidate | None, part: Observations) -> Candidate | None:
-        return (
-            None
-            if found is None or (not force and selection.is_worse_than_trained(problem, found, part))
-            else found
-        )
-
-    if few is not None:
-        found = run.stage("pilot", problem, few, lambda: checked(pilot.search(problem, few, run), few))
-        if found and (
-            found := run.stage(
-                "pilot's finish", problem, most, partial(pilot.finish, problem, found, most, run)
-            )
-        ):
-            return found
-    part = affordable(data, problem.bound, SEARCH_WORK)
+    most, part = (affordable(data, problem.bound, work) for work in (FINAL_WORK, SEARCH_WORK))
+    if (found := pilot.attempt(problem, most, run)) is not None:
+        return found
 
     def search() -> Candidate | None:
-        return checked(
-            selection.choose(problem, _candidates(problem, part, run, plan.is_short(data)), part), part
-        )
+        chosen = selection.choose(problem, _candidates(problem, part, run, plan.is_short(data)), part)
+        return chosen if force or not selection.is_worse_than_trained(problem, chosen, part) else None
 
     found = run.stage("search", problem, part, search)
     return found and _finish(problem, found, most, run)
@@ -146,7 +129,9 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         )
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
-    first_state.learn_from_all_states(problem.behind(candidate), bound, affordable(data, bound, SEARCH_WORK))
+    first_state.learn_from_all_states(
+        problem.behind(candidate), bound, candidate.estimate, affordable(data, bound, SEARCH_WORK)
+    )
     notes = _notes(candidate, len(coefficients.mean), data)
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 

@@ -29,13 +29,27 @@ class SlowTerms(NamedTuple):
         gradient: of the volume; see `Gradient`.
         restriction: see `MarginalLikelihood`.
         vector: the θ at which all of them were found.
+        slack: what the gradient was allowed there; infinite for a guess.
     """
 
     resolved: Tensor
     gradient: Tensor
     restriction: Tensor
     vector: Tensor
+    slack: Tensor
     curvature: Curvature
+
+    def times(self, factor: float) -> SlowTerms:
+        """A rough guess at those of `factor` times as much data, except for `resolved`."""
+        curvature = Curvature(*(factor * matrix for matrix in self.curvature))
+        return SlowTerms(
+            self.resolved,
+            factor * self.gradient,
+            factor * self.restriction,
+            self.vector,
+            self.slack + torch.inf,
+            curvature,
+        )
 
 
 class Evaluation(NamedTuple):
@@ -71,7 +85,7 @@ class Evaluation(NamedTuple):
     @property
     def finite(self) -> bool:
         """Whether the smoother got through."""
-        return all(bool(part.isfinite().all()) for part in (*self[:-1], *self.slow[:-1], *self.curvature))
+        return all(bool(part.isfinite().all()) for part in (*self[:-1], *self.slow[:3], *self.curvature))
 
 
 @dataclass(frozen=True)
@@ -116,7 +130,12 @@ class MarginalLikelihood:
         if slow is None:
             volume, restriction, *matrices = (sum(others, first) for first, *others in columns[7:])
             slow = SlowTerms(
-                torch.cat(columns[6]), volume, restriction, parameters.vector, Curvature(*matrices)
+                torch.cat(columns[6]),
+                volume,
+                restriction,
+                parameters.vector,
+                z.new_tensor(slack),
+                Curvature(*matrices),
             )
         return Evaluation(modes, evidence, value, misfit, shocks, sum(columns[5], slow.gradient), slow)
 
