@@ -112,10 +112,12 @@ def cases() -> dict[str, Callable[[], Any]]:
     stepwise, lstms, inputs = SitePerStep(data), TwoPasses(), torch.randn(16, 150, 9)
     slow = SVI(stepwise.model, stepwise.guide, ClippedAdam(dict(optimiser)), Trace_ELBO())
     values, mask = data[rows].values.nan_to_num().float(), data[rows].mask
+    stride = dd.BiLSTMGuide(dd.StateSpaceModel.for_data(data)).stride
     return {
         "ELBO": ours(Trace_ELBO()),
         "a site per time step": lambda: slow.step(values, mask),
         "two bare LSTM passes": lambda: lstms(inputs).sum().backward(),
+        "the same, as long as the guide's": lambda: lstms(inputs[:, ::stride]).sum().backward(),
         "IWAE(8)": ours(dd.IWAE(8)),
         "FIVO(8)": ours(dd.FIVO(8)),
         "ELBO, own field": ours(Trace_ELBO(), field=OwnField()),
@@ -156,6 +158,7 @@ def main() -> None:
     for above, below, target in [
         ("a site per time step", "ELBO", "≥ 30"),
         ("ELBO", "two bare LSTM passes", "≤ 1.4"),
+        ("ELBO", "the same, as long as the guide's", "none"),
         ("IWAE(8)", "ELBO", "≤ 2"),
         ("FIVO(8)", "ELBO", "≤ 3"),
         ("ELBO, own field", "ELBO", "≤ 3"),

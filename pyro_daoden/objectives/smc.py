@@ -138,5 +138,7 @@ def ancestry(
     arrived, sent = (
         proposal.lookahead.tables if proposal.lookahead else (white[0, ..., :0], noise[0, ..., :0])
     )
-    given = prior.span, prior.n_step, analysis, first, noise, squares, log_weight, (arrived[:, 1:], sent)
-    return Ancestry(*kernels.ancestors(*model, *given, prior.batch.lengths, uniform, threshold))
+    tape, process_noise, readings = model
+    particles = first, noise, squares, log_weight, (arrived[:, 1:], sent)
+    rest = prior.span, prior.n_step, analysis, *particles, prior.batch.lengths, uniform, threshold
+    return Ancestry(*kernels.ancestors(tape, process_noise, readings, *rest))
