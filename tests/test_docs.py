@@ -12,7 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import coordinates, newton, noise, procedure, starts
+from pyro_daoden.inference.refinement import coordinates, newton, noise, run, starts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,11 +32,11 @@ def short_fits(monkeypatch):
     def short_fit(data, *, steps=None, **options):
         return fit(data, steps=min(steps or STEPS, STEPS), **options | {"progress": False})
 
-    def short_maximise(estimate, passes, *rest):
-        return newton.maximise(estimate, min(passes, PASSES), *rest)
+    def short_maximise(estimate, passes, *rest, **options):
+        return newton.maximise(estimate, min(passes, PASSES), *rest, **options)
 
     monkeypatch.setattr(dd, "fit", short_fit)
-    for module in (coordinates, noise, procedure, starts):
+    for module in (coordinates, noise, run, starts):
         monkeypatch.setattr(module, "maximise", short_maximise)
 
 

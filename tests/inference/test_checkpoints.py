@@ -218,11 +218,11 @@ def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, seq
     system = linear_system(operator=np.eye(2), obs_std=(0.2, 0.3), process_std=(1e-6, 1e-6), start_std=(2, 2))
     data, evaluate, passes = system.simulate(sequences, 20)[0], MarginalLikelihood.__call__, []
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         passes[-1] += 1
         if passes[-1] == fatal:
             raise Killed
-        return evaluate(*arguments)
+        return evaluate(*arguments, **options)
 
     def run(path=None):
         passes.append(0)
