@@ -31,11 +31,6 @@ def has_hooks(module: nn.Module) -> bool:
     return bool(module._forward_hooks or module._forward_pre_hooks)
 
 
-def has_gradient_hooks(tensor: Tensor) -> bool:
-    """Whether `register_hook` may have been used to change its gradient."""
-    return bool(tensor._backward_hooks)
-
-
 def own_priors(module: nn.Module) -> dict[str, Any]:
     """The prior of each direct `PyroSample` attribute: a distribution, or a function of the module."""
     return vars(module).get("_pyro_samples", {})

@@ -6,7 +6,8 @@ valleys between them. So a field gets a second parameter, `step`, and computes w
     coefficients + step · W          W = (the monomials' second moments)^(-1/2)
 
 Whatever an optimiser adds to `step` moves on into `coefficients` before those are next used or read. They so keep
-their meaning, and `step` is no part of the field's saved state.
+their meaning, and `step` is no part of the field's saved state. An equation with a coefficient that the user holds
+still, by whatever means, takes no whitened step.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..compat import has_gradient_hooks, own_parameters
+from ..compat import own_parameters
 
 _RIDGE = 1e-3  # no step is over thirty times as long as a plain one
 
@@ -33,10 +34,15 @@ class Whitening(nn.Module):
     """The `step` for `coefficients` `(equation, monomial)`, and the `matrix` W."""
 
     matrix: Tensor
+    used: Tensor
+    left: Tensor
 
     def __init__(self, coefficients: Tensor, matrix: Tensor) -> None:
         super().__init__()
         self.register_buffer("matrix", matrix.to(coefficients), persistent=False)
+        #: The coefficients that the field last computed with, and those that the update before that had left.
+        self.register_buffer("used", coefficients.detach().clone(), persistent=False)
+        self.register_buffer("left", coefficients.detach().clone(), persistent=False)
         self.step = nn.Parameter(torch.zeros_like(coefficients), requires_grad=coefficients.requires_grad)
         self._followed: tuple[Tensor, ...] = ()  # a bare parameter would be registered a second time
         self._has_gradient = False
@@ -47,10 +53,13 @@ class Whitening(nn.Module):
         return super().__getstate__() | {"_followed": ()}  # a tensor's hooks are not copied
 
     def fold(self, coefficients: Tensor) -> None:
-        """Move `step` into `coefficients`. Their sum stays the same, so autograd need not know."""
-        step, self._has_gradient = own_parameters(self)["step"].data, False
+        """Move `step` into `coefficients`. It completes an optimiser's update, so autograd need not know."""
+        step, values = own_parameters(self)["step"].data, coefficients.data
         if step.any():
-            coefficients.data.addmm_(step, self.matrix)
+            # A masked gradient or a rate of zero leaves a coefficient as it was used; a clamp puts it back.
+            held = (values == self.used) | (values == self.left)
+            self.left.copy_(values)
+            values.addmm_(step * ~held.any(1, keepdim=True), self.matrix)
             step.zero_()
 
     def _follow(self, coefficients: Tensor, step: Tensor) -> None:
@@ -67,13 +76,14 @@ class Whitening(nn.Module):
 
     def forward(self, coefficients: Tensor) -> Tensor:
         step = own_parameters(self)["step"]
-        if not (coefficients.requires_grad and step.requires_grad) or has_gradient_hooks(coefficients):
-            self.fold(coefficients)  # the user holds some or all of them still
-            return coefficients + 0 * step
-        if (
-            self._has_gradient
-        ):  # else `step` was set by hand, as in a check by differences, and may be set back
+        frozen = not (coefficients.requires_grad and step.requires_grad)
+        # A step without a gradient was set by hand, as in a check by differences, and may be set back.
+        if self._has_gradient or frozen or not step.any():
             self.fold(coefficients)
+            self.used.copy_(coefficients.data)
+        self._has_gradient = False
+        if frozen:
+            return coefficients + 0 * step
         if not any(own is coefficients for own in self._followed):
             self._follow(coefficients, step)
         return torch.addmm(coefficients, step, self.matrix)

@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pytest
 import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import Adam
 from torch.testing import assert_close
 
 import pyro_daoden as dd
@@ -21,7 +23,7 @@ def field_on_the_attractor(whitened=True):
     return field
 
 
-def regress(field, steps=300, penalty=lambda field: 0.0):
+def regress(field, steps=300, penalty=lambda field: 0.0, update=lambda optimiser: optimiser.step()):
     true = field_on_the_attractor(whitened=False)
     true.coefficients.data.copy_(torch.tensor(TRUTH))
     slopes, optimiser = true(STATES).detach(), torch.optim.Adam(field.parameters(), lr=0.03)
@@ -29,7 +31,7 @@ def regress(field, steps=300, penalty=lambda field: 0.0):
         optimiser.param_groups[0]["lr"] = 0.03 * (1 - step / steps)
         optimiser.zero_grad()
         (((field(STATES) - slopes) / field.scale).square().mean() + penalty(field)).backward()
-        optimiser.step()
+        update(optimiser)
     return field
 
 
@@ -77,11 +79,51 @@ def test_a_penalty_on_the_coefficients_has_its_effect():
     )
 
 
-def test_coefficients_whose_gradient_is_masked_stay_zero():
-    field, mask = field_on_the_attractor(), torch.arange(10) < 4
-    field.coefficients.register_hook(lambda gradient: gradient * mask)
-    found = regress(field, steps=5).coefficients
-    assert found[:, mask].all() and not found[:, ~mask].any()
+@pytest.mark.parametrize("way", ["hook", "gradient", "no gradient", "projection"])
+def test_a_program_that_holds_coefficients_still_gets_what_it_would_without_whitening(way):
+    linear = torch.arange(10) < 4
+
+    def trained(field):
+        coefficients = field.coefficients
+        coefficients.data.fill_(0.5).mul_(linear)
+        if way == "hook":
+            coefficients.register_hook(lambda gradient: gradient * linear)
+
+        def update(optimiser):
+            if way == "gradient":
+                field.coefficients.grad *= linear
+            if way == "no gradient":
+                coefficients.grad = None
+            optimiser.step()
+            if way == "projection":
+                coefficients.data *= linear
+
+        return regress(field, steps=5, update=update).coefficients
+
+    found, expected = trained(field_on_the_attractor()), trained(field_on_the_attractor(whitened=False))
+    assert found[:, linear].all() and not found[:, ~linear].any()
+    assert_close(found, expected)
+
+
+def test_a_clamp_holds_coefficients_at_their_bound():
+    field = field_on_the_attractor()
+    coefficients = field.coefficients
+
+    def update(optimiser):
+        optimiser.step()
+        coefficients.data.clamp_(min=-0.2)
+
+    assert regress(field, update=update).coefficients.min() == -0.2
+
+
+def test_a_rate_of_zero_for_the_coefficients_holds_them_in_pyro():
+    data = dd.systems.lorenz63(2, 10).data
+    model = dd.StateSpaceModel.for_data(data)
+    optimiser = Adam(lambda name: {"lr": 0.0 if name.endswith("coefficients") else 0.01})
+    svi = SVI(model, dd.BiLSTMGuide(model), optimiser, Trace_ELBO())
+    for _ in range(3):
+        svi.step(data)
+    assert not model.transition.field.coefficients.any()
 
 
 def test_frozen_coefficients_stay_as_they_are():
