@@ -124,7 +124,7 @@ def fit(
         guide, coefficients = outcome.guide, outcome.coefficients
         notes += outcome.notes
         if coefficients is None and not outcome.interrupted and stages.only_finds_the_basin(guide, settings):
-            stages.train_on(loop, guide, data, settings, progress)
+            stages.train_on(loop, guide, data, settings, kept, progress)
     for module in (model, *guide.guides()):
         module.withdraw()
     guide.take_names(name, replacing=True)

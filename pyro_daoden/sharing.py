@@ -59,3 +59,9 @@ def each(function: Callable[[Piece], Result], pieces: Iterable[Piece]) -> list[R
         if isinstance(found[index], Exception):
             raise found[index]
     return [found[index] for index in range(len(pieces))]
+
+
+def total(own: torch.Tensor) -> torch.Tensor:
+    """The sum over the group of what each process has added up, for results too large to keep for every piece."""
+    group = _group.get()
+    return own if group is None else torch.stack(group.gather(own)).sum(0)

@@ -27,9 +27,7 @@ from .heads import Encoding
 from .lookahead import Lookahead
 from .proposal import Gaussian, Proposal
 
-_TETHER = (
-    0.1  # information per step that holds a draw near the path at first, where no reading and no field does
-)
+_TETHER = 0.1  # information per step; at first, nothing else holds a draw near the path in a gap
 _FIRST_SPREAD = 4.0  # the network's Gaussian for z_0 stands for the prior, and so starts as wide as the data
 
 

@@ -56,10 +56,11 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another run, with different {', '.join(changed)}. "
                 "Repeat the original call, or choose another path."
             )
-        return {name: part for name, part in content.items() if name in (*fresh, "refinement")}
+        return {name: part for name, part in content.items() if name in (*fresh, "refinement", "further")}
 
     def open(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
         """What the file holds for `modules`, or else the first process's `fresh` start."""
         content = self.processes.from_first(lambda: self._read(modules, fresh))
-        self.content, self.written = copy.deepcopy(content), time.monotonic()
+        self.content = {} if self.path is None else copy.deepcopy(content)
+        self.written = time.monotonic()
         return content

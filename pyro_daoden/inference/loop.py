@@ -46,17 +46,23 @@ class Loop:
         optimiser = self.optimiser and self.optimiser.state_dict()
         return {"modules": snapshot(self.modules), "optimiser": optimiser, "state": self.state}
 
-    def _begin(self, checkpoint: Checkpoint) -> None:
-        content = checkpoint.open(self.modules, self._content())
+    def _save(self, checkpoint: Checkpoint, further: bool) -> None:
+        checkpoint.update(**{"further": self._content()} if further else self._content())
+
+    def _begin(self, checkpoint: Checkpoint, further: bool) -> None:
+        fresh = self._content()
+        content = (
+            checkpoint.content.get("further", fresh) if further else checkpoint.open(self.modules, fresh)
+        )
         self.modules.load_state_dict(content["modules"])
         if self.optimiser is not None:
             self.optimiser.load_state_dict(content["optimiser"])
         self.state = content["state"]
 
-    def run(self, *, progress: bool, checkpoint: Checkpoint | None = None) -> None:
-        """Train to the end, or until Ctrl-C."""
+    def run(self, *, progress: bool, checkpoint: Checkpoint | None = None, further: bool = False) -> None:
+        """Train to the end, or until Ctrl-C. A `further` loop follows the one that opened the `checkpoint`."""
         checkpoint = checkpoint or Checkpoint(processes=self.processes)
-        self._begin(checkpoint)
+        self._begin(checkpoint, further)
         state = self.state
         quiet = not progress or self.processes.rank > 0
         with tqdm(total=state["end"], initial=state["step"], desc="fit", disable=quiet) as bar:
@@ -72,8 +78,8 @@ class Loop:
                         bar.set_postfix(loss=f"{row['loss']:.4g}", refresh=False)
                         bar.update()
                         if checkpoint.age > CHECKPOINT_SECONDS:
-                            checkpoint.update(**self._content())
-                    checkpoint.update(**self._content())
+                            self._save(checkpoint, further)
+                    self._save(checkpoint, further)
                 # No step is left to notice a Ctrl-C that came during the last one.
                 self.interrupted |= bool(self.processes.add(torch.tensor([len(caught)])))
             except KeyboardInterrupt:  # in mid-step, so the last checkpoint stands

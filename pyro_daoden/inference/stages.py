@@ -212,6 +212,13 @@ def checkpoint_for(
     return Checkpoint(path, described | identity.of_model(loop.modules, guide.model, options), loop.processes)
 
 
+def _run(loop: Loop, checkpoint: Checkpoint, progress: bool, further: bool = False) -> None:
+    loop.run(progress=progress, checkpoint=checkpoint, further=further)
+    if loop.interrupted:
+        loop.state["notes"].append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
+        warnings.warn(loop.state["notes"][-1], stacklevel=4)
+
+
 def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> dict[str, Tensor]:
     """Stage 4: run the loop. Returns the model's parameters as they were before, by path."""
     # Processes may start a user's module from different weights, and must not end with different fits.
@@ -220,10 +227,7 @@ def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> d
     first_values = {
         e.path: stored_tensor(e.module, e.name).detach().clone() for e in entries if not e.has_prior
     }
-    loop.run(progress=progress, checkpoint=checkpoint)
-    if loop.interrupted:
-        loop.state["notes"].append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
-        warnings.warn(loop.state["notes"][-1], stacklevel=3)
+    _run(loop, checkpoint, progress)
     return first_values
 
 
@@ -251,11 +255,13 @@ def refine(
     return outcome
 
 
-def train_on(loop: Loop, guide: Guide, data: Observations, settings: Settings, progress: bool) -> None:
+def train_on(
+    loop: Loop, guide: Guide, data: Observations, settings: Settings, checkpoint: Checkpoint, progress: bool
+) -> None:
     """Where refinement is not kept, a brief start for it is no fit yet. The `loop` gets the further history."""
     with seeded(settings.seed, 4):
         more = loop_for(guide, data, replace(settings, refine=False), loop.processes)
-    train(more, guide, Checkpoint(processes=loop.processes), progress)
+    _run(more, checkpoint, progress, further=True)
     rows, done = more.state["history"], loop.state["step"]
     loop.state["history"] += [row | {"step": done + row["step"]} for row in rows]
     loop.state["notes"] += [f"Training went on for {len(rows)} more steps.", *more.state["notes"]]

@@ -29,11 +29,16 @@ def first_log_prob(bound: BoundModel, first: Tensor) -> Tensor:
     return bound.start().log_prob(bound.natural(first))
 
 
+def _mixture_terms(bound: BoundModel, start: Mixture, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    log_prob, score, information = start.local_terms(bound.natural(first))
+    return log_prob, score * bound.scale, information * (bound.scale * bound.scale[:, None])
+
+
 def first_information(bound: BoundModel, first: Tensor) -> Tensor:
     """The prior's information about z_0. A mixture's components count by their shares in that state."""
     start = bound.start()
     if isinstance(start, Mixture):
-        return _first_terms(bound, first)[2]
+        return _mixture_terms(bound, start, first)[2]
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * bound.scale * bound.scale[:, None]
     return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
@@ -41,10 +46,8 @@ def first_information(bound: BoundModel, first: Tensor) -> Tensor:
 
 def _first_terms(bound: BoundModel, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`first_log_prob`, its gradient, and `first_information`."""
-    start, scale = bound.start(), bound.scale
-    if isinstance(start, Mixture):
-        log_prob, score, information = start.local_terms(bound.natural(first))
-        return log_prob, score * scale, information * (scale * scale[:, None])
+    if isinstance(start := bound.start(), Mixture):
+        return _mixture_terms(bound, start, first)
     with torch.enable_grad():
         leaf = first.clone().requires_grad_()
         log_prob = first_log_prob(bound, leaf)

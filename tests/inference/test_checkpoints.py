@@ -213,6 +213,32 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.filterwarnings("ignore:Not refined")
+def test_a_run_killed_while_it_trains_on_after_a_failed_refinement_resumes_there(tmp_path, monkeypatch):
+    step, steps = svi.Variational.step, []
+
+    def counted(self):
+        steps[-1] += 1
+        if steps[-1] == fatal:
+            raise Killed
+        return step(self)
+
+    def run(path=None):
+        steps.append(0)
+        return fit(steps=None, refine=True, checkpoint=path)
+
+    monkeypatch.setattr(svi.Variational, "step", counted)
+    monkeypatch.setattr("pyro_daoden.inference.refinement.procedure.obstacle", lambda _: "it is too large")
+    monkeypatch.setattr("pyro_daoden.inference.plan.steps", lambda *_: 40)
+    monkeypatch.setattr("pyro_daoden.inference.loop.CHECKPOINT_SECONDS", 0)
+    fatal = None
+    unbroken, fatal = run(), 20
+    with pytest.raises(Killed):
+        run(tmp_path / "run.pt")
+    assert_same(run(tmp_path / "run.pt"), unbroken)
+    assert steps == [27, 20, 8]
+
+
 @pytest.mark.parametrize("sequences", [12, 60], ids=["search", "pilot"])
 def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, sequences):
     system = linear_system(operator=np.eye(2), obs_std=(0.2, 0.3), process_std=(1e-6, 1e-6), start_std=(2, 2))

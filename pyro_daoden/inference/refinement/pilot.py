@@ -6,19 +6,16 @@ data bear it out. Otherwise nothing of it is used.
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 
 from ...data.observations import Observations
 from . import noise
 from .estimate import Candidate, Estimate
-from .problem import PILOT_WORK, Problem, affordable, is_plain
+from .problem import PILOT_WORK, Problem, affordable, is_plain, spaced_rows
 from .run import Run
 from .starts import descend, may_be_linear
 
-_SHARE = (
-    1 / 5
-)  # of the sequences; their optimum is about two standard deviations per parameter off that of all
+_SHARE = 0.2  # of the sequences; their optimum is some two standard deviations off that of all
 _FEWEST_SEQUENCES = 50  # their scatter gives the error of the test for process noise
 _FINAL_PASSES = 6  # from so near, Newton's method needs two or three
 
@@ -44,8 +41,7 @@ def attempt(problem: Problem, data: Observations, run: Run) -> Candidate | None:
     """The refined model of `data`, unless the short cut does not suit them."""
     if len(data) < _FEWEST_SEQUENCES or not is_plain(problem.bound):
         return None
-    rows = np.linspace(0, len(data) - 1, round(_SHARE * len(data))).round().astype(int)
-    few = affordable(data[rows], problem.bound, PILOT_WORK)
+    few = affordable(data[spaced_rows(data, round(_SHARE * len(data)))], problem.bound, PILOT_WORK)
     try:
         found = run.stage("pilot", problem, few, lambda: _search(problem, few, run))
         return found and run.stage("after pilot", problem, data, lambda: _finish(problem, found, data, run))

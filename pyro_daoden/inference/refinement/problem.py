@@ -53,6 +53,11 @@ def is_plain(bound: BoundModel) -> bool:
     return seen and bound.tape is not None and obstacle(bound) is None
 
 
+def spaced_rows(data: Observations, count: int) -> np.ndarray:
+    """The numbers of `count` sequences, spread evenly."""
+    return np.linspace(0, len(data) - 1, count).round().astype(int)
+
+
 def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
     """All of `data`, or as much as one pass gets through with this much `work`. The costs are measured ones."""
     states, count = len(bound.loc), len(Parameters(bound))
@@ -62,8 +67,7 @@ def affordable(data: Observations, bound: BoundModel, work: float) -> Observatio
     steps = max(_FEWEST_STEPS, int(work / per_step))
     if len(data) * data.shape[1] <= steps:
         return data
-    rows = np.linspace(0, len(data) - 1, max(1, steps // data.shape[1])).round().astype(int)
-    return data[rows, :steps]
+    return data[spaced_rows(data, max(1, steps // data.shape[1])), :steps]
 
 
 @dataclass(frozen=True)

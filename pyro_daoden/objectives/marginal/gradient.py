@@ -61,9 +61,11 @@ class Gradient:
         forecast = bound.standard_forecast(self._before(z), self.span)
         return forecast, bound.standard_noise(self._before(z), forecast, self.span)
 
-    def _pull(self, bound: BoundModel, z: Tensor) -> Tensor:
+    def _pull(self, bound: BoundModel, z: Tensor, forecast: Tensor | None = None) -> Tensor:
         """Per sequence, the terms of L that are not linear in z."""
-        carried = (self.multiplier * bound.standard_forecast(self._before(z), self.span)).sum((1, 2))
+        if forecast is None:
+            forecast = bound.standard_forecast(self._before(z), self.span)
+        carried = (self.multiplier * forecast).sum((1, 2))
         return first_log_prob(bound, z[:, 0]) + Readings(bound, self.batch, z).log_density() + carried
 
     def _volume_of_noise(
@@ -74,10 +76,10 @@ class Gradient:
         readings = Readings(bound, self.batch, z).trace(covariance)
         return (first + readings) / 2 + (resolved * self.counted * q.log()).sum()
 
-    def _volume_of_flow(self, bound: BoundModel, z: Tensor, covariance: Tensor) -> Tensor:
+    def _volume_of_flow(self, jacobian: Tensor, covariance: Tensor) -> Tensor:
         """Changes like ½ log det H under a change of the flow's Jacobians: Σ tr(weightsᵀ J)."""
         weights = self.system.factors.ahead @ self.system.jacobian @ covariance[:, :-1]
-        return (weights * bound.jacobians(self._before(z), self.span)[1]).sum()
+        return (weights * jacobian).sum()
 
     def _along(self, bound: BoundModel, z: Tensor, direction: Tensor) -> Tensor:
         """The derivative of `_pull` along `direction`."""
@@ -134,18 +136,19 @@ class Gradient:
     def of_joint(self) -> Tensor:
         """The first part, which costs little and changes fastest with θ."""
         bound, vector, _ = self._leaves()
-        shocks = self._step(bound, self.system.z)[1] * self.multiplier
-        return _differentiate(shocks.square().sum() / 2 + self._pull(bound, self.system.z).sum(), [vector])[0]
+        forecast, q = self._step(bound, self.system.z)
+        joint = (q * self.multiplier).square().sum() / 2 + self._pull(bound, self.system.z, forecast).sum()
+        return _differentiate(joint, [vector])[0]
 
     @torch.enable_grad()
     def of_volume(self, given_first: bool, accuracy: float) -> Tensor:
         """The other two. With `given_first`, z_0 is maximised over and so has no share in the volume."""
         covariance, resolved = self.system.covariances(given_first)
         bound, vector, z = self._leaves()
-        q = self._step(bound, z)[1]
-        volume = self._volume_of_noise(bound, z, q, covariance, resolved) + self._volume_of_flow(
-            bound, z, covariance
-        )
+        forecast, jacobian = bound.jacobians(self._before(z), self.span)
+        q = bound.standard_noise(self._before(z), forecast, self.span)
+        volume = self._volume_of_noise(bound, z, q, covariance, resolved)
+        volume = volume + self._volume_of_flow(jacobian, covariance)
         # The noise's share in the first part counts here only for how it depends on the state.
         shocks = self._step(self.system.bound, z)[1] * self.multiplier
         direct, by_state = _differentiate(shocks.square().sum() / 2 - volume, [vector, z])

@@ -115,7 +115,8 @@ class MarginalLikelihood:
         `slack` lets the gradient's error move the optimum by about so many posterior standard deviations more.
         The `slow` terms of a nearby θ, if given, stand in for this one's.
         """
-        bound, by_obs_noise = parameters.bound, obs_noise_slopes(parameters)
+        bound, matrices = parameters.bound, z.new_zeros(len(Curvature._fields), *[len(parameters)] * 2)
+        by_obs_noise = None if slow else obs_noise_slopes(parameters)
 
         def evaluate(rows: Tensor) -> tuple[Tensor, ...]:
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
@@ -123,20 +124,17 @@ class MarginalLikelihood:
             found, shocks = system.z + system.delta * close, (system.q * system.multiplier).square().sum(1)
             gradient = Gradient(system, parameters)
             terms = found, system.evidence, self._value(system), system.misfit, shocks, gradient.of_joint()
-            return terms if slow else (*terms, *self._slow_terms(gradient, slack, by_obs_noise))
+            if by_obs_noise is None:
+                return terms
+            matrices.add_(torch.stack(curvature(system, parameters, by_obs_noise)))
+            return *terms, system.covariances()[1].sum(1), *self._slow_gradients(gradient, slack)
 
         columns = list(zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters)))))
         modes, evidence, value, misfit, shocks = map(torch.cat, columns[:5])
         if slow is None:
-            volume, restriction, *matrices = (sum(others, first) for first, *others in columns[7:])
-            slow = SlowTerms(
-                torch.cat(columns[6]),
-                volume,
-                restriction,
-                parameters.vector,
-                z.new_tensor(slack),
-                Curvature(*matrices),
-            )
+            volume, restriction = (sum(others, first) for first, *others in columns[7:])
+            resolved, whole = torch.cat(columns[6]), Curvature(*sharing.total(matrices))
+            slow = SlowTerms(resolved, volume, restriction, parameters.vector, z.new_tensor(slack), whole)
         return Evaluation(modes, evidence, value, misfit, shocks, sum(columns[5], slow.gradient), slow)
 
     @torch.no_grad()
@@ -151,18 +149,10 @@ class MarginalLikelihood:
     def _value(self, system: Linearised) -> Tensor:
         return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
 
-    def _slow_terms(self, gradient: Gradient, slack: float, by_obs_noise: Tensor) -> tuple[Tensor, ...]:
-        system, parameters = gradient.system, gradient.parameters
-        noise, restriction = (
-            parameters.where(PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK),
-            torch.zeros_like(parameters.vector),
-        )
+    def _slow_gradients(self, gradient: Gradient, slack: float) -> tuple[Tensor, Tensor]:
+        """That of the volume, and the restriction."""
+        noise = gradient.parameters.where(PROCESS_NOISE, OBS_NOISE, NOISE_NETWORK)
+        restriction = torch.zeros_like(gradient.parameters.vector)
         if self.given_first and len(noise):
             restriction[noise] = gradient.of_first_volume()[noise]
-        volume = gradient.of_volume(self.given_first, _ADJOINT_TOLERANCE * self.tolerance + slack)
-        return (
-            system.covariances()[1].sum(1),
-            volume,
-            restriction,
-            *curvature(system, parameters, by_obs_noise),
-        )
+        return gradient.of_volume(self.given_first, _ADJOINT_TOLERANCE * self.tolerance + slack), restriction
