@@ -1,12 +1,17 @@
 """Refinement's short cuts end where the long way does."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from exact import linear_system, waves
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import estimate, noise, pilot, procedure, starts
+from pyro_daoden.inference.refinement import estimate, first_state, noise, pilot, procedure, starts
+from pyro_daoden.inference.refinement.run import Run
+from pyro_daoden.model.initial import InitialState
+from pyro_daoden.model.parameters import FIELD, refinable
 from pyro_daoden.objectives.marginal import MarginalLikelihood
 
 QUICK = {"steps": 40, "hidden_size": 8, "degree": 1, "refine": False, "progress": False}
@@ -79,3 +84,43 @@ def test_weighted_objectives_begin_under_the_elbo(objective):
         dd.fit(waves(), objective=each, **QUICK | {"steps": 20}).history for each in ("elbo", objective)
     )
     assert weighted[:4].equals(plain[:4]) and (weighted.ess[4:] > 1).all()
+
+
+def short_record(**options):
+    data = dd.systems.lorenz63(1, 150, noise=0.05).data
+    return data, dd.fit(data, progress=False, **options)
+
+
+def test_a_short_record_that_is_explained_needs_no_second_start(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr(procedure, "from_scratch")
+        short = short_record()[1]
+    monkeypatch.setattr(procedure, "leaves_only_noise", lambda _: False)
+    ours, theirs = (result.equations().table for result in (short, short_record()[1]))
+    assert (abs(ours["mean"] - theirs["mean"]) < theirs.sd).all()
+
+
+@pytest.mark.parametrize(("wobble", "explained"), [(0.0, True), (0.5, False)])
+def test_a_slow_misfit_as_large_as_the_noise_is_not_taken_for_noise(wobble, explained):
+    data, result = short_record()
+    with torch.no_grad():
+        problem = procedure.problem_for(result.guide, Run())
+        found = starts.from_trained(problem, data, Run(), "search")
+    batch = found.estimate.likelihood.batch
+    batch.values[0, :, 1] += wobble * torch.sin(torch.arange(150) / 4)
+    assert starts.leaves_only_noise(found) == explained
+
+
+def test_the_gain_of_a_new_first_state_prior_is_the_kalman_filters():
+    result, data = trained(0.03), waves(8, 6)
+    problem = procedure.problem_for(result.guide, Run())
+    found = problem.begin(refinable(problem.bound, FIELD), data)
+    old, new = (
+        InitialState(2, floor=floor, loc=problem.bound.loc, scale=problem.bound.scale) for floor in (0.0, 3.0)
+    )
+    exact = MarginalLikelihood(found.likelihood.batch).value
+    before, after = (exact(replace(found.bound, initial=own), found.evaluation.z).sum() for own in (old, new))
+    with torch.no_grad():
+        assert first_state._gain(found.bound, found, old, new) == pytest.approx(
+            float(after - before), rel=0.02
+        )

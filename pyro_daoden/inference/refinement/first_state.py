@@ -10,24 +10,26 @@ lowers the evidence of held-out sequences.
 
 from __future__ import annotations
 
-import math
 from copy import deepcopy
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ... import sharing
 from ...data import statistics
 from ...data.observations import Observations
+from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.initial import InitialState
-from ...objectives.marginal import MarginalLikelihood
+from ...model.readings import white_noise
+from ...smoothing.linear import Linearised
 from ..adam import Adam
 from .estimate import Estimate
 from .problem import Problem
 
 _STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.03  # Adam can move a log width by about 4 in all
 _ENTRIES = 100_000  # of the data: enough that the steps see each state only a few times
+_DRAWS = 128  # of each first state; some then land on an attractor that is much thinner than their spread
 
 
 def _fitted(initial: InitialState, states: Tensor) -> InitialState:
@@ -41,12 +43,22 @@ def _fitted(initial: InitialState, states: Tensor) -> InitialState:
     return initial.to(like)
 
 
-def _evidence(bound: BoundModel, estimate: Estimate) -> float:
-    """Under `bound`, on the estimate's data and from its modes."""
-    try:
-        return float(MarginalLikelihood(estimate.likelihood.batch).value(bound, estimate.evaluation.z).sum())
-    except (FloatingPointError, torch.linalg.LinAlgError):
-        return -math.inf
+def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: InitialState) -> float:
+    """The log-evidence of the estimate's data under the `new` prior, less that under the `old` one.
+
+    Nothing else differs, so draws of z_0 from its posterior under `bound` serve both, as in importance sampling.
+    """
+    batch, z = estimate.likelihood.batch, estimate.evaluation.z
+
+    def gains(rows: Tensor) -> Tensor:
+        system = Linearised(bound, batch.select(rows), z[rows])
+        variances, axes = torch.linalg.eigh(system.factors.inverse[:, 0].nan_to_num(0, 0, 0))
+        spread = axes * variances.clamp(min=0).sqrt().unsqueeze(-2) @ white_noise(variances, _DRAWS)
+        draws = bound.natural(system.z[:, 0] + system.delta[:, 0] + spread.permute(2, 0, 1))
+        used, before, after = (prior.log_prob(draws) for prior in (bound.start(), old(), new()))
+        return (after - used).logsumexp(0) - (before - used).logsumexp(0)
+
+    return float(torch.cat(sharing.each(gains, chunks(batch, z.shape[-1]))).sum())
 
 
 def learn_from_all_states(
@@ -60,6 +72,5 @@ def learn_from_all_states(
     data = statistics.sample(data, _ENTRIES)
     paths = bound.natural(problem.paths(data, draw=True))
     pooled = _fitted(initial, paths[torch.arange(data.shape[1]) < data.lengths[:, None]])
-    before, after = (_evidence(replace(bound, initial=prior), estimate) for prior in (initial, pooled))
-    if after > before:
+    if _gain(bound, estimate, initial, pooled) > 0:
         initial.load_state_dict(pooled.state_dict())

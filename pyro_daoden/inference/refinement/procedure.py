@@ -24,7 +24,7 @@ from .adoption import adopt, autoguide
 from .estimate import Candidate, Estimate
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
 from .run import Run
-from .starts import from_scratch, from_trained, may_be_linear
+from .starts import from_scratch, from_trained, leaves_only_noise, may_be_linear
 
 _FINAL_PASSES = 20  # from the search's result, a handful do
 
@@ -70,7 +70,7 @@ def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> 
         if not short:
             raise
     try:
-        if short or may_be_linear(found[0].estimate):
+        if not found or may_be_linear(found[0].estimate) or (short and not leaves_only_noise(found[0])):
             found.extend(from_scratch(problem, data, run.first_values))
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not found:

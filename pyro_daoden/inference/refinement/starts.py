@@ -11,13 +11,16 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...data.observations import Observations
 from ...model.bound import BoundModel
 from ...model.defaults import starting_noise
 from ...model.fields import PolynomialField
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
+from ...model.readings import Readings
 from . import noise
+from .comparison import has_positive_mean
 from .coordinates import straighten
 from .estimate import Candidate, Estimate
 from .newton import ROUGH_TOLERANCE, maximise
@@ -29,6 +32,7 @@ _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the s
 _LOOSE_PASSES = 6  # at each of those, which only prepares the next
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
+_LAGS, _FEWEST_PAIRS = 3, 100  # with these, a misfit of a fifth of the noise's variance shows
 
 
 def _levels_and_field(bound: BoundModel) -> Parameters:
@@ -61,6 +65,20 @@ def may_be_linear(estimate: Estimate) -> bool:
         return False
     root, terms = estimate.root()[places], estimate.parameters.vector[places]
     return bool(terms @ torch.linalg.solve(root @ root.T, terms) < _BEYOND_DOUBT**2)
+
+
+def leaves_only_noise(candidate: Candidate) -> bool:
+    """Whether the field alone follows the data so closely that another mode could gain little.
+
+    One that is caught in a wrong mode misses the data on the same side for some time.
+    """
+    estimate = candidate.estimate
+    if candidate.noise != noise.NONE or not estimate.converged or not _nonlinear_groups(estimate):
+        return False
+    residual = Readings(estimate.bound, estimate.likelihood.batch, estimate.evaluation.z).residual()
+    following = pad(residual[:, 1:], (0, 0, 0, _LAGS)).unfold(1, _LAGS, 1).sum(-1)
+    products = [channel[channel != 0] for channel in (residual * following).flatten(0, 1).T]
+    return all(len(own) >= _FEWEST_PAIRS and not has_positive_mean(own) for own in products)
 
 
 def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters:

@@ -19,9 +19,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy.sparse.linalg import LinearOperator, gmres
 from torch import Tensor
 
 from ...model.bound import BoundModel
@@ -29,6 +27,7 @@ from ...model.differences import NUDGE
 from ...model.parameters import Parameters
 from ...model.readings import Readings
 from ...smoothing.linear import Linearised, first_information, first_log_prob, times
+from .gmres import gmres
 
 _ADJOINT_ITERATIONS = 30  # the smoother's most, whose rate of convergence the adjoint shares
 
@@ -107,22 +106,9 @@ class Gradient:
         stake = float((by_state * response[0]).sum().clamp(min=0).sqrt())
         if not min(stake, 1.0) > accuracy:
             return response
-
-        def apply(flat: np.ndarray) -> np.ndarray:
-            return flat - self._left_out(torch.from_numpy(flat).view_as(by_state)).numpy().ravel()
-
-        given = by_state.numpy().ravel()
-        operator = LinearOperator((len(given), len(given)), apply, dtype=given.dtype)
         tolerance = accuracy / min(stake, 1.0)
-        score, _ = gmres(
-            operator,
-            given,
-            atol=tolerance * np.linalg.norm(given),
-            rtol=0,
-            restart=_ADJOINT_ITERATIONS,
-            maxiter=1,
-        )
-        return self._respond(torch.from_numpy(score).view_as(by_state))
+        score = gmres(lambda own: own - self._left_out(own), by_state, tolerance, _ADJOINT_ITERATIONS)
+        return self._respond(score)
 
     @torch.enable_grad()
     def of_first_volume(self) -> Tensor:
