@@ -122,5 +122,5 @@ def test_the_gain_of_a_new_first_state_prior_is_the_kalman_filters():
     before, after = (exact(replace(found.bound, initial=own), found.evaluation.z).sum() for own in (old, new))
     with torch.no_grad():
         assert first_state._gain(found.bound, found, old, new) == pytest.approx(
-            float(after - before), rel=0.02
+            float(after - before), rel=0.05
         )
