@@ -12,7 +12,7 @@ from ..model.units import Units
 LONGEST_SEQUENCE = 200  # longer ones are windowed for training
 _MOST_HELD_OUT_ENTRIES = 200_000
 #: Of the steps before refinement, the share that suffices where Newton's method is cheap and all states are seen.
-START_SHARE = 1 / 12
+START_SHARE = 1 / 16
 #: Of the steps of a variational fit, the share that suffices for a guide that need not learn its gain.
 SWEEP_SHARE = 3 / 5
 _BATCH_STATES = 16 * 150 * 8  # state values in one batch, beyond which it gets fewer sequences

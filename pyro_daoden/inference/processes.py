@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import importlib
 import os
 import signal
 import sys
@@ -70,6 +71,9 @@ class Processes(NamedTuple):
             return cls()
         launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "TORCHELASTIC_RUN_ID" in os.environ
         if launched and not distributed.is_initialized():
+            # torch's optimisers import this. After the group's start, its default arguments would keep gloo's
+            # threads alive, and those can abort the interpreter's exit.
+            importlib.import_module("torch.distributed.nn")
             with _patient_threads():
                 distributed.init_process_group("gloo")
             atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())

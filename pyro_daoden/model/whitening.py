@@ -57,7 +57,9 @@ class Whitening(nn.Module):
         step, values = own_parameters(self)["step"].data, coefficients.data
         if step.any():
             # A masked gradient or a rate of zero leaves a coefficient as it was used; a clamp puts it back.
-            held = (values == self.used) | (values == self.left)
+            held = values == self.used
+            if not torch.equal(values, self.left):  # else the parameter store was set back by one step
+                held |= values == self.left
             self.left.copy_(values)
             values.addmm_(step * ~held.any(1, keepdim=True), self.matrix)
             step.zero_()

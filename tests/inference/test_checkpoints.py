@@ -179,7 +179,7 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path):
 
 def test_a_brief_start_for_refinement_is_not_taken_for_the_whole_training(tmp_path):
     same = {"checkpoint": tmp_path / "run.pt", "refine": True}
-    assert len(fit(steps=None, **same).history) == 33
+    assert len(fit(steps=None, **same).history) == 25
     with pytest.raises(ValueError, match="different steps"):
         fit(steps=400, **same)
 
@@ -236,7 +236,7 @@ def test_a_run_killed_while_it_trains_on_after_a_failed_refinement_resumes_there
     with pytest.raises(Killed):
         run(tmp_path / "run.pt")
     assert_same(run(tmp_path / "run.pt"), unbroken)
-    assert steps == [27, 20, 8]
+    assert steps == [26, 20, 7]
 
 
 @pytest.mark.parametrize("sequences", [12, 60], ids=["search", "pilot"])

@@ -82,3 +82,8 @@ def test_every_process_learns_of_a_wrong_checkpoint(ranks):
 )
 def test_only_the_transport_threads_change_their_scheduling(ranks):
     assert all(found["policies"] == (os.SCHED_OTHER, {os.SCHED_OTHER, os.SCHED_BATCH}) for found in ranks)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_no_thread_outlives_the_group_to_abort_the_exit(ranks):
+    assert all(before > 0 == after for before, after in (found["threads"] for found in ranks))

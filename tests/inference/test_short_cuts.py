@@ -75,7 +75,7 @@ def test_a_brief_start_is_trained_on_if_refinement_fails(monkeypatch):
     monkeypatch.setattr("pyro_daoden.inference.plan.steps", lambda *_: 40)
     with pytest.warns(UserWarning, match="Not refined"):
         result = dd.fit(waves(10, 8), hidden_size=4, progress=False)
-    assert list(result.history.index) == list(range(3 + 24)) and "24 more steps" in " ".join(result.notes)
+    assert list(result.history.index) == list(range(2 + 24)) and "24 more steps" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("objective", ["iwae", "fivo"])

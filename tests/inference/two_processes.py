@@ -94,6 +94,10 @@ def declining():
     return dd.fit(DATA, steps=3, refine=False, distributed=False, progress=False).model.state_dict()
 
 
+def gloo_threads():
+    return sum("gloo" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+
+
 if __name__ == "__main__":
     folder, rank = Path(sys.argv[1]), int(os.environ["RANK"])
     found = {"fits": fitted(folder, rank), "gradients": gradients(), "size": Processes.find().size}
@@ -107,4 +111,7 @@ if __name__ == "__main__":
     if sys.platform == "linux":
         policies = {os.sched_getscheduler(int(thread)) for thread in os.listdir("/proc/self/task")}
         found["policies"] = os.sched_getscheduler(0), policies
+        before = gloo_threads()
+        torch.distributed.destroy_process_group()
+        found["threads"] = before, gloo_threads()
     torch.save(found, folder / f"rank{rank}.pt")

@@ -3,9 +3,6 @@
 SVI shows it one state per sequence, which is too little for the shape of an attractor. Where sequences start
 anywhere on that attractor, all their states are draws from the prior. Transients do not, so the result is kept only
 if it raises the marginal likelihood.
-
-The states are the guide's, which are broader than the smoother's. A prior fitted to the latter is so sharp that it
-lowers the evidence of held-out sequences.
 """
 
 from __future__ import annotations
@@ -16,8 +13,6 @@ import torch
 from torch import Tensor
 
 from ... import sharing
-from ...data import statistics
-from ...data.observations import Observations
 from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.initial import InitialState
@@ -28,7 +23,7 @@ from .estimate import Estimate
 from .problem import Problem
 
 _STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.03  # Adam can move a log width by about 4 in all
-_ENTRIES = 100_000  # of the data: enough that the steps see each state only a few times
+_BLUR = 0.06  # standard deviations; the modes alone give a prior that is too sharp for held-out sequences
 _DRAWS = 128  # of each first state; some then land on an attractor that is much thinner than their spread
 
 
@@ -61,16 +56,14 @@ def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: Initial
     return float(torch.cat(sharing.each(gains, chunks(batch, z.shape[-1]))).sum())
 
 
-def learn_from_all_states(
-    problem: Problem, bound: BoundModel, estimate: Estimate, data: Observations
-) -> None:
+def learn_from_all_states(problem: Problem, bound: BoundModel, estimate: Estimate) -> None:
     """Update the problem's own prior in place, if the refined model `bound` gains by that."""
     initial = problem.bound.initial
     # One Gaussian has no shape to learn.
     if not (type(initial) is InitialState and initial.components > 1 and initial.table.requires_grad):
         return
-    data = statistics.sample(data, _ENTRIES)
-    paths = bound.natural(problem.paths(data, draw=True))
-    pooled = _fitted(initial, paths[torch.arange(data.shape[1]) < data.lengths[:, None]])
+    batch = estimate.likelihood.batch
+    modes = estimate.evaluation.z[torch.arange(batch.steps) < batch.lengths[:, None]]
+    pooled = _fitted(initial, bound.natural(modes + _BLUR * torch.randn_like(modes)))
     if _gain(bound, estimate, initial, pooled) > 0:
         initial.load_state_dict(pooled.state_dict())
