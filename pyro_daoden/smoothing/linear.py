@@ -93,7 +93,8 @@ class Linearised:
         noise = self.bound.standard_noise(before, self.forecast, span)
         self.q = noise.clamp(min=least_noise).expand_as(before).contiguous()
         # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
-        far, steep = (self.forecast - before).abs().amax(-1), self.jacobian.abs().flatten(2).amax(-1)
+        far, entries = (self.forecast - before).abs().amax(-1), self.jacobian.flatten(2)
+        steep = entries.amax(-1).maximum(-entries.amin(-1))  # `abs` would copy the largest array there is
         self.broken = ~((far < _WILD) & (steep < _WILD**2))
         if self.broken.any():
             self.forecast[self.broken], self.jacobian[self.broken], self.q[self.broken] = 0.0, 0.0, _CUT_NOISE

@@ -21,7 +21,7 @@ TOLERANCE = 1e-3  # standard deviations; well below any posterior's width
 #: The process noise that `approach` begins with: about the error of interpolated data, and of a trained guide.
 ROUGH_START, CLOSE_START = 0.3, 0.03
 _LONGEST_STEP = 0.5  # standard deviations, over which a smooth field is still near its tangent
-WITHIN_REACH = 0.1  # standard deviations; after a step this short, the next one all but ends at the mode
+_WITHIN_REACH = 0.3  # standard deviations; the step after one this short is some ten times shorter
 _REACH = 12  # damping spreads this many steps to each side, so that it opens no gap in the dynamics
 _MOST_DAMPING = 16  # more would stall a sequence for good
 _BETTER_MODE = 0.5  # nats; less is the same mode found again
@@ -83,7 +83,7 @@ def approach(bound: BoundModel, batch: Batch, z: Tensor, noise: float, iteration
     own = float(bound.noise_level(batch.span(1)).detach().median()) if batch.steps > 1 else noise
     fall = 1
     while noise > 1.5 * own:
-        before, z = z, converge(bound, batch, z, iterations, max(WITHIN_REACH, noise), noise)[0]
+        before, z = z, converge(bound, batch, z, iterations, max(_WITHIN_REACH, noise), noise)[0]
         fall = 3 * (fall if (z - before).abs().max() < _LONGEST_STEP / 2 else 1)
         noise /= fall
     return z

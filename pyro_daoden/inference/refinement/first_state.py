@@ -22,8 +22,8 @@ from ..adam import Adam
 from .estimate import Estimate
 from .problem import Problem
 
-_STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.03  # Adam can move a log width by about 4 in all
-_BLUR = 0.06  # standard deviations; the modes alone give a prior that is too sharp for held-out sequences
+_STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.06  # Adam can move a log width by about 9 in all
+_BLUR = 0.05  # standard deviations; the modes alone give a prior that is too sharp for held-out sequences
 _DRAWS = 128  # of each first state; some then land on an attractor that is much thinner than their spread
 
 
