@@ -7,7 +7,7 @@ import json
 from collections import defaultdict
 from math import isnan
 from pathlib import Path
-from statistics import fmean
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from .paper import LAMBDA1_TOLERANCE, PUBLISHED, TABLES, TARGETS, Cell
-from .tables import FULL, RESULTS, Job
+from .tables import FULL, OURS, RESULTS, Job
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 BEGIN, END = "<!-- tables -->", "<!-- /tables -->"
@@ -32,11 +32,13 @@ LABELS = {
     "binn": "BiNN",
     "anda": "AnDA",
 }
+LAMBDA1_SLACK = 0.03
 SCORES = {"e4": "e4", "rec": "rec / all", "pi": "π½", "lambda1": "λ₁"}
 NOTE = f"""\
-Each figure is a mean over seeds; a seed draws the data sets, which all methods share, and the fit. Round
-brackets hold the paper's figure for the same method. Square brackets hold the default fit's target, and ✗
-marks a miss. r is the noise as a share of the standard deviation. "rec / all" is rec, then rec with the ends
+Each figure is a median over seeds; a seed draws the data sets, which all methods share, and the fit. Round
+brackets hold the paper's figure for the same method, and square ones the default fit's target. ✗ marks a missed
+target, or one of the paper's four models behind its own row; λ₁ may always be {LAMBDA1_SLACK} off the truth.
+r is the noise as a share of the standard deviation. "rec / all" is rec, then rec with the ends
 included. λ₁ averages {FULL.lyapunov_steps:,}-step runs from the first {FULL.lyapunov_starts} test starts, \
 for every method; the paper uses all 50.
 A seed counts as diverged if any of its runs did. "cost" is the fit's wall time and peak memory, a baseline's
@@ -64,44 +66,59 @@ def _values(records: list[Record], score: str) -> list[Any]:
     return [r["scores"][score] for r in records if r.get("scores", {}).get(score) is not None]
 
 
-def _mean(records: list[Record], score: str) -> str:
+def _median(records: list[Record], score: str) -> str:
     values = _values(records, score)
     finite = [value for value in values if value != "diverged"]
     if not finite:
         return "diverged" if values else "–"
     lost = len(values) - len(finite)
-    return _number(score, fmean(finite)) + (f", {lost} of {len(values)} diverged" if lost else "")
+    return _number(score, median(finite)) + (f", {lost} of {len(values)} diverged" if lost else "")
+
+
+def _judged(records: list[Record], score: str) -> float:
+    """The median; NaN, which misses everything, if a seed diverged."""
+    values = _values(records, score)
+    return median(values) if values and "diverged" not in values else np.nan
+
+
+def _is_behind(ours: float, theirs: float, cell: Cell, score: str) -> bool:
+    if score == "lambda1":
+        truth = TABLES[cell.table].system.lambda1
+        return not abs(ours - truth) <= max(abs(theirs - truth), LAMBDA1_SLACK)
+    return not (ours >= theirs if score == "pi" else ours <= theirs)
 
 
 def _target(records: list[Record], cell: Cell, score: str) -> str:
     table, values = TABLES[cell.table], _values(records, score)
-    mean = fmean(np.nan if value == "diverged" else value for value in values) if values else np.nan
+    ours = _judged(records, score)
     if score == "lambda1":
         truth, tolerance = table.system.lambda1, LAMBDA1_TOLERANCE[table.system]
-        goal, met = f"{truth} ± {tolerance}", abs(mean - truth) <= tolerance
+        goal, met = f"{truth} ± {tolerance}", abs(ours - truth) <= tolerance
     else:
         bound = TARGETS[cell.table][score][table.percents.index(cell.percent)]
-        goal, met = (f"≥ {bound}", mean >= bound) if score == "pi" else (f"≤ {bound}", mean <= bound)
+        goal, met = (f"≥ {bound}", ours >= bound) if score == "pi" else (f"≤ {bound}", ours <= bound)
     missed = (values and not met) or any("error" in record for record in records)
     return f" [{goal}]" + (" ✗" if missed else "")
 
 
 def _entry(records: list[Record], cell: Cell, method: str, score: str) -> str:
-    text = _mean(records, score)
+    text = _median(records, score)
     if score == "rec" and _values(records, "rec_all"):
-        text += f" / {_mean(records, 'rec_all')}"
+        text += f" / {_median(records, 'rec_all')}"
     if method == "default":
         return text + _target(records, cell, score)
     if published := PUBLISHED[cell.table].get(method, {}).get(score):
         figure = published[TABLES[cell.table].percents.index(cell.percent)]
         text += " (nan)" if isnan(figure) else f" ({figure:.{2 if score == 'pi' else 3}f})"
+        if method in OURS and records and _is_behind(_judged(records, score), figure, cell, score):
+            text += " ✗"
     return text
 
 
 def _cost(records: list[Record], method: str) -> str:
     done, parts = [record for record in records if "scores" in record], []
     if done:
-        seconds, peak = fmean(r["wall_seconds"] for r in done), max(r["peak_megabytes"] for r in done)
+        seconds, peak = median(r["wall_seconds"] for r in done), max(r["peak_megabytes"] for r in done)
         parts.append(f"{seconds:.0f} s, {peak / 1024:.1f} GB, ×{len(done)}")
     if method == "default" and (unrefined := sum(not record["refined"] for record in done)):
         parts.append(f"{unrefined} left variational")

@@ -54,3 +54,12 @@ def test_misses_and_divergence_are_shown():
     text = report.table({(CELL, "default"): [record(0.9), record("diverged")]}, "l63")
     assert "| 0.0050 [≤ 0.006] |" in text and "| 0.070 / 0.080 [≤ 0.06] ✗ |" in text
     assert "0.900, 1 of 2 diverged [0.91 ± 0.03] ✗" in text and "×2, 1 left variational" in text
+
+
+@pytest.mark.parametrize(("lambda1", "behind"), [(0.87, False), (0.96, True)])
+def test_the_papers_models_are_held_to_their_own_rows_by_the_median(lambda1, behind):
+    cost = {"wall_seconds": 9, "peak_megabytes": 512}
+    records = [{"scores": {"e4": e4, "pi": 3.0, "lambda1": lambda1}} | cost for e4 in (0.01, 0.02, 0.5)]
+    text = report.table({(CELL, "full"): records}, "l63")
+    assert "| 0.020 (0.023) |" in text and "| 3.00 (3.53) ✗ |" in text
+    assert ("(0.869) ✗" in text) == behind
