@@ -21,7 +21,7 @@ from .base import Guide
 from .bilstm import BiLSTMGuide
 from .proposal import Gaussian, Proposal
 
-_RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
+RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
 _LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
 
@@ -36,7 +36,7 @@ def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, d
         if start is not None:
             proposal = start.posteriors([bound], part, 1)[0]
             answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
-            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < _RUNAWAY, answer, z)
+            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
         return z.cpu()
 
     return torch.cat(sharing.each(paths, chunks(batch, len(bound.loc), _GUIDE_WIDTH))).double()

@@ -24,6 +24,7 @@ from ..model.state_space import StateSpaceModel
 from ..objectives import smc
 from ..objectives.evidence import log_weights
 from ..objectives.fivo import FIVO, sweep
+from .runaways import replace_runaways
 
 PARAMETER_DRAWS = 50  # draws share this many parameter values, so that each runs vectorised
 LEAST_PARTICLES = 256
@@ -155,6 +156,8 @@ class Posterior:
                     piece[:] = posterior.sample((len(piece),))
             else:
                 sizes.append(_resample(weighted, posterior, particles, target).float().cpu())
+            if isinstance(self.guide, BiLSTMGuide) and self.guide.sweeps:
+                replace_runaways(bound, part, target, point=isinstance(self.guide, MAPGuide))
         return torch.cat(sizes)
 
 
