@@ -34,7 +34,7 @@ def test_the_default_fit_learns_that_sequences_start_on_the_circle():
 @pytest.mark.parametrize("frozen", [False, True], ids=["all start alike", "frozen"])
 def test_a_prior_that_cannot_gain_stays_as_it_is(frozen):
     data = anywhere() if frozen else rotating(np.zeros(100))
-    result = dd.fit(data, steps=100, refine=False, **QUICK)
+    result = dd.fit(data, steps=200, refine=False, **QUICK)  # long enough to learn the common start
     before = result.model.initial.table.requires_grad_(not frozen).clone()
     refined = result.refine()
     assert refined.refined and torch.equal(refined.model.initial.table, before)
