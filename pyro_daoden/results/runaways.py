@@ -27,10 +27,12 @@ def _smooth(bound: BoundModel, batch: Batch, start: Tensor, count: int) -> Tenso
 
 def replace_runaways(bound: BoundModel, batch: Batch, z: Tensor, *, point: bool) -> None:
     """Smooth each sequence of which a draw in `z` is far outside the data's range. A `point` gets the mode."""
+    furthest = bound.standard(torch.stack([z.amax(0), z.amin(0)])).abs().amax((0, 2, 3)).cpu()
+    if (furthest < RUNAWAY).all():  # within reach of any data
+        return
     guess = starting_paths(None, bound, batch)
     # The range, and not the value at each time, since draws rightly pass an outlier by.
     reach = guess.abs().amax((1, 2)) + RUNAWAY
-    furthest = bound.standard(torch.stack([z.amax(0), z.amin(0)])).abs().amax((0, 2, 3)).cpu()
     lost = (~(furthest < reach)).nonzero()[:, 0]
     if not len(lost):
         return

@@ -20,7 +20,6 @@ from ...model.readings import white_noise
 from ...smoothing.linear import Linearised
 from ..adam import Adam
 from .estimate import Estimate
-from .problem import Problem
 
 _STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.06  # Adam can move a log width by about 9 in all
 _BLUR = 0.05  # standard deviations; the modes alone give a prior that is too sharp for held-out sequences
@@ -56,9 +55,8 @@ def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: Initial
     return float(torch.cat(sharing.each(gains, chunks(batch, z.shape[-1]))).sum())
 
 
-def learn_from_all_states(problem: Problem, bound: BoundModel, estimate: Estimate) -> None:
-    """Update the problem's own prior in place, if the refined model `bound` gains by that."""
-    initial = problem.bound.initial
+def learn_from_all_states(initial: torch.nn.Module, bound: BoundModel, estimate: Estimate) -> None:
+    """Update the model's own prior `initial` in place, if the refined model `bound` gains by that."""
     # One Gaussian has no shape to learn.
     if not (type(initial) is InitialState and initial.components > 1 and initial.table.requires_grad):
         return

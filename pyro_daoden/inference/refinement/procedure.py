@@ -129,7 +129,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         )
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
-    first_state.learn_from_all_states(problem, bound, candidate.estimate)
+    first_state.learn_from_all_states(problem.bound.initial, bound, candidate.estimate)
     notes = _notes(candidate, len(coefficients.mean), data)
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
