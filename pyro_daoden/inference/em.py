@@ -20,12 +20,16 @@ from .processes import Processes
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
 _NOISE_MEMBERS = 8  # their residuals at all times are plenty for a noise level
 _MOMENTUM = 0.6
+_MEMBER_SHARE = 0.5  # of a member's scatter in the M-step's path; with none EM can diverge, with all it creeps
 _LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
 _OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
 
 
 class ExpectationMaximisation(Loop):
-    """The M-step minimises the deterministic loss at the ensemble mean, as in the paper.
+    """The M-step minimises the deterministic loss along a path between the ensemble's mean and one member.
+
+    The paper uses the mean. Where data are sparse and noisy, that lies in a thin sheet, across which it leaves the
+    field undetermined. A member, as in stochastic EM, scatters across the sheet and so holds the field there.
 
     The paper takes Q and R as known. Here both follow the residuals: R those of the members, and Q the
     mean of the members' and of the ensemble mean's. The members' alone is plain EM, which hardly moves Q
@@ -137,4 +141,4 @@ class ExpectationMaximisation(Loop):
             return {"loss": self._maximise(bound, batch, bound.loc + bound.scale * guess)}
         few = self._smooth(bound, batch)
         self._update_noise(bound, batch, few)
-        return {"loss": self._maximise(bound, batch, few[0])}
+        return {"loss": self._maximise(bound, batch, torch.lerp(few[0], few[1], _MEMBER_SHARE))}

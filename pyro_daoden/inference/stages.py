@@ -42,6 +42,7 @@ from .svi import Schedule, Variational
 METHODS = ("full", "map", "determ", "enks")
 _EM_ITERATIONS = 40  # with momentum, EM has settled by then
 _MAP_NOISE_FLOOR = 0.07  # with more, the path follows the noise of clean data; with less, λ₁ comes out low
+_DETERM_WEIGHT = 0.003  # under the paper's 0.01 the path follows noise; validation forecasts prefer this
 _RING_INFLATION = 1.02  # fifty members underestimate the spread of a ring's many states
 
 
@@ -86,7 +87,7 @@ class Settings:
                 raise ValueError(
                     f'objective={objective!r} needs method="full"; method="{method}" has its own.'
                 )
-            return DetermLoss(standardize=True) if method == "determ" else IWAE(1)
+            return DetermLoss(_DETERM_WEIGHT, standardize=True) if method == "determ" else IWAE(1)
         named = {"elbo": IWAE(1), "iwae": IWAE(8), "fivo": FIVO(8)}
         if objective not in (None, *named):
             raise ValueError(
