@@ -13,6 +13,7 @@ from .kernels import use_kernels
 from .model.emission import Emission
 from .model.fields import PolynomialField
 from .model.initial import InitialState
+from .model.ode.field import ODE
 from .model.state_space import StateSpaceModel
 from .model.transition import ProcessNoise, Transition
 from .objectives.determ import DetermLoss
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FIVO",
     "IWAE",
+    "ODE",
     "BiLSTMGuide",
     "DetermLoss",
     "DivergenceWarning",

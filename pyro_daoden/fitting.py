@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from pyro.infer import ELBO
 
 from .data import statistics
+from .data.interpolation import looks_smooth
 from .data.observations import Observations
 from .inference import identity, stages
 from .inference.processes import Processes
@@ -32,6 +34,18 @@ def _observations(data: Any, dt: float | None, start: Fit | None) -> Observation
             "Every sequence has a single step, so there is no change to learn from. Check the shape."
         )
     return data if start is None else start.model.observations(data)
+
+
+def _warn_of_held_controls(data: Observations) -> None:
+    part = statistics.sample(data)
+    controls = zip(data.control_names, part.controls.unbind(-1)) if not data.interpolation_given else ()
+    if smooth := [name for name, own in controls if looks_smooth(own.numpy(), part.lengths.numpy())]:
+        warnings.warn(
+            f"The controls {smooth} look smooth, but each value is held until the next time. That delays them by "
+            'half a step, which biases the field. Give the data interpolation="cubic" or "linear", or '
+            'interpolation="hold" if they really change in steps.',
+            stacklevel=3,
+        )
 
 
 def _check_start(start: Any, options: dict[str, Any]) -> None:
@@ -93,20 +107,20 @@ def fit(
     check_name(name)
     _check_start(start, options)
     data, processes = _observations(data, dt, start), Processes.find() if distributed else Processes()
+    path = Path(checkpoint) if checkpoint else None
+    _warn_of_held_controls(data)
     release(options.values())
 
     with seeded(seed, 0):
         if start is None:
             options = options if method == "full" else {"process_noise": "constant"} | options
-            model, earlier = stages.new_model(data, options), None
+            model, earlier = stages.new_model(data, options, path), None
         else:
             earlier = stages.continued(start.guide, data)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         guide = stages.guide_for(model, settings, earlier)
         loop = stages.loop_for(guide, data, settings, processes)
-    kept = stages.checkpoint_for(
-        Path(checkpoint) if checkpoint else None, loop, guide, data, settings, options
-    )
+    kept = stages.checkpoint_for(path, loop, guide, data, settings, options)
     first_values = stages.train(loop, guide, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], loop.state["notes"], None

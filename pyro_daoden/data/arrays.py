@@ -115,12 +115,12 @@ def stack_times(times: Any, lengths: np.ndarray) -> tuple[np.ndarray, bool]:
             )
         days = days[:length]
         bad = ~np.isfinite(days)
-        bad[1:] |= ~(np.diff(days) > 0)
+        bad[1:] |= ~(np.diff(days) >= 0)
         if bad.any():
             step = int(bad.argmax())
             raise ValueError(
-                f"times must be finite and strictly increasing, but step {step} of sequence {index} is "
-                f"{np.asarray(row)[step]}. Sort the rows and merge those with the same time."
+                f"times must be finite and must not decrease, but step {step} of sequence {index} is "
+                f"{np.asarray(row)[step]}. Sort the rows by time."
             )
         padded[index, :length], padded[index, length:] = days, days[-1]
     return padded, dated

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 
 from . import arrays
+from . import interpolation as curves
 from .labelled import take_apart
 
 _SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
@@ -29,9 +30,12 @@ class Observations:
             a missing entry. A memory-mapped array stays on disk.
         dt: the spacing of a regular grid. With neither `dt` nor `times`, time counts steps, and a
             trained model takes them for steps of its own length.
-        times: the time of each step, shared or per sequence. Dates count in days.
+        times: the time of each step, shared or per sequence. Dates count in days. Rows at the
+            same time are replicates.
         mask: True where observed. What lies under a False is never read.
-        controls: known inputs, shaped like `values`. Each row holds until the next time.
+        controls: known inputs, shaped like `values`.
+        interpolation: the controls between two times. `"hold"` keeps each row until the next, `"linear"` joins
+            them, and `"cubic"` is a spline. By default they are held, or treated as a trained model's data were.
         names: one name per channel.
         control_names: one name per control.
         allow_unobserved: accept a channel without any value, as in a record to be reconstructed.
@@ -48,7 +52,9 @@ class Observations:
         names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         allow_unobserved: bool = False,
+        interpolation: str | None = None,
     ) -> None:
+        curves.check(interpolation)
         if dt is not None and times is not None:
             raise ValueError("Both dt and times were given. Pass dt for a regular grid, or times, not both.")
         self.time_name = "time"
@@ -80,9 +86,13 @@ class Observations:
         else:
             self._times, self.dated = arrays.stack_times(times, self._lengths)
             gaps = np.diff(self._times)
-            self.dt = float(np.median(gaps[gaps > 0])) if steps > 1 else 1.0
+            self.dt = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
         self._controls = self._read_controls(controls)
         self.control_names = _names(control_names, self._controls.shape[-1], "u", "control")
+        #: What the controls do between two times, and whether that was said.
+        self.interpolation, self.interpolation_given = interpolation or "hold", interpolation is not None
+        # From the whole record, so that a window follows the same curve.
+        self._bends = curves.bends(self.interpolation, self._times, self._controls, self._lengths)
         #: The size of the data set that a minibatch stands for.
         self.total = count
         # For a view: the row and first step of each sequence in the arrays above.
@@ -171,6 +181,11 @@ class Observations:
         """`(sequence, time, control)`; the last dimension is empty without controls."""
         return torch.from_numpy(np.array(self._controls)) if self._origin is None else self[:].controls
 
+    @cached_property
+    def bends(self) -> torch.Tensor:
+        """`(sequence, time, power, control)`: the controls' curves to the next time, as in `Span`."""
+        return torch.from_numpy(self._bends) if self._origin is None else self[:].bends
+
     @property
     def lengths(self) -> torch.Tensor:
         """The number of steps in each sequence."""
@@ -240,7 +255,7 @@ def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.nd
         keep = keep & data._given_mask[where]
     part = with_values(data, np.where(keep, data._raw[where], np.nan))
     part._times, part._controls, part._lengths = data._times[where], data._controls[where], lengths
-    part.sequence_names, part.total = data.sequence_names[rows], len(rows)
+    part._bends, part.sequence_names, part.total = data._bends[where], data.sequence_names[rows], len(rows)
     return part
 
 
@@ -262,7 +277,7 @@ def view(
 def with_values(data: Observations, values: np.ndarray) -> Observations:
     """Other values at the times and controls of `data`."""
     other = copy.copy(data)
-    for cached in ("values", "mask", "times", "controls"):
+    for cached in ("values", "mask", "times", "controls", "bends"):
         vars(other).pop(cached, None)
     other._raw, other._given_mask, other.place, other._origin = values, None, None, None
     return other
@@ -276,11 +291,21 @@ def with_step(data: Observations, dt: float) -> Observations:
     return other
 
 
+def with_interpolation(data: Observations, kind: str) -> Observations:
+    """`data` that came without an interpolation, with this one."""
+    other = copy.copy(data if data._origin is None else data[:])
+    vars(other).pop("bends", None)
+    other.interpolation, other.interpolation_given, other.total = kind, True, data.total
+    other._bends = curves.bends(kind, other._times, other._controls, other._lengths)
+    return other
+
+
 def pack(data: Observations) -> dict[str, Any]:
     """`data` as tensors and plain values, for a file."""
     labels = data.sequence_names
     return {
-        **{name: getattr(data, name) for name in ("values", "times", "controls", "lengths")},
+        **{name: getattr(data, name) for name in ("values", "times", "controls", "bends", "lengths")},
+        "interpolation": data.interpolation if data.interpolation_given else None,
         **{name: getattr(data, name) for name in ("names", "control_names", "dt", "dated", "time_name")},
         "sequence_names": (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist(),
     }
@@ -292,6 +317,9 @@ def unpack(stored: dict[str, Any]) -> Observations:
     data = Observations(stored["values"], allow_unobserved=True, **given)
     data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
     data.dated, data.time_name = stored["dated"], stored["time_name"]
+    if stored.get("interpolation"):  # from format 4 on
+        data.interpolation, data.interpolation_given = stored["interpolation"], True
+        data._bends = stored["bends"].numpy()
     data.sequence_names = np.array(stored["sequence_names"])
     return data
 

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 MAX_SUBSTEPS = 2_000
 
 
-def substeps(dt: np.ndarray, max_step: float | None) -> np.ndarray:
+def substeps(dt: np.ndarray, max_step: float | None, least: int = 1) -> np.ndarray:
     """How many equal RK4 steps cover each interval; none for padding."""
     if max_step is None:
-        return (dt > 0).astype(np.int64)
+        return least * (dt > 0).astype(np.int64)
     # The slack keeps rounding from splitting an interval that equals a multiple of max_step.
-    count = np.maximum(np.ceil(dt / float(max_step) - 0.01), dt > 0)
+    count = np.maximum(np.ceil(dt / float(max_step) - 0.01), least * (dt > 0))
     if count.max(initial=0) > MAX_SUBSTEPS:
         raise ValueError(
             f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
@@ -35,24 +37,60 @@ def sources(steps: int, n_step: int) -> np.ndarray:
 
 @dataclass
 class Span:
-    """`dt` is `(..., interval)`, with zeros for unused intervals; `controls` adds a last dimension."""
+    """`dt` is `(..., interval)`, with zeros for unused intervals, and `start` has the times at which they begin.
+
+    `controls` `(..., interval, control)` are those at that time. Unless they are held, `bends`
+    `(..., interval, power, control)` has their coefficients for the powers 1.. of the interval's elapsed share.
+    """
 
     dt: Tensor
     controls: Tensor
+    start: Tensor | None = None
+    bends: Tensor | None = None
+    #: Whether some intervals of no length lie between replicates, and not in the padding.
+    replicates: bool = False
     #: What guide and model both derive from the span, such as the kernels' intervals.
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def between(cls, dt: Tensor, controls: Tensor, n_step: int) -> Span:
-        """The n-step forecasts over steps `dt` `(sequence, time - 1)` with `controls` at each time."""
-        if n_step == 1:
-            return cls(dt.unsqueeze(-1), controls[:, :-1].unsqueeze(-2))
-        steps = dt.shape[1]
-        index = torch.from_numpy(sources(steps + 1, n_step)[:, None] + np.arange(n_step)).to(dt.device)
-        used = (index <= torch.arange(steps, device=dt.device)[:, None]) & (dt > 0).unsqueeze(-1)
-        index = index.clamp(max=steps - 1)
-        return cls(dt[:, index] * used, controls[:, index])
+    def over(cls, times: Tensor, controls: Tensor, bends: Tensor) -> Span:
+        """One-step forecasts between `times` `(sequence, time)`. The others have a row per time or per step."""
+        steps = times.shape[1] - 1
+        bent = bends[:, :steps, None] if bends.shape[-2] else None
+        return cls(times.diff().unsqueeze(-1), controls[:, :steps, None], times[:, :-1, None], bent)
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Those that it has."""
+        return [part for part in (self.dt, self.controls, self.start, self.bends) if part is not None]
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> Span:
+        """The span of `function` of each tensor."""
+        parts = self.dt, self.controls, self.start, self.bends
+        return Span(*(None if part is None else function(part) for part in parts), self.replicates)  # type: ignore[arg-type,call-arg]
 
     def at(self, step: int) -> Span:
         """The forecasts that end at time `step + 1`."""
-        return Span(self.dt[:, step], self.controls[:, step])
+        return self.apply(lambda part: part[:, step])
+
+    def joined(self, n_step: int, active: Tensor) -> Span:
+        """The n-step forecasts that these one-step ones add up to. Only the `active` ones are not empty."""
+        if n_step == 1:
+            return self
+        steps, device = self.dt.shape[1], self.dt.device
+        index = torch.from_numpy(sources(steps + 1, n_step)[:, None] + np.arange(n_step)).to(device)
+        used = (index <= torch.arange(steps, device=device)[:, None]) & active.unsqueeze(-1)
+        span = self.apply(lambda part: part[:, index.clamp(max=steps - 1), 0])
+        span.dt = span.dt * used
+        return span
+
+    def curves(self, timed: bool) -> Tensor:
+        """`(..., interval, power, input)`, from the power 0 on. If `timed`, the time follows the controls."""
+        curves = self.controls.unsqueeze(-2)
+        if self.bends is not None:
+            curves = torch.cat([curves, self.bends], -2)
+        if not timed:
+            return curves
+        curves = pad(curves, (0, 1, 0, max(0, 2 - curves.shape[-2])))
+        curves[..., 0, -1], curves[..., 1, -1] = 0.0 if self.start is None else self.start, self.dt
+        return curves

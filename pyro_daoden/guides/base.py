@@ -143,7 +143,7 @@ class Guide(Registered):
                 [self._site([bound], torch.Size(), own, n_step) for bound, own in zip(each, batches)], leading
             )
         with batch.plate(), annealed(kl_weight):
-            return pyro.sample("z", posterior)
+            return pyro.sample("z", self.model.site_of(posterior, batch))
 
 
 def secant(bound: BoundModel, around: Tensor, span: Span) -> tuple[Tensor, Tensor]:

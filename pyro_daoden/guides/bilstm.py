@@ -16,7 +16,9 @@ from ..model.batch import Batch, parents_of
 from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.fields import ring_radius
+from ..model.given_start import ByState
 from ..model.initial import DENSE_STATES
+from ..model.positive import flags
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
 from . import messages
@@ -143,7 +145,12 @@ class BiLSTMGuide(Guide):
         if bound.tape is None:
             path = torch.cat([mean.unsqueeze(1), target], 1)
             analysis = linearise(analysis, bound, parents_of(path, n_step), span)
-        return Proposal(bound, batch, n_step, Gaussian(mean, root), analysis)
+        start, prior = Gaussian(mean, root), _given_terms(bound, batch, mean)
+        if prior is not None:
+            start = _updated(
+                Gaussian(mean, root if root.shape[-1] > 1 else torch.diag_embed(root[..., 0])), *prior
+            )
+        return Proposal(bound, batch, n_step, start, analysis)
 
     def _with_sweep(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
         span, ones = batch.span(n_step), torch.ones_like(self.correction)
@@ -162,13 +169,26 @@ class BiLSTMGuide(Guide):
         if bound.tape is None:
             analysis = analysis.along(before, forecast, jacobian)
         shocks = Gaussian(variance * found.pull / width, ones.unsqueeze(-1))
-        start = _updated(Gaussian(mean, _FIRST_SPREAD * root), found.information[:, 0], found.score[:, 0])
+        later, prior = (found.information[:, 0], found.score[:, 0]), _given_terms(bound, batch, mean)
+        start = _updated(
+            Gaussian(mean, _FIRST_SPREAD * root), *(later if prior is None else map(torch.add, later, prior))
+        )
         lookahead = Lookahead(path, jacobian, offset, found.ahead, found.pull, n_step)
         return Proposal(bound, batch, n_step, start, analysis, shocks, lookahead)
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         encoding, propose = self._encode(batch), self._with_sweep if self.sweeps else self._with_learned_gain
         return [propose(encoding, bound, batch, n_step) for bound in each]
+
+
+def _given_terms(bound: BoundModel, batch: Batch, mean: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The information and the score at `mean` of the first states that the user gave. No network could match them."""
+    if not isinstance(bound.initial, ByState):
+        return None
+    start = bound.start(batch)
+    centre, width = start.gaussian_match()
+    information = (bound.scale / width).double().square() * flags(bound.initial.given, width)
+    return torch.diag_embed(information), information * (bound.standard(centre) - mean)
 
 
 def _updated(prior: Gaussian, information: Tensor, score: Tensor) -> Gaussian:

@@ -78,7 +78,8 @@ class EnKSGuide(Guide):
 
     def smooth(self, data: Any) -> Tensor:
         """The ensemble `(member, sequence, time, state)`."""
-        return self.run(self.model.bind(self.parameter_values(data))[0][0], self.model.prepare(data))
+        bound = self.model.bind(self.parameter_values(data))[0][0]
+        return bound.to_values(self.run(bound, self.model.prepare(data)))
 
     @torch.no_grad()
     def run(self, bound: BoundModel, batch: Batch) -> Tensor:
@@ -92,7 +93,7 @@ class EnKSGuide(Guide):
             None if self.localization is None else ring_taper(bound, self.localization),
         )
         path = bound.loc.new_empty(len(batch), batch.steps, len(bound.loc), self.members)
-        z = bound.start().sample((self.members, len(batch))).to(bound.loc)
+        z = bound.first_states([self.members], batch)
         for time in range(batch.steps):
             if time:
                 z = torch.where(batch.active[:, time - 1, None], advance(bound, z, span.at(time - 1)), z)

@@ -13,6 +13,7 @@ from .. import sharing
 from ..model import inputs
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
+from ..model.runs import driven_run
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
@@ -33,6 +34,8 @@ def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, d
     def paths(rows: Tensor) -> Tensor:
         part = batch.select(rows)
         z = inputs.first_guess(bound.units, inputs.features(bound.units, part), part.lengths)
+        if bound.units.sources is not None:
+            z = driven_run(bound, part, z)
         if start is not None:
             proposal = start.posteriors([bound], part, 1)[0]
             answer = bound.standard(proposal.sample() if draw else proposal.mean_path())

@@ -20,7 +20,9 @@ from .processes import Processes
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
 _NOISE_MEMBERS = 8  # their residuals at all times are plenty for a noise level
 _MOMENTUM = 0.6
-_MEMBER_SHARE = 0.5  # of a member's scatter in the M-step's path; with none EM can diverge, with all it creeps
+_MEMBER_SHARE = (
+    0.5  # of a member's scatter in the M-step's path; with none EM can diverge, with all it creeps
+)
 _LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
 _OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
 
@@ -75,7 +77,9 @@ class ExpectationMaximisation(Loop):
             drift = ((z[:, 1:] - bound.forecast(z[:, :-1], span)) / unit).square().mean(-1)
             total = batch.drop_padding(drift).sum() / batch.active.sum()
             if learned:
-                misfit = (operator(z) - batch.values.nan_to_num()) / bound.emission.noise_std.detach()  # type: ignore[misc]
+                misfit = (
+                    operator(bound.to_values(z)) - batch.values.nan_to_num()
+                ) / bound.emission.noise_std.detach()  # type: ignore[misc]
                 total = total + misfit[batch.mask].square().mean()
             return total
 
@@ -129,7 +133,12 @@ class ExpectationMaximisation(Loop):
             noise.log_level.copy_(torch.where(level < _LARGEST_LOG_NOISE, level, noise.log_level))
         if isinstance(emission, Emission) and emission.learn:
             values = batch.values.log() if emission.family == "lognormal" else batch.values
-            variance = ((emission.location(few[1:]) - values) / emission.unit()).square().nanmean((0, 1, 2))
+            centre = emission.location(bound.to_values(few[1:]))
+            variance = ((centre - values) / emission.unit()).square().nanmean((0, 1, 2))
+            if emission.family == "negbin":  # what exceeds a Poisson count's variance, relative to the mean
+                variance = (variance - values.nanmean((0, 1))) / (centre + 0 * values).square().nanmean(
+                    (0, 1, 2)
+                )
             emission.log_std.copy_(torch.where(variance > 0, variance.log() / 2, emission.log_std))
 
     def step(self) -> dict[str, float]:

@@ -25,15 +25,15 @@ class Split(NamedTuple):
     held_out: Observations | None
 
 
-def split(data: Observations, seed: int) -> Split:
-    """Hold out a tenth of the sequences or, if there are few, the end of each."""
+def split(data: Observations, seed: int, in_time: bool = True) -> Split:
+    """Hold out a tenth of the sequences or, if there are few and they may be cut `in_time`, the end of each."""
     count, lengths = len(data), data.lengths.numpy()
     if count >= 10:
         most = max(2, _MOST_HELD_OUT_ENTRIES // (data.shape[1] * data.shape[2]))
         order, number = np.random.default_rng(seed).permutation(count), min(max(2, count // 10), most)
         return Split(view(data, np.sort(order[number:])), data[np.sort(order[:number])])
     spare = np.where(lengths >= 60, np.minimum(lengths * 3 // 20, _MOST_HELD_OUT_ENTRIES // data.shape[2]), 0)
-    if spare.sum() < 20:
+    if spare.sum() < 20 or not in_time:
         return Split(data, None)
     rows, kept = np.arange(count), lengths - spare
     return Split(

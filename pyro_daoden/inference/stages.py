@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from pyro.infer import ELBO
-from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median
+from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median, init_to_value
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -19,12 +19,17 @@ from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import amortised
+from ..io import saving as files
 from ..model import defaults
+from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.fields import ring_radius
+from ..model.given_start import ByState
 from ..model.initial import InitialState
-from ..model.parameters import FIELD, entries_below, stored_tensor
-from ..model.state_space import StateSpaceModel
+from ..model.ode.field import ODE
+from ..model.parameters import FIELD, entries_below, store_values, stored_tensor
+from ..model.registry import modules_in
+from ..model.state_space import StateSpaceModel, model_for
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
@@ -106,9 +111,19 @@ def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
     return plan.window_length(data, model.units, _is_ring(model)) if windowed else None
 
 
-def new_model(data: Observations, options: dict[str, Any]) -> StateSpaceModel:
+def new_model(data: Observations, options: dict[str, Any], checkpoint: Path | None = None) -> StateSpaceModel:
     """Stage 1: the model, whose first states are those of the windows that it will be trained on."""
-    model = StateSpaceModel.for_data(data, **options)
+    as_released = (
+        checkpoint is not None
+        and checkpoint.is_file()
+        and files.read(checkpoint, "checkpoint")["format_version"] < 4
+    )
+    model = model_for(StateSpaceModel, data, None, options, as_released)
+    if model.starts:
+        modules = dict(modules_in(model))
+        places = {path: path.rpartition(".") for path in model.starts[0]}
+        values = {(modules[owner], name): model.starts[0][path] for path, (owner, _, name) in places.items()}
+        store_values(BoundModel.of(model, values))
     length = _window_length(data, model)
     if length is not None:
         model.initial = defaults.initial_state(model.units, int(data.lengths.sum()) // length)
@@ -144,9 +159,9 @@ def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None)
         return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
     auto = None if earlier is None else earlier.autoguide
     if auto is None and model.has_priors:
-        auto = AutoMultivariateNormal(
-            model.priors, init_loc_fn=init_to_median(num_samples=500), init_scale=0.02
-        )
+        found = {path: value.to(model.units.loc) for path, value in (model.starts or [{}])[0].items()}
+        start = init_to_value(values=found, fallback=init_to_median(num_samples=500))
+        auto = AutoMultivariateNormal(model.priors, init_loc_fn=start, init_scale=0.02)
     floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
     return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto, **floor)
 
@@ -159,9 +174,10 @@ def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) 
 
 def only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
     """Whether refinement is to follow, and to refit at little cost all that training learns."""
-    return (
-        settings.method == "full" and not settings.steps and settings.refining and is_plain(guide.central())
-    )
+    if settings.method != "full" or settings.steps or not settings.refining:
+        return False
+    bound = guide.central()
+    return is_plain(bound) or (bool(guide.model.starts) and isinstance(bound.field, ODE))
 
 
 def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Processes) -> Loop:
@@ -172,7 +188,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         return ExpectationMaximisation(
             guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed, processes
         )
-    train, held_out = plan.split(data, settings.seed)
+    train, held_out = plan.split(data, settings.seed, in_time=not isinstance(model.initial, ByState))
     pieces, checks = plan.windows(train, length), held_out and held_out.windows(length or held_out.shape[1])
     steps = _most_steps(data, model, settings)
     anneal = (

@@ -9,13 +9,14 @@ from . import kalman
 from .compiled.encoder import SEGMENT
 from .compiled.heads import FIRST_WIDTH, HALF_GAIN
 from .compiled.inputs import CLIP
+from .compiled.instructions import OPERATIONS
 from .compiled.lanes import LOWEST_LIFT
 from .compiled.recurrence import LIMIT
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
-from .flow import Tape, flow, repeatable_flow
+from .flow import Program, Tape, flow, least_positive, repeatable_flow
 from .heads import heads
 from .inputs import blur, features
 from .jacobians import flow_jacobian, flow_slopes
@@ -30,10 +31,12 @@ __all__ = [
     "HALF_GAIN",
     "LIMIT",
     "LOWEST_LIFT",
+    "OPERATIONS",
     "PER_STEP",
     "SEGMENT",
     "LinearReadings",
     "NoiseTape",
+    "Program",
     "Tape",
     "ancestors",
     "blur",
@@ -46,6 +49,7 @@ __all__ = [
     "gaussian_log_prob",
     "heads",
     "kalman",
+    "least_positive",
     "messages",
     "mixture_log_prob",
     "recurrence",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.span import Span, substeps
 from . import threads
@@ -17,12 +18,39 @@ from .compiled.polynomial import Intervals, Polynomial, Scratch, make_scratch
 from .door import array, expect, first_order
 
 
+class Program(NamedTuple):
+    """A user's equations as the `code` of `compiled.instructions`, with the nodes that hold its results.
+
+    The first `ends[0]` instructions give the `output`, those up to `ends[1]` the derivatives `by_state`, and the
+    rest those `by_parameter`. The tape has `size` coefficients: a polynomial's, the parameters, and constants.
+    If the program is `timed`, the time is its last control.
+    """
+
+    code: np.ndarray
+    ends: tuple[int, int]
+    output: np.ndarray
+    by_state: np.ndarray
+    by_parameter: np.ndarray
+    size: int
+    timed: bool
+
+
+_NO_NODES = np.zeros((0, 0), np.uint32)
+_NO_PROGRAM = Program(_NO_NODES, (0, 0), np.zeros(0, np.uint32), _NO_NODES, _NO_NODES, 0, False)
+
+
+def least_positive(like: Tensor) -> float:
+    """The floor of a positive state. Its square, and its inverse's, are still normal numbers."""
+    return torch.finfo(like.dtype).tiny ** 0.49
+
+
 class Tape(NamedTuple):
-    """A field as a list of products, which the kernels run without compiling anything for it.
+    """A field as a list of products and a `program`, which the kernels run without compiling anything for it.
 
     `tables` are the `slot`, `term`, `left` and `right` of `compiled.polynomial.Polynomial`, which also
     explains `shift`, `gain` and `rate`. `derivative` has those of `compiled.tangents.Derivative`.
-    Gradients go to `coefficients`. RK4 steps are at most `max_step`.
+    Gradients go to `coefficients`. An interval takes `least_steps` or more RK4 steps, of at most `max_step`.
+    `logs` has the shift and gain of `compiled.logarithms`, if any states are positive.
     """
 
     coefficients: Tensor
@@ -32,14 +60,20 @@ class Tape(NamedTuple):
     gain: Tensor
     rate: Tensor
     max_step: float | None = None
+    least_steps: int = 1
+    program: Program = _NO_PROGRAM
+    logs: Tensor | None = None
 
     def standardised(self, loc: Tensor, scale: Tensor) -> Tape:
         """The same field for the states `(z - loc) / scale`."""
         expect("the states' scales", scale, self.rate.shape)
-        states = len(scale)
+        states, logs = len(scale), self.logs
+        if logs is not None:
+            positive, logs = logs[1] != 0, torch.stack([logs[0] + logs[1] * loc, logs[1] * scale])
+            loc, scale = loc.masked_fill(positive, 0.0), scale.masked_fill(positive, 1.0)
         shift = torch.cat([(self.shift[:states] - loc) / scale, self.shift[states:]])
         gain = torch.cat([self.gain[:states] * scale, self.gain[states:]])
-        return self._replace(shift=shift, gain=gain, rate=self.rate / scale)
+        return self._replace(shift=shift, gain=gain, rate=self.rate / scale, logs=logs)
 
 
 class Integration(NamedTuple):
@@ -50,29 +84,38 @@ class Integration(NamedTuple):
     work: Scratch
 
     @classmethod
-    def of(cls, tape: Tape, span: Span) -> Integration:
-        """Check `tape`, and lay out the RK4 steps that cover `span`."""
-        slot, _, left, _ = tape.tables
+    def of(cls, tape: Tape, span: Span, end: int | None = None) -> Integration:
+        """Check `tape`, and lay out the RK4 steps that cover `span`. The program runs to `end`, or for its value."""
+        (slot, _, left, _), program = tape.tables, tape.program
         coefficients, variables = array(tape.coefficients, -1).copy(), int((left[1:] == 0).sum())
-        expect("the field's coefficients, flattened", coefficients, [int(slot[-1, -1]) + 1])
+        expect("the field's coefficients, flattened", coefficients, [program.size or int(slot[-1, -1]) + 1])
         expect("the field's loc", tape.shift, [variables])
         expect("the field's scale", tape.gain, [variables])
         expect("the field's rates", tape.rate, [len(slot)])
-        expect("the controls", span.controls, [*span.dt.shape, variables - len(slot)])
-        field = Polynomial(coefficients, *tape.tables, *map(array, (tape.shift, tape.gain, tape.rate)))  # type: ignore[call-arg]
-        key = "intervals", tape.max_step
+        expect("the controls", span.controls, [*span.dt.shape, variables - len(slot) - program.timed])
+        logs = np.zeros((0, len(slot)), coefficients.dtype)
+        if tape.logs is not None:
+            expect("the positive states", tape.logs, [2, len(slot)])
+            logs = array(pad(tape.logs, (0, 0, 0, 1), value=least_positive(tape.logs)))
+        code = program.code[: program.ends[0] if end is None else end]
+        frame = map(array, (tape.shift, tape.gain, tape.rate))
+        field = Polynomial(coefficients, *tape.tables, code, program.output, *frame, logs)  # type: ignore[call-arg]
+        key = "intervals", tape.max_step, tape.least_steps, program.timed
         if key not in span.derived:
             shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
             dt = array(span.dt, *shape)
-            count = substeps(dt, tape.max_step)
+            count = substeps(dt, tape.max_step, tape.least_steps)
             step = (dt / np.maximum(count, 1)).astype(field.rate.dtype)
-            span.derived[key] = Intervals(step, count, array(span.controls, *shape, span.controls.shape[-1]))
+            curves = span.curves(program.timed).flatten(-2)
+            span.derived[key] = Intervals(step, count, array(curves, *shape, curves.shape[-1]))
         return cls(field, span.derived[key], make_scratch(field, span.derived[key]))
 
     @property
     def work_per_point(self) -> int:
         """Roughly the cost of one forecast, in the multiplications of a matrix product."""
-        return 8 * self.field.term.size * len(self.work.steps) + 200 * len(self.field.rate)
+        return 8 * (self.field.term.size + len(self.field.code)) * len(self.work.steps) + 200 * len(
+            self.field.rate
+        )
 
     def fresh(self, sources: bool = False) -> Integration:
         """The same with zeroed buffers."""

@@ -73,7 +73,9 @@ def check_and_plan(
 def _without_field(like: np.ndarray) -> Integration:
     """A placeholder of the right types, for an analysis that brings its own forecast."""
     table, chain = np.zeros((len(like), 0), np.uint32), np.zeros(0, np.uint32)
-    field = Polynomial(like[:0], table, table, chain, chain, like, like, like)
+    field = Polynomial(
+        like[:0], table, table, chain, chain, table[:0], chain, like, like, like, like[:0, None].copy()
+    )
     intervals = Intervals(
         np.zeros((0, 0), like.dtype), np.zeros((0, 0), np.int64), np.zeros((0, 0, 0), like.dtype)
     )

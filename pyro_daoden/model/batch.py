@@ -22,11 +22,11 @@ _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKey
 
 @dataclass
 class Batch:
-    """`dt` is `(sequence, time - 1)` and zero over padding; the rest is as in `Observations`."""
+    """`steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`."""
 
     values: Tensor
     mask: Tensor
-    dt: Tensor
+    steps_between: Span
     controls: Tensor
     lengths: Tensor
     total: int
@@ -40,13 +40,20 @@ class Batch:
         key = like.dtype, like.device, data.total
         if cached is None or cached[0] is not data.values or cached[1] != key:
             device = like.device
-            tensors = data.values.to(like), data.mask.to(device), data.times.diff().to(like)
+            span = Span.over(data.times, data.controls, data.bends).apply(lambda part: part.to(like))
+            span.replicates = int((span.dt > 0).sum()) < int((data.lengths - 1).sum())
+            tensors = data.values.to(like), data.mask.to(device), span
             batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total, data.place)
             cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]
 
     def __len__(self) -> int:
         return self.values.shape[0]
+
+    @property
+    def dt(self) -> Tensor:
+        """`(sequence, time - 1)`; zero over padding, and between replicates."""
+        return self.steps_between.dt[..., 0]
 
     @property
     def steps(self) -> int:
@@ -57,6 +64,11 @@ class Batch:
     def active(self) -> Tensor:
         """`(sequence, time - 1)`, False where a step leads into padding."""
         return torch.arange(1, self.steps, device=self.dt.device) < self.lengths[:, None]
+
+    @cached_property
+    def inside(self) -> Tensor:
+        """`(sequence, time)`, False over padding."""
+        return torch.arange(self.steps, device=self.dt.device) < self.lengths[:, None]
 
     @cached_property
     def padded(self) -> bool:
@@ -70,7 +82,7 @@ class Batch:
         return Batch(
             self.values[rows],
             self.mask[rows],
-            self.dt[rows],
+            self.steps_between.apply(lambda part: part[rows]),
             self.controls[rows],
             self.lengths[rows],
             len(rows),
@@ -83,8 +95,9 @@ class Batch:
 
     def double(self) -> Batch:
         """The same in float64 on the CPU."""
-        values, dt, controls = (tensor.cpu().double() for tensor in (self.values, self.dt, self.controls))
-        return Batch(values, self.mask.cpu(), dt, controls, self.lengths.cpu(), self.total)
+        values, controls = (tensor.cpu().double() for tensor in (self.values, self.controls))
+        span = self.steps_between.apply(lambda part: part.cpu().double())
+        return Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.total)
 
     def drop_padding(self, terms: Tensor) -> Tensor:
         """Zero the `(..., sequence, time - 1)` terms of padded steps."""
@@ -104,7 +117,7 @@ class Batch:
         if not isinstance(n_step, Integral) or n_step < 1:
             raise ValueError(f"n_step must be a positive integer, not {n_step!r}.")
         if n_step not in self._spans:
-            self._spans[n_step] = Span.between(self.dt, self.controls, n_step)
+            self._spans[n_step] = self.steps_between.joined(n_step, self.active)
         return self._spans[n_step]
 
     def plate(self) -> pyro.plate:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,12 +16,14 @@ from torch.distributions import Distribution, Independent, Transform, constraint
 from .. import kernels
 from ..compat import children
 from ..data.span import Span
-from .batch import parents_of
+from .batch import Batch, parents_of
 from .differences import value_and_jacobian
 from .emission import Emission, OwnEmission, as_emission
 from .families import elementwise
 from .fields import inherits
+from .given_start import ByState, GivenStart, Prior
 from .initial import InitialState
+from .positive import of_states, to_states, to_values
 from .priors import Values, substituted
 from .transition import OwnTransition, ProcessNoise, Transition, as_transition
 
@@ -41,6 +43,7 @@ class BoundModel:
 
     `values` stand in for attributes of its modules: a draw of the priors, or a point that refinement tries.
     States are in data units, except for the methods that say "standard": those take `(z - loc) / scale`.
+    Positive states are logarithms throughout.
     """
 
     model: StateSpaceModel
@@ -93,6 +96,19 @@ class BoundModel:
         """From data units to standardised states."""
         return (z - self.loc) / self.scale
 
+    def to_values(self, z: Tensor) -> Tensor:
+        """The states as the user knows them, without logarithms."""
+        return to_values(z, self.units.positive)
+
+    def to_states(self, values: Tensor) -> Tensor:
+        """The inverse of `to_values`."""
+        return to_states(values, self.units.positive)
+
+    @property
+    def reads_linearly(self) -> bool:
+        """Whether the centre of the readings is a linear function of the states."""
+        return self.observation.linear and not self.units.positive
+
     @cached_property
     def dynamics(self) -> Transition | OwnTransition:
         """The transition, with the methods of a `Transition` whichever module it is."""
@@ -117,13 +133,27 @@ class BoundModel:
     @property
     def starts_anywhere(self) -> bool:
         """Whether the first state's prior suits any window of a record. The user's describes its true start."""
-        return inherits(self.initial, InitialState, "forward")
+        return (
+            inherits(self.initial, InitialState, "forward") and self.initial.positive == self.units.positive
+        )
 
-    def start(self) -> Any:
-        """p(z_0), with the state as its event."""
+    def start(self, batch: Batch | None = None) -> Any:
+        """p(z_0), with the state as its event. It may differ by sequence of `batch`; without one, it is typical."""
         with substituted(self.values):
+            if isinstance(self.initial, ByState):
+                return self.initial.over(
+                    self.units.typical_controls if batch is None else batch.controls[:, 0]
+                )
             start = self.initial()
-        return start if start.event_shape else Independent(start, 1)
+        if self.units.positive and not self.starts_anywhere:
+            prior = Prior(list(range(len(self.loc))), start, self.units.positive)
+            return GivenStart(self.loc, self.scale, self.scale, [prior])
+        return of_states(start) if start.event_shape else Independent(start, 1)
+
+    def first_states(self, shape: Sequence[int], batch: Batch) -> Tensor:
+        """Draws `(*shape, sequence, state)` of `start`."""
+        start = self.start(batch)
+        return start.sample((*shape, *[len(batch)] * (not start.batch_shape))).to(self.loc)
 
     def lower_bound(self) -> Tensor | None:
         """The standardised edge of a first state's prior on a half line, such as a log-normal one."""
@@ -142,7 +172,7 @@ class BoundModel:
     def emit(self, z: Tensor) -> Any:
         """p(x_k | z_k), one independent entry per channel."""
         with substituted(self.values):
-            emitted = elementwise(self.emission(z))
+            emitted = elementwise(self.emission(self.to_values(z)))
         if emitted.event_shape:
             raise ValueError(
                 "The emission must return independent channels, such as Normal(H(z), std), so that single "

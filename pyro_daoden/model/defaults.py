@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +14,17 @@ from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
-from . import inputs
+from . import inputs, scaling
 from .batch import Batch
-from .emission import Emission, MLPOperator
+from .emission import COUNTS, Emission
 from .fields import MLPField, PolynomialField, ResidualField
+from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
+from .ode.field import ODE, ode_in
+from .positive import flags, to_values
 from .transition import LEAST_NOISE, ProcessNoise, Transition
-from .units import Units, regress
+from .units import Units
+from .wiring import wire
 
 MAX_STATES = 5_000
 MAX_CHANNELS = 20_000
@@ -28,107 +34,52 @@ _WHITENING_ENTRIES = 100_000  # of the data; second moments need no more
 TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
-def require_positive(values: Tensor, names: list[str]) -> None:
-    """Refuse what a log-normal emission cannot have produced."""
-    bad = (values <= 0).nonzero()
+def require_support(family: Any, values: Tensor, names: list[str]) -> None:
+    """Refuse what an emission of this `family` cannot have produced."""
+    if family not in ("lognormal", *COUNTS):
+        return
+    counts = family in COUNTS
+    bad = ((values < 0) | (values.frac() > 0) if counts else values <= 0).nonzero()
     if len(bad):
         sequence, step, channel = bad[0].tolist()
+        need = (
+            "Counts must be whole numbers from zero"
+            if counts
+            else "A log-normal emission needs positive values"
+        )
         raise ValueError(
-            f"A log-normal emission needs positive values, but channel {names[channel]!r} is "
+            f"{need}, but channel {names[channel]!r} is "
             f"{float(values[sequence, step, channel]):g} at step {step} of sequence {sequence}. "
-            "Mark it as missing, add an offset, or use another emission."
+            f"Mark it as missing, {'round it' if counts else 'add an offset'}, or use another emission."
         )
 
 
-def _choose_dtype(scales: statistics.Scales, dtype: torch.dtype | None) -> torch.dtype:
+def _choose_dtype(
+    data: Observations, scales: statistics.Scales, dtype: torch.dtype | None, *, timed: bool, relative: bool
+) -> torch.dtype:
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     # float32 cannot resolve small changes on a large offset, nor square extreme units.
     extreme = (np.abs(scales.loc) > 300 * scales.scale) | (np.abs(np.log10(scales.scale)) > 12)
+    part = statistics.sample(data)
+    if timed:
+        extreme |= float(part.times.abs().max()) > 1_000 * data.dt
+    if relative:  # nor many decades, or the log-density of large counts
+        sizes = part.values[part.values > 0]
+        extreme |= bool(len(sizes) and (sizes.max() > 1e4 * sizes.min() or sizes.min() < 1e-8))
     return dtype or (torch.float64 if extreme.any() else torch.get_default_dtype())
-
-
-def _principal_components(x: Tensor, states: int) -> Tensor:
-    """`(channel, state)` loadings of the leading components, for scores of unit variance."""
-    seen = x.isfinite().to(x)
-    filled = x.nan_to_num()
-    variances, axes = torch.linalg.eigh(filled.T @ filled / (seen.T @ seen).clamp(min=1))
-    return (axes[:, -states:] * variances[-states:].clamp(min=1e-4).sqrt()).flip(1)
-
-
-@torch.enable_grad()
-def _invert(operator: Any, x_loc: Tensor, x_scale: Tensor, states: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A location and scale of states that a known operator maps onto the data's, and the way back."""
-    generator = torch.Generator().manual_seed(0)
-    white = torch.randn(256, states, generator=generator).to(x_loc)
-    observe = operator if callable(operator) else lambda z: z @ operator.T
-    if observe(white).shape != (256, len(x_loc)):
-        raise ValueError(f"operator must map {states} states to {len(x_loc)} channels. Check state_dim.")
-    best: tuple[float, Tensor, Tensor] | None = None
-    for size in (1.0, float(x_scale.mean()), float(x_scale.mean().sqrt())):
-        free = torch.zeros(2, states).to(x_loc).requires_grad_()
-        optimiser = torch.optim.Adam([free], lr=0.05)
-        for _ in range(150):
-            x = observe(size * (0.1 + free[0] + free[1].exp() * white))
-            miss = ((x.mean(0) - x_loc) / x_scale).asinh().square() + (x.std(0) / x_scale).log().square()
-            loss = miss.sum() + 1e-4 * free.square().sum()
-            if not loss.isfinite():
-                break
-            free.grad = torch.autograd.grad(loss, free)[0]
-            optimiser.step()
-        if loss.isfinite() and (best is None or loss.item() < best[0]):
-            best = loss.item(), size * (0.1 + free[0].detach()), size * free[1].detach().exp()
-    if best is None:
-        raise ValueError("operator gave NaN or a constant channel. It must be finite for any real state.")
-    x = observe(best[1] + best[2] * white).detach()
-    return best[1], best[2], regress((x - x_loc) / x_scale, white)
-
-
-def _frame(
-    data: Observations, scales: statistics.Scales, states: int, operator: Any, ring: bool, dtype: torch.dtype
-) -> tuple[Units, Any]:
-    """The units, and the observation operator that goes with them."""
-    part, channels = statistics.sample(data), len(data.names)
-    x_loc, x_scale = (torch.tensor(value, dtype=dtype) for value in scales[:2])
-    active = (torch.arange(part.shape[1]) < part.lengths[:, None]).numpy()
-    u_loc, u_scale = (torch.tensor(v, dtype=dtype) for v in statistics.spread(part.controls.numpy()[active]))
-    names, lift, delayed = [f"z{i + 1}" for i in range(states)], None, 0
-    if operator is not None:
-        loc, scale, lift = _invert(operator, x_loc, x_scale, states)
-    elif states < channels:
-        loadings = _principal_components(((part.values - x_loc) / x_scale).flatten(0, 1).to(dtype), states)
-        loc, scale, lift = x_loc.new_zeros(states), x_loc.new_ones(states), loadings.pinverse()
-        operator = MLPOperator(x_loc, x_scale, x_scale[:, None] * loadings)
-    else:
-        if ring:  # sites share their equation, so they must share their units
-            pooled = (x_scale.square() + (x_loc - x_loc.mean()).square()).mean().sqrt()
-            x_loc, x_scale = x_loc.mean().expand(channels), pooled.expand(channels)
-        delayed = states - channels
-        source = torch.arange(states) % channels
-        loc, scale = x_loc[source], x_scale[source]
-        names = data.names + [f"h{i + 1}" + "_" * (f"h{i + 1}" in data.names) for i in range(delayed)]
-    units = Units(
-        loc=loc,
-        scale=scale,
-        input_loc=torch.cat([x_loc, u_loc]),
-        input_scale=torch.cat([x_scale, u_scale]),
-        lift=lift,
-        delayed=delayed,
-        dt=data.dt,
-        time_scale=scales.time,
-        state_names=names,
-        channel_names=list(data.names),
-        control_names=list(data.control_names),
-    )
-    return units, operator
 
 
 def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> nn.Module:
     states, channels = len(units.loc), len(units.channel_names)
+    # A field reads values. For one that spans decades, these are near its least and its typical size.
+    positive, typical = flags(units.positive, units.loc), to_values(units.loc, units.positive)
+    loc = torch.where(positive, typical / units.scale.cosh().square(), units.loc)
+    scale = torch.where(positive, typical * units.scale.sinh(), units.scale)
     shared: dict[str, Any] = {
         "control_dim": len(units.control_names),
-        "loc": torch.cat([units.loc, units.input_loc[channels:]]),
-        "scale": torch.cat([units.scale, units.input_scale[channels:]]),
+        "loc": torch.cat([loc, units.input_loc[channels:]]),
+        "scale": torch.cat([scale, units.input_scale[channels:]]),
         "time_scale": units.time_scale,
     }
     if field in ("bilinear", "conv"):
@@ -136,9 +87,11 @@ def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> 
     elif field == "mlp":
         field = MLPField(states, **shared)
     elif not isinstance(field, nn.Module):
-        raise ValueError(f'field must be "bilinear", "conv", "mlp" or a torch.nn.Module, not {field!r}.')
+        raise ValueError(
+            f'field must be "bilinear", "conv", "mlp", an ODE or a torch.nn.Module, not {field!r}.'
+        )
     if physics is not None and not isinstance(physics, nn.Module):
-        raise ValueError(f"physics must be a torch.nn.Module, not {physics!r}.")
+        raise ValueError(f"physics must be an ODE or a torch.nn.Module, not {physics!r}.")
     return field if physics is None else ResidualField(physics, field)
 
 
@@ -155,9 +108,11 @@ def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> Pr
     if kind not in ("network", "constant", "none"):
         raise ValueError(f'process_noise must be "network", "constant" or "none", not {kind!r}.')
     level = 1e-3 if kind == "none" else starting_noise(units)
+    exact = flags(units.positive, units.loc) & (kind == "none")  # however many decades such a state spans
+    scale = torch.where(exact, units.scale.clamp(max=1), units.scale)
     noise = ProcessNoise(
         states,
-        std=level * units.scale,
+        std=level * scale,
         hidden_size=16 if kind == "network" else 0,
         shared=ring,
         floor=torch.tensor(LEAST_NOISE, dtype=units.loc.dtype),
@@ -173,7 +128,13 @@ def initial_state(units: Units, sequences: int) -> InitialState:
     components = min(16, max(1, sequences // 12)) if len(units.loc) <= 6 else 1
     floor = max(0.02, 0.7 / math.sqrt(max(1, sequences)))
     return InitialState(
-        len(units.loc), components=components, floor=floor, loc=units.loc, scale=units.scale, tail=TAIL
+        len(units.loc),
+        components=components,
+        floor=floor,
+        loc=units.loc,
+        scale=units.scale,
+        tail=TAIL,
+        positive=units.positive,
     )
 
 
@@ -186,12 +147,79 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
             z = units.loc + units.scale * inputs.smooth_guess(
                 units, inputs.features(units, batch), batch.lengths
             )
-            inside = torch.arange(batch.steps, device=z.device) < batch.lengths[:, None]
-            field.whiten(z[inside], batch.controls[inside])
+            values, weights = to_values(z[batch.inside], units.positive), None
+            if units.positive:  # a small value needs a small step, since its change counts relative to it
+                ratios = field.scale[: len(units.loc)] / (values * units.scale)
+                weights = ratios.where(flags(units.positive, z), 1.0).square().mean(-1).sqrt()
+            field.whiten(values, batch.controls[batch.inside], weights)
+
+
+def _emission(
+    family: Any, obs_std: Any, operator: Any, data: Observations, scales: statistics.Scales, units: Units
+) -> nn.Module:
+    """`scales` are those of the data as they are."""
+    if isinstance(family, nn.Module):
+        if obs_std is not None:
+            raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
+        return family
+    if family == "poisson" and obs_std is not None:
+        raise ValueError('A Poisson count has no obs_std. Leave it out, or use emission="negbin".')
+    like, channels, share = units.loc, len(data.names), np.clip(scales.noise, 0.1, 0.7)
+    scale, start = units.input_scale[:channels], share * scales.scale
+    logged = torch.zeros(channels, dtype=torch.bool) if units.floor is None else units.floor > 0
+    if family in ("lognormal", *COUNTS):
+        start = np.where(
+            logged, np.minimum(share * scale.numpy(), 0.5), start / np.maximum(scales.loc, 1e-300)
+        )
+    std = torch.as_tensor(np.asarray(start if obs_std is None else obs_std, dtype=float).copy()).to(like)
+    if std.shape not in ((), (channels,)):
+        raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
+    scale, edge = torch.where(logged, torch.tensor(scales.scale).to(like), scale), {}
+    if family == "lognormal":  # the logarithm is exact for all that the data can be
+        least = statistics.sample(data).values.nan_to_num(torch.inf).amin((0, 1)).to(like)
+        edge = {"edge": torch.where(logged, 0.0, (least / scale / 10).clamp(max=1e-3))}
+    return Emission(
+        channels, operator=operator, family=family, std=std, learn=obs_std is None, scale=scale, **edge
+    )
+
+
+def _initial(initial: Any, sequences: int, units: Units) -> nn.Module:
+    states = len(units.loc)
+    if initial is None or isinstance(initial, nn.Module):
+        return initial_state(units, sequences) if initial is None else initial
+    if isinstance(initial, Mapping):
+        return by_state(initial, units)
+    shape = tuple(initial.batch_shape + initial.event_shape) if hasattr(initial, "event_shape") else None
+    if shape not in ((), (states,)):
+        raise ValueError(
+            f"initial must be a distribution over {states} states, a dict by state or a module, not {initial!r}."
+        )
+    return FixedInitial(initial, states)
+
+
+def _check_size(states: int, channels: int, substeps: Any) -> None:
+    if substeps is not None and (not isinstance(substeps, int) or substeps < 1):
+        raise ValueError(f"substeps must be a positive integer, not {substeps!r}.")
+    if states > MAX_STATES or channels > MAX_CHANNELS:
+        raise ValueError(
+            f"{states:,} states and {channels:,} channels exceed the limits of {MAX_STATES:,} and {MAX_CHANNELS:,}. "
+            "Check that the shape is (sequence, time, channel), or pass a smaller state_dim."
+        )
+
+
+def _own_copy(part: Any, data: Observations) -> Any:
+    """Equations are bound to one model's controls and dtype, so that the user's stay free for another."""
+    if isinstance(part, ODE):
+        part = copy.deepcopy(part)
+        part.connect(data.control_names)
+    return part
 
 
 def build(
     data: Observations,
+    path: scaling.Path | None = None,
+    as_released: bool = False,
+    /,
     *,
     state_dim: int | None = None,
     field: Any = "bilinear",
@@ -199,75 +227,74 @@ def build(
     degree: int = 2,
     physics: nn.Module | None = None,
     operator: Any = None,
+    observe: Any = None,
     emission: Any = "gaussian",
     process_noise: str | None = None,
     initial: Any = None,
+    positive: Any = None,
     substeps: int | None = None,
     dtype: torch.dtype | None = None,
 ) -> tuple[nn.Module, nn.Module, nn.Module, Units]:
-    """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options."""
+    """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options.
+
+    A `path` gives hidden states their scales. `as_released` keeps the states that checkpoints before format 4 have.
+    """
     channels, ring = len(data.names), field == "conv"
-    if operator is not None and not callable(operator):
-        operator = torch.as_tensor(np.asarray(operator, dtype=float).copy())
-        if operator.dim() != 2 or operator.shape != (channels, state_dim or operator.shape[-1]):
-            raise ValueError(f"operator has shape {tuple(operator.shape)}; expected ({channels}, state_dim).")
-        state_dim = operator.shape[1]
-    states = channels if state_dim is None else state_dim
-    for name, value in (("state_dim", states), ("substeps", 1 if substeps is None else substeps)):
-        if not isinstance(value, int) or value < 1:
-            raise ValueError(f"{name} must be a positive integer, not {value!r}.")
-    if states > MAX_STATES or channels > MAX_CHANNELS:
+    _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
+    field, physics = _own_copy(field, data), _own_copy(physics, data)
+    ode = ode_in(field) or ode_in(physics)
+    if positive is None and (
+        as_released or isinstance(initial, nn.Module)
+    ):  # that is a prior of plain values
+        positive = False
+    wiring = wire(
+        data,
+        ode,
+        state_dim=state_dim,
+        operator=operator,
+        observe=observe,
+        emission=emission,
+        positive=positive,
+    )
+    if ring and (
+        len(wiring.names) != channels or wiring.operator is not None or 0 < len(wiring.positive) < channels
+    ):
         raise ValueError(
-            f"{states:,} states and {channels:,} channels exceed the limits of {MAX_STATES:,} and {MAX_CHANNELS:,}. "
-            "Check that the shape is (sequence, time, channel), or pass a smaller state_dim."
+            'field="conv" needs one state per channel, all alike. Omit state_dim, operator and positive.'
         )
-    if ring and (states != channels or operator is not None):
-        raise ValueError('field="conv" needs one state per channel. Omit state_dim and operator.')
+    require_support(emission, statistics.sample(data).values, data.names)
 
     scales = statistics.measure(data)
-    dtype = _choose_dtype(scales, dtype)
-    units, operator = _frame(
-        data, scales, states, operator.to(dtype) if hasattr(operator, "to") else operator, ring, dtype
+    dtype = _choose_dtype(
+        data, scales, dtype, timed=ode is not None and ode.timed, relative=bool(wiring.positive)
+    )
+    floor = scaling.floors(data, scales, wiring, emission)
+    readings = scales if floor is None else scaling.measure_readings(data, floor)
+    own = None if as_released else emission
+    units, operator = scaling.units_for(
+        data, readings, wiring, dtype, emission=own, ring=ring, floor=floor, path=path
     )
     if (
-        units.delayed
+        path is None
         and isinstance(initial, Distribution)
-        and (*initial.batch_shape, *initial.event_shape) == (states,)
+        and initial.batch_shape + initial.event_shape == units.loc.shape
     ):
-        # The user's prior is all that is known of a hidden state's size.
-        for own, given in ((units.loc, initial.mean), (units.scale, initial.stddev)):
-            own[channels:] = torch.where(given.isfinite(), given.to(own), own)[channels:]
+        _centre_hidden_states(units, initial)
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
         _field(field, degree, physics, units),
         _noise(process_noise, data, units, ring),
         max_step=units.dt / substeps,
+        positive=units.positive,
     )
-
-    if not isinstance(emission, nn.Module):
-        start = np.clip(scales.noise, 0.1, 0.7) * scales.scale
-        if emission == "lognormal":
-            require_positive(statistics.sample(data).values, data.names)
-            start = start / scales.loc
-        std = torch.as_tensor(
-            np.asarray(start if obs_std is None else obs_std, dtype=float).copy(), dtype=dtype
-        )
-        if std.shape not in ((), (channels,)):
-            raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
-        scale = units.input_scale[:channels]
-        emission = Emission(
-            channels, operator=operator, family=emission, std=std, learn=obs_std is None, scale=scale
-        )
-    elif obs_std is not None:
-        raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
-
-    if initial is None:
-        initial = initial_state(units, len(data))
-    elif not isinstance(initial, nn.Module):
-        shape = tuple(initial.batch_shape + initial.event_shape) if hasattr(initial, "event_shape") else None
-        if shape not in ((), (states,)):
-            raise ValueError(
-                f"initial must be a distribution over {states} states or a module, not {initial!r}."
-            )
-        initial = FixedInitial(initial, states)
+    emission = _emission(emission, obs_std, operator, data, scales, units)
+    initial = _initial(initial, len(data), units)
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units
+
+
+def _centre_hidden_states(units: Units, initial: Distribution) -> None:
+    """A prior says where a hidden state starts. Its width may say only how well that is known."""
+    for state in set(range(len(units.loc) - units.delayed, len(units.loc))) - set(units.positive):
+        mean, width = initial.mean[state], initial.stddev[state]
+        if mean.isfinite() and width.isfinite():
+            units.loc[state], units.scale[state] = mean, width.maximum(units.scale[state].to(width))

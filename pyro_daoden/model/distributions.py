@@ -70,11 +70,11 @@ class Trajectory(OverSequences):
         self.check(value)
         z = value.to(self.bound.loc)
         z = widen(z, self.shape())
-        return self.bound.start().log_prob(z.select(-2, 0)).to(z) + self.later_log_prob(z).sum(-1)
+        return self.bound.start(self.batch).log_prob(z.select(-2, 0)).to(z) + self.later_log_prob(z).sum(-1)
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        path = [self.bound.start().sample(torch.Size(sample_shape) + self.batch_shape).to(self.bound.loc)]
+        path = [self.bound.first_states((*sample_shape, *self.batch_shape[:-1]), self.batch)]
         for step, source in enumerate(sources(self.batch.steps, self.n_step).tolist()):
             state = draw(self.bound.step(path[source], self.span.at(step)))
             path.append(torch.where(self.batch.active[:, step, None], state, path[source]))

@@ -10,13 +10,19 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..kernels import LinearReadings
+from ..kernels import LinearReadings, least_positive
 from .families import describe, elementwise
 from .fields import inherits, vector
 from .gaussian import ChannelNormal
 
-FAMILIES = ("gaussian", "student", "lognormal")
+COUNTS = ("poisson", "negbin")
+FAMILIES = ("gaussian", "student", "lognormal", *COUNTS)
 STUDENT_DOF = 4.0
+_LEAST_RATE, _MOST_RATE = (
+    1e-6,
+    1e18,
+)  # a count's mean bends away from zero at the one; torch cannot draw beyond the other
+_LEAST_EXCESS = 0.01  # of a negative binomial; below it, its log-density loses its digits in float32
 
 
 class MLPOperator(nn.Module):
@@ -76,13 +82,17 @@ class Emission(nn.Module):
         channels: the number of channels.
         operator: H, as a `(channel, state)` matrix, a function or a module. By default the channels
             are the first states.
-        family: `"gaussian"`, `"student"` (4 degrees of freedom) or `"lognormal"`.
-        std: the noise scale per channel, in log units for `"lognormal"`.
+        family: `"gaussian"`, `"student"` (4 degrees of freedom), `"lognormal"`, `"poisson"` or `"negbin"`.
+        std: the noise scale per channel, in log units for `"lognormal"`. A `"negbin"` count with the mean m has
+            the variance m + (std · m)², and a `"poisson"` one has no `std`.
         learn: whether `std` is only the starting value.
         scale: the size of each channel, which sets how small a learned `std` may get.
+        edge: the value of H(z) below which `"lognormal"` continues the logarithm along its tangent, as a share of
+            `scale`. It is 0 where H(z) is always positive.
     """
 
     scale: Tensor
+    edge: Tensor
 
     def __init__(
         self,
@@ -93,11 +103,14 @@ class Emission(nn.Module):
         std: Any = 1.0,
         learn: bool = True,
         scale: Any = 1.0,
+        edge: Any = 1e-3,
     ) -> None:
         super().__init__()
         if family not in FAMILIES:
             raise ValueError(f"The emission must be one of {FAMILIES} or a module, not {family!r}.")
+        learn = learn and family != "poisson"
         self.channels, self.family, self.learn = channels, family, learn
+        self.register_buffer("edge", vector(edge, channels), persistent=False)
         self.register_buffer("scale", vector(scale, channels))
         start = vector(std, channels).to(self.scale)
         if not (start.isfinite() & (start > 0)).all():
@@ -111,7 +124,7 @@ class Emission(nn.Module):
 
     def unit(self) -> Tensor:
         """What `exp(log_std)` is measured in."""
-        return torch.ones_like(self.scale) if self.family == "lognormal" else self.scale
+        return torch.ones_like(self.scale) if self.family in ("lognormal", *COUNTS) else self.scale
 
     @property
     def noise_std(self) -> Tensor:
@@ -127,10 +140,12 @@ class Emission(nn.Module):
     def location(self, z: Tensor) -> Tensor:
         """The centre of the noise: H(z), or its logarithm."""
         signal = self.observe(z)
+        if self.family in COUNTS:
+            return (_LEAST_RATE * (signal / (2 * _LEAST_RATE)).asinh().exp()).clamp(max=_MOST_RATE)
         if self.family != "lognormal":
             return signal
         # States can stray below zero. Continuing the logarithm along its tangent pulls them back.
-        edge = 1e-3 * self.scale
+        edge = (self.edge * self.scale).clamp(min=least_positive(signal))
         return signal.clamp(min=edge).log() + (signal / edge - 1).clamp(max=0)
 
     @property
@@ -141,7 +156,7 @@ class Emission(nn.Module):
     @property
     def linear(self) -> bool:
         """Whether the centre of the noise is a linear function of the state."""
-        return self.family != "lognormal" and not callable(self.operator)
+        return self.family in ("gaussian", "student") and not callable(self.operator)
 
     def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> LinearReadings | None:
         """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if not linear."""
@@ -153,6 +168,11 @@ class Emission(nn.Module):
 
     def forward(self, z: Tensor) -> Any:
         centre, std = self.location(z), self.noise_std
+        if self.family == "poisson":
+            return dist.Poisson(centre, validate_args=False)
+        if self.family == "negbin":
+            size = (std.square() + _LEAST_EXCESS**2).reciprocal()
+            return dist.NegativeBinomial(size, logits=(centre / size).log(), validate_args=False)
         if self.family == "student":
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
         if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow

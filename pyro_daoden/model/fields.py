@@ -4,7 +4,7 @@ The field protocol has three parts, and any module meets it with the first alone
 
 - its value, from `forward`;
 - its Jacobians, which `BoundModel.jacobians` takes from the tape, or else from differences of values;
-- if it can, a tape: the field as a list of products that the kernels run.
+- if it can, a tape: the field as a list of products or instructions that the kernels run.
 """
 
 from __future__ import annotations
@@ -35,10 +35,15 @@ def vector(value: Any, size: int) -> Tensor:
     return value.detach().expand(size).clone()
 
 
-def call_field(field: nn.Module, z: Tensor, controls: Tensor | None) -> Tensor:
-    """Call a field, with controls only if there are any."""
+def is_timed(field: Any) -> bool:
+    """Whether a field reads the time."""
+    return isinstance(field, Field) and field.timed
+
+
+def call_field(field: nn.Module, z: Tensor, controls: Tensor | None, t: Tensor | float = 0.0) -> Tensor:
+    """Call a field, with controls only if there are any, and with the time only if it reads that."""
     inputs = [] if controls is None or controls.shape[-1] == 0 else [controls.expand(*z.shape[:-1], -1)]
-    slope = field(z, *inputs)
+    slope = field(z, *inputs, t=t) if is_timed(field) else field(z, *inputs)
     if not isinstance(slope, Tensor) or slope.shape != z.shape:
         raise ValueError(
             f"The field returned {tuple(getattr(slope, 'shape', ()))} for states of shape {tuple(z.shape)}. "
@@ -56,10 +61,16 @@ def inherits(module: nn.Module, kind: type[nn.Module], *methods: str) -> bool:
 
 
 class Field(nn.Module):
-    """A field that may offer a tape."""
+    """A field that may offer a tape. If it is `timed`, `forward` takes the time as `t`."""
+
+    timed = False
 
     def tape(self) -> Tape | None:
         """What `forward` computes, for the kernels; None if they cannot."""
+        return None
+
+    def tape_with(self, added: Tape) -> Tape | None:
+        """The tape of this field plus a dense polynomial, whose tape is `added`."""
         return None
 
 
@@ -158,12 +169,16 @@ class PolynomialField(_ScaledField):
             whitening.fold(own_parameters(self)["coefficients"])
 
     @torch.no_grad()
-    def whiten(self, z: Tensor, controls: Tensor) -> None:
-        """Let optimisers step in directions that are uncorrelated over these typical states and controls."""
+    def whiten(self, z: Tensor, controls: Tensor, weights: Tensor | None = None) -> None:
+        """Let optimisers step in directions that are uncorrelated over these typical states and controls.
+
+        With `weights` for those points, they step in no other way.
+        """
         trained = "coefficients" in own_parameters(self) and inherits(self, PolynomialField, "forward")
         if trained and len(self.monomials) <= _MOST_WHITENED:
-            matrix = whitening_matrix(self._monomials(z, controls).flatten(0, -2))
-            self.whitening = Whitening(self.coefficients, matrix)
+            monomials = self._monomials(z, controls) * (1.0 if weights is None else weights[:, None, None])
+            matrix = whitening_matrix(monomials.flatten(0, -2))
+            self.whitening = Whitening(self.coefficients, matrix, alone=weights is not None)
 
     def _coefficients(self) -> Tensor:
         whitening = self._whitening()
@@ -263,5 +278,17 @@ class ResidualField(Field):
         super().__init__()
         self.physics, self.residual = physics, residual
 
-    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
-        return call_field(self.physics, z, controls) + call_field(self.residual, z, controls)
+    @property
+    def timed(self) -> bool:  # type: ignore[override]
+        """Whether either part reads the time."""
+        return is_timed(self.physics) or is_timed(self.residual)
+
+    def tape(self) -> Tape | None:
+        dense = isinstance(self.residual, PolynomialField) and self.residual.radius is None
+        if not (dense and isinstance(self.physics, Field) and inherits(self, ResidualField, "forward")):
+            return None
+        added = tape_of(self.residual)
+        return added and self.physics.tape_with(added)
+
+    def forward(self, z: Tensor, controls: Tensor | None = None, t: Tensor | float = 0.0) -> Tensor:
+        return call_field(self.physics, z, controls, t) + call_field(self.residual, z, controls, t)

@@ -2,33 +2,69 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from .. import kernels
 from ..data.span import Span, substeps
-from .fields import call_field, tape_of
+from .fields import call_field, is_timed, tape_of
+from .positive import flags, to_states, to_values
 
 
-def rk4(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
+def slope_at(field: nn.Module, z: Tensor, curves: Tensor, share: Tensor | float) -> Tensor:
+    """dz/dt once this `share` of an interval has elapsed. `curves` are that interval's, from `Span.curves`."""
+    inputs = curves[..., -1, :]
+    for power in reversed(range(curves.shape[-2] - 1)):
+        inputs = curves[..., power, :] + share * inputs
+    if is_timed(field):
+        return call_field(field, z, inputs[..., :-1], inputs[..., -1])
+    return call_field(field, z, inputs)
+
+
+def rk4(field: nn.Module, z: Tensor, span: Span, max_step: float | None, least_steps: int = 1) -> Tensor:
     """F(z) in plain torch."""
-    counts = torch.from_numpy(substeps(span.dt.detach().cpu().numpy(), max_step)).to(span.dt.device)
-    for interval in range(span.dt.shape[-1]):
-        count, controls = counts[..., interval, None], span.controls[..., interval, :]
-        step = span.dt[..., interval, None] / count.clamp(min=1)
+    counts = substeps(span.dt.detach().cpu().numpy(), max_step, least_steps)
+    for interval, curves in enumerate(span.curves(is_timed(field)).unbind(-3)):
+        count = torch.from_numpy(counts[..., interval, None]).to(span.dt)
+        step, part = span.dt[..., interval, None] / count.clamp(min=1), 1 / count.clamp(min=1)
         for substep in range(int(count.max()) if count.numel() else 0):
-            h = step * (substep < count)
-            k1 = call_field(field, z, controls)
-            k2 = call_field(field, torch.addcmul(z, h / 2, k1), controls)
-            k3 = call_field(field, torch.addcmul(z, h / 2, k2), controls)
-            k4 = call_field(field, torch.addcmul(z, h, k3), controls)
+            h, shares = step * (substep < count), [0.0] * 3
+            if curves.shape[-2] > 1:
+                shares = [((substep + reach) * part).clamp(max=1) for reach in (0, 0.5, 1)]  # type: ignore[misc]
+            k1 = slope_at(field, z, curves, shares[0])
+            k2 = slope_at(field, torch.addcmul(z, h / 2, k1), curves, shares[1])
+            k3 = slope_at(field, torch.addcmul(z, h / 2, k2), curves, shares[1])
+            k4 = slope_at(field, torch.addcmul(z, h, k3), curves, shares[2])
             z = torch.addcmul(z, h / 6, torch.add(k1 + k4, k2 + k3, alpha=2))
     return z
 
 
-def flow(field: nn.Module, z: Tensor, span: Span, max_step: float | None) -> Tensor:
-    """F(z), on the kernels if the field has a tape. The trailing batch dimensions of `z` are those of `span`."""
-    tape = tape_of(field) if kernels.serves(z) and z.numel() else None
+def flow_tape(
+    field: nn.Module, max_step: float | None, least_steps: int, positive: Sequence[int]
+) -> kernels.Tape | None:
+    """What `flow` computes, for the kernels; None if they cannot."""
+    tape = tape_of(field)
     if tape is None:
-        return rk4(field, z, span, max_step)
-    return kernels.flow(tape._replace(max_step=max_step), z, span)
+        return None
+    logs = torch.stack([torch.zeros_like(tape.rate), flags(positive, tape.rate)]) if positive else None
+    return tape._replace(max_step=max_step, least_steps=least_steps, logs=logs)
+
+
+def flow(
+    field: nn.Module,
+    z: Tensor,
+    span: Span,
+    max_step: float | None,
+    least_steps: int = 1,
+    positive: Sequence[int] = (),
+) -> Tensor:
+    """F(z), on the kernels if the field has a tape. The trailing batch dimensions of `z` are those of `span`.
+
+    The `positive` states are logarithms. RK4 carries their values, so that one may start from nearly zero.
+    """
+    tape = flow_tape(field, max_step, least_steps, positive) if kernels.serves(z) and z.numel() else None
+    if tape is None:
+        return to_states(rk4(field, to_values(z, positive), span, max_step, least_steps), positive)
+    return kernels.flow(tape, z, span)

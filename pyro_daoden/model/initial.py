@@ -7,6 +7,7 @@ one drags the start of a transient toward where the record settles. So a narrow 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 
 from .fields import vector
 from .mixture import Mixture
+from .positive import of_values
 
 DENSE_STATES = 12  # up to this many states, covariances and gains are full matrices
 TAIL_WIDTH = 30.0  # standard deviations; a step response starts some tens of them from where it settles
@@ -22,7 +24,8 @@ TAIL_WIDTH = 30.0  # standard deviations; a step response starts some tens of th
 class InitialState(nn.Module):
     """A mixture prior on the first state. No component gets narrower than `floor · scale`.
 
-    `tail` is about the weight of one more component, which is very wide and is not learned.
+    `tail` is about the weight of one more component, which is very wide and is not learned. For the states at
+    the places in `positive`, the mixture is that of their logarithms.
     """
 
     loc: Tensor
@@ -38,11 +41,13 @@ class InitialState(nn.Module):
         loc: Any = 0.0,
         scale: Any = 1.0,
         tail: float = 0.0,
+        positive: Sequence[int] = (),
     ) -> None:
         super().__init__()
         if not 0 <= tail < 1:
             raise ValueError(f"tail is a weight, from 0 to below 1, not {tail!r}.")
         self.state_dim, self.components, self.floor, self.tail = state_dim, components, floor, tail
+        self.positive = list(positive)
         self.register_buffer("loc", vector(loc, state_dim))
         self.register_buffer("scale", vector(scale, state_dim))
         table = self.loc.new_zeros(
@@ -58,9 +63,13 @@ class InitialState(nn.Module):
             wide[:, 1 + state_dim : 1 + 2 * state_dim] = math.log(TAIL_WIDTH)
         self.register_buffer("wide", wide, persistent=False)
 
-    def forward(self) -> Mixture:
+    def mixture(self) -> Mixture:
+        """The distribution of the model's first state."""
         table = torch.cat([self.table, self.wide]) if self.tail else self.table
         return Mixture(table, self.floor, self.loc, self.scale)
+
+    def forward(self) -> Any:
+        return of_values(self.mixture(), self.positive)
 
 
 class FixedInitial(nn.Module):

@@ -17,10 +17,11 @@ def features(units: Units, batch: Batch) -> Tensor:
     All are standardised. Gaps are filled linearly and the ends with the nearest value; the values
     themselves are zero where missing.
     """
-    if kernels.serves(batch.values):
-        given = batch.values, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
+    readings = units.readings(batch.values)
+    if kernels.serves(readings):
+        given = readings, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
         return kernels.features(*given, float(units.dt))
-    standard = (torch.cat([batch.values, batch.controls], -1) - units.input_loc) / units.input_scale
+    standard = (torch.cat([readings, batch.controls], -1) - units.input_loc) / units.input_scale
     values, controls = standard.tensor_split([batch.values.shape[-1]], -1)
     values = torch.where(batch.mask, values.clamp(-kernels.CLIP, kernels.CLIP), 0.0)
     dt = pad(batch.dt, (1, 0)).unsqueeze(-1)

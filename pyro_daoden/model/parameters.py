@@ -110,7 +110,7 @@ def probe_states(bound: BoundModel) -> Tensor:
 
 def probe_span(bound: BoundModel) -> Span:
     """One typical step from each of the `probe_states`."""
-    controls = bound.units.input_loc[len(bound.units.channel_names) :]
+    controls = bound.units.typical_controls
     return Span(bound.loc.new_full((_PROBES, 1, 1), bound.units.dt), controls.repeat(_PROBES, 1, 1, 1))
 
 
@@ -179,6 +179,12 @@ class Parameters:
         flags = torch.tensor([entry.role in roles for entry in self.entries], dtype=torch.bool)
         return flags.repeat_interleave(torch.tensor(self.sizes, dtype=torch.long)).nonzero()[:, 0]
 
+    @property
+    def with_prior(self) -> Tensor:
+        """Whether the user gave a prior for each place in θ."""
+        flags = torch.tensor([entry.has_prior for entry in self.entries], dtype=torch.bool)
+        return flags.repeat_interleave(torch.tensor(self.sizes, dtype=torch.long))
+
     def pieces(self, vector: Tensor) -> list[tuple[Entry, Tensor]]:
         """Each entry with its stretch of `vector`, in its own shape."""
         pieces = vector.to(self.bound.loc).split(self.sizes)
@@ -231,6 +237,9 @@ class Parameters:
         if not len(self):
             return z.new_zeros((*z.shape, 0))
         tape = self.bound.kernel_tape(standard=True)
+        if tape is not None and tape.program.size:
+            slopes = kernels.flow_slopes(tape, z, span)
+            return slopes @ self.slopes(lambda bound: bound.tape.coefficients[: slopes.shape[-1]])  # type: ignore[union-attr]
         if tape is not None and [entry.transform for entry in self.entries] == [identity_transform]:
             return kernels.flow_slopes(tape, z, span)
         return self.slopes(lambda bound: bound.standard_forecast(z, span))

@@ -7,10 +7,12 @@ value is substituted for the duration of every call.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import pyro.distributions as dist
 from pyro import poutine
 from torch import Tensor, nn
 
@@ -63,6 +65,15 @@ def prior_of(module: nn.Module, name: str, event_dim: int | None = None) -> Any:
     if isinstance(prior, Tensor):
         return prior
     return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
+
+
+def for_pyro(distribution: Any) -> Any:
+    """One of torch's distributions as Pyro's, which `pyro.sample` needs."""
+    if hasattr(distribution, "to_event"):
+        return distribution
+    converted = copy.copy(distribution)
+    converted.__class__ = getattr(dist, type(distribution).__name__, type(distribution))
+    return converted
 
 
 def first_particle(value: Tensor, prior: Any) -> Tensor:

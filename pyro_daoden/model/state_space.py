@@ -11,14 +11,20 @@ import torch
 from pyro import poutine
 from torch import Tensor, nn
 
-from ..data.observations import Observations, with_step
+from ..compat import children
+from ..data.observations import Observations, with_interpolation, with_step
+from ..seeding import seeded
 from . import defaults
 from .batch import Batch
 from .bound import BoundModel
 from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .initial import FixedInitial
+from .ode.field import ode_in
+from .ode.observed import Reader
+from .positive import of_values, to_states
 from .priors import Values, first_particle, prior_of, priors_in, substituted
 from .registry import Registered, check_name
+from .search.run import search
 from .units import Units
 
 
@@ -70,6 +76,14 @@ class StateSpaceModel(Registered):
         self.name_children()
         with poutine.block(), torch.random.fork_rng(devices=[]), torch.no_grad():
             self.units = units or Units.from_parts(transition, emission, self.initial)
+        ode, units = ode_in(children(transition).get("field")), self.part("units")
+        if ode is not None:
+            ode.connect(units.control_names)
+        for part in self.modules():
+            if isinstance(part, Reader):
+                part.connect(ode, units.state_names, units.control_names)
+        #: Values of the field's parameters, by path, at which `for_data` found it to fit. The best come first.
+        self.starts: list[dict[str, Tensor]] = []
 
     @classmethod
     def for_data(cls, data: Any, *, name: str | None = None, **options: Any) -> StateSpaceModel:
@@ -80,22 +94,24 @@ class StateSpaceModel(Registered):
             name: a fixed prefix in the parameter store.
             state_dim: the number of states; by default, of channels. More adds hidden states. Fewer
                 learns the observation operator as an MLP.
-            field: `"bilinear"`, `"conv"`, `"mlp"`, or a module `z -> dz/dt` (`(z, controls)` with controls).
+            field: `"bilinear"`, `"conv"`, `"mlp"`, an `ODE`, or a module `z -> dz/dt` (`(z, controls)` with
+                controls).
             obs_std: the observation noise, one number or one per channel. Learned if omitted.
             degree: the degree of a polynomial field.
-            physics: a module like `field` to which the field is added as a residual.
+            physics: an `ODE` or a module like `field` to which the field is added as a residual.
             operator: a known H, as a `(channel, state)` matrix or a function.
-            emission: `"gaussian"`, `"student"`, `"lognormal"` or a module.
+            observe: what channels measure, as `{channel: expression}`; by default the state of their name.
+            emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
             process_noise: `"network"`, `"constant"`, or `"none"` for a known deterministic system. By
                 default the network is used where there are enough data for it.
-            initial: the prior on the first state, as a distribution or a module.
-            substeps: RK4 steps per typical time step; by default chosen from the data's time scale.
+            initial: the prior on the first state, as a distribution or a module. Or `{state: value}`, each a number,
+                a distribution, or an expression in parameters and controls.
+            positive: True, False, or the states that stay above zero. By default, those that a log-normal or a
+                count emission measures.
+            substeps: the fewest RK4 steps per typical time step; by default chosen from the data's time scale.
             dtype: `torch.float32` or `torch.float64`.
         """
-        data = as_observations(data)
-        transition, emission, initial, units = defaults.build(data, **options)
-        defaults.whiten(transition, units, data)
-        return cls(transition, emission, initial, units=units, name=name)
+        return model_for(cls, as_observations(data), name, options)
 
     @property
     def state_dim(self) -> int:
@@ -118,6 +134,8 @@ class StateSpaceModel(Registered):
         if not isinstance(data, Observations):
             data = Observations(data, allow_unobserved=True)
         units.check(data)
+        if units.interpolation != "hold" and not data.interpolation_given:
+            data = with_interpolation(data, units.interpolation)
         return data if data.timed or units.dt == 1 else with_step(data, units.dt)
 
     def prepare(self, data: Any) -> Batch:
@@ -127,9 +145,14 @@ class StateSpaceModel(Registered):
                 "The model is compiled already and cannot be traced: use Trace_ELBO, not JitTrace_ELBO."
             )
         batch = Batch.of(self.observations(data), self.part("units").loc)
-        if getattr(self.part("emission"), "family", None) == "lognormal":
-            defaults.require_positive(batch.values, self.part("units").channel_names)
+        family = getattr(self.part("emission"), "family", None)
+        defaults.require_support(family, batch.values, self.part("units").channel_names)
         return batch
+
+    def site_of(self, states: Any, batch: Batch) -> Any:
+        """The distribution at the site `z`, which holds values, from one of the model's states."""
+        positive = self.part("units").positive
+        return of_values(states, positive, batch.inside.unsqueeze(-1)) if positive else states
 
     def priors(self, *_: Any, **__: Any) -> dict[str, Tensor]:
         """Sample the `PyroSample` attributes alone: the model to give to an autoguide."""
@@ -184,13 +207,38 @@ class StateSpaceModel(Registered):
         with batch.plate():
             trajectory = stack([Trajectory(bound, batch, n_step) for bound in models], particles)
             with annealed(kl_weight):
-                z = pyro.sample("z", trajectory)  # p(z_0) ∏ p(z_k | z_{k-n})
+                z = pyro.sample("z", self.site_of(trajectory, batch))  # p(z_0) ∏ p(z_k | z_{k-n})
             trajectory.check(z)
+            z = to_states(z, self.part("units").positive)
             paths = split_particles(z, particles) if particles else [z]
             readings = [
                 Measurements(bound.emit(path.to(bound.loc)), batch.mask) for bound, path in zip(models, paths)
             ]
             return pyro.sample("x", stack(readings, particles), obs=batch.values)  # ∏ p(x_k | z_k)
+
+
+def model_for(
+    kind: type[StateSpaceModel],
+    data: Observations,
+    name: str | None,
+    options: dict[str, Any],
+    as_released: bool = False,
+) -> StateSpaceModel:
+    """`StateSpaceModel.for_data`. Known equations are built twice: the first model finds the scales of the second."""
+    transition, emission, initial, units = defaults.build(data, None, as_released, **options)
+    found = None
+    if not as_released and not all(isinstance(options.get(part) or "", str) for part in ("field", "physics")):
+        rough = StateSpaceModel(transition, emission, initial, units=units)
+        with poutine.block(), seeded(0):
+            found = search(rough.bind(rough.priors())[0][0], data)
+        rough.withdraw()
+    if found is not None:
+        transition, emission, initial, units = defaults.build(data, found.path, **options)
+        found.steps.give_to(transition)
+    defaults.whiten(transition, units, data)
+    model = kind(transition, emission, initial, units=units, name=name)
+    model.starts = [] if found is None else found.starts
+    return model
 
 
 def as_observations(data: Any) -> Observations:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
+from ..arguments import check_count
 from ..data.span import Span
 from ..kernels import LOWEST_LIFT, NoiseTape, Tape
-from .fields import inherits, tape_of, vector
-from .flow import flow
+from .fields import inherits, vector
+from .flow import flow, flow_tape
+from .positive import of_values, to_states
 
 TYPICAL_NOISE = 0.08  # per step, in standard deviations, where nothing else is known
 LEAST_NOISE = 1e-4  # likewise; float32 states resolve no less
+NO_TIME = 1e-4  # of a typical step: what the process noise takes the time between two replicates to be
 
 
 def squareplus(x: Tensor) -> Tensor:
@@ -79,10 +83,10 @@ class ProcessNoise(nn.Module):
         return self.scale * (self.floor + self.log_level.exp())
 
     def stretch(self, span: Span) -> Tensor:
-        """√(elapsed / dt), and 1 over padding."""
+        """√(elapsed / dt), and nearly zero between replicates and over padding."""
         if ("stretch", self.dt) not in span.derived:
             elapsed = span.dt.sum(-1, keepdim=True)
-            span.derived["stretch", self.dt] = torch.where(elapsed > 0, elapsed / self.dt, 1.0).sqrt()
+            span.derived["stretch", self.dt] = torch.where(elapsed > 0, elapsed / self.dt, NO_TIME).sqrt()
         return span.derived["stretch", self.dt]
 
     def tape(self, span: Span) -> NoiseTape | None:
@@ -120,22 +124,37 @@ class ProcessNoise(nn.Module):
 
 
 class Transition(nn.Module):
-    """z_k ~ N(F(z_{k-1}), Q): a `field` integrated by RK4 in steps of at most `max_step`, and a `ProcessNoise`."""
+    """z_k ~ N(F(z_{k-1}), Q): a `field` integrated by RK4 in steps of at most `max_step`, and a `ProcessNoise`.
 
-    def __init__(self, field: nn.Module, noise: ProcessNoise, *, max_step: float | None = None) -> None:
+    No interval takes fewer than `least_steps`. For the states at the places in `positive`, the noise is that of
+    their logarithms, and every method but `forward` takes and gives logarithms.
+    """
+
+    def __init__(
+        self,
+        field: nn.Module,
+        noise: ProcessNoise,
+        *,
+        max_step: float | None = None,
+        least_steps: int = 1,
+        positive: Sequence[int] = (),
+    ) -> None:
         super().__init__()
         if max_step is not None and not max_step > 0:
             raise ValueError(f"max_step must be positive, not {max_step!r}.")
         self.field, self.noise, self.max_step = field, noise, max_step
+        check_count("least_steps", least_steps)
+        self.least_steps, self.positive = least_steps, list(positive)
 
     def forecast(self, z: Tensor, span: Span) -> Tensor:
         """The noise-free flow."""
-        return flow(self.field, z, span, self.max_step)
+        return flow(self.field, z, span, self.max_step, self.least_steps, self.positive)
 
     def tape(self) -> Tape | None:
         """What `forecast` computes, for the kernels; None if they cannot."""
-        tape = tape_of(self.field) if inherits(self, Transition, "forecast", "over") else None
-        return None if tape is None else tape._replace(max_step=self.max_step)
+        if not inherits(self, Transition, "forecast", "over"):
+            return None
+        return flow_tape(self.field, self.max_step, self.least_steps, self.positive)
 
     def noise_tape(self, span: Span) -> NoiseTape | None:
         """What `noise_std` computes, for the kernels; None if they cannot."""
@@ -155,11 +174,16 @@ class Transition(nn.Module):
         # A diverged forecast must surface as a non-finite loss, which training can recover from.
         return dist.Normal(forecast, self.noise_std(z, forecast, span), validate_args=False)
 
-    def forward(self, z: Tensor, dt: Tensor | float, controls: Tensor | None = None) -> dist.Normal:
+    def forward(
+        self, z: Tensor, dt: Tensor | float, controls: Tensor | None = None, t: Tensor | float = 0.0
+    ) -> Any:
         shape = z.shape[:-1]
         controls = z.new_empty(0) if controls is None else controls
-        step = torch.as_tensor(dt, dtype=z.dtype, device=z.device).expand(*shape, 1)
-        return self.over(z, Span(step, controls.expand(*shape, controls.shape[-1]).unsqueeze(-2)))
+        step, start = (
+            torch.as_tensor(own, dtype=z.dtype, device=z.device).expand(*shape, 1) for own in (dt, t)
+        )
+        span = Span(step, controls.expand(*shape, controls.shape[-1]).unsqueeze(-2), start)
+        return of_values(self.over(to_states(z, self.positive), span), self.positive)
 
 
 class OwnTransition:
@@ -195,9 +219,9 @@ class OwnTransition:
 
     def over(self, z: Tensor, span: Span) -> Any:
         """The module's own distribution for one interval; for more, means compose and variances add."""
-        if span.dt.shape[-1] == 1:
+        if span.dt.shape[-1] == 1 and not span.replicates:
             return self._step(z, span, 0)
-        variance = (span.dt[..., :1] == 0).to(z)
+        variance = (span.dt.sum(-1, keepdim=True) == 0) * NO_TIME * self._step(z, span, 0).variance
         for interval in range(span.dt.shape[-1]):
             step, used = self._step(z, span, interval), span.dt[..., interval, None] > 0
             z, variance = torch.where(used, step.mean, z), variance + used * step.variance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,8 @@ from torch import Tensor, nn
 from ..data.observations import Observations
 from .emission import Emission, as_emission
 from .fields import Field, vector
+from .ode.field import ode_in
+from .positive import to_states, to_values
 from .transition import ProcessNoise, Transition
 
 
@@ -18,6 +21,11 @@ class Units(nn.Module):
 
     `lift` `(state, channel)` maps standardised channels to a first guess of the standardised state.
     The last `delayed` states are hidden, and start as delayed copies of the channels.
+
+    The states at the places in `positive` are logarithms, and so are their `loc` and `scale`. Likewise for a channel
+    with a `floor` above zero, to which lower values are raised. `interpolation` is that of the data's controls.
+    `sources` has the state that each channel measures directly, or None. Where it is given, smoothers start the
+    other states from a run of the model.
     """
 
     loc: Tensor
@@ -25,6 +33,7 @@ class Units(nn.Module):
     input_loc: Tensor
     input_scale: Tensor
     lift: Tensor | None
+    floor: Tensor | None
 
     def __init__(
         self,
@@ -40,6 +49,10 @@ class Units(nn.Module):
         state_names: list[str],
         channel_names: list[str],
         control_names: list[str],
+        positive: Sequence[int] = (),
+        floor: Tensor | None = None,
+        interpolation: str = "hold",
+        sources: list[int | None] | None = None,
     ) -> None:
         super().__init__()
         tensors = {
@@ -48,11 +61,22 @@ class Units(nn.Module):
             "input_loc": input_loc,
             "input_scale": input_scale,
             "lift": lift,
+            "floor": floor,
         }
         for name, value in tensors.items():
             self.register_buffer(name, None if value is None else value.detach().clone())
         self.delayed, self.dt, self.time_scale = delayed, dt, time_scale
         self.state_names, self.channel_names, self.control_names = state_names, channel_names, control_names
+        self.positive, self.interpolation, self.sources = list(positive), interpolation, sources
+
+    @property
+    def typical_controls(self) -> Tensor:
+        """Their means."""
+        return self.input_loc[len(self.channel_names) :]
+
+    def readings(self, values: Tensor) -> Tensor:
+        """The channels as `input_loc` and `input_scale` describe them."""
+        return values if self.floor is None else with_logarithms(values, self.floor)
 
     @classmethod
     def from_parts(cls, transition: Any, emission: nn.Module, initial: nn.Module) -> Units:
@@ -60,18 +84,22 @@ class Units(nn.Module):
         z = initial().sample((512,))
         if z.dim() != 2:
             raise ValueError(f"initial must give states of the shape (state,), not {tuple(z.shape[1:])}.")
+        positive = transition.positive if isinstance(transition, Transition) else []
         stock = hasattr(initial, "loc") and hasattr(initial, "scale")
+        z, stock = to_states(z, positive), stock and getattr(initial, "positive", []) == positive
         loc, scale = (
             vector(v, z.shape[1]) for v in ((initial.loc, initial.scale) if stock else (z.mean(0), z.std(0)))
         )
         z = loc + scale * ((z - z.mean(0)) / z.std(0)) if stock else z
         _check_widths(transition, emission, z.shape[1])
-        x = as_emission(emission).observe(z)
+        x = as_emission(emission).observe(to_values(z, positive))
         field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
         controls, dt = (
             getattr(field, "control_dim", getattr(transition, "control_dim", 0)),
             getattr(noise, "dt", 1.0),
         )
+        ode = ode_in(field)
+        controls = controls if ode is None else ode.control_dim
         x_loc, x_scale = x.mean(0), x.std(0).clamp(min=1e-12)
         return cls(
             loc=loc,
@@ -82,9 +110,10 @@ class Units(nn.Module):
             delayed=0,
             dt=dt,
             time_scale=10 * dt,
-            state_names=[f"z{i + 1}" for i in range(len(loc))],
+            state_names=[f"z{i + 1}" for i in range(len(loc))] if ode is None else list(ode.rates),
             channel_names=[f"x{i + 1}" for i in range(len(x_loc))],
-            control_names=[f"u{i + 1}" for i in range(controls)],
+            control_names=[f"u{i + 1}" for i in range(controls)] if ode is None else ode.controls,
+            positive=positive,
         )
 
     def check(self, data: Observations) -> None:
@@ -101,6 +130,11 @@ class Units(nn.Module):
                 )
             if own != given and sorted(own) == sorted(given):
                 raise ValueError(f"The data's {what} are in the order {given}. Reorder them to {own}.")
+
+
+def with_logarithms(values: Tensor, floor: Tensor) -> Tensor:
+    """`values`, with the logarithms of the channels whose `floor` is above zero."""
+    return torch.where(floor > 0, values.maximum(floor).log(), values)
 
 
 def _check_widths(transition: nn.Module, emission: nn.Module, states: int) -> None:

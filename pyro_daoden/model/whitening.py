@@ -25,20 +25,26 @@ _RIDGE = 1e-3  # no step is over thirty times as long as a plain one
 def whitening_matrix(monomials: Tensor) -> Tensor:
     """W, from the values `(point, monomial)` at typical states."""
     variances, axes = torch.linalg.eigh(monomials.double().T @ monomials.double() / len(monomials))
+    variances = variances.clamp(min=0)
     # A standard normal prior on the coefficients weighs as much as one point.
     widths = (variances + _RIDGE + 1 / len(monomials)).rsqrt()
     return axes * widths @ axes.T
 
 
 class Whitening(nn.Module):
-    """The `step` for `coefficients` `(equation, monomial)`, and the `matrix` W."""
+    """The `step` for `coefficients` `(equation, monomial)`, and the `matrix` W.
+
+    If it is `alone`, an optimiser's plain step of the coefficients is taken back. Where a state spans decades, any
+    such step would swamp its small values.
+    """
 
     matrix: Tensor
     used: Tensor
     left: Tensor
 
-    def __init__(self, coefficients: Tensor, matrix: Tensor) -> None:
+    def __init__(self, coefficients: Tensor, matrix: Tensor, alone: bool = False) -> None:
         super().__init__()
+        self.alone = alone
         self.register_buffer("matrix", matrix.to(coefficients), persistent=False)
         #: The coefficients that the field last computed with, and those that the update before that had left.
         self.register_buffer("used", coefficients.detach().clone(), persistent=False)
@@ -61,7 +67,10 @@ class Whitening(nn.Module):
             if not torch.equal(values, self.left):  # else the parameter store was set back by one step
                 held |= values == self.left
             self.left.copy_(values)
-            values.addmm_(step * ~held.any(1, keepdim=True), self.matrix)
+            free = ~held.any(1, keepdim=True)
+            if self.alone:
+                values.copy_(torch.where(free, self.used, values))
+            values.addmm_(step * free, self.matrix)
             step.zero_()
 
     def _follow(self, coefficients: Tensor, step: Tensor) -> None:

@@ -12,6 +12,7 @@ from pyro.util import check_model_guide_match, warn_if_nan
 from torch import Tensor
 
 from ..compat import SampleHandler, TracedELBO
+from ..model.positive import OfValues, to_states
 
 
 class Terms(NamedTuple):
@@ -67,6 +68,13 @@ class Sites(NamedTuple):
         if self.x["mask"] is not None:
             per_sequence = per_sequence * self.x["mask"]
         return (self.x["scale"] * per_sequence).sum()
+
+
+def _in_states(site: Any) -> Any:
+    """The site `z` without the change from logarithms to values, which cancels between model and guide."""
+    if not isinstance(site["fn"], OfValues):
+        return site
+    return site | {"fn": site["fn"].states, "value": to_states(site["value"], site["fn"].positive)}
 
 
 def log_prob(site: Any) -> Tensor:
@@ -128,7 +136,8 @@ class Objective(TracedELBO):
                 guide_trace.nodes["z"]["fn"].batch_shape
             )
             check_model_guide_match(model_trace, guide_trace, self.max_plate_nesting)
-        return Sites(guide_trace.nodes["z"], model_trace.nodes["z"], model_trace.nodes["x"], rest)
+        q, z = (_in_states(trace.nodes["z"]) for trace in (guide_trace, model_trace))
+        return Sites(q, z, model_trace.nodes["x"], rest)
 
     def _estimate(self, sites: Sites) -> Estimate:
         raise NotImplementedError

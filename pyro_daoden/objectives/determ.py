@@ -33,7 +33,7 @@ class DetermLoss(Objective):
             raise ValueError(
                 "DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO."
             )
-        signal = bound.observation.observe(z)
+        signal = bound.observation.observe(bound.to_values(z))
         misfit: Any = torch.where(batch.mask, signal - sites.x["value"].nan_to_num(), 0.0)
         drift = z[..., 1:, :] - bound.forecast(parents_of(z, prior.n_step), prior.span)
         if self.standardize:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..compat import SampleHandler
 from ..guides.proposal import Proposal
 from ..model.distributions import Measurements, Trajectory
+from ..model.positive import of_states
 from . import smc
 from .base import Estimate, Objective, Sites, Terms, effective_size
 
@@ -19,13 +20,12 @@ class _Deferred(SampleHandler):
     """Leaves `z` undrawn: which particles continue depends on the model, which runs after the guide."""
 
     def on_sample(self, site: Any) -> None:
-        if site["name"] != "z" or isinstance(
-            site["fn"], Trajectory
-        ):  # swapped arguments have their own error
+        proposal = of_states(site["fn"])
+        if site["name"] != "z" or isinstance(proposal, Trajectory):  # swapped arguments have their own error
             return
-        if not isinstance(site["fn"], Proposal):
+        if not isinstance(proposal, Proposal):
             raise ValueError("FIVO needs a guide that proposes step by step: BiLSTMGuide or LaplaceGuide.")
-        site["value"] = site["fn"].bound.loc.expand(site["fn"].shape())
+        site["value"] = proposal.bound.to_values(proposal.bound.loc).expand(proposal.shape())
 
 
 class Sweep(NamedTuple):
@@ -46,7 +46,7 @@ def sweep(
     ancestry = smc.ancestry(prior, proposal, white, batch.random(torch.rand, (), 1)[:, 1:, 0], threshold)
     z, log_q = proposal.walk(white, ancestry.parents)
     emission = Measurements(bound.emit(z), batch.mask).time_log_prob(values)
-    first = bound.start().log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
+    first = bound.start(batch).log_prob(z[..., 0, :]).unsqueeze(-1).to(z)
     transition = torch.cat([first, prior.later_log_prob(z, ancestry.parents)], -1)
     increments = emission + kl_weight * (transition - log_q)
     if proposal.lookahead is not None and ancestry.resampled.any():

@@ -57,7 +57,7 @@ def _start(prior: Trajectory, proposal: Proposal, white: Tensor) -> tuple[Tensor
     first, spread = proposal.first(white[..., 0, :])
     log_q = proposal.normal(white[..., 0, :]) - spread
     z = prior.bound.loc + prior.bound.scale * first
-    log_weight = prior.bound.start().log_prob(z) + _emission_term(prior, z, 0) - log_q
+    log_weight = prior.bound.start(prior.batch).log_prob(z) + _emission_term(prior, z, 0) - log_q
     if proposal.lookahead is not None:
         log_weight = log_weight + log_factor(proposal.lookahead.tables[0][:, 0], first)
     return first, log_weight
@@ -105,7 +105,7 @@ def tapes(
     """The standardised model for the kernel, if that can weigh its particles."""
     bound, batch = prior.bound, prior.batch
     tape = bound.kernel_tape(standard=True)
-    if tape is None or bound.transition is not proposal.bound.transition:
+    if tape is None or not bound.reads_linearly or bound.transition is not proposal.bound.transition:
         return None
     noise = bound.noise_tape(prior.span)
     with substituted(bound.values):
@@ -128,8 +128,8 @@ def ancestry(
     if model is None:
         warn_of_slow_path(
             prior.bound.model,
-            "FIVO is compiled for polynomial fields with a linear Gaussian or Student-t emission, on the "
-            "CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
+            "FIVO is compiled for polynomial fields and ODEs, without positive states and with a linear Gaussian or "
+            "Student-t emission, on the CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
         )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)

@@ -55,7 +55,8 @@ def attractor(
         elapsed = (data.times[0] - data.times[0, 0]).numpy() / units.dt
         steps = max(1, min(steps, round(elapsed[-1])))
         controls = data.controls[0, np.searchsorted(elapsed, np.arange(steps) + 1e-6) - 1]
-    run = fit.simulate(seen[0, 0], steps, stochastic=stochastic, controls=controls).values
+    start = float(data.times[0, 0])
+    run = fit.simulate(seen[0, 0], steps, stochastic=stochastic, controls=controls, t0=start).values
 
     lag = max(1, min(round(units.time_scale / units.dt), data.shape[1] // 4))
     ax = axes(ax, (5.5, 5.0), projection="3d" if len(columns) == 3 else None)

@@ -17,8 +17,11 @@ from ..data.observations import Observations
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements
+from ..model.emission import Emission
 from ..model.fields import PolynomialField
-from ..model.parameters import network_modules
+from ..model.ode.field import ODE
+from ..model.parameters import network_modules, probe_span
+from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
 from .equations.text import term_name
 from .equations.units import powers, to_data_units
@@ -53,7 +56,7 @@ def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
         for group in range(number):
             rows = slice(group * count // number, (group + 1) * count // number)
             bound = model.bind(model.priors())[0][0]
-            first = bound.start().sample((rows.stop - rows.start, len(batch))).to(bound.loc)
+            first = bound.first_states([rows.stop - rows.start], batch)
             groups.append((rows, bound))
             paths.append(run_freely(bound, first, batch))
     return Draws(drop_runaways(bound, torch.cat(paths)), batch, groups)
@@ -70,16 +73,18 @@ def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpace
     )
 
 
-def _parameters(model: StateSpaceModel, draws: Draws) -> dict[str, xr.DataArray]:
+def _parameters(model: StateSpaceModel, groups: list[tuple[slice, BoundModel]]) -> dict[str, xr.DataArray]:
     """The parameters that vary between draws. A network's weights mean nothing one by one."""
     paths = {module: path for path, module in model.named_modules()}
     networks = network_modules(model)
-    sizes, found = [rows.stop - rows.start for rows, _ in draws.groups], {}
-    for module, name in draws.groups[0][1].values:
+    sizes, found = [rows.stop - rows.start for rows, _ in groups], {}
+    for module, name in groups[0][1].values:
         if module in networks:
             continue
-        stacked = torch.stack([bound.values[module, name] for _, bound in draws.groups])
+        stacked = torch.stack([bound.values[module, name] for _, bound in groups])
         values, path = stacked.detach().cpu().numpy().repeat(sizes, 0), f"{paths[module]}.{name}"
+        if isinstance(module, ODE):
+            path = module.name_of(name) if module.name_of(name) not in ("z", "x", "draw", "chain") else path
         if isinstance(module, PolynomialField) and name == "coefficients" and name not in found:
             found[name] = _in_data_units(module, values, model)
         else:
@@ -88,14 +93,32 @@ def _parameters(model: StateSpaceModel, draws: Draws) -> dict[str, xr.DataArray]
     return found
 
 
+@torch.no_grad()
+def parameters(posterior: Posterior, count: int) -> xr.Dataset:
+    """See `Fit.parameters`."""
+    check_count("num_samples", count)
+    model, bound = posterior.model, posterior.bound
+    found = _parameters(model, posterior.parameters(count, distinct=count)[0])
+    emission, noise = bound.observation, bound.noise
+    if isinstance(emission, Emission) and emission.family != "poisson":
+        levels = bound.read(emission, "noise_std").expand(count, -1).cpu().numpy()
+        found["obs_std"] = xr.DataArray(levels, {"channel": model.units.channel_names}, ("draw", "channel"))
+    if noise is not None:
+        levels = (bound.noise_factors(probe_span(bound))[0] * bound.scale / noise.dt**0.5).expand(count, -1)
+        found["process_std"] = xr.DataArray(
+            levels.cpu().numpy(), {"state": model.units.state_names}, ("draw", "state")
+        )
+    return xr.Dataset(found).assign_coords(draw=np.arange(count))
+
+
 def _chain(variables: dict[str, xr.DataArray]) -> xr.Dataset:
     return xr.Dataset(variables).expand_dims(chain=[0])
 
 
 def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
-    z = label(draws.z, data, "state", model.units.state_names)
+    z = label(to_values(draws.z, model.units.positive), data, "state", model.units.state_names)
     x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
-    return [_chain({"z": z, **_parameters(model, draws)}), _chain({"x": x})]
+    return [_chain({"z": z, **_parameters(model, draws.groups)}), _chain({"x": x})]
 
 
 def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:

@@ -16,6 +16,7 @@ from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.laplace import smoother_for
 from ..inference import stages
+from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
 from ..seeding import seeded
@@ -104,14 +105,15 @@ class Fit:
         return assemble(posterior, self.history.copy(), self.notes + notes)
 
     def simulate(
-        self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None
+        self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None, t0: float = 0.0
     ) -> xr.DataArray:
         """States `(sequence, time, state)` at steps 1..`steps` from `z0` `(sequence, state)`.
 
-        `stochastic` adds the process noise. Row k of `controls` holds during step k + 1. A rollout that
-        diverges is NaN from there on, with a `DivergenceWarning`.
+        `stochastic` adds the process noise. `t0` is the time at `z0`. Row k of `controls` is their value at the
+        start of step k + 1; if the fit interpolates them, add a row for the end. A rollout that diverges is NaN
+        from there on, with a `DivergenceWarning`.
         """
-        return simulation.simulate(self._posterior, z0, steps, stochastic, controls)
+        return simulation.simulate(self._posterior, z0, steps, stochastic, controls, t0)
 
     def lyapunov(
         self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None
@@ -122,7 +124,8 @@ class Fit:
     def reconstruct(self, data: Any, *, num_samples: int = 100) -> xr.DataArray:
         """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end."""
         data = self.model.observations(data)
-        return label(self._posterior.sample(data, num_samples).z, data, "state", self.model.units.state_names)
+        values = to_values(self._posterior.sample(data, num_samples).z, self.model.units.positive)
+        return label(values, data, "state", self.model.units.state_names)
 
     def forecast(
         self, data: Any, steps: int, *, num_samples: int = 100, controls: Any = None, times: Any = None
@@ -130,7 +133,7 @@ class Fit:
         """Future observations `(draw, sequence, time, channel)`, from each sequence's own end.
 
         `times` holds the `steps` future times; by default the data's step or calendar continues. `controls`
-        has one row per future time, which holds until the next, as in `Observations`. A draw that diverges
+        has one row per future time, and is held or interpolated as in the data. A draw that diverges
         is NaN from there on, with a `DivergenceWarning`.
         """
         return forecast.forecast(self._posterior, data, steps, num_samples, controls, times)
@@ -173,6 +176,13 @@ class Fit:
         none. The fit is not changed.
         """
         return equations(self._posterior, sparse)
+
+    def parameters(self, *, num_samples: int = 1000) -> xr.Dataset:
+        """Posterior draws of the field's parameters along `draw`, with the fitted `obs_std` and `process_std`.
+
+        An `ODE`'s go by their names, a polynomial's are `coefficients` in data units, and others go by their paths.
+        """
+        return export.parameters(self._posterior, num_samples)
 
     def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
         """log p(x) of held-out `data` by importance sampling, with its standard error.

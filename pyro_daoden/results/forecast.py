@@ -19,30 +19,33 @@ from .labels import label
 from .posterior import Posterior
 from .predictive import drop_runaways, observe
 from .rollout import report_divergence, rollout
-from .simulation import control_span
+from .simulation import given_controls, span_through
 
 LEVEL = 0.9
 ORIGINS = 200
 CONTEXT = 500
+_SPLINE_ROWS = 16  # a row so far back moves a cubic spline by a billionth
 _ENTRIES = 20_000_000
 
 
-def _ahead(posterior: Posterior, data: Observations, dt: Tensor, controls: Tensor, count: int) -> Tensor:
-    """Observations after the steps `dt` `(sequence, step)`, during which `controls` hold.
+def _ahead(posterior: Posterior, data: Observations, future: Span, count: int) -> Tensor:
+    """Observations after each of the `future` steps.
 
     Smoothers are Gaussian or amortised, and so at their worst in a trailing gap. The state is therefore
     drawn at the last observation, and the model itself carries it through the gap.
     """
-    rows, steps = torch.arange(len(data))[:, None], torch.arange(dt.shape[1])
+    rows, steps = torch.arange(len(data))[:, None], torch.arange(future.dt.shape[1])
     last = (data.mask.any(-1) * torch.arange(data.shape[1])).amax(1)
     gap = (data.lengths - 1 - last)[:, None]
-    within = (last[:, None] + torch.arange(int(gap.max()) + len(steps) + 1)).clamp(max=data.shape[1] - 1)
-    all_dt, all_controls = data.times[rows, within].diff(), data.controls[rows, within[:, :-1]].to(controls)
-    all_dt[rows, gap + steps], all_controls[rows, gap + steps] = dt, controls
+    within = (last[:, None] + torch.arange(int(gap.max()) + len(steps))).clamp(max=data.shape[1] - 1)
+    past = Span.over(torch.cat([data.times, data.times[:, -1:]], 1), data.controls, data.bends)
+    span = past.apply(lambda part: part[rows, within])
+    for whole, part in zip(span.tensors, future.tensors):
+        whole[rows, gap + steps] = part.to(whole)
 
     context = cut(data, np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
     draws = posterior.sample(context, count)
-    span = Span(all_dt.to(draws.z).unsqueeze(-1), all_controls.to(draws.z).unsqueeze(-2))
+    span = span.apply(lambda part: part.to(draws.z))
     draws = draws._replace(z=draws.z[:, rows[:, 0], last])
     path = draws.each(lambda bound, z: rollout(bound, z, span, True)[:, rows, gap + steps])
     return draws._replace(z=drop_runaways(posterior.bound, path)).each(observe)
@@ -55,11 +58,16 @@ def forecast(
     check_count("steps", steps)
     data, units = posterior.model.observations(data), posterior.model.units
     future = future_times(data, steps, times, units.dt)
-    dt = torch.from_numpy(future).diff(prepend=data.times[:, -1:])
-    given = control_span(posterior, dt, controls).controls[:, :, 0]
-    # A row of controls holds until the next time, so the data's last row drives the first step.
-    latest = data.controls[torch.arange(len(data)), data.lengths - 1].to(given)
-    x = _ahead(posterior, data, dt, torch.cat([latest[:, None], given[:, :-1]], 1), count)
+    # The data's last row begins the first step, and a spline needs some before that.
+    recent = (
+        torch.arange(len(data))[:, None],
+        (data.lengths[:, None] + torch.arange(-_SPLINE_ROWS, 0)).clamp(min=0),
+    )
+    inputs = torch.cat([data.controls[recent], given_controls(posterior, controls, len(data), steps)], 1)
+    span = span_through(
+        torch.cat([data.times[recent], torch.from_numpy(future)], 1), inputs, data.interpolation
+    )
+    x = _ahead(posterior, data, span.apply(lambda part: part[:, -steps:]), count)
     report_divergence(x)
     return label(x, data, "channel", units.channel_names, future)
 
@@ -119,7 +127,7 @@ def backtest(
     for rows, known in (origins[first : first + size].T for first in range(0, len(origins), size)):
         past = cut(data, rows, (known - memory).clip(0), known.clip(max=memory))
         future = cut(data, rows, known - 1, np.minimum(ahead[-1], lengths[rows] - known) + 1)
-        x = _ahead(posterior, past, future.times.diff(), future.controls[:, :-1], count).cpu()
+        x = _ahead(posterior, past, Span.over(future.times, future.controls, future.bends), count).cpu()
         steps = np.minimum(ahead, future.shape[1] - 1)
         values = future.values[:, steps].masked_fill(torch.from_numpy(steps < ahead)[:, None], torch.nan)
         scores.append(_scores(x[:, :, steps - 1], values))

@@ -19,6 +19,7 @@ from ..guides.laplace import LaplaceGuide
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
+from ..model.ode.observed import reads_parameters
 from ..model.parameters import CoefficientPosterior, Parameters
 from ..model.state_space import StateSpaceModel
 from ..objectives import smc
@@ -37,7 +38,10 @@ class WeightCollapseWarning(UserWarning):
 
 
 class Draws(NamedTuple):
-    """`z` is `(draw, sequence, time, state)`. Each group is a slice of the draws, with the model that made them."""
+    """`z` is `(draw, sequence, time, state)`, with positive states as logarithms.
+
+    Each group is a slice of the draws, with the model that made them.
+    """
 
     z: Tensor
     batch: Batch
@@ -98,11 +102,13 @@ class Posterior:
         )
         return None
 
-    def parameters(self, count: int) -> tuple[list[tuple[slice, BoundModel]], Tensor | None]:
+    def parameters(
+        self, count: int, distinct: int = PARAMETER_DRAWS
+    ) -> tuple[list[tuple[slice, BoundModel]], Tensor | None]:
         """Groups of `count` draws with their parameters, and each draw's offset in the coefficients."""
         coefficients = self.coefficients()
         uncertain = coefficients is not None and len(coefficients.mean) > 0
-        number = min(count, PARAMETER_DRAWS) if uncertain or self.model.has_priors else 1
+        number = min(count, distinct) if uncertain or self.model.has_priors else 1
         rows = [slice(group * count // number, (group + 1) * count // number) for group in range(number)]
         with poutine.block(), torch.no_grad():
             each = [self.model.bind(self.guide.parameter_values(None))[0][0] for _ in rows]
@@ -121,7 +127,11 @@ class Posterior:
         z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
             if isinstance(self.guide, LaplaceGuide) and (offsets is not None or len(groups) == 1):
-                counted = self.refinement is not None and self.refinement.in_noise
+                counted = (
+                    self.refinement is not None
+                    and self.refinement.in_noise
+                    and not reads_parameters(self.model)
+                )
                 self._smooth(self.guide, batch, None if counted else offsets, z)
             else:
                 sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
@@ -132,10 +142,13 @@ class Posterior:
         """Gaussian draws, each shifted by the trajectory's response to that draw's coefficients."""
         for rows, system in guide.systems(self.bound, batch):
             mode = system.z + system.delta
-            slopes = None if offsets is None else system.slopes(Parameters(system.bound))
+            slopes: list[Tensor] = []
+            if offsets is not None:
+                field = Parameters(system.bound)
+                slopes = [system.slopes(field), *(system.direct_slopes(field) or ())[:1]]
             for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
-                offset = None if offsets is None or slopes is None else slopes @ offsets[draws].T
-                z = system.bound.natural(mode + system.deviations(len(draws), offset))
+                shifts = [] if offsets is None else [own @ offsets[draws].T for own in slopes]
+                z = system.bound.natural(mode + system.deviations(len(draws), *shifts))
                 out[draws[0] : draws[-1] + 1, rows[0] : rows[-1] + 1] = z
 
     def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:

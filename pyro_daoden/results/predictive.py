@@ -9,7 +9,6 @@ import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
-from ..data.span import Span
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from .labels import label
@@ -52,8 +51,7 @@ def drop_runaways(bound: BoundModel, path: Tensor) -> Tensor:
 
 def run_freely(bound: BoundModel, first: Tensor, batch: Batch) -> Tensor:
     """Stochastic runs from `first` `(draw, sequence, state)`, at the times and controls of `batch`."""
-    span = Span(batch.dt.unsqueeze(-1), batch.controls[:, :-1].unsqueeze(-2))
-    path = torch.cat([first.unsqueeze(-2), rollout(bound, first, span, True)], -2)
+    path = torch.cat([first.unsqueeze(-2), rollout(bound, first, batch.span(1), True)], -2)
     # Padding repeats the last state, so that nothing can diverge there.
     last = torch.minimum(torch.arange(batch.steps, device=first.device), batch.lengths[:, None] - 1)
     return path.gather(-2, last.unsqueeze(-1).expand_as(path))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.span import Span
 from ..model.bound import BoundModel, draw
+from ..model.fields import is_timed
 
 DIVERGED = 1e4  # standard deviations from the data's mean
 
@@ -22,8 +23,10 @@ def in_range(bound: BoundModel, z: Tensor) -> Tensor:
     return ((z - bound.loc).abs() < DIVERGED * bound.scale).all(-1)
 
 
-def _changes(span: Span) -> list[bool]:
+def _changes(span: Span, timed: bool) -> list[bool]:
     """Whether each step has another length, or other controls, than the one before. The first has."""
+    if timed or span.bends is not None:
+        return [True] * span.dt.shape[1]
     regular = torch.allclose(span.dt, span.dt[:, :1], rtol=1e-6, atol=0)  # times carry rounding
     changed = span.controls.diff(dim=1).ne(0).flatten(2).any(-1).any(0)
     if not regular:
@@ -37,7 +40,7 @@ def rollout(bound: BoundModel, z: Tensor, span: Span, stochastic: bool) -> Tenso
     steps = span.dt.shape[1]
     path = z.new_empty((*z.shape[:-1], steps, z.shape[-1]))
     gaussian = bound.noise is not None and bound.tape is not None
-    for step, changed in enumerate(_changes(span)):
+    for step, changed in enumerate(_changes(span, is_timed(bound.field))):
         if changed:  # setting the flow up costs more than a step of it
             own = span.at(step)
             advance = bound.forecaster(own)

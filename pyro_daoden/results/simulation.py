@@ -11,8 +11,12 @@ from pyro import poutine
 from torch import Tensor
 
 from ..arguments import check_count
+from ..data import interpolation
 from ..data.arrays import numeric
 from ..data.span import Span
+from ..model.fields import is_timed
+from ..model.ode.field import as_number
+from ..model.positive import to_states
 from .posterior import Posterior
 from .rollout import in_range, report_divergence, rollout
 
@@ -26,11 +30,15 @@ def _states(posterior: Posterior, z0: Any) -> Tensor:
         raise ValueError(
             f"z0 must be finite and of shape (sequence, {states}), but has shape {tuple(z.shape)}."
         )
-    return z
+    units = posterior.model.units
+    for state in units.positive:
+        if (z[:, state] < 0).any():
+            raise ValueError(f"{units.state_names[state]!r} is a positive state, but z0 has it below zero.")
+    return to_states(z, units.positive)
 
 
-def control_span(posterior: Posterior, dt: Tensor, controls: Any) -> Span:
-    """Steps `dt` `(sequence, step)` under the user's `controls`, whose row k holds during step k."""
+def given_controls(posterior: Posterior, controls: Any, sequences: int, rows: int) -> Tensor:
+    """The user's `controls`, checked, as `(sequence, row, control)`."""
     names = posterior.model.units.control_names
     if bool(names) != (controls is not None):
         raise ValueError(
@@ -38,32 +46,55 @@ def control_span(posterior: Posterior, dt: Tensor, controls: Any) -> Span:
             if names
             else "The model has no controls, so controls= cannot be used."
         )
-    inputs = dt.new_empty(0) if controls is None else torch.tensor(numeric(controls, "controls")).to(dt)
+    inputs = torch.tensor(numeric([] if controls is None else controls, "controls")).double()
     inputs = inputs[:, None] if inputs.dim() == 1 and len(names) == 1 else inputs
     try:
-        inputs = inputs.expand(*dt.shape, len(names))
+        inputs = inputs.expand(sequences, rows, len(names))
     except RuntimeError:
         raise ValueError(
-            f"controls has shape {tuple(inputs.shape)}; expected {(*dt.shape, len(names))}."
+            f"controls has shape {tuple(inputs.shape)}; expected {(sequences, rows, len(names))}."
         ) from None
     if not inputs.isfinite().all():
         raise ValueError("controls holds NaN or infinity. They must be known at every step.")
-    return Span(dt.unsqueeze(-1), inputs.unsqueeze(-2))
+    return inputs
 
 
-def simulate(posterior: Posterior, z0: Any, steps: int, stochastic: bool, controls: Any) -> xr.DataArray:
+def span_through(times: Tensor, controls: Tensor, kind: str) -> Span:
+    """The steps between `times` `(sequence, time)`, with `controls` at those times and this `kind` of interpolation."""
+    bends = interpolation.bends(kind, times.numpy(), controls.numpy(), np.full(len(times), times.shape[1]))
+    return Span.over(times, controls, torch.from_numpy(bends))
+
+
+def _regular_span(posterior: Posterior, sequences: int, steps: int, controls: Any, t0: float) -> Span:
+    """Row k of `controls` is that at the start of step k + 1. Where a curve lacks its last end, that is extrapolated."""
+    units, shape = posterior.model.units, np.shape(controls)
+    rows = shape[-2] if len(shape) > 1 else shape[0] if shape and len(units.control_names) == 1 else steps
+    complete = units.interpolation != "hold" and rows == steps + 1
+    inputs = given_controls(posterior, controls, sequences, steps + complete)
+    if not complete:
+        inputs = torch.cat([inputs, 2 * inputs[:, -1:] - inputs[:, max(0, steps - 2), None]], 1)
+    times = t0 + units.dt * torch.arange(steps + 1).double().expand(sequences, -1)
+    span = span_through(times, inputs, units.interpolation)
+    span.dt = torch.full_like(span.dt, units.dt)  # without the rounding of the times
+    return span
+
+
+def simulate(
+    posterior: Posterior, z0: Any, steps: int, stochastic: bool, controls: Any, t0: float
+) -> xr.DataArray:
     """See `Fit.simulate`."""
     check_count("steps", steps)
+    if as_number(t0) is None:
+        raise ValueError(f"t0 must be one finite number, not {t0!r}. Dates count in days since 1970.")
     bound, units = posterior.bound, posterior.model.units
     z = _states(posterior, z0).to(bound.loc)
+    span = _regular_span(posterior, len(z), steps, controls, float(t0)).apply(lambda part: part.to(z))
     with poutine.block():
-        path = rollout(
-            bound, z, control_span(posterior, z.new_full((len(z), steps), units.dt), controls), stochastic
-        )
+        path = bound.to_values(rollout(bound, z, span, stochastic))
     report_divergence(path)
     coords = {
         "sequence": np.arange(len(z)),
-        "time": units.dt * np.arange(1, steps + 1),
+        "time": float(t0) + units.dt * np.arange(1, steps + 1),
         "state": units.state_names,
     }
     return xr.DataArray(path.cpu().numpy(), dims=list(coords), coords=coords)
@@ -78,9 +109,13 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
     check_count("count", count)
     if count > states:
         raise ValueError(f"There are only {states} exponents, not {count}.")
+    if is_timed(posterior.bound.field):
+        raise ValueError(
+            "These equations read the time, which lyapunov holds still. Make it a state: s' = 1."
+        )
     with poutine.block():
         bound, z = posterior.bound.double(), _states(posterior, z0).double()
-        advance = bound.forecaster(control_span(posterior, z.new_full((len(z), 1), units.dt), controls).at(0))
+        advance = bound.forecaster(_regular_span(posterior, len(z), 1, controls, 0.0).at(0))
         # Often enough that the most contracting direction stays above rounding.
         interval = max(1, min(10, round(units.time_scale / units.dt / 3)))
         frame = torch.randn(states, count, generator=torch.Generator().manual_seed(0)).double()

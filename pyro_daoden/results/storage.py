@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from pyro import poutine
 from pyro.infer import autoguide
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from ..compat import own_priors
 from ..data.observations import pack, unpack
@@ -24,7 +26,11 @@ from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
 from ..model.emission import Emission, MLPOperator
 from ..model.fields import MLPField, PolynomialField, ResidualField
+from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
+from ..model.ode import named_priors
+from ..model.ode.field import ODE
+from ..model.ode.observed import Observed
 from ..model.parameters import CoefficientPosterior
 from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel
@@ -43,6 +49,9 @@ _PARTS = (
     Emission,
     InitialState,
     Units,
+    ODE,
+    Observed,
+    ByState,
 )
 _GUIDES = BiLSTMGuide, MAPGuide, LaplaceGuide, EnKSGuide
 _AUTOGUIDES = "AutoNormal", "AutoDelta", "AutoDiagonalNormal", "AutoMultivariateNormal"
@@ -55,6 +64,14 @@ def _arguments(kind: type) -> list[str]:
     return names + (_arguments(kind.__bases__[0]) if any(p.kind is p.VAR_KEYWORD for p in listed) else [])
 
 
+def _is_plain(part: nn.Module) -> bool:
+    """Whether all priors of a built-in part can be written down."""
+    if not isinstance(part, ODE | ByState):
+        return not own_priors(part)
+    given = part.params.values() if isinstance(part, ODE) else part.entries
+    return all(named_priors.describe(own) for own in given if isinstance(own, Distribution))
+
+
 def _describe(value: Any, slot: str) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return value
@@ -64,10 +81,14 @@ def _describe(value: Any, slot: str) -> Any:
         return value.detach().cpu().clone()
     if isinstance(value, list):
         return [_describe(item, slot) for item in value]
+    if isinstance(value, dict):
+        return {"entries": {name: _describe(item, slot) for name, item in value.items()}}
+    if (prior := named_priors.describe(value)) is not None:
+        return {"prior": prior}
     kind = type(value).__name__
     if kind in _AUTOGUIDES and type(value) is getattr(autoguide, kind):
         return {"autoguide": kind}
-    if _CLASSES.get(kind) is not type(value) or own_priors(value):
+    if _CLASSES.get(kind) is not type(value) or not _is_plain(value):
         kind = type(value.distribution).__name__ if isinstance(value, FixedInitial) else kind
         return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
     # A starting noise level is superseded by the stored parameters.
@@ -76,8 +97,14 @@ def _describe(value: Any, slot: str) -> Any:
 
 
 def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None = None) -> Any:
+    if isinstance(description, list):
+        return [_build(item, own, model) for item in description]
     if not isinstance(description, dict):
         return description
+    if "entries" in description:
+        return {name: _build(item, own, model) for name, item in description["entries"].items()}
+    if "prior" in description:
+        return named_priors.build(*description["prior"])
     if "own" in description:
         slot = description["own"]
         # Guides need the model, which does not exist before the file is read.
@@ -101,6 +128,8 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
         return getattr(autoguide, _AUTOGUIDES[_AUTOGUIDES.index(description["autoguide"])])(model.priors)
     kind, given = _CLASSES[description["class"]], description["arguments"]
     arguments = {name: _build(value, own, model) for name, value in given.items()}
+    if kind is StateSpaceModel and isinstance(arguments["initial"], Mapping):
+        arguments["initial"] = by_state(arguments["initial"], arguments["units"])
     if kind is StateSpaceModel and not isinstance(arguments["initial"], nn.Module):
         arguments["initial"] = FixedInitial(arguments["initial"], len(arguments["units"].loc))
     return kind(model, **arguments) if kind in _GUIDES else kind(**arguments)
@@ -165,7 +194,7 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
     for path, matrix in content.get("whitening", {}).items():  # from format 3 on
         field = model.get_submodule(path.removesuffix(".whitening"))
-        field.whitening = Whitening(field.coefficients, matrix)
+        field.whitening = Whitening(field.coefficients, matrix, alone=bool(model.units.positive))
     data = content["data"] and unpack(content["data"])
     posterior = Posterior(model, guide, content["weighting"], coefficients, data)
     history = pd.DataFrame(content["history"])

@@ -77,7 +77,7 @@ def assimilate(bound: BoundModel, window: Tensor, values: Tensor, taper: Tensor 
     would never recover. So the likelihood then enters in shares, each of which about halves the spread.
     """
     left = window.new_ones(len(values), 1)
-    for rounds_left in reversed(range(1 if bound.observation.linear else _ROUNDS)):
+    for rounds_left in reversed(range(1 if bound.reads_linearly else _ROUNDS)):
         family, share = _predicted(bound, window, values), left
         if rounds_left:
             excess = (family.centre.var(0) / family.std.square()).masked_fill(values.isnan(), 0)

@@ -13,7 +13,10 @@ from torch import Tensor
 
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.families import describe
+from ..model.given_start import ByState, GivenStart
 from ..model.mixture import Mixture
+from ..model.ode.observed import reads_parameters
 from ..model.parameters import Parameters
 from ..model.readings import Readings, white_noise
 from . import kalman
@@ -24,9 +27,9 @@ _LEAST_NOISE = 1e-9  # the sweeps divide by it
 _LEAST_INFORMATION = 1e-4  # of a first state whose prior has no variance
 
 
-def first_log_prob(bound: BoundModel, first: Tensor) -> Tensor:
+def first_log_prob(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
     """log p(z_0) of each sequence."""
-    return bound.start().log_prob(bound.natural(first))
+    return bound.start(batch).log_prob(bound.natural(first))
 
 
 def _mixture_terms(bound: BoundModel, start: Mixture, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -39,18 +42,21 @@ def first_information(bound: BoundModel, first: Tensor) -> Tensor:
     start = bound.start()
     if isinstance(start, Mixture):
         return _mixture_terms(bound, start, first)[2]
+    if isinstance(start, GivenStart):
+        information = start.information(bound.natural(first)) * bound.scale.square()
+        return torch.diag_embed(information.clamp(min=_LEAST_INFORMATION))
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * bound.scale * bound.scale[:, None]
     return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
 
 
-def _first_terms(bound: BoundModel, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def first_terms(bound: BoundModel, batch: Batch, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`first_log_prob`, its gradient, and `first_information`."""
     if isinstance(start := bound.start(), Mixture):
         return _mixture_terms(bound, start, first)
     with torch.enable_grad():
         leaf = first.clone().requires_grad_()
-        log_prob = first_log_prob(bound, leaf)
+        log_prob = first_log_prob(bound, batch, leaf)
         (score,) = torch.autograd.grad(log_prob.sum(), leaf, materialize_grads=True)
     return log_prob.detach(), score, first_information(bound, first)
 
@@ -76,7 +82,7 @@ class Linearised:
         self._linearise_flow(max(least_noise, _LEAST_NOISE))
         self.readings = Readings(bound, batch, z)
         information, score = self.readings.information(), self.readings.score()
-        self._first_log_prob, self._first_score, self.first_information = _first_terms(bound, z[:, 0])
+        self._first_log_prob, self._first_score, self.first_information = first_terms(bound, batch, z[:, 0])
         information[:, 0] += self.first_information
         score[:, 0] += self._first_score
         self.factors, self.log_det = kalman.factor(self.jacobian, self.q, batch.lengths, information)
@@ -93,7 +99,8 @@ class Linearised:
         noise = self.bound.standard_noise(before, self.forecast, span)
         self.q = noise.clamp(min=least_noise).expand_as(before).contiguous()
         # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
-        far, entries = (self.forecast - before).abs().amax(-1), self.jacobian.flatten(2)
+        far = torch.minimum(*((self.forecast - end).abs().amax(-1) for end in (before, self.z[:, 1:])))
+        entries = self.jacobian.flatten(2)
         steep = entries.amax(-1).maximum(-entries.amin(-1))  # `abs` would copy the largest array there is
         self.broken = ~((far < _WILD) & (steep < _WILD**2))
         if self.broken.any():
@@ -105,6 +112,26 @@ class Linearised:
         slopes[self.broken] = 0.0
         return slopes
 
+    def direct_slopes(self, parameters: Parameters) -> tuple[Tensor, Tensor] | None:
+        """Where first states or channels are formulas in the field's `parameters`: what those do besides the flow.
+
+        That is the change of the score `(sequence, time, state, parameter)`, and the information that they would
+        have if the states were known.
+        """
+        if not (len(parameters) and reads_parameters(self.bound.model)):
+            return None
+        z = self.bound.natural(self.z)
+        weights = torch.where(self.batch.mask, -1 / describe(self.bound.emit(z)).std, 0.0)
+        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
+        score = self.readings.channel_scores(torch.ones_like(readings[..., 0])) @ readings
+        information = readings.flatten(0, 2).T @ readings.flatten(0, 2)
+        if isinstance(self.bound.initial, ByState):
+            centre = parameters.slopes(lambda bound: bound.standard(bound.start(self.batch).centre))
+            centre = centre.expand(len(self.batch), -1, -1)
+            score[:, 0] += self.first_information @ centre
+            information += (centre.mT @ self.first_information @ centre).sum(0)
+        return score, information
+
     def solve(self, offset: Tensor | None = None, score: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The response of the trajectory and of the multipliers to each column of offsets and scores."""
         columns = next(each.shape[-1] for each in (offset, score) if each is not None)
@@ -112,12 +139,14 @@ class Linearised:
         score = self.z.new_zeros((*self.z.shape, columns)) if score is None else score
         return kalman.solve(self.factors, offset, score)
 
-    def deviations(self, count: int, offset: Tensor | None = None) -> Tensor:
+    def deviations(self, count: int, offset: Tensor | None = None, pull: Tensor | None = None) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
 
-        `offset` `(sequence, time - 1, state, draw)` adds to the dynamics, as other coefficients would.
+        `offset` `(sequence, time - 1, state, draw)` adds to the dynamics and `pull` to the score, as other
+        coefficients would.
         """
         score = self.readings.random_scores(count)
+        score = score if pull is None else score + pull
         score[:, 0] += torch.linalg.cholesky(self.first_information) @ white_noise(self.z[:, 0], count)
         shocks = self.q.unsqueeze(-1) * white_noise(self.q, count)
         return self.solve(shocks if offset is None else shocks + offset, score)[0].permute(3, 0, 1, 2)

@@ -14,6 +14,7 @@ from ...guides.laplace import LaplaceGuide, amortised
 from ...model.bound import BoundModel
 from ...model.parameters import store_values
 from ...model.priors import prior_of, priors_in, substituted
+from ...model.stepping import Steps
 from .estimate import Estimate
 
 _DRAWS = 500  # of the autoguide, for the moments of the priors that refinement did not move
@@ -74,6 +75,8 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     before = None if noise is None else noise.level()
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
+    if bound.field is not None:
+        Steps.of(bound).give_to(model.transition)
     if start is None:
         return LaplaceGuide(model, parameter_guide=auto)
     # The network's gains follow the noise, and would drop with it.

@@ -7,6 +7,7 @@ model by itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -170,11 +171,11 @@ class Estimate:
         return (1 - self.shrinkage * self.root().square().sum(1)).clamp(1e-9, 1)
 
     def occam_price(self) -> float:
-        """The nats that integrating over the Gaussian priors takes from the likelihood at θ (MacKay, 1992)."""
-        places = self.shrinkage.nonzero()[:, 0]
-        spread = self.root()[places] * self.shrinkage[places, None].sqrt()
-        distance = (self.shrinkage * self.parameters.vector.square()).sum()
-        return float(distance - (spread @ spread.T).logdet()) / 2
+        """The nats that integrating over the priors takes from the likelihood at θ (MacKay, 1992)."""
+        units = torch.where(self.parameters.with_prior, math.sqrt(2 * math.pi), self.shrinkage.sqrt())
+        places = units.nonzero()[:, 0]
+        spread = self.root()[places] * units[places, None]
+        return -self.log_prior(self.parameters.vector) - float((spread @ spread.T).logdet()) / 2
 
     @property
     def fitted_scales(self) -> int:

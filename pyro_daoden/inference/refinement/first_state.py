@@ -32,7 +32,7 @@ def _fitted(initial: InitialState, states: Tensor) -> InitialState:
     optimiser = Adam([initial.table])
     for step in range(_STEPS):
         with torch.enable_grad():
-            loss = -initial().log_prob(states[torch.randint(len(states), (_BATCH,))]).mean()
+            loss = -initial.mixture().log_prob(states[torch.randint(len(states), (_BATCH,))]).mean()
         optimiser.step(list(torch.autograd.grad(loss, initial.table)), _LEARNING_RATE * (1 - step / _STEPS))
     return initial.to(like)
 
@@ -49,7 +49,9 @@ def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: Initial
         variances, axes = torch.linalg.eigh(system.factors.inverse[:, 0].nan_to_num(0, 0, 0))
         spread = axes * variances.clamp(min=0).sqrt().unsqueeze(-2) @ white_noise(variances, _DRAWS)
         draws = bound.natural(system.z[:, 0] + system.delta[:, 0] + spread.permute(2, 0, 1))
-        used, before, after = (prior.log_prob(draws) for prior in (bound.start(), old(), new()))
+        used, before, after = (
+            prior.log_prob(draws) for prior in (bound.start(), old.mixture(), new.mixture())
+        )
         return (after - used).logsumexp(0) - (before - used).logsumexp(0)
 
     return float(torch.cat(sharing.each(gains, chunks(batch, z.shape[-1]))).sum())

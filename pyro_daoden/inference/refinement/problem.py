@@ -18,6 +18,7 @@ from ...guides.laplace import amortised, at_modes, recover_lost, starting_paths
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
+from ...model.given_start import ByState
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters
 from ...objectives.marginal import MarginalLikelihood
@@ -107,10 +108,16 @@ class Problem:
         batch, bound = self.bound.model.prepare(data), self.bound
         informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
         if not (informative and bound.starts_anywhere):
-            return MarginalLikelihood(batch), bound.initial
+            partly_open = isinstance(bound.initial, ByState) and len(bound.initial.given) < len(bound.loc)
+            return MarginalLikelihood(batch, given_first=bool(informative and partly_open)), bound.initial
         # An untrained `InitialState` is one standard deviation wider than its floor.
         broad = InitialState(
-            len(bound.loc), floor=_FIRST_WIDTH - 1, loc=bound.loc, scale=bound.scale, tail=TAIL
+            len(bound.loc),
+            floor=_FIRST_WIDTH - 1,
+            loc=bound.loc,
+            scale=bound.scale,
+            tail=TAIL,
+            positive=bound.units.positive,
         )
         return MarginalLikelihood(batch, given_first=True), broad.requires_grad_(False)
 

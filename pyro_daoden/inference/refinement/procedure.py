@@ -19,12 +19,12 @@ from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
 from .. import plan
-from . import first_state, noise, pilot, selection
+from . import first_state, noise, pilot, selection, step_control
 from .adoption import adopt, autoguide
 from .estimate import Candidate, Estimate
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
 from .run import Run
-from .starts import from_scratch, from_trained, leaves_only_noise, may_be_linear
+from .starts import from_scratch, from_search, from_trained, leaves_only_noise, may_be_linear
 
 _FINAL_PASSES = 20  # from the search's result, a handful do
 
@@ -67,10 +67,17 @@ def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> 
         name = "search: trained"
         found.append(run.stage(name, problem, data, lambda: from_trained(problem, data, run, name)))
     except (FloatingPointError, torch.linalg.LinAlgError):
-        if not short:
+        if not (short or problem.bound.model.starts):
             raise
+    for candidate in from_search(problem, data, found):
+        found.append(candidate)
+    searched = bool(problem.bound.model.starts) and any(candidate.estimate.converged for candidate in found)
     try:
-        if not found or may_be_linear(found[0].estimate) or (short and not leaves_only_noise(found[0])):
+        if (
+            not found
+            or may_be_linear(found[0].estimate)
+            or (short and not searched and not leaves_only_noise(found[0]))
+        ):
             found.extend(from_scratch(problem, data, run.first_values))
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not found:
@@ -127,10 +134,12 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
         )
+    estimate, remarks = step_control.with_short_steps(candidate.estimate)
+    candidate = candidate._replace(estimate=estimate)
     coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, bound, candidate.estimate)
-    notes = _notes(candidate, len(coefficients.mean), data)
+    notes = _notes(candidate, len(coefficients.mean), data) + remarks
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -32,6 +33,7 @@ _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the s
 _LOOSE_PASSES = 6  # at each of those, which only prepares the next
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
+_NEAR_DEVIATIONS, _NEAR_SHARE = 3.0, 0.1
 _LAGS, _FEWEST_PAIRS = 3, 100  # with these, a misfit of a fifth of the noise's variance shows
 
 
@@ -101,6 +103,35 @@ def _approach_given_noise(estimate: Estimate) -> Estimate:
         estimate = maximise(estimate.at(loose), _LOOSE_PASSES, ROUGH_TOLERANCE)
         field = estimate.parameters
     return estimate.at(_levels_and_field(noise.with_log_level(field, given).bound))
+
+
+def from_search(problem: Problem, data: Observations, found: list[Candidate]) -> Iterator[Candidate]:
+    """Refine from each place where the search found the field to fit, unless a candidate has converged there."""
+    problem, parameters = replace(problem, start=None), _levels_and_field(problem.bound)
+    for values in problem.bound.model.starts:
+        start = parameters.moved_to(
+            torch.cat(
+                [
+                    entry.transform.inv(values[entry.path]).flatten()
+                    if entry.path in values
+                    else free.flatten()
+                    for entry, free in parameters.pieces(parameters.vector)
+                ]
+                + [parameters.vector[:0]]
+            )
+        )
+        if not any(_ends_near(candidate.estimate, start) for candidate in found):
+            with suppress(FloatingPointError, torch.linalg.LinAlgError):
+                estimate = maximise(problem.begin(start, data), _PASSES, ROUGH_TOLERANCE)
+                yield Candidate(*noise.choose(estimate, network=False), guided=False)
+
+
+def _ends_near(estimate: Estimate, start: Parameters) -> bool:
+    """Whether the field of `start` is within the estimate's error bars, or within the search's own roughness."""
+    places = estimate.parameters.where(FIELD)
+    end, sd = estimate.parameters.vector[places], estimate.root()[places].norm(dim=1)
+    distance = (start.part(FIELD).vector - end).abs()
+    return estimate.converged and bool((distance <= _NEAR_DEVIATIONS * sd + _NEAR_SHARE * end.abs()).all())
 
 
 def from_scratch(

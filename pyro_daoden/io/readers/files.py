@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...data.arrays import Labelled
+from ...data.interpolation import check as check_interpolation
 from ...data.labelled.cells import Notation
 from ...data.labelled.names import Choice
 from ...data.observations import Observations
@@ -40,6 +41,7 @@ def read(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    interpolation: str | None = None,
 ) -> Observations:
     """Read a CSV, TSV, xlsx, NPY, NPZ or NetCDF file.
 
@@ -58,7 +60,9 @@ def read(
         dayfirst: whether 01/02/2024 is the first of February.
         encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
         sheet: the sheet of a workbook, by name or position.
+        interpolation: the controls between two rows, as in `Observations`.
     """
+    check_interpolation(interpolation)
     if time is not None and dt is not None:
         raise ValueError(
             "Both time and dt were given. Pass time for a time column, or dt for evenly spaced rows."
@@ -77,12 +81,12 @@ def read(
             parts = read_table(workbook_grid(file, sheet, notation), choice)
         else:
             parts = read_table(text_grid(file, encoding, notation), choice)
-        return _assemble(parts, dt)
+        return _assemble(parts, dt, interpolation)
     except ValueError as error:
         raise ValueError(f"{file.name}: {' '.join(str(error).splitlines())}") from None
 
 
-def _assemble(parts: Labelled, dt: Any) -> Observations:
+def _assemble(parts: Labelled, dt: Any, interpolation: str | None) -> Observations:
     data = Observations(
         parts.values,
         dt=dt,
@@ -91,6 +95,7 @@ def _assemble(parts: Labelled, dt: Any) -> Observations:
         names=parts.names,
         control_names=parts.control_names,
         allow_unobserved=True,
+        interpolation=interpolation,
     )
     seen = np.zeros(len(parts.names), dtype=bool)
     for block in parts.values:

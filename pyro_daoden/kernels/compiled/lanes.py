@@ -95,14 +95,23 @@ def _store(typer: Any, buffer: Any, row: Any, value: Any) -> Any:
     return types.none(buffer, row, value), emit
 
 
+def _select(comparison: str) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        test, *kinds = signature.args
+        flags = builder.fcmp_ordered(comparison, args[0], ir.Constant(args[0].type, None))
+        return builder.select(flags, *(_widen(context, builder, v, k, test) for v, k in zip(args[1:], kinds)))
+
+    return emit
+
+
 @intrinsic
 def _if_positive(typer: Any, test: Any, then: Any, otherwise: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        flags = builder.fcmp_ordered(">", args[0], ir.Constant(args[0].type, None))
-        choices = (_widen(context, builder, v, k, test) for v, k in zip(args[1:], (then, otherwise)))
-        return builder.select(flags, *choices)
+    return test(test, then, otherwise), _select(">")
 
-    return test(test, then, otherwise), emit
+
+@intrinsic
+def _if_zero(typer: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    return test(test, then, otherwise), _select("==")
 
 
 @intrinsic
@@ -133,6 +142,7 @@ load: Any = _load
 entry: Any = _entry
 store: Any = _store
 if_positive: Any = _if_positive
+if_zero: Any = _if_zero
 root: Any = _root
 across: Any = _across
 

@@ -1,4 +1,4 @@
-"""RK4 on a polynomial field, and its adjoint, for one block of lanes."""
+"""RK4 on a polynomial field, a user's equations or their sum, and its adjoint, for one block of lanes."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import logarithms
+from .instructions import run, run_adjoint
 from .jit import helper, inlined
 from .lanes import LANES, load, scratch, store
 
@@ -14,10 +16,11 @@ WEIGHT = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 class Polynomial(NamedTuple):
-    """dz_i/dt = rate_i · Σ_j coefficient[slot_ij] · monomial[term_ij].
+    """dz_i/dt = rate_i · (Σ_j coefficient[slot_ij] · monomial[term_ij] + node[output_i]).
 
     Monomial 0 is 1. Then come the variables, `(state or control - shift) · gain`. Every later one is
-    the product of two earlier ones, `left` and `right`.
+    the product of two earlier ones, `left` and `right`. The nodes are the monomials, and then the results of
+    the instructions in `code`. Without any, `output` is empty. So is `logs` without positive states.
     """
 
     coefficient: np.ndarray
@@ -25,13 +28,19 @@ class Polynomial(NamedTuple):
     term: np.ndarray
     left: np.ndarray
     right: np.ndarray
+    code: np.ndarray
+    output: np.ndarray
     shift: np.ndarray
     gain: np.ndarray
     rate: np.ndarray
+    logs: np.ndarray
 
 
 class Intervals(NamedTuple):
-    """What each forecast spans, as `(forecast, interval)`; `controls` adds a last dimension."""
+    """What each forecast spans, as `(forecast, interval)`; `controls` adds a last dimension.
+
+    That has the controls at the interval's start, and then their coefficients for each power of its elapsed share.
+    """
 
     step: np.ndarray
     substeps: np.ndarray
@@ -39,7 +48,7 @@ class Intervals(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Buffers of one block. `tape` keeps each stage's monomials, and `steps` each h, for the adjoint.
+    """Buffers of one block. `tape` keeps each stage's nodes, and `steps` each h, for the adjoint.
 
     `sources`, if it has rows, holds gradients that reach each stage's point by another way than its slope.
     """
@@ -53,14 +62,22 @@ class Scratch(NamedTuple):
     monomial_grad: np.ndarray
     coefficient_grad: np.ndarray
     sources: np.ndarray
+    ends: np.ndarray
 
 
 def make_scratch(field: Polynomial, intervals: Intervals, sources: bool = False) -> Scratch:
     """Buffers that fit the longest forecast."""
-    states, monomials = len(field.rate), len(field.left)
+    states, monomials = len(field.rate), len(field.left) + len(field.code)
     steps = int(intervals.substeps.max(0, initial=0).sum())
     sizes = states, len(field.shift), states, states, 4 * steps * monomials, steps, monomials
-    return Scratch(*scratch((*sizes, len(field.coefficient), 4 * steps * states * sources), field.rate.dtype))
+    rest = len(field.coefficient), 4 * steps * states * sources, 2 * states
+    return Scratch(*scratch((*sizes, *rest), field.rate.dtype))
+
+
+@inlined
+def nodes(field: Polynomial) -> int:
+    """How many rows of the tape one stage takes."""
+    return len(field.left) + len(field.code)
 
 
 @inlined
@@ -71,8 +88,10 @@ def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
         store(tape, base + 1 + j, (load(work.point, j) - field.shift[j]) * field.gain[j])
     for k in range(1 + variables, len(field.left)):
         store(tape, base + k, load(tape, base + field.left[k]) * load(tape, base + field.right[k]))
+    if len(field.code):
+        run(field.code, field.coefficient, tape, base, len(field.left))
     for i in range(len(field.rate)):
-        total = load(tape, base) * 0.0
+        total = load(tape, base + field.output[i]) if len(field.code) else load(tape, base) * 0.0
         for j in range(field.term.shape[1]):
             total = total + load(tape, base + field.term[i, j]) * field.coefficient[field.slot[i, j]]
         store(work.slope, i, total * field.rate[i])
@@ -82,7 +101,9 @@ def _evaluate(field: Polynomial, work: Scratch, base: int) -> None:
 def monomials_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
     """From the gradient in `monomial_grad`, which is used up, to that in `point`."""
     tape, grad = work.tape, work.monomial_grad
-    for k in range(len(grad) - 1, len(field.shift), -1):
+    if len(field.code):
+        run_adjoint(field.code, tape, base, len(field.left), grad, work.coefficient_grad)
+    for k in range(len(field.left) - 1, len(field.shift), -1):
         a, b, seed = field.left[k], field.right[k], load(grad, k)
         store(grad, a, load(grad, a) + seed * load(tape, base + b))
         store(grad, b, load(grad, b) + seed * load(tape, base + a))
@@ -98,6 +119,8 @@ def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
         store(grad, k, 0.0)
     for i in range(len(field.rate)):
         seed = load(work.slope, i) * field.rate[i]
+        if len(field.code):
+            store(grad, field.output[i], load(grad, field.output[i]) + seed)
         for j in range(field.term.shape[1]):
             k, slot = field.term[i, j], field.slot[i, j]
             store(sums, slot, load(sums, slot) + seed * load(tape, base + k))
@@ -106,15 +129,33 @@ def _evaluate_adjoint(field: Polynomial, work: Scratch, base: int) -> None:
 
 
 @helper
+def _interpolate(
+    intervals: Intervals, inputs: np.ndarray, rows: np.ndarray, offset: int, interval: int, elapsed: float
+) -> None:
+    """Fill `inputs` with the controls after `elapsed` RK4 steps."""
+    for lane in range(LANES):
+        row = np.uint64(rows[lane] + offset)
+        share = min(1.0, elapsed / max(1, intervals.substeps[row, interval]))
+        for j in range(len(inputs)):
+            value = 0.0
+            for k in range(intervals.controls.shape[2] - len(inputs) + j, -1, -len(inputs)):
+                value = value * share + intervals.controls[row, interval, k]
+            inputs[j, lane] = value
+
+
+@helper
 def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.ndarray, offset: int) -> int:
     """Carry `work.state` over the intervals `rows + offset`. Returns the RK4 steps on the tape."""
     states, taken = len(field.rate), 0
+    controls = len(field.shift) - states
+    if len(field.logs):
+        logarithms.to_values(field.logs, work.state, work.ends)
     for interval in range(intervals.step.shape[1]):
         longest = 0
         for lane in range(LANES):
             row = np.uint64(rows[lane] + offset)
             longest = max(longest, intervals.substeps[row, interval])
-            for j in range(intervals.controls.shape[2]):
+            for j in range(controls):
                 work.point[states + j, lane] = intervals.controls[row, interval, j]
         for substep in range(longest):
             for lane in range(LANES):
@@ -126,7 +167,11 @@ def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.nda
                 store(work.point, i, load(work.state, i))
                 store(work.total, i, 0.0)
             for stage in range(4):
-                _evaluate(field, work, (4 * taken + stage) * len(field.left))
+                if stage % 2 and intervals.controls.shape[2] > controls:  # time moves on at these two stages
+                    _interpolate(
+                        intervals, work.point[states:], rows, offset, interval, substep + REACH[stage]
+                    )
+                _evaluate(field, work, (4 * taken + stage) * nodes(field))
                 for i in range(states):
                     move = h * load(work.slope, i)
                     store(work.total, i, load(work.total, i) + move * WEIGHT[stage])
@@ -134,6 +179,8 @@ def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.nda
             for i in range(states):
                 store(work.state, i, load(work.state, i) + load(work.total, i))
             taken += 1
+    if len(field.logs):
+        logarithms.to_logarithms(field.logs, work.state, work.ends)
     return taken
 
 
@@ -141,6 +188,8 @@ def advance(field: Polynomial, intervals: Intervals, work: Scratch, rows: np.nda
 def retreat(field: Polynomial, work: Scratch, taken: int) -> None:
     """The adjoint of the last `advance`: `work.state` turns from the output's gradient into the input's."""
     states = len(field.rate)
+    if len(field.logs):
+        logarithms.to_logarithms_adjoint(field.logs, work.state, work.ends)
     for step in range(taken - 1, -1, -1):
         h = load(work.steps, step)
         for i in range(states):
@@ -150,9 +199,11 @@ def retreat(field: Polynomial, work: Scratch, taken: int) -> None:
             for i in range(states):
                 seed = load(work.total, i) * WEIGHT[stage] + load(work.point, i) * REACH[stage + 1]
                 store(work.slope, i, h * seed)
-            _evaluate_adjoint(field, work, (4 * step + stage) * len(field.left))
+            _evaluate_adjoint(field, work, (4 * step + stage) * nodes(field))
             for i in range(states):
                 if len(work.sources):
                     source = load(work.sources, (4 * step + stage) * states + i)
                     store(work.point, i, load(work.point, i) + source)
                 store(work.state, i, load(work.state, i) + load(work.point, i))
+    if len(field.logs):
+        logarithms.to_values_adjoint(field.logs, work.state, work.ends)

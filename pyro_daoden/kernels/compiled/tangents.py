@@ -14,18 +14,22 @@ import numpy as np
 from .flow import advance_block
 from .jit import helper, inlined, kernel
 from .lanes import LANES, across, entry, load, pull, push, scratch, silence, store
-from .polynomial import REACH, WEIGHT, Intervals, Polynomial, Scratch, monomials_adjoint, retreat
+from .polynomial import REACH, WEIGHT, Intervals, Polynomial, Scratch, monomials_adjoint, nodes, retreat
 
 
 class Derivative(NamedTuple):
     """The derivative of a `Polynomial` by the m-th state that equation i reads, which is `reads[i, m]`.
 
     That state times the equation's term k is its term `raised[m, k]`, in which it has the power `power[m, k]`.
+    The derivatives of the equation's `output` are nodes: `by_state[i, m]`, and `by_parameter[i, p]` for the p-th
+    coefficient after those of the monomials.
     """
 
     reads: np.ndarray
     raised: np.ndarray
     power: np.ndarray
+    by_state: np.ndarray
+    by_parameter: np.ndarray
 
 
 class Tangents(NamedTuple):
@@ -54,10 +58,12 @@ def _differentiate(
     """Fill `entries` from the monomials on the tape."""
     states, width = derivative.reads.shape
     for stage in range(4 * taken):
-        base = stage * len(field.left)
+        base = stage * nodes(field)
         for i in range(states):
             for m in range(width):
                 total = load(work.tape, base) * 0.0
+                if len(field.code):
+                    total = load(work.tape, base + derivative.by_state[i, m])
                 for k in range(derivative.raised.shape[1]):
                     weight = (
                         field.coefficient[field.slot[i, derivative.raised[m, k]]] * derivative.power[m, k]
@@ -74,7 +80,7 @@ def _differentiate_adjoint(
     """From `entry_grad`, which is used up, to `work.coefficient_grad` and `work.sources`."""
     (states, width), grad, sums = derivative.reads.shape, work.monomial_grad, work.coefficient_grad
     for stage in range(4 * taken):
-        base = stage * len(field.left)
+        base = stage * nodes(field)
         for k in range(len(grad)):
             store(grad, k, 0.0)
         for i in range(states):
@@ -85,6 +91,9 @@ def _differentiate_adjoint(
                 )
                 seed = load(tangents.entry_grad, row) * unit
                 store(tangents.entry_grad, row, 0.0)
+                if len(field.code):
+                    node = derivative.by_state[i, m]
+                    store(grad, node, load(grad, node) + seed)
                 for k in range(derivative.raised.shape[1]):
                     slot, term = field.slot[i, derivative.raised[m, k]], field.term[i, k]
                     share = seed * derivative.power[m, k]
@@ -97,13 +106,23 @@ def _differentiate_adjoint(
 
 @inlined
 def _add_coefficient_slopes(
-    field: Polynomial, work: Scratch, tangents: Tangents, lane: int, stage: int, first: int
+    field: Polynomial,
+    derivative: Derivative,
+    work: Scratch,
+    tangents: Tangents,
+    lane: int,
+    stage: int,
+    first: int,
 ) -> None:
     """Add ∂f/∂coefficient to `slope`, for the coefficients from `first` on. An equation's slots are adjacent."""
     for i in range(len(field.rate)):
-        shift = int(np.int64(field.slot[i, 0])) - first
+        shift = field.slot.size - first
+        for p in range(max(0, -shift), min(derivative.by_parameter.shape[1], LANES - shift)):
+            node = work.tape[stage * nodes(field) + derivative.by_parameter[i, p], lane]
+            tangents.slope[i, shift + p] += field.rate[i] * node
+        shift = int(np.int64(field.slot[i, 0])) - first if field.slot.size else 0
         for j in range(max(0, -shift), min(field.term.shape[1], LANES - shift)):
-            monomial = work.tape[stage * len(field.left) + field.term[i, j], lane]
+            monomial = work.tape[stage * nodes(field) + field.term[i, j], lane]
             tangents.slope[i, shift + j] += field.rate[i] * monomial
 
 
@@ -133,7 +152,7 @@ def _carry_columns(
                 slope = slope + load(stages, here + derivative.reads[i, m]) * a
             store(tangents.slope, i, slope)
         if by_coefficient:
-            _add_coefficient_slopes(field, work, tangents, lane, stage, first)
+            _add_coefficient_slopes(field, derivative, work, tangents, lane, stage, first)
         weight, reach = h * WEIGHT[stage % 4], h * REACH[stage % 4 + 1]
         for i in range(states):
             state, slope = load(stages, start + i), load(tangents.slope, i)
@@ -182,7 +201,10 @@ def jacobian(
     forecast: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add F(z) to `forecast`. `out`, as `(point, state, column)`, gets ∂F/∂z or ∂F/∂coefficient."""
+    """Add F(z) to `forecast`. `out`, as `(point, state, column)`, gets ∂F/∂z or ∂F/∂coefficient.
+
+    For positive states, those are the derivatives of and by their values, not their logarithms.
+    """
     states, columns = out.shape[1:]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)

@@ -5,7 +5,7 @@ what it can of each, and the inner products of what is left are the information.
 
 | a parameter of | shifts |
 |---|---|
-| the field | c = ∂F/∂θ, as in Gauss–Newton |
+| the field | c = ∂F/∂θ, as in Gauss–Newton; also p and the first state, where those are formulas in θ |
 | the process noise | c = √2 q ε ∂log q/∂θ, the "average information" of Gilmour, Thompson and Cullis (1995) |
 | the observation noise | p = √2 e ∂log σ/∂θ likewise, for the whitened residual e |
 | the coordinates | c = D_t - J D_{t-1}, where the readings see each state moved by D |
@@ -115,11 +115,15 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
         places.append(levels)
 
     offset, place = torch.cat(offsets, -1), torch.cat(places)
+    if (direct := system.direct_slopes(parameters.part(FIELD))) is not None:
+        information[places[0][:, None], places[0]] += direct[1]
+        score = pad(direct[0], (0, len(place) - len(places[0]))) + (0.0 if score is None else score)
     if len(place):
-        response, multipliers = system.solve(offset, score)
+        response, multipliers = system.solve(offset, None if score is None else score.clone())
         information[place[:, None], place] -= _gram(offset, multipliers)
         if score is not None:
-            information[levels[:, None], place] -= _gram(scores, response)
+            used = score.flatten(0, 2).any(0)
+            information[place[used, None], place] -= _gram(score[..., used], response)
         response = response[..., : len(moving)]
         if shifts is not None:
             response[..., -shifts.shape[-1] :] -= shifts

@@ -24,6 +24,7 @@ from torch import Tensor
 
 from ...model.bound import BoundModel
 from ...model.differences import NUDGE
+from ...model.given_start import ByState
 from ...model.parameters import Parameters
 from ...model.readings import Readings
 from ...smoothing.linear import Linearised, first_information, first_log_prob, times
@@ -65,7 +66,11 @@ class Gradient:
         if forecast is None:
             forecast = bound.standard_forecast(self._before(z), self.span)
         carried = (self.multiplier * forecast).sum((1, 2))
-        return first_log_prob(bound, z[:, 0]) + Readings(bound, self.batch, z).log_density() + carried
+        return (
+            first_log_prob(bound, self.batch, z[:, 0])
+            + Readings(bound, self.batch, z).log_density()
+            + carried
+        )
 
     def _volume_of_noise(
         self, bound: BoundModel, z: Tensor, q: Tensor, covariance: Tensor, resolved: Tensor
@@ -123,7 +128,9 @@ class Gradient:
         """The first part, which costs little and changes fastest with θ."""
         bound, vector, _ = self._leaves()
         forecast, q = self._step(bound, self.system.z)
-        joint = (q * self.multiplier).square().sum() / 2 + self._pull(bound, self.system.z, forecast).sum()
+        # Like λ, the pull of a first state that is all but known holds only once the last step is taken.
+        z = self.system.z + self.system.delta * isinstance(bound.initial, ByState)
+        joint = (q * self.multiplier).square().sum() / 2 + self._pull(bound, z, forecast).sum()
         return _differentiate(joint, [vector])[0]
 
     @torch.enable_grad()

@@ -27,9 +27,8 @@ class Innovations(NamedTuple):
     states: Tensor
 
 
-def _first_members(bound: BoundModel, sequences: int, first: Tensor | None) -> Tensor:
-    start = bound.start()
-    z = start.sample((MEMBERS, sequences)).to(bound.loc)
+def _first_members(bound: BoundModel, batch: Batch, first: Tensor | None) -> Tensor:
+    start, z = bound.start(), bound.first_states([MEMBERS], batch)
     if first is not None and bound.starts_anywhere and bound.initial.tail:
         # No member is ever drawn from the prior's tail, so the others would drag a transient that starts there.
         logits = start.component_log_prob(first.to(z))
@@ -44,7 +43,7 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
     span, channels = batch.span(1), batch.values.shape[-1]
     ring = ring_radius(bound.transition) is not None and channels == len(bound.loc)
     taper = ring_taper(bound, min(_REACH, channels / 4)) if ring else None
-    z = _first_members(bound, len(batch), first)
+    z = _first_members(bound, batch, first)
     found, states = torch.full_like(batch.values, torch.nan), []
     for time in range(batch.steps):
         if time:

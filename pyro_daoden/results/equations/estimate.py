@@ -17,6 +17,7 @@ from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obs
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
+from ...model.ode.field import ode_in
 from ...model.parameters import (
     FIELD,
     OBS_NOISE,
@@ -100,6 +101,9 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
     coefficients, units = Parameters(posterior.bound), posterior.model.units
     networks = network_modules(posterior.model)
+    ode = ode_in(posterior.bound.field)
+    if ode is not None and all(entry.module in networks for entry in coefficients.entries):
+        return Equations([], [], "A network adds to these equations." * bool(networks), ode)
     if all(entry.module in networks for entry in coefficients.entries):
         raise ValueError(
             "This field has no coefficients to print. Fit a polynomial field, or your own with parameters."
@@ -112,6 +116,7 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
             blocks.append(to_data_units(entry.module))
         else:
             name = entry.path.removeprefix("transition.field.")
+            name = entry.module.name_of(entry.name) if entry.module is ode else name
             places = (str(list(index)) * bool(index) for index in np.ndindex(*shape))
             labels += [None if entry.module in networks else ("", name + place) for place in places]
             blocks.append(torch.eye(shape.numel(), dtype=torch.float64))
@@ -133,5 +138,10 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
         if label and keep
     ]
     states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
-    residual = states and not isinstance(posterior.model.transition.field, PolynomialField)
-    return Equations(rows, states, "These terms add to the rest of the field." if residual else "")
+    field = posterior.bound.field
+    if ode is not None and (field is ode or states == list(ode.rates)):
+        return Equations(rows, states, ode=ode)
+    residual = (states or ode) and not isinstance(field, PolynomialField)
+    return Equations(
+        rows, states, "These terms add to the rest of the field." if residual else "", None if states else ode
+    )

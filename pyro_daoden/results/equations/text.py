@@ -8,6 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from ...model.ode.field import ODE
+from ...model.ode.formula import ARITHMETIC, FUNCTIONS, Formula
+
 Powers = list[tuple[str, int]]
 _LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {
     c: "\\" + c for c in "{}$&#%_"
@@ -15,7 +18,7 @@ _LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {
 
 
 def _plain(name: str) -> str:
-    return name if re.fullmatch(r"\w+(\[[\w+-]+\])?", name) else f"[{name}]"
+    return name if re.fullmatch(r"\w+'?(\[[\w+-]+\])?", name) else f"[{name}]"
 
 
 def term_name(powers: Powers) -> str:
@@ -43,6 +46,29 @@ def _rounded(mean: float, sd: float) -> tuple[str, str | None]:
     return f"{mean:.{max(0, math.floor(math.log10(max(abs(mean), sd))) - last)}e}", f"{sd:.1e}"
 
 
+def _symbolic(formula: Formula, values: dict[str, float]) -> Any:
+    """`formula` in SymPy, built step by step, with these `values` in place of their names."""
+    import sympy
+
+    functions = {name: getattr(sympy, name, None) or getattr(sympy, name.title()) for name in FUNCTIONS}
+
+    def named(name: str) -> Any:
+        return (
+            sympy.Float(values[name]) if name in values else sympy.pi if name == "pi" else sympy.Symbol(name)
+        )
+
+    def number(value: float) -> Any:
+        return sympy.Integer(int(value)) if value.is_integer() and value < 100 else sympy.Float(value)
+
+    return formula.fold(named, number, lambda operation, *rest: (ARITHMETIC | functions)[operation](*rest))
+
+
+def _formula_latex(formula: Formula) -> str:
+    import sympy
+
+    return str(sympy.latex(_symbolic(formula, {})))
+
+
 class Equations:
     """A field in data units. `table` has the columns `state`, `term`, `mean` and `sd`.
 
@@ -50,9 +76,16 @@ class Equations:
     """
 
     def __init__(
-        self, rows: list[tuple[str, Powers | str, float, float]], states: list[str], note: str = ""
+        self,
+        rows: list[tuple[str, Powers | str, float, float]],
+        states: list[str],
+        note: str = "",
+        ode: ODE | None = None,
     ) -> None:
         self._rows, self._states, self._note = rows, states, note
+        #: The user's own equations, to which any terms add.
+        self._formulas, self._constants = ({}, {}) if ode is None else (ode.rates, ode.constants)
+        self._states = states or list(self._formulas)
         named = [
             (state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows
         ]
@@ -60,6 +93,8 @@ class Equations:
 
     def _sum(self, state: str, latex: bool) -> list[str]:
         pieces: list[str] = []
+        if state in self._formulas:
+            pieces.append(_formula_latex(self._formulas[state]) if latex else self._formulas[state].text)
         for own, powers, mean, sd in self._rows:
             if own != state or isinstance(powers, str):
                 continue
@@ -80,7 +115,8 @@ class Equations:
 
     def _parameters(self) -> list[str]:
         listed = ((name, _rounded(mean, sd)) for _, name, mean, sd in self._rows if isinstance(name, str))
-        return [f"{name} = {' ± '.join(filter(None, numbers))}" for name, numbers in listed]
+        fitted = [f"{name} = {' ± '.join(filter(None, numbers))}" for name, numbers in listed]
+        return fitted + [f"{name} = {value:.12g}" for name, value in self._constants.items()]
 
     def __repr__(self) -> str:
         lines = []
@@ -110,6 +146,8 @@ class Equations:
         import sympy
 
         sums = {sympy.Symbol(state): sympy.Integer(0) for state in self._states}
+        values = self._constants | {name: mean for _, name, mean, _ in self._rows if isinstance(name, str)}
+        sums |= {sympy.Symbol(state): _symbolic(formula, values) for state, formula in self._formulas.items()}
         for state, powers, mean, _ in self._rows:
             if isinstance(powers, str):
                 sums[sympy.Symbol(powers)] = sympy.Float(mean)

@@ -1,0 +1,81 @@
+"""Shorten the RK4 step until half of it would change nothing that the data can see.
+
+Halving the step shifts each forecast by some c. The smoother absorbs what it can of that, as for a parameter in
+`marginal.curvature`. What is left says how far the readings would move, and how far the optimum of θ would.
+"""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...model import stepping
+from ...model.batch import Batch, chunks
+from ...model.parameters import FIELD
+from ...smoothing.linear import Linearised
+from .estimate import Estimate
+from .newton import maximise
+
+_SHIFT = 0.3  # posterior standard deviations of θ, as in Newton's own tolerance
+_MISFIT = 0.05  # of the noise, per reading
+_ROUNDS, _PASSES = 5, 20
+_CHECKED_COLUMNS = 8  # times those of one chunk, so that the check costs a small part of a pass
+
+
+def _sample(estimate: Estimate) -> tuple[Batch, Tensor]:
+    """Evenly spread sequences, and their modes."""
+    batch, z = estimate.likelihood.batch, estimate.evaluation.z
+    count = len(next(chunks(batch, z.shape[-1], _CHECKED_COLUMNS * len(estimate.parameters))))
+    rows = torch.linspace(0, len(batch) - 1, max(1, count)).round().long()
+    return batch.select(rows), z[rows]
+
+
+def _is_accurate(estimate: Estimate, batch: Batch, z: Tensor) -> bool:
+    system, field = Linearised(estimate.bound, batch, z), estimate.parameters.part(FIELD)
+    error = stepping.halving_error(estimate.bound, z[:, :-1], batch.span(1)).unsqueeze(-1)
+    error[system.broken] = 0.0
+    multipliers = system.solve(error)[1]
+    misfit = -(error * multipliers).sum() / batch.mask.sum().clamp(min=1)
+    gradient = (
+        (system.slopes(field) * multipliers).sum((0, 1, 2)) * len(estimate.likelihood.batch) / len(batch)
+    )
+    shift = gradient @ estimate.root()[estimate.parameters.where(FIELD)]
+    return bool(misfit < _MISFIT**2 and shift.norm() < _SHIFT)
+
+
+@torch.no_grad()
+def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
+    """The estimate at steps that are short enough, and notes on them. Its model's transition gets those steps."""
+    if estimate.bound.field is None or not (estimate.likelihood.batch.dt > 0).any():
+        return estimate, []
+    first, whole = stepping.Steps.of(estimate.bound), estimate.likelihood.batch
+    for rounds_left in range(_ROUNDS, -1, -1):
+        (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
+        needed, counts = (
+            stepping.needed_steps(estimate.bound, batch, z, stepping.CHOSEN_REACH),
+            steps.counts(batch.dt),
+        )
+        stable = (needed * stepping.CHOSEN_REACH <= stepping.SAFE_REACH * counts).all()
+        can_halve = stepping.can_halve(estimate.bound, whole)
+        if stable and can_halve and _is_accurate(estimate, batch, z):
+            break
+        if not (stable or rounds_left):  # the fit speeds up as fast as the steps shorten
+            dt = float(batch.dt.flatten()[np.argmax(needed / counts.clip(1))])
+            raise stepping.too_stiff(
+                needed.flat[np.argmax(needed / counts.clip(1))] * stepping.CHOSEN_REACH / dt, dt
+            )
+        if stable and not (rounds_left and can_halve):
+            note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
+            warnings.warn(f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=7)
+            return estimate, [note]
+        (steps.halved() if stable else stepping.stable_steps(batch, needed, counts)).give_to(
+            estimate.bound.transition
+        )
+        estimate = maximise(estimate.at(estimate.parameters), _PASSES)
+    if steps == first:
+        return estimate, []
+    factor = steps.counts(whole.dt).sum() / first.counts(whole.dt).sum()
+    return estimate, [f"The fit needed {factor:.2g} times the RK4 steps that it began with."]

@@ -1,0 +1,150 @@
+"""An interpreter for a user's equations, and its adjoint, for one block of lanes.
+
+A row of `code` is `(operation, left, right)`. Row k writes the node `first + k` from two earlier nodes, so no
+model needs a compilation of its own. In all derivatives, zero times infinity is zero: `sqrt(max(h, 0))` is flat
+below zero.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .jit import helper, inlined
+from .lanes import LANES, if_zero, load, store
+
+#: `coefficient` reads the number `left` of those. The last three serve derivatives.
+OPERATIONS = (
+    *("coefficient", "+", "-", "*", "/", "chain"),
+    *("^", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "min", "max", "above", "log or zero"),
+)
+COEFFICIENT, ADD, SUBTRACT, MULTIPLY, DIVIDE, CHAIN = range(6)
+POWER, SIN, COS, TAN, EXP, LOG, SQRT, TANH, ABS, MIN, MAX, ABOVE, LOG_OR_ZERO = range(6, len(OPERATIONS))
+
+
+@inlined
+def chain(a: Any, b: Any) -> Any:
+    """a · b, and zero if either is."""
+    return if_zero(a, 0.0, if_zero(b, 0.0, a * b))
+
+
+@inlined
+def _above(a: float, b: float) -> float:
+    return 1.0 if a > b else 0.5 if a == b else 0.0
+
+
+@helper
+def _value(operation: int, a: float, b: float) -> float:
+    if operation == POWER:
+        return a**b
+    if operation == SIN:
+        return math.sin(a)
+    if operation == COS:
+        return math.cos(a)
+    if operation == TAN:
+        return math.tan(a)
+    if operation == EXP:
+        return math.exp(a)
+    if operation == LOG:
+        return math.log(a)
+    if operation == SQRT:
+        return math.sqrt(a)
+    if operation == TANH:
+        return math.tanh(a)
+    if operation == ABS:
+        return abs(a)
+    if operation == MIN:
+        return a if a < b or a != a else b
+    if operation == MAX:
+        return a if a > b or a != a else b
+    if operation == ABOVE:
+        return _above(a, b)
+    return math.log(a) if a > 0 else 0.0
+
+
+@helper
+def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
+    """By `a` and by `b`."""
+    if operation == POWER:
+        return 0.0 if b == 0 else b * a ** (b - 1), value * math.log(a) if a > 0 else 0.0
+    if operation == SIN:
+        return math.cos(a), 0.0
+    if operation == COS:
+        return -math.sin(a), 0.0
+    if operation == TAN:
+        return 1 + value * value, 0.0
+    if operation == EXP:
+        return value, 0.0
+    if operation == LOG:
+        return 1 / a, 0.0
+    if operation == SQRT:
+        return 0.5 / value, 0.0
+    if operation == TANH:
+        return 1 - value * value, 0.0
+    if operation == ABS:
+        return 2 * _above(a, 0.0) - 1, 0.0
+    if operation == MIN:
+        return _above(b, a), _above(a, b)
+    if operation == MAX:
+        return _above(a, b), _above(b, a)
+    return 1 / a if operation == LOG_OR_ZERO and a > 0 else 0.0, 0.0
+
+
+@helper
+def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, first: int) -> None:
+    """Fill the nodes from `first` on. Node k is the row `base + k` of `tape`."""
+    for k in range(len(code)):
+        operation, out = code[k, 0], base + first + k
+        if operation == COEFFICIENT:
+            store(tape, out, coefficient[code[k, 1]])
+            continue
+        left, right = base + code[k, 1], base + code[k, 2]
+        a, b = load(tape, left), load(tape, right)
+        if operation == MULTIPLY:
+            store(tape, out, a * b)
+        elif operation == ADD:
+            store(tape, out, a + b)
+        elif operation == SUBTRACT:
+            store(tape, out, a - b)
+        elif operation == DIVIDE:
+            store(tape, out, a / b)
+        elif operation == CHAIN:
+            store(tape, out, chain(a, b))
+        else:
+            for lane in range(LANES):
+                tape[out, lane] = _value(operation, float(tape[left, lane]), float(tape[right, lane]))
+
+
+@inlined
+def _add(grad: np.ndarray, row: int, value: Any) -> None:
+    store(grad, row, load(grad, row) + value)
+
+
+@helper
+def run_adjoint(
+    code: np.ndarray, tape: np.ndarray, base: int, first: int, grad: np.ndarray, coefficient_grad: np.ndarray
+) -> None:
+    """Pass the gradients in `grad` of the nodes from `first` on to the earlier nodes, and to the coefficients."""
+    for k in range(len(code) - 1, -1, -1):
+        operation, left, right, seed = code[k, 0], code[k, 1], code[k, 2], load(grad, first + k)
+        if operation == COEFFICIENT:
+            _add(coefficient_grad, left, seed)
+        elif operation in (ADD, SUBTRACT):
+            _add(grad, left, seed)
+            _add(grad, right, seed if operation == ADD else 0.0 - seed)
+        elif operation in (MULTIPLY, CHAIN):
+            _add(grad, left, chain(seed, load(tape, base + right)))
+            _add(grad, right, chain(seed, load(tape, base + left)))
+        elif operation == DIVIDE:
+            share = chain(seed, 1.0 / load(tape, base + right))
+            _add(grad, left, share)
+            _add(grad, right, 0.0 - chain(share, load(tape, base + first + k)))
+        else:
+            for lane in range(LANES):
+                own, value = grad[first + k, lane], float(tape[base + first + k, lane])
+                a, b = float(tape[base + left, lane]), float(tape[base + right, lane])
+                by_a, by_b = _slopes(operation, a, b, value)
+                grad[left, lane] += own * by_a if own != 0 and by_a != 0 else 0.0
+                grad[right, lane] += own * by_b if own != 0 and by_b != 0 else 0.0

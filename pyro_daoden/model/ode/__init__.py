@@ -1,0 +1,1 @@
+"""Equations that the user writes as text."""

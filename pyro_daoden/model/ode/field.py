@@ -1,0 +1,195 @@
+"""A field from equations in text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.nn import PyroModule, PyroSample
+from torch import Tensor, nn
+from torch.distributions import Distribution
+from torch.nn.functional import pad
+
+from ...compat import children
+from ...kernels import Tape
+from ..fields import Field, inherits
+from ..priors import for_pyro
+from . import parsing, program
+from .formula import CONSTANTS, Formula
+
+TIME = "t"
+
+
+def as_number(value: Any) -> float | None:
+    """`value` if it is one finite number."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return float(value) if isinstance(value, Real) and math.isfinite(value) else None
+
+
+def as_prior(value: Any, what: str) -> Any:
+    """`value` if it is a distribution, which must then be of one real number; else None."""
+    if not isinstance(value, Distribution):
+        return None
+    if value.batch_shape + value.event_shape != () or value.support.is_discrete:
+        raise ValueError(
+            f"The prior of {what} must be a continuous distribution of one number, not {value!r}."
+        )
+    return for_pyro(value)
+
+
+class ODE(Field, PyroModule):
+    """A field that is written as equations, and runs in the kernels like the built-in one.
+
+        ODE("x'' = -k * x - c * x' + sin(t)", params={"k": dist.LogNormal(0.0, 1.0), "c": 0.1})
+
+    Args:
+        text: one line per state: `x' = ...`, `dx/dt = ...`, or `x'' = ...`, whose velocity is the state `x'`.
+            Names are states, keys of `params`, the time `t`, `pi`, or else controls of the data.
+        params: a distribution is a parameter's prior, and a number is a constant.
+    """
+
+    like: Tensor
+
+    def __init__(self, text: str, *, params: Mapping[str, Any] | None = None) -> None:
+        super().__init__()
+        if not isinstance(params, Mapping | None):
+            raise ValueError(f"params must map names to numbers and distributions, not be {params!r}.")
+        self.rates = parsing.equations(text)
+        self.text, self.params, self.state_dim = text, dict(params or {}), len(self.rates)
+        self.register_buffer("like", torch.zeros(0), persistent=False)
+        self.constants: dict[str, float] = {}
+        #: The `PyroSample` attribute of each parameter: its name, unless a module has that already.
+        self.attributes: dict[str, str] = {}
+        self.controls: list[str] = []
+        self._tapes: dict[Any, tuple[Tape, list[float]]] = {}
+        for name, value in self.params.items():
+            self._declare(name, value)
+        own = {*self.rates, *self.params, *CONSTANTS, TIME}
+        names = (name for rate in self.rates.values() for name in rate.names)
+        self.controls = [name for name in dict.fromkeys(names) if name not in own]
+
+    def _declare(self, name: Any, value: Any) -> None:
+        if not (isinstance(name, str) and name.replace("_", "a").isalnum()) or name in (*self.rates, TIME):
+            raise ValueError(
+                f"{name!r} cannot name a parameter: it is a state, the time, or no word. Rename it."
+            )
+        if (number := as_number(value)) is not None:
+            self.constants[name] = self.params[name] = number
+        elif (prior := as_prior(value, name)) is not None:
+            attribute = name
+            while attribute in (*dir(self), *self.attributes.values(), *(self.params.keys() - {name})):
+                attribute += "_"
+            self.attributes[name] = attribute
+            setattr(self, attribute, PyroSample(prior))
+        else:
+            raise ValueError(f"params[{name!r}] must be a finite number or a distribution, not {value!r}.")
+
+    def name_of(self, attribute: str) -> str:
+        """The parameter that a `PyroSample` attribute holds."""
+        return next((name for name, own in self.attributes.items() if own == attribute), attribute)
+
+    def extra_repr(self) -> str:
+        return "\n".join(f"d{state}/dt = {rate.text}" for state, rate in self.rates.items())
+
+    @property
+    def control_dim(self) -> int:
+        """The number of controls."""
+        return len(self.controls)
+
+    @property
+    def timed(self) -> bool:  # type: ignore[override]
+        """Whether the equations read the time."""
+        return any(TIME in rate.names for rate in self.rates.values())
+
+    def connect(self, controls: Sequence[str]) -> None:
+        """Read these `controls`, in their order. Every name must be known now."""
+        used = {name for rate in self.rates.values() for name in rate.names}
+        for name in controls:
+            if name in used and name in (*self.rates, *self.params, TIME):
+                raise ValueError(
+                    f"{name!r} is a control of the data, and also a state, a parameter or the time. Rename the control."
+                )
+        for rate in self.rates.values():
+            known = [*self.rates, *self.params, *controls, TIME]
+            rate.check(known, "Give it an equation, add it to params, or pass it as a control of the data.")
+        self.controls, self._tapes = list(controls), {}
+
+    def values(self, z: Tensor | None = None, controls: Tensor | None = None) -> dict[str, Any]:
+        """What each name stands for."""
+        values: dict[str, Any] = {} if controls is None else dict(zip(self.controls, controls.unbind(-1)))
+        values |= self.constants | {name: getattr(self, own) for name, own in self.attributes.items()}
+        return values if z is None else values | dict(zip(self.rates, z.unbind(-1)))
+
+    def forward(self, z: Tensor, controls: Tensor | None = None, t: Tensor | float = 0.0) -> Tensor:
+        if (z.shape[-1], 0 if controls is None else controls.shape[-1]) != (self.state_dim, self.control_dim):
+            raise ValueError(
+                f"These equations take the states {list(self.rates)} and the controls {self.controls}."
+            )
+        return stacked(list(self.rates.values()), self.values(z, controls) | {TIME: t}, z)
+
+    def tape(self) -> Tape | None:
+        return self.tape_with(None)
+
+    def tape_with(self, added: Tape | None) -> Tape | None:
+        if not inherits(self, ODE, "forward"):
+            return None
+        like = self.like
+        key = like.dtype, added and added.coefficients.shape
+        if key not in self._tapes:
+            self._tapes[key] = self._layout(added)
+        tape, constants = self._tapes[key]
+        parameters = [getattr(self, own).to(like).reshape(1) for own in self.attributes.values()]
+        if added is None:
+            return tape._replace(coefficients=torch.cat([*parameters, like.new_tensor(constants)]))
+        room = 0, int(self.timed)
+        shift, gain = pad(added.shift, room), pad(added.gain, room, value=1.0)
+        pieces = added.coefficients.flatten(), *parameters, 1 / gain, shift, 1 / added.rate
+        coefficients = torch.cat([*pieces, like.new_tensor(constants)])
+        return tape._replace(coefficients=coefficients, shift=shift, gain=gain, rate=added.rate)
+
+    def _layout(self, added: Tape | None) -> tuple[Tape, list[float]]:
+        """A tape without its coefficients, and the constants among those."""
+        states, known = self.state_dim, self.state_dim + self.control_dim
+        controls = [name if name != TIME else "" for name in self.controls]
+        variables = *self.rates, *controls, *[TIME] * self.timed
+        none = np.zeros((states, 0), np.uint32)
+        tables = none, none, np.zeros(1 + known, np.uint32), np.arange(1 + known, dtype=np.uint32)
+        derivative: tuple[np.ndarray, ...] = (
+            np.tile(np.arange(states, dtype=np.uint32), (states, 1)),
+            none,
+            none,
+        )
+        if added is not None:
+            tables, derivative = added.tables, added.derivative  # type: ignore[assignment]
+        slot, term, left, right = tables
+        if self.timed:  # the time becomes the last variable, and the products move up behind it
+            term, left, right = (table + (table > known) for table in (term, left, right))
+            left, right = np.insert(left, 1 + known, 0), np.insert(right, 1 + known, 1 + known)
+        frame = program.Frame(variables, len(left), slot.size, standardised=added is not None)
+        code, constants = program.write(
+            list(self.rates.values()), list(self.attributes), self.constants, frame
+        )
+        ones = self.like.new_ones(len(variables))
+        tape = Tape(
+            self.like, (slot, term, left, right), derivative, 0 * ones, ones, ones[:states], program=code
+        )
+        return tape, constants
+
+
+def stacked(formulas: Sequence[Formula], values: Mapping[str, Any], like: Tensor) -> Tensor:
+    """The formulas' values along a last dimension. The leading ones are those of `like`."""
+    results = (formula.evaluate(values, like).to(like) for formula in formulas)
+    return torch.stack(torch.broadcast_tensors(like[..., 0], *results)[1:], -1)
+
+
+def ode_in(field: Any) -> ODE | None:
+    """The equations that are `field`, or its known physics."""
+    parts = (
+        (field, *map(children(field).get, ("residual", "physics"))) if isinstance(field, nn.Module) else ()
+    )
+    return next((part for part in parts if isinstance(part, ODE)), None)

@@ -1,0 +1,107 @@
+"""An expression as a list of steps, each of which reads the results of earlier ones."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+ONE_ARGUMENT = "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs"
+FUNCTIONS = *ONE_ARGUMENT, "min", "max"
+CONSTANTS = {"pi": math.pi}
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "negative": operator.neg,
+}
+_TORCH = ARITHMETIC | {name: getattr(torch, name) for name in ONE_ARGUMENT}
+_TORCH |= {"min": torch.minimum, "max": torch.maximum}
+_SHOWN = 60  # characters to each side of a fault
+
+
+class Place(NamedTuple):
+    """A `column` of the `line` with this `number` in some `source`. Both count from 1."""
+
+    source: str
+    number: int
+    line: str
+    column: int
+
+    def error(self, message: str) -> ValueError:
+        """The error that points here."""
+        skipped = max(0, self.column - 1 - _SHOWN)
+        shown = "".join(c if c.isprintable() else " " for c in self.line[skipped : self.column + _SHOWN])
+        pointer = " " * (self.column - 1 - skipped) + "^"
+        return ValueError(
+            f"In {self.source}, line {self.number}, column {self.column}: {message}\n    {shown}\n    {pointer}"
+        )
+
+
+class Step(NamedTuple):
+    """An `operation` on the steps numbered in `arguments`. A `"number"` or a `"name"` has a `value` instead."""
+
+    operation: str
+    arguments: tuple[int, ...] = ()
+    value: Any = None
+
+
+class Formula(NamedTuple):
+    """The last step is the result. `names` says where each name first stands in the `text`."""
+
+    text: str
+    steps: tuple[Step, ...]
+    names: dict[str, Place]
+
+    @property
+    def bare_name(self) -> str | None:
+        """The name that is the whole formula, if one is."""
+        return self.steps[0].value if len(self.steps) == 1 and self.names else None
+
+    def check(self, known: Collection[str], remedy: str) -> None:
+        """Refuse a name that is not `known`."""
+        for name, place in self.names.items():
+            if name not in known and name not in CONSTANTS:
+                raise place.error(f"unknown name {name!r}. {suggestion(name, known)}{remedy}")
+
+    def fold(
+        self, name: Callable[[str], Any], number: Callable[[float], Any], apply: Callable[..., Any]
+    ) -> Any:
+        """The result in any arithmetic. `apply` takes an operation and its arguments."""
+        results: list[Any] = []
+        for operation, arguments, value in self.steps:
+            if arguments:
+                results.append(apply(operation, *(results[argument] for argument in arguments)))
+            else:
+                results.append(name(value) if operation == "name" else number(value))
+        return results[-1]
+
+    def evaluate(self, values: Mapping[str, Any], like: Tensor) -> Tensor:
+        """In torch, with the dtype of `like`."""
+
+        def tensor(value: Any) -> Tensor:
+            return (
+                value
+                if isinstance(value, Tensor)
+                else torch.tensor(value, dtype=like.dtype, device=like.device)
+            )
+
+        return self.fold(
+            lambda name: tensor(values[name] if name in values else CONSTANTS[name]),
+            tensor,
+            lambda operation, *arguments: _TORCH[operation](*arguments),
+        )
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that names the likeliest of `known`, or nothing."""
+    close = [other for other in known if other.lower() == name.lower()]
+    close = close or difflib.get_close_matches(name, list(known), 1)
+    return f"Did you mean {close[0]!r}? " if close else ""

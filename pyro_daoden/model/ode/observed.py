@@ -1,0 +1,86 @@
+"""What each channel measures, as a formula in the states and parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from . import parsing
+from .field import ODE, stacked
+from .formula import Formula, suggestion
+
+
+class Reader(nn.Module):
+    """A part whose formulas read the parameters of the model's equations."""
+
+    ode: ODE | None = None
+
+    def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
+        """Learn the model's names. The equations stay a part of the transition alone."""
+        vars(self).update(ode=ode, states=list(states), controls=list(controls))
+
+    @property
+    def reads_parameters(self) -> bool:
+        """Whether a formula reads a parameter that is fitted."""
+        names = {name for formula in self.read() for name in formula.names}
+        return self.ode is not None and bool(names & self.ode.attributes.keys())
+
+    def read(self) -> list[Formula]:
+        """The formulas."""
+        raise NotImplementedError
+
+    def parameter_values(self) -> dict[str, Any]:
+        """The constants and parameters, by name."""
+        return {} if self.ode is None else self.ode.values()
+
+
+def reads_parameters(model: nn.Module) -> bool:
+    """Whether a first state or a channel of `model` is a formula in fitted parameters."""
+    return any(isinstance(part, Reader) and part.reads_parameters for part in model.modules())
+
+
+class Observed(Reader):
+    """An observation operator with one of the `texts` per channel."""
+
+    states: list[str]
+
+    def __init__(self, texts: list[str]) -> None:
+        super().__init__()
+        self.texts, self.formulas = texts, [parsing.formula(text, "observe") for text in texts]
+
+    def read(self) -> list[Formula]:
+        return self.formulas
+
+    def forward(self, z: Tensor) -> Tensor:
+        return stacked(self.formulas, self.parameter_values() | dict(zip(self.states, z.unbind(-1))), z)
+
+
+def channel_formulas(
+    observe: Any, channels: Sequence[str], states: Sequence[str], parameters: Sequence[str]
+) -> list[Formula]:
+    """Those of `observe`, and for every other channel the state of its name. Unnamed channels go by position."""
+    if not isinstance(observe, Mapping | None):
+        raise ValueError(
+            f'observe must map channels to expressions, as in {{"cases": "I"}}, not be {observe!r}.'
+        )
+    texts = dict(observe or {})
+    for channel in texts.keys() - set(channels):
+        raise ValueError(
+            f"observe names the channel {channel!r}, but the data have {list(channels)}. "
+            f"{suggestion(str(channel), channels)}Its keys are channels, and its values are what they measure."
+        )
+    unnamed = list(channels) == [f"x{number + 1}" for number in range(len(channels))]
+    if unnamed and not texts and len(channels) <= len(states) and not set(channels) & set(states):
+        texts = dict(zip(channels, states))
+    formulas = []
+    for channel in channels:
+        if channel not in (*texts, *states):
+            raise ValueError(
+                f"The channel {channel!r} is none of the states {list(states)}. {suggestion(channel, states)}"
+                f"Say what it measures, as in observe={{{channel!r}: {states[0]!r}}}, or leave it out."
+            )
+        formulas.append(parsing.formula(texts.get(channel, channel), f"observe[{channel!r}]"))
+        formulas[-1].check([*states, *parameters], "A channel can read states and params.")
+    return formulas

@@ -1,0 +1,173 @@
+"""Read equations by recursive descent. Nothing here, or later, runs the text.
+
+    sum     = product (("+" | "-") product)*          signed = ("+" | "-") signed | power
+    product = signed (("*" | "/") signed)*            power  = atom (("^" | "**") signed)?
+    atom    = number | name | function "(" sum ("," sum)* ")" | "(" sum ")"
+
+Python's own parser would not do: `x'` and `lambda` are names here, and `^` binds as a power.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Step, suggestion
+
+MAX_CHARACTERS = 20_000
+MAX_NESTING = 50
+_NAME = r"[^\W\d]\w*"
+_TOKEN = re.compile(
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME}'*)|(?P<sign>\*\*|\S)"
+)
+_LEFT_SIDE = re.compile(rf"\s*(?:d(?P<quotient>{_NAME})\s*/\s*dt|(?P<primed>{_NAME})(?P<primes>''?))\s*=")
+_TYPOGRAPHY = str.maketrans("′’−·×", "''-**")  # as pasted from a paper; each stays one column wide
+
+
+class _Token(NamedTuple):
+    kind: str
+    text: str
+    column: int
+
+
+class _Parser:
+    """Of the rest of a line, from the place `start` on."""
+
+    def __init__(self, start: Place) -> None:
+        found = _TOKEN.finditer(start.line, start.column - 1)
+        self.tokens = [_Token(str(match.lastgroup), match[0], match.start() + 1) for match in found]
+        self.tokens = [_Token("end", "", len(start.line) + 1), *reversed(self.tokens)]
+        self.start, self.depth = start, 0
+        self.steps: list[Step] = []
+        self.names: dict[str, Place] = {}
+
+    def place(self, token: _Token | None = None) -> Place:
+        return self.start._replace(column=(token or self.tokens[-1]).column)
+
+    def take(self, *signs: str) -> str | None:
+        return self.tokens.pop().text if self.tokens[-1].text in signs else None
+
+    def add(self, operation: str, *arguments: int, value: object = None) -> int:
+        self.steps.append(Step(operation, arguments, value))
+        return len(self.steps) - 1
+
+    def chain(self, operand: Callable[[], int], *signs: str) -> int:
+        left = operand()
+        while sign := self.take(*signs):
+            left = self.add(sign, left, operand())
+        return left
+
+    def sum(self) -> int:
+        return self.chain(lambda: self.chain(self.signed, "*", "/"), "+", "-")
+
+    def signed(self) -> int:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise self.place().error(f"this is nested over {MAX_NESTING} deep. Multiply some brackets out.")
+        if sign := self.take("+", "-"):
+            result = self.signed() if sign == "+" else self.add("negative", self.signed())
+        else:
+            result = self.atom()
+            if self.take("^", "**"):
+                result = self.add("^", result, self.signed())
+        self.depth -= 1
+        return result
+
+    def atom(self) -> int:
+        token = self.tokens.pop()
+        if token.kind == "number":
+            if not math.isfinite(float(token.text)):
+                raise self.place(token).error("this number is too large. Change the units.")
+            return self.add("number", value=float(token.text))
+        if token.kind == "name" and self.take("("):
+            return self.call(token)
+        if token.kind == "name":
+            self.names.setdefault(token.text, self.place(token))
+            return self.add("name", value=token.text)
+        if token.text != "(":
+            found = repr(token.text) if token.text else "the end of the line"
+            raise self.place(token).error(f"found {found}. Put a number, a name or a bracket here.")
+        inner = self.sum()
+        self.close(")")
+        return inner
+
+    def call(self, function: _Token) -> int:
+        name, place = function.text, self.place(function)
+        if name not in FUNCTIONS:
+            hint = suggestion({"ln": "log"}.get(name, name), FUNCTIONS)
+            raise place.error(
+                f"unknown function {name!r}. {hint}There are {', '.join(FUNCTIONS)}. A product needs its *."
+            )
+        result, count = self.sum(), 1
+        while self.take(","):
+            result, count = self.add(name, result, self.sum()), count + 1
+        self.close(")")
+        if (count == 1) != (name in ONE_ARGUMENT):
+            raise place.error(f"give {name} {'one argument' if count > 1 else 'two arguments or more'}.")
+        return self.add(name, result) if count == 1 else result
+
+    def close(self, closing: str) -> None:
+        """Take `closing`, which is empty for the end of the line."""
+        token = self.tokens.pop()
+        if token.text == closing:
+            return
+        if token.kind == "end":
+            message = "a bracket is still open. Add the missing )."
+        elif token.kind != "sign" or token.text == "(":
+            message = f"an operator is missing before {token.text!r}. A product needs its *."
+        else:
+            message = f"{token.text!r} cannot stand here. Remove it, or use one of + - * / ^."
+        raise self.place(token).error(message)
+
+
+def _rest_of_line(start: Place) -> Formula:
+    parser = _Parser(start)
+    parser.sum()
+    parser.close("")
+    return Formula(start.line[start.column - 1 :].strip(), tuple(parser.steps), parser.names)
+
+
+def lines_of(text: object, source: str) -> list[Place]:
+    """The start of each line that holds more than a comment."""
+    if not isinstance(text, str):
+        raise ValueError(f"Expected text for {source}, not {text!r}.")
+    if len(text) > MAX_CHARACTERS:
+        raise ValueError(
+            f"There are {len(text):,} characters in {source}; the limit is {MAX_CHARACTERS:,}. "
+            "Write so large a field as a torch module."
+        )
+    lines = (line.partition("#")[0].rstrip() for line in text.translate(_TYPOGRAPHY).splitlines())
+    return [Place(source, number, line, 1) for number, line in enumerate(lines, 1) if line]
+
+
+def formula(text: object, source: str) -> Formula:
+    """One expression. Errors name its `source`."""
+    lines = lines_of(text, source)
+    if len(lines) != 1:
+        raise ValueError(f"Write {source} as one expression on one line, not as {text!r}.")
+    return _rest_of_line(lines[0])
+
+
+def equations(text: object) -> dict[str, Formula]:
+    """Each state's rate of change. A second-order line gives two states."""
+    rates: dict[str, Formula] = {}
+    for line in lines_of(text, "the equations"):
+        left = _LEFT_SIDE.match(line.line)
+        start = line._replace(column=len(line.line) - len(line.line.lstrip()) + 1)
+        if left is None:
+            raise start.error(
+                "begin the line with x' =, dx/dt = or x'' =. Constants and priors go in params."
+            )
+        state = left["quotient"] or left["primed"]
+        if state in rates or state == "t":
+            cause = "is the time" if state == "t" else "has an equation already"
+            raise start.error(f"{state!r} {cause}. Give this state another name.")
+        if left["primes"] == "''":
+            rates[state] = formula(f"{state}'", "the equations")
+            state += "'"
+        rates[state] = _rest_of_line(line._replace(column=left.end() + 1))
+    if not rates:
+        raise ValueError("There are no equations. Write one line per state, such as x' = -k * x.")
+    return rates

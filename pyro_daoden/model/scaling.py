@@ -1,0 +1,200 @@
+"""Choose a model's units: from the channels where they show the states, and otherwise from the model itself."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data import statistics
+from ..data.observations import Observations, with_values
+from .emission import COUNTS, MLPOperator, as_emission
+from .positive import to_values
+from .units import Units, regress, with_logarithms
+from .wiring import Wiring
+
+_LEAST_COUNT = 0.5  # stands for a count of zero
+_ALIKE = 0.1  # standard deviations, within which an emission counts as passing the states on
+_LEAST_SPREAD = 0.05  # of a hidden state's size; one that hardly moves still needs room
+
+
+class Path(NamedTuple):
+    """States `(point, state)` under which the model follows some data, and the `readings` that it gives there."""
+
+    z: Tensor
+    readings: Tensor
+
+
+def floors(data: Observations, scales: statistics.Scales, wiring: Wiring, emission: Any) -> Tensor | None:
+    """`Units.floor`: the channels of positive states are logarithms, down to where their noise takes over."""
+    relative = emission in ("lognormal", *COUNTS)
+    logged = [source in wiring.positive or (relative and source is None) for source in wiring.sources]
+    if not (wiring.positive and any(logged)):
+        return None
+    least = np.clip(scales.noise, 0.01, 0.3) * scales.scale
+    if relative:
+        least = (
+            _LEAST_COUNT if emission in COUNTS else np.nanmin(statistics.sample(data).values, (0, 1)) * 1e-9
+        )
+    return torch.tensor(least * np.array(logged, dtype=float))
+
+
+def measure_readings(data: Observations, floor: Tensor) -> statistics.Scales:
+    """The scales of `data` after `Units.readings`."""
+    part = statistics.sample(data)[:]
+    return statistics.measure(with_values(part, with_logarithms(part.values, floor).numpy()))
+
+
+def _principal_components(x: Tensor, states: int) -> Tensor:
+    """`(channel, state)` loadings of the leading components, for scores of unit variance."""
+    seen = x.isfinite().to(x)
+    filled = x.nan_to_num()
+    variances, axes = torch.linalg.eigh(filled.T @ filled / (seen.T @ seen).clamp(min=1))
+    return (axes[:, -states:] * variances[-states:].clamp(min=1e-4).sqrt()).flip(1)
+
+
+@torch.enable_grad()
+def _invert(
+    observe: Callable[[Tensor], Tensor], x_loc: Tensor, x_scale: Tensor, states: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A location and scale of states that a known operator maps onto the data's, and the way back."""
+    generator = torch.Generator().manual_seed(0)
+    white = torch.randn(256, states, generator=generator).to(x_loc)
+    if observe(white).shape != (256, len(x_loc)):
+        raise ValueError(f"operator must map {states} states to {len(x_loc)} channels. Check state_dim.")
+    best: tuple[float, Tensor, Tensor] | None = None
+    for size in (1.0, float(x_scale.mean()), float(x_scale.mean().sqrt())):
+        free = torch.zeros(2, states).to(x_loc).requires_grad_()
+        optimiser = torch.optim.Adam([free], lr=0.05)
+        for _ in range(150):
+            x = observe(size * (0.1 + free[0] + free[1].exp() * white))
+            miss = ((x.mean(0) - x_loc) / x_scale).asinh().square() + (x.std(0) / x_scale).log().square()
+            loss = miss.sum() + 1e-4 * free.square().sum()
+            if not loss.isfinite():
+                break
+            free.grad = torch.autograd.grad(loss, free)[0]
+            optimiser.step()
+        if loss.isfinite() and (best is None or loss.item() < best[0]):
+            best = loss.item(), size * (0.1 + free[0].detach()), size * free[1].detach().exp()
+    if best is None:
+        raise ValueError("operator gave NaN or a constant channel. It must be finite for any real state.")
+    x = observe(best[1] + best[2] * white).detach()
+    return best[1], best[2], regress((x - x_loc) / x_scale, white)
+
+
+def _own_reading(
+    emission: Any, loc: Tensor, scale: Tensor, channels: int
+) -> Callable[[Tensor], Tensor] | None:
+    """The typical reading of the user's emission, unless that is about the first states at these scales."""
+    if not isinstance(emission, nn.Module):
+        return None
+
+    def read(z: Tensor) -> Tensor:
+        try:
+            return as_emission(emission).observe(z).to(z)
+        except ValueError:  # its distribution refuses these states
+            return z[..., :1].expand(*z.shape[:-1], channels) * torch.nan
+
+    z = loc + scale * torch.linspace(0, 1, 5).to(loc)[:, None]
+    try:
+        with torch.no_grad():
+            return None if ((read(z) - z[:, :channels]).abs() < _ALIKE * scale[:channels]).all() else read
+    except NotImplementedError:  # it has no typical reading
+        return None
+
+
+def _from_channels(
+    wiring: Wiring, x_loc: Tensor, x_scale: Tensor, floor: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """A state's location and scale are its channel's. A hidden state borrows them, until a path tells better."""
+    own = [
+        wiring.sources.index(i) if i in wiring.sources else i % len(x_loc) for i in range(len(wiring.names))
+    ]
+    loc, scale = x_loc[own], x_scale[own]
+    for state, channel in enumerate(own):
+        if state in wiring.positive and (floor is None or floor[channel] == 0):
+            loc[state], scale[state] = (loc[state].abs() + scale[state]).log(), 1.0
+    return loc, scale
+
+
+def _from_path(path: Path, wiring: Wiring, loc: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """`loc` and `scale`, with the path's for the states that no channel shows."""
+    z, loc, scale = path.z.to(loc), loc.clone(), scale.clone()
+    for state in set(range(len(loc))) - set(wiring.sources):
+        size = 1.0 if state in wiring.positive else float(z[:, state].abs().max())
+        loc[state], scale[state] = (
+            z[:, state].mean(),
+            max(z[:, state].std(correction=0), _LEAST_SPREAD * size) or 1.0,
+        )
+    return loc, scale
+
+
+def units_for(
+    data: Observations,
+    scales: statistics.Scales,
+    wiring: Wiring,
+    dtype: torch.dtype,
+    *,
+    emission: Any = None,
+    ring: bool = False,
+    floor: Tensor | None = None,
+    path: Path | None = None,
+) -> tuple[Units, Any]:
+    """The units, and the observation operator that goes with them. `scales` are those of `Units.readings`."""
+    part, channels, states = statistics.sample(data), len(data.names), len(wiring.names)
+    x_loc, x_scale = (torch.tensor(value, dtype=dtype) for value in scales[:2])
+    active = (torch.arange(part.shape[1]) < part.lengths[:, None]).numpy()
+    u_loc, u_scale = (torch.tensor(v, dtype=dtype) for v in statistics.spread(part.controls.numpy()[active]))
+    operator = wiring.operator.to(dtype) if hasattr(wiring.operator, "to") else wiring.operator
+    floor = None if floor is None else floor.to(dtype)
+    if ring:  # sites share their equation, so they must share their units
+        pooled = (x_scale.square() + (x_loc - x_loc.mean()).square()).mean().sqrt()
+        x_loc, x_scale = x_loc.mean().expand(channels), pooled.expand(channels)
+    loc, scale = _from_channels(wiring, x_loc, x_scale, floor)
+    reading, lift = operator, None
+    if operator is None and states >= channels and not (wiring.named or wiring.positive or ring):
+        reading = _own_reading(emission, loc, scale, channels)
+        wiring = wiring if reading is None else wiring._replace(sources=[None] * channels)
+
+    def standard(x: Tensor) -> Tensor:
+        return x if floor is None else with_logarithms(x, floor)
+
+    if path is not None or wiring.named:
+        lift = loc.new_zeros(states, channels)
+        if path is not None:
+            loc, scale = _from_path(path, wiring, loc, scale)
+            lift = regress(
+                (standard(path.readings.to(loc)) - x_loc) / x_scale, (path.z.to(loc) - loc) / scale
+            )
+        for state in set(wiring.sources) - {None}:
+            lift[state] = torch.eye(channels)[wiring.sources.index(state)]
+    elif reading is not None:
+        read = reading if callable(reading) else lambda z: z @ reading.T
+        loc, scale, lift = _invert(
+            lambda z: standard(read(to_values(z, wiring.positive))), x_loc, x_scale, states
+        )
+    elif states < channels:
+        loadings = _principal_components(((part.values - x_loc) / x_scale).flatten(0, 1).to(dtype), states)
+        loc, scale, lift = x_loc.new_zeros(states), x_loc.new_ones(states), loadings.pinverse()
+        operator = MLPOperator(x_loc, x_scale, x_scale[:, None] * loadings)
+    units = Units(
+        loc=loc,
+        scale=scale,
+        input_loc=torch.cat([x_loc, u_loc]),
+        input_scale=torch.cat([x_scale, u_scale]),
+        lift=lift,
+        delayed=states - channels if lift is None else 0,
+        dt=data.dt,
+        time_scale=scales.time,
+        state_names=wiring.names,
+        channel_names=list(data.names),
+        control_names=list(data.control_names),
+        positive=wiring.positive,
+        floor=floor,
+        interpolation=data.interpolation,
+        sources=wiring.sources if path is not None else None,
+    )
+    return units, operator

@@ -1,0 +1,116 @@
+"""The least-squares problem of the search, for many starts at once.
+
+The unknowns of one start are θ and the states y at every node. Nodes are the data's times, and some between them.
+Instead of integrating, each interval has the defect of the implicit midpoint rule,
+
+    x₁ - x₀ - h f((x₀ + x₁) / 2)          x being the values of y, and relative to them for a positive state
+
+which needs one value of the field, however stiff a draw of the priors makes that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..batch import Batch
+from ..bound import BoundModel
+from ..emission import Emission
+from ..families import describe
+from ..fields import is_timed
+from ..flow import slope_at
+from ..given_start import ByState
+from ..ode.observed import reads_parameters
+from ..parameters import Parameters
+from ..positive import flags
+from ..priors import substituted
+
+_NUDGE = 1e-6
+
+
+def slopes(function: Callable[[Tensor], Tensor], x: Tensor, unit: Tensor, centre: Tensor) -> Tensor:
+    """Forward differences of a function of the last dimension, per `unit`, along a new last dimension."""
+    nudges = torch.eye(x.shape[-1]).to(x).view(-1, *[1] * (x.dim() - 1), x.shape[-1])
+    return ((function(x + _NUDGE * unit * nudges) - centre) / _NUDGE).movedim(0, -1)
+
+
+class Residuals:
+    """Of `batch`, with `parts` nodes per time step. θ is `(..., start, entry)`, y `(..., start, sequence, node, state)`."""
+
+    def __init__(self, parameters: Parameters, batch: Batch, parts: int) -> None:
+        self.parameters, self.bound, self.batch, self.parts = parameters, parameters.bound, batch, parts
+        self.positive = flags(self.bound.units.positive, self.bound.loc)
+        self.h = batch.dt.repeat_interleave(parts, 1).unsqueeze(-1) / parts
+        self._curves = batch.span(1).curves(is_timed(self.bound.field))[:, :, 0].repeat_interleave(parts, 1)
+        self._shares = ((torch.arange(self.h.shape[1]) % parts + 0.5) / parts).to(self.h)[:, None]
+        self.direct, self._vectorised = reads_parameters(self.bound.model), True
+        typical = self.bound.emit(self.bound.loc.expand(1, 1, -1))
+        self._counts, self._family = (
+            getattr(typical, "support", None) is not None and typical.support.is_discrete,
+            describe(typical),
+        )
+        self._targets = self._steady(batch.values.log() if self._family.logarithmic else batch.values)
+
+    def _steady(self, centre: Tensor) -> Tensor:
+        """Readings on a scale where their noise is about one everywhere; for counts that is Anscombe's."""
+        if not self._counts:
+            return centre / self._family.std
+        emission = self.bound.observation
+        if isinstance(emission, Emission) and emission.family == "negbin":
+            return 2 / emission.noise_std * (emission.noise_std * (centre + 3 / 8).sqrt()).asinh()
+        return 2 * (centre + 3 / 8).sqrt()
+
+    def _each(self, function: Callable[[BoundModel, Tensor], Tensor], theta: Tensor, y: Tensor) -> Tensor:
+        """`function` of the model and the states of every start."""
+        leading = torch.broadcast_shapes(theta.shape[:-1], y.shape[:-3])
+        # The starts come first, and whatever shares their θ stays together.
+        shared = len(leading) - (theta.dim() - 1)
+        y = y.expand(*leading, *y.shape[-3:]).flatten(shared, -4).movedim(shared, 0)
+        theta = theta.flatten(0, -2)
+
+        def one(vector: Tensor, states: Tensor) -> Tensor:
+            return function(self.parameters.at(vector), states)
+
+        try:
+            results = torch.vmap(one)(theta, y) if self._vectorised else None
+        except RuntimeError:  # the user's module branches on its values, or writes in place
+            results, self._vectorised = None, False
+        results = torch.stack(list(map(one, theta, y))) if results is None else results
+        return results.movedim(0, shared).unflatten(shared, leading[shared:])
+
+    def rates(self, theta: Tensor, values: Tensor) -> Tensor:
+        """The field at `values` in the middle of each interval."""
+
+        def field(bound: BoundModel, own: Tensor) -> Tensor:
+            with substituted(bound.values):
+                return slope_at(bound.field, own, self._curves, self._shares)  # type: ignore[arg-type]
+
+        return self._each(field, theta, values)
+
+    def defects(self, theta: Tensor, ends: Tensor) -> Tensor:
+        """`ends` has the states before each interval and then those after it, along its last dimension."""
+        before, after = (self.bound.to_values(end) for end in ends.chunk(2, -1))
+        middle = (before + after) / 2
+        return (after - before - self.h * self.rates(theta, middle)) / torch.where(self.positive, middle, 1.0)
+
+    def readings(self, theta: Tensor, y: Tensor) -> Tensor:
+        """White residuals of the states `y` at the data's times."""
+
+        def centre(bound: BoundModel, own: Tensor) -> Tensor:
+            return describe(bound.emit(own.nan_to_num(0, 0, 0))).centre
+
+        centres = self._each(centre, theta, y) if self.direct else centre(self.bound, y)
+        return torch.where(self.batch.mask, self._steady(centres) - self._targets, 0.0)
+
+    def given_first(self, theta: Tensor, y: Tensor) -> Tensor:
+        """The centres `(..., start, sequence, 1, state)` of a `ByState`."""
+        initial = self.bound.initial
+        assert isinstance(initial, ByState)
+
+        def centre(bound: BoundModel, own: Tensor) -> Tensor:
+            with substituted(bound.values):
+                return initial.centre(self.batch.controls[:, 0]).unsqueeze(-2) + 0 * own
+
+        return self._each(centre, theta, torch.zeros_like(y[..., :1, :]))

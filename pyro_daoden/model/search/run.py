@@ -1,0 +1,199 @@
+"""The search from end to end: draw starts from the priors, and tighten the dynamics while the worst drop out.
+
+With loose dynamics the fit is a regression on the data's slopes, which has few wrong modes. Each level of the
+process noise then leaves the next within reach.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...seeding import seeded
+from .. import inputs, stepping
+from ..batch import Batch
+from ..bound import BoundModel
+from ..families import describe
+from ..fields import PolynomialField, ResidualField
+from ..given_start import ByState
+from ..ode.field import ode_in
+from ..parameters import FIELD, Parameters, entries_below, network_modules
+from ..positive import flags
+from ..scaling import Path
+from ..transition import NO_TIME
+from .descent import Anchors, Descent, Starts
+from .residuals import Residuals
+
+#: Per round: the defect over one time scale that costs one, in standard deviations; the steps; the starts kept.
+_ROUNDS = (1.0, 12, 24), (0.3, 15, 12), (0.1, 15, 6), (0.03, 25, 6)
+_STARTS, _ALTERNATIVES = 32, 3
+_MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
+_MOST_PARAMETERS, _MOST_STATES = 40, 12  # a start costs their squares
+_RIVAL = 5.0  # nats behind the best, within which the rough cost cannot tell
+_APART = 1.0  # in the units of θ, from which on two ends of the search are two modes
+_WIDE = 5.0  # of what has no prior, relative to its size
+
+
+class Found(NamedTuple):
+    """The best `path`, the RK4 steps that it needs, and the field's values by path at the best few modes."""
+
+    path: Path
+    steps: stepping.Steps
+    starts: list[dict[str, Tensor]]
+
+
+def _searched(bound: BoundModel) -> Parameters:
+    """The field's entries, but for those of a built-in field, which stay at zero."""
+    networks = network_modules(bound.model)
+    entries = entries_below(bound, bound.field, FIELD)
+    return Parameters(
+        bound, [e for e in entries if not (isinstance(e.module, PolynomialField) or e.module in networks)]
+    )
+
+
+def _suits(parameters: Parameters) -> bool:
+    bound = parameters.bound
+    if (
+        len(parameters) > _MOST_PARAMETERS
+        or len(bound.loc) > _MOST_STATES
+        or len(bound.units.channel_names) > 100
+    ):
+        return False
+    if ode_in(bound.field) is not None or any(entry.has_prior for entry in parameters.entries):
+        return True
+    built_in = isinstance(bound.field, PolynomialField | ResidualField) or network_modules(bound.model)
+    return not built_in and len(bound.loc) > len(bound.units.channel_names)
+
+
+def _quartile_width(draws: Tensor) -> Tensor:
+    """The standard deviation of a Gaussian with the same quartiles."""
+    return (draws.quantile(0.75, 0) - draws.quantile(0.25, 0)) / 1.349
+
+
+def _parameter_draws(parameters: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+    """θ of each start, and the centre and width of its prior. The first start is at that centre."""
+    model, own, with_prior = parameters.bound.model, parameters.vector, parameters.with_prior
+    size = own.abs().where(own != 0, 1.0)
+    draws = own + size * torch.randn(2 * _STARTS, len(own)).to(own) / 2
+    centre, width = own, _WIDE * size
+    if with_prior.any():
+        drawn = torch.stack([parameters.of(model.bind(model.priors())[0][0]).vector for _ in draws])
+        draws = torch.where(with_prior, drawn, draws)
+        centre = torch.where(with_prior, drawn.median(0).values, centre)
+        width = torch.where(with_prior, _quartile_width(drawn).clamp(min=1e-12), width)
+    return torch.cat([centre[None], draws[: _STARTS - 1]]), centre, width
+
+
+def _first_anchors(bound: BoundModel, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    """The centre and width of the first states, and which of them are given. An infinite width says nothing."""
+    positive, given = flags(bound.units.positive, bound.loc), torch.zeros_like(bound.loc, dtype=torch.bool)
+    unknown = torch.full_like(given, bound.starts_anywhere)
+    if isinstance(bound.initial, ByState):
+        unknown = torch.tensor([entry is None for entry in bound.initial.entries])
+        given = flags(list(bound.initial.formulas), bound.loc)
+    draws = bound.first_states([200], batch).unsqueeze(-2)
+    centre = torch.where(unknown, bound.loc, draws.median(0).values)
+    width = torch.where(
+        unknown, torch.where(positive, _WIDE, torch.inf), _quartile_width(draws).masked_fill(given, 0)
+    )
+    return centre, width, given
+
+
+def _first_starts(residuals: Residuals, anchors: Anchors, theta: Tensor) -> Starts:
+    """Measured states follow their channels. Hidden ones stay where they begin, at a size that their rates imply."""
+    bound, batch, units = residuals.bound, residuals.batch, residuals.bound.units
+    guess = bound.natural(inputs.first_guess(units, inputs.features(units, batch), batch.lengths))
+    guess = torch.nn.functional.interpolate(
+        guess.mT, residuals.h.shape[1] + 1, mode="linear", align_corners=True
+    ).mT
+    hidden = torch.zeros_like(residuals.positive) if units.lift is None else ~units.lift.any(1)
+    hidden[len(hidden) - units.delayed :] = True
+    free = anchors.first_width.isinf()
+    spread = torch.where(
+        free, 0.0, anchors.first_width.clamp(max=torch.where(residuals.positive, 1.0, torch.inf))
+    )
+    first = anchors.first + spread * torch.randn(len(theta), *anchors.first.shape).to(guess)
+    if anchors.given.any():
+        first = torch.where(anchors.given, residuals.given_first(theta, first), first)
+    # A positive state that starts at nearly zero does not stay there.
+    level = torch.where(residuals.positive & anchors.given & (first < bound.loc - 10), bound.loc, first)
+    y = torch.where(hidden & ~free, level, guess)
+    y[:, :, :1] = torch.where(anchors.given, first, y[:, :, :1])
+    rates = residuals.rates(theta, bound.to_values(y[:, :, 1:])).square().mean((1, 2), keepdim=True).sqrt()
+    implied = (rates * units.time_scale).nan_to_num(0, 0, 0)
+    unit = torch.where(hidden, torch.where(residuals.positive, 1.0, implied), bound.scale)
+    return Starts(theta, y, unit.where(unit > 0, bound.scale))
+
+
+def _rescaled(starts: Starts, residuals: Residuals, seen: Tensor) -> Starts:
+    """The units of the states that no channel shows follow their paths."""
+    spread = starts.y[:, :, 1:].flatten(1, 2).std(1, correction=0)[:, None, None]
+    spread = spread.maximum(starts.unit / 10).where(~residuals.positive, spread.clamp(0.3, 2.0))
+    return starts._replace(unit=torch.where(seen, starts.unit, spread))
+
+
+def _distinct(starts: Starts, cost: Tensor, anchors: Anchors) -> list[int]:
+    """The best start, and those that end nearly as well somewhere else."""
+    theta, kept = starts.theta / anchors.theta_width.clamp(max=1 + starts.theta[0].abs()), [0]
+    for row in range(1, len(cost) if theta.shape[1] else 0):
+        if cost[row] < cost[0] + _RIVAL and (theta[kept] - theta[row]).abs().amax(1).min() > _APART:
+            kept.append(row)
+    return kept[:_ALTERNATIVES]
+
+
+def _search(parameters: Parameters, data: Observations) -> Found | None:
+    bound, units = parameters.bound, parameters.bound.units
+    count = min(len(data), max(_MOST_SEQUENCES, _FEW_STEPS // data.shape[1]))
+    part = data[np.linspace(0, len(data) - 1, count).round().astype(int), : _MOST_STEPS // count]
+    batch = bound.model.prepare(part)
+    if not (batch.dt > 0).any():
+        return None
+    residuals = Residuals(parameters, batch, parts=2 if batch.dt.numel() <= _FEW_STEPS else 1)
+    theta, *prior = _parameter_draws(parameters)
+    anchors = Anchors(*prior, *_first_anchors(bound, batch))
+    starts = _first_starts(residuals, anchors, theta)
+    stretch = (residuals.h.where(residuals.h > 0, NO_TIME * units.dt) / units.time_scale).sqrt()
+    seen = torch.ones_like(residuals.positive) if units.lift is None else units.lift.any(1)
+    seen[len(seen) - units.delayed :] = False
+    for level, iterations, kept in _ROUNDS:
+        starts, cost = Descent(residuals, anchors, level * stretch).run(starts, iterations)
+        order = cost.argsort()[:kept]
+        starts, cost = _rescaled(starts.select(order), residuals, seen), cost[order]
+    if not math.isfinite(cost[0]):
+        return None
+    best, y = parameters.at(starts.theta[0]), starts.y[0, :, :: residuals.parts]
+    steps = stepping.first_steps(best, batch, best.standard(y))
+    later = y[
+        batch.inside & (torch.arange(batch.steps) > 0)
+    ]  # a start at nearly zero is no typical logarithm
+    values = [parameters.pieces(starts.theta[row]) for row in _distinct(starts, cost, anchors)]
+    by_path = [{entry.path: entry.transform(free) for entry, free in pieces} for pieces in values]
+    return Found(Path(later, describe(best.emit(later[None])).typical[0]), steps, by_path)
+
+
+@torch.no_grad()
+def search(bound: BoundModel, data: Observations) -> Found | None:
+    """What the search finds for a model at one draw of its priors. None if the model is not one for it.
+
+    It serves equations, a field with priors, and the user's own field where that has hidden states.
+    """
+    if bound.field is None or not _suits(_searched(bound)):
+        return None
+    with poutine.block(), seeded(0):
+        try:
+            return _search(_searched(bound.double()), data)
+        except (
+            NotImplementedError,
+            np.linalg.LinAlgError,
+        ):  # an emission without a centre, or no finite start
+            return None
+        except RuntimeError as error:
+            if "dtype" not in str(error) and "scalar type" not in str(error):
+                raise
+            return None  # refinement says that the model cannot run in float64

@@ -1,0 +1,129 @@
+"""How many RK4 steps a field needs along a path.
+
+RK4 is unstable where a rate times the step exceeds 2.8, and just inside that limit a fast decay passes for a slow one.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.span import MAX_SUBSTEPS, Span, substeps
+from .batch import Batch
+from .bound import BoundModel
+from .fields import is_timed
+from .flow import slope_at
+from .positive import flags
+from .priors import substituted
+
+SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, and what is aimed at
+_NUDGE = 1e-6
+_JACOBIAN_ENTRIES = 200_000
+_FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
+_FIRST_HALVINGS = 4
+
+
+class Steps(NamedTuple):
+    """The attributes of a `Transition` that set its RK4 steps."""
+
+    max_step: float | None
+    least_steps: int
+
+    @classmethod
+    def of(cls, bound: BoundModel) -> Steps:
+        """Those of the model."""
+        return cls(bound.transition.max_step, bound.transition.least_steps)
+
+    def counts(self, dt: Tensor) -> np.ndarray:
+        """For each interval."""
+        return substeps(dt.numpy(), *self)
+
+    def halved(self) -> Steps:
+        """Twice as many in every interval, or nearly."""
+        return Steps(self.max_step and self.max_step / 2, 2 * self.least_steps)
+
+    def give_to(self, transition: Any) -> None:
+        """Make them the transition's."""
+        transition.max_step, transition.least_steps = self
+
+
+def too_stiff(rate: float, dt: float) -> ValueError:
+    """The refusal."""
+    return ValueError(
+        f"The system is stiff: it has a rate of {rate:.3g} or more per unit of time, too fast for RK4 over a time "
+        f"step of {dt:.3g}. Put its fastest state at its steady value in the equations, or fit a shorter stretch."
+    )
+
+
+def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
+    """The cheapest steps that give each interval what it `needed`. None if that is over the limit."""
+    lengths, needed = dt.numpy()[dt.numpy() > 0], np.ceil(needed[dt.numpy() > 0]).clip(1)
+    options = []
+    for least in 2 ** np.arange(MAX_SUBSTEPS.bit_length()):
+        longest = (lengths / needed)[needed > least].min(initial=lengths.max() / least)
+        counts = np.maximum(np.ceil(lengths / longest - 0.01), least)
+        if counts.max() <= MAX_SUBSTEPS:
+            options.append((counts.sum(), int(least), float(longest)))
+    return Steps(*min(options)[:0:-1]) if options else None
+
+
+def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np.ndarray:
+    """Per interval, the field's fastest rate at the standardised `z`, times the interval, over `reach`.
+
+    For many states, only an evenly spread sample of the intervals is looked at. The others get zero.
+    """
+    assert bound.field is not None
+    states, needed = z.shape[-1], torch.zeros_like(batch.dt)
+    rows, steps = (batch.dt > 0).nonzero()[:: 1 + batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES].T
+    values = bound.to_values(bound.natural(z[rows, steps]))
+    units = torch.where(flags(bound.units.positive, values), values, bound.scale)
+    nudged = values + _NUDGE * units * torch.cat([torch.zeros(1, states), torch.eye(states)]).to(z).unsqueeze(
+        1
+    )
+    with substituted(bound.values):
+        slopes = slope_at(
+            bound.field, nudged, batch.span(1).curves(is_timed(bound.field))[rows, steps, 0], 0.0
+        )
+    jacobian = ((slopes[1:] - slopes[0]).permute(1, 2, 0) / (_NUDGE * units.unsqueeze(1))).nan_to_num(0, 0, 0)
+    needed[rows, steps] = torch.linalg.eigvals(jacobian).abs().amax(-1) * batch.dt[rows, steps] / reach
+    return needed.numpy()
+
+
+def stable_steps(batch: Batch, needed: np.ndarray, fewest: np.ndarray) -> Steps:
+    """Steps that cover what is `needed` at `CHOSEN_REACH`, or at least a safe reach, and are no fewer than `fewest`."""
+    for share in (1.0, CHOSEN_REACH / SAFE_REACH):
+        if (steps := covering(batch.dt, np.maximum(share * needed, fewest))) is not None:
+            return steps
+    dt = float(batch.dt.flatten()[needed.argmax()])
+    raise too_stiff(needed.max() * CHOSEN_REACH / dt, dt)
+
+
+def halving_error(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
+    """What half the step changes in each standardised forecast from `z`."""
+    own = zip(((bound.transition, name) for name in Steps._fields), Steps.of(bound).halved())
+    return (bound.at(dict(own)).standard_forecast(z, span) - bound.standard_forecast(z, span)).nan_to_num(
+        0, 0, 0
+    )  # type: ignore[arg-type]
+
+
+def can_halve(bound: BoundModel, batch: Batch) -> bool:
+    """Whether that stays within the limit on the steps of one interval."""
+    return 2 * int(Steps.of(bound).counts(batch.dt).max(initial=0)) <= MAX_SUBSTEPS
+
+
+@torch.no_grad()
+def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
+    """Those to begin with, for a field near the standardised path `z`. It changes the steps of `bound`."""
+    typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - 0.01
+    stable_steps(batch, needed_steps(bound, batch, z, CHOSEN_REACH), typical).give_to(bound.transition)
+    for _ in range(_FIRST_HALVINGS):
+        if (
+            not can_halve(bound, batch)
+            or halving_error(bound, z[:, :-1], batch.span(1)).square().mean() < _FIRST_ERROR**2
+        ):
+            break
+        Steps.of(bound).halved().give_to(bound.transition)
+    return Steps.of(bound)

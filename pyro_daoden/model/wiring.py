@@ -1,0 +1,121 @@
+"""Which states a model has, which of them are positive, and how the channels read them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from ..data.observations import Observations
+from .emission import COUNTS
+from .ode.field import ODE
+from .ode.formula import suggestion
+from .ode.observed import Observed, channel_formulas
+
+
+class Wiring(NamedTuple):
+    """`sources` has, per channel, the state that it measures directly, or None.
+
+    States that are `named` by equations or by `observe` have a meaning of their own, also where they are hidden.
+    """
+
+    names: list[str]
+    operator: Any
+    sources: list[int | None]
+    positive: list[int]
+    named: bool
+
+
+def place_of(state: Any, names: Sequence[str], option: str) -> int:
+    if state not in names:
+        raise ValueError(
+            f"{option} names {state!r}, but the states are {list(names)}. {suggestion(str(state), names)}Use one of them."
+        )
+    return names.index(state)
+
+
+def _default_names(channels: list[str], states: int, operator: Any) -> list[str]:
+    if operator is not None or states < len(channels):
+        return [f"z{i + 1}" for i in range(states)]
+    return channels + [f"h{i + 1}" + "_" * (f"h{i + 1}" in channels) for i in range(states - len(channels))]
+
+
+def _state_count(channels: int, state_dim: Any, operator: Any, ode: ODE | None) -> int:
+    if operator is not None and not callable(operator):
+        if operator.dim() != 2 or operator.shape != (channels, state_dim or operator.shape[-1]):
+            raise ValueError(f"operator has shape {tuple(operator.shape)}; expected ({channels}, state_dim).")
+        state_dim = operator.shape[1]
+    if ode is not None and state_dim not in (None, ode.state_dim):
+        raise ValueError(
+            f"The equations have {ode.state_dim} states, not {state_dim!r}. Leave state_dim out."
+        )
+    states = ode.state_dim if ode is not None else channels if state_dim is None else state_dim
+    if not isinstance(states, int) or states < 1:
+        raise ValueError(f"state_dim must be a positive integer, not {states!r}.")
+    return states
+
+
+def _observed(
+    observe: Any, data: Observations, names: list[str], ode: ODE | None
+) -> tuple[Any, list[int | None]]:
+    """The cheapest operator that does what `observe` says, and the sources."""
+    formulas = channel_formulas(observe, data.names, names, [] if ode is None else list(ode.params))
+    sources = [names.index(own.bare_name) if own.bare_name in names else None for own in formulas]
+    if sources == list(range(len(sources))):
+        return None, sources
+    if None not in sources:
+        return torch.eye(len(names), dtype=torch.float64)[np.array(sources)], sources
+    operator = Observed([own.text for own in formulas])
+    operator.connect(ode, names, data.control_names)
+    return operator, sources
+
+
+def _positive(positive: Any, names: list[str], implied: list[int]) -> list[int]:
+    if positive is None or isinstance(positive, bool | np.bool_):
+        return sorted(set(implied)) if positive is None else list(range(len(names))) * int(positive)
+    if not isinstance(positive, str | list | tuple | set):
+        raise ValueError(f"positive must be True, False or a list of states, not {positive!r}.")
+    return sorted(
+        {
+            place_of(state, names, "positive")
+            for state in ([positive] if isinstance(positive, str) else positive)
+        }
+    )
+
+
+def wire(
+    data: Observations,
+    ode: ODE | None,
+    *,
+    state_dim: Any,
+    operator: Any,
+    observe: Any,
+    emission: Any,
+    positive: Any,
+) -> Wiring:
+    """From the options of `StateSpaceModel.for_data`."""
+    channels = len(data.names)
+    if observe is not None and (operator is not None or isinstance(emission, nn.Module)):
+        raise ValueError(
+            "observe says what the channels measure, and so does your operator or emission. Give one."
+        )
+    if operator is not None and not callable(operator):
+        operator = torch.as_tensor(np.asarray(operator, dtype=float).copy())
+    states = _state_count(channels, state_dim, operator, ode)
+    names = _default_names(list(data.names), states, operator) if ode is None else list(ode.rates)
+    named, direct = ode is not None or observe is not None, operator is None and states >= channels
+    sources: list[int | None] = [place if direct else None for place in range(channels)]
+    if named and operator is None and not isinstance(emission, nn.Module):
+        operator, sources = _observed(observe, data, names, ode)
+    elif ode is not None:
+        sources = [None] * channels
+    implied = [place for place in sources if place is not None and emission in ("lognormal", *COUNTS)]
+    places = _positive(positive, names, implied)
+    if places and operator is None and not (direct or named):
+        raise ValueError(
+            "A learned observation operator chooses the states, so none is positive. Leave positive out."
+        )
+    return Wiring(names, operator, sources, places, named)
