@@ -20,7 +20,8 @@ from .processes import Processes
 _STEPS_PER_PASS = 1_200_000  # states times time steps smoothed in one iteration
 _NOISE_MEMBERS = 8  # their residuals at all times are plenty for a noise level
 _MOMENTUM = 0.6
-_MEMBER_SHARE = 0.5  # of a member's scatter in the M-step's path; with none EM can diverge, with all it creeps
+# Of a member's scatter in the M-step's path. With none EM can diverge, and with all of it EM creeps.
+_MEMBER_SHARE = 0.5
 _LARGEST_LOG_NOISE = 3.0  # more than this comes from forecasts that overflowed
 _OVERFLOW = 2.0**40  # a loss or gradient beyond this counts as not finite
 
