@@ -155,7 +155,9 @@ def silverbox(folder, **options):
         result = dd.fit(train, state_dim=2, degree=3, **options)
         start = result.reconstruct(test[:, :50]).mean("draw").values[:, -1]
         controls = test.controls[0, 49 : -1 if kind == "hold" else None]
-        error = result.simulate(start, 1_000, controls=controls).values[0, :, 0] - test.values[0, 50:, 0].numpy()
+        error = (
+            result.simulate(start, 1_000, controls=controls).values[0, :, 0] - test.values[0, 50:, 0].numpy()
+        )
         yield f"simulation RMSE, {kind}", f"{1e3 * np.sqrt(np.mean(error**2)):.2f} mV"
 
 

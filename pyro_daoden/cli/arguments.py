@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from ..data.interpolation import DEGREES
 from ..fitting import METHODS
 from ..model.emission import FAMILIES
+from .equations import EXAMPLE
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,6 +40,8 @@ def _reading(command: argparse.ArgumentParser, *, fitted: bool) -> None:
     add("--controls", nargs="+", action="extend", metavar="NAME", help=f"known inputs (default: {controls})")
     add("--time", metavar="NAME", help="the time column (default: the obvious one)")
     add("--dt", type=float, help="the spacing of the rows, in place of a time column")
+    between = "the fit's" if fitted else "hold"
+    add("--interpolation", choices=tuple(DEGREES), help=f"the controls between rows (default: {between})")
     add("--sequence", metavar="NAME", help="the column that tells sequences apart")
     add("--missing", nargs="+", action="extend", metavar="TEXT", help="more spellings of a missing value")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
@@ -48,6 +52,7 @@ def _reading(command: argparse.ArgumentParser, *, fitted: bool) -> None:
 
 def _fitting(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the model").add_argument
+    add("--equations", type=_path, metavar="PATH", help="your own, with priors; a --field is added to them")
     add("--field", choices=("bilinear", "conv", "mlp"), help="the form of dz/dt (default: bilinear)")
     add("--degree", type=_count, metavar="N", help="of a polynomial field (default: 2)")
     add("--state-dim", type=_count, metavar="N", help="the number of states (default: of channels)")
@@ -59,6 +64,8 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         metavar="SD",
         help="its size, or one per channel (default: learned)",
     )
+    add("--positive", nargs="*", metavar="STATE", help="keep these states above zero; alone, all of them")
+    add("--process-noise", choices=("network", "constant", "none"), help="default: chosen from the data")
     add = command.add_argument_group("training").add_argument
     add("--method", choices=METHODS, help="default: full")
     add("--objective", choices=("elbo", "iwae", "fivo"), help="for the method full (default: elbo)")
@@ -79,7 +86,13 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         # A script that abbreviated a flag would break when another is added.
-        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        return commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            allow_abbrev=False,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
 
     demo = command("demo", "Learn Lorenz-63 from simulated data, and compare with the paper.")
     demo.add_argument("--quick", action="store_true", help="only check the installation, with a token fit")
@@ -88,6 +101,7 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit a file, print its equations and checks, and save the fit and pictures.")
     _reading(fit, fitted=False)
     _fitting(fit)
+    fit.epilog = f"A file for --equations has lines like these:\n\n{EXAMPLE}"
 
     reconstruct = command("reconstruct", "Estimate the states at each time of a file.")
     forecast = command("forecast", "Predict the observations that follow a file.")

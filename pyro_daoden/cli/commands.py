@@ -15,9 +15,9 @@ from .. import fitting
 from ..data.observations import Observations
 from ..results.fit import Fit, load
 from ..seeding import seeded
-from . import inputs, messages, outputs, pictures
+from . import equations, inputs, messages, outputs, pictures
 
-_MODEL = "field", "degree", "state_dim", "emission", "obs_std"
+_MODEL = "field", "degree", "state_dim", "emission", "obs_std", "process_noise"
 _TRAINING = "method", "objective", "refine", "steps", "seed", "checkpoint"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 50, 1_000, 20_000_000
 
@@ -35,13 +35,22 @@ def fit(args: Namespace) -> None:
     """Fit FILE, save the fit, and report on it."""
     if args.field == "mlp" and (args.sparse or args.degree):
         raise ValueError("--sparse and --degree need a polynomial field. Leave them out, or change --field.")
+    if args.equations and not args.field and (args.sparse or args.degree):
+        raise ValueError(
+            "--sparse and --degree need a polynomial field. Leave them out, or add --field bilinear to the equations."
+        )
     data = inputs.measurements(args)
     out = args.out or Path(f"{args.file.stem}.pt")
     overview, checks = (out.parent / f"{out.stem}-{name}.png" for name in ("overview", "checks"))
-    outputs.check([out, overview, checks, args.checkpoint], [args.file])
+    outputs.check([out, overview, checks, args.checkpoint], [args.file, args.equations])
     options = inputs.given(args, *_MODEL, *_TRAINING)
     if args.obs_std is not None and len(args.obs_std) == 1:
         options["obs_std"] = args.obs_std[0]
+    if args.positive is not None:
+        options["positive"] = [state for word in args.positive for state in word.split(",")] or True
+    if args.equations is not None:
+        ode, described = equations.read(args.equations, data.control_names)
+        options |= described | {"physics" if args.field else "field": ode}
 
     observed = int(data.mask.sum())
     print(f"Read {observed:,} values: {data}", file=sys.stderr)
@@ -53,7 +62,7 @@ def fit(args: Namespace) -> None:
 
     summary = None
     with seeded(0):
-        if args.field != "mlp":
+        if args.field != "mlp" or args.equations:
             with _optional("equations"):
                 print(f"\n{result.equations(sparse=args.sparse)}")
         with _optional("checks"):

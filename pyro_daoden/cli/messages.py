@@ -13,7 +13,7 @@ from typing import Any
 
 _KEYWORDS = (
     "columns|controls|time|dt|sequence|missing|decimal|dayfirst|encoding|sheet"
-    "|field|degree|state_dim|emission|obs_std|method|objective|sparse|checkpoint"
+    "|field|degree|state_dim|emission|obs_std|method|objective|sparse|checkpoint|interpolation|positive|process_noise"
 )
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 # Quoted text comes first and is kept, because it is the user's own: a column may be named 'time=0'.
@@ -26,6 +26,7 @@ _PHRASES = {
     " in read, the index of a DataFrame": "",
     " in read, a column 'sequence' in a DataFrame": "",
     "read also takes": "or name it with",
+    "Give the data interpolation": "Pass interpolation",
     "= to read": "=",
     "False to read": "False",
     "',' to read": "','",

@@ -165,7 +165,7 @@ def test_options_settle_what_is_ambiguous(load):
         ("0,1\n0.5,0.25\n1.5,2.5\n", {}, "Row 1 may hold names or values"),
         ("x\nbad\n2\n3\n", {}, "Row 2, column 'x': 'bad'"),
         (CLEAN.replace("-3", "inf"), {}, "Row 2.*infinite"),
-        (CLEAN.replace("2.5", "1"), {}, "Row 4.*repeats the time of row 3"),
+        ("t,pond,x\n0,1,5.5\n0,2,6.5\n1,1,4.5\n1,2,3.5\n", {}, "Row 3 repeats a time.*'pond'.*sequence="),
         (CLEAN.replace("2.5", "0.7"), {}, "Row 4.*earlier than the time of row 3"),
         (CLEAN.replace("2.5", ""), {}, "Row 4.*not a time"),
         (CLEAN + "Total,2,1205.5\n", {}, "Row 5.*'Total'"),

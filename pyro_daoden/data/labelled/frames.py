@@ -15,6 +15,8 @@ from .cells import Notation, decimal_mark, first, parse_numbers, plain, to_numbe
 from .names import Choice, bare, check_distinct, find, find_all, folded, is_time_name, shortlist
 from .times import has_time_type, is_date, to_times
 
+_SEQUENCE_OPTION = "(sequence= in read, a column 'sequence' in a DataFrame)"
+
 
 @dataclass
 class Roles:
@@ -106,6 +108,8 @@ def split(table: pd.DataFrame, roles: Roles, notation: Notation, *, use_times: b
         parts.times, parts.time_name = [times[rows] for rows in groups], str(column.name)
     values = np.column_stack([to_numbers(table.iloc[:, at], notation) for at in roles.channels])
     parts.values = [values[rows] for rows in groups]
+    for rows, own_times in zip(groups, parts.times or ()):
+        _check_replicates(own_times, values[rows], table.index[rows], parts.names)
     if roles.controls:
         inputs = np.column_stack([_control(table.iloc[:, at], notation) for at in roles.controls])
         parts.controls = [inputs[rows] for rows in groups]
@@ -145,20 +149,38 @@ def _groups(column: pd.Series) -> tuple[list[np.ndarray], list[Any]]:
 
 
 def _check_order(times: np.ndarray, column: pd.Series, rows: np.ndarray) -> None:
-    bad = times[1:] <= times[:-1]
+    bad = times[1:] < times[:-1]
     if not bad.any():
         return
-    at, cells = int(bad.argmax()) + 1, column.iloc[rows]
-    same = np.flatnonzero(times[:at] == times[at])
-    cause = (
-        f"repeats the time of row {cells.index[same[0]]}. Merge the two rows"
-        if len(same)
-        else f"is earlier than the time of row {cells.index[at - 1]}. Sort the rows by time"
-    )
+    cells = column.iloc[rows]
     raise ValueError(
-        f"{first(cells.iloc[1:], bad)} {cause} or, if they belong to different sequences, "
-        "say which column tells them apart (sequence= in read, a column 'sequence' in a DataFrame)."
+        f"{first(cells.iloc[1:], bad)} is earlier than the time of row {cells.index[int(bad.argmax())]}. Sort the "
+        f"rows by time or, if they belong to different sequences, say which column tells them apart {_SEQUENCE_OPTION}."
     )
+
+
+def _check_replicates(times: np.ndarray, values: np.ndarray, rows: pd.Index, names: list[str]) -> None:
+    """Rows at one time are replicates, unless a channel merely labels them. Copies of a row are suspect."""
+    repeated = times[1:] == times[:-1]
+    if not repeated.any():
+        return
+    row, moments = rows[1:][repeated][0], np.append(0, np.cumsum(~repeated))
+    most = np.bincount(moments).max()
+    for name, channel in zip(names, values.T):
+        differs = not pd.MultiIndex.from_arrays([moments, channel]).has_duplicates
+        if differs and moments[-1] > 0 and np.isfinite(channel).all() and len(np.unique(channel)) == most:
+            raise ValueError(
+                f"Row {row} repeats a time, and the column {name!r} seems to label such rows. If it tells sequences "
+                f"apart, say so {_SEQUENCE_OPTION}. If they are replicates, leave it out of the channels."
+            )
+    alike = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+    copies = repeated & alike.all(1) & (values[1:] % 1 > 0).any(1)  # counts often agree by chance
+    if copies.any():
+        warnings.warn(
+            f"Row {rows[1:][copies][0]} has the time and the values of the row before it, and counts as a "
+            "replicate. If it is a copy, remove it.",
+            stacklevel=2,
+        )
 
 
 def _name(label: Any, position: int) -> str:

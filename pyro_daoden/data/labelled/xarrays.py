@@ -215,9 +215,9 @@ def _times(
     if clock.ndim == 1:
         return [to_times(pd.Series(grid[0], name=clock.name), Notation())] * len(values)
     rows = []
-    for row in grid:
-        # Padding is a tail of absent or repeated times.
-        fresh = ~pd.isna(row) & np.append(True, row[1:] != row[:-1])
+    for row, block in zip(grid, values):
+        # Padding is a tail of absent times, or of repeated ones without values.
+        fresh = ~pd.isna(row) & (np.append(True, row[1:] != row[:-1]) | ~pd.isna(block).all(-1))
         length = len(row) - int(fresh[::-1].argmax())
         rows.append(to_times(pd.Series(row[:length], name=clock.name), Notation()))
     return rows

@@ -112,7 +112,7 @@ def _oldest_first(table: pd.DataFrame, roles: Roles, notation: Notation, use_tim
             "Omit dt to use these times.",
             stacklevel=2,
         )
-    return table.iloc[::-1] if len(gaps) > 1 and (gaps < 0).all() else table
+    return table.iloc[::-1] if (gaps < 0).sum() > 1 and (gaps <= 0).all() else table
 
 
 def _check_channels(parts: Labelled) -> None:

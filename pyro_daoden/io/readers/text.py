@@ -26,9 +26,14 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _CONTROL = re.compile(r"[\x00-\x08]")
 
 
+def text_lines(file: Path, encoding: str | None) -> list[str]:
+    """The decoded lines, without invisible marks."""
+    return _LINE_END.split(_decode(file.read_bytes(), encoding).translate(_INVISIBLE))
+
+
 def text_grid(file: Path, encoding: str | None, notation: Notation) -> Grid:
     """The cells of a CSV, TSV or space-separated file."""
-    lines = _LINE_END.split(_decode(file.read_bytes(), encoding).translate(_INVISIBLE))
+    lines = text_lines(file, encoding)
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         separator, lines[0] = declared[1], ""
     else:

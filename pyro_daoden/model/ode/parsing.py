@@ -18,11 +18,11 @@ from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Step, suggestion
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
-_NAME = r"[^\W\d]\w*"
+NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{_NAME}'*)|(?P<sign>\*\*|\S)"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME}'*)|(?P<sign>\*\*|\S)"
 )
-_LEFT_SIDE = re.compile(rf"\s*(?:d(?P<quotient>{_NAME})\s*/\s*dt|(?P<primed>{_NAME})(?P<primes>''?))\s*=")
+LEFT_SIDE = re.compile(rf"\s*(?:d(?P<quotient>{NAME})\s*/\s*dt|(?P<primed>{NAME})(?P<primes>''?))\s*=")
 _TYPOGRAPHY = str.maketrans("′’−·×", "''-**")  # as pasted from a paper; each stays one column wide
 
 
@@ -122,7 +122,23 @@ class _Parser:
         raise self.place(token).error(message)
 
 
-def _rest_of_line(start: Place) -> Formula:
+def call_at(start: Place) -> tuple[str, list[Formula]]:
+    """The name and the arguments of `Name(a, b)`, which fills the line from `start` on."""
+    parser, arguments = _Parser(start), []
+    name = parser.tokens.pop()
+    if name.kind != "name" or not parser.take("("):
+        raise parser.place(name).error("write a distribution here, such as LogNormal(0, 1).")
+    while not arguments or parser.take(","):
+        parser.steps, parser.names = [], {}
+        parser.sum()
+        arguments.append(Formula("", tuple(parser.steps), parser.names))
+    parser.close(")")
+    parser.close("")
+    return name.text, arguments
+
+
+def rest_of_line(start: Place) -> Formula:
+    """The expression that fills the line from `start` on."""
     parser = _Parser(start)
     parser.sum()
     parser.close("")
@@ -147,14 +163,14 @@ def formula(text: object, source: str) -> Formula:
     lines = lines_of(text, source)
     if len(lines) != 1:
         raise ValueError(f"Write {source} as one expression on one line, not as {text!r}.")
-    return _rest_of_line(lines[0])
+    return rest_of_line(lines[0])
 
 
 def equations(text: object) -> dict[str, Formula]:
     """Each state's rate of change. A second-order line gives two states."""
     rates: dict[str, Formula] = {}
     for line in lines_of(text, "the equations"):
-        left = _LEFT_SIDE.match(line.line)
+        left = LEFT_SIDE.match(line.line)
         start = line._replace(column=len(line.line) - len(line.line.lstrip()) + 1)
         if left is None:
             raise start.error(
@@ -167,7 +183,7 @@ def equations(text: object) -> dict[str, Formula]:
         if left["primes"] == "''":
             rates[state] = formula(f"{state}'", "the equations")
             state += "'"
-        rates[state] = _rest_of_line(line._replace(column=left.end() + 1))
+        rates[state] = rest_of_line(line._replace(column=left.end() + 1))
     if not rates:
         raise ValueError("There are no equations. Write one line per state, such as x' = -k * x.")
     return rates
