@@ -23,7 +23,8 @@ def substeps(dt: np.ndarray, max_step: float | None, least: int = 1) -> np.ndarr
     if count.max(initial=0) > MAX_SUBSTEPS:
         raise ValueError(
             f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
-            "Check the time unit, or split the sequence at that gap."
+            "Either the system is stiff, with changes far faster than that step: then fit its fast and its slow "
+            "stretch apart. Or the step is a gap: then check the time unit, or split the sequence there."
         )
     return count.astype(np.int64)
 

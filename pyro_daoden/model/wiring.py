@@ -30,9 +30,11 @@ class Wiring(NamedTuple):
 
 
 def place_of(state: Any, names: Sequence[str], option: str) -> int:
+    """Where among the `names` a state is that the user named in an `option`."""
     if state not in names:
         raise ValueError(
-            f"{option} names {state!r}, but the states are {list(names)}. {suggestion(str(state), names)}Use one of them."
+            f"{option} names {state!r}, but the states are {list(names)}. "
+            f"{suggestion(str(state), names)}Use one of them."
         )
     return names.index(state)
 

@@ -129,7 +129,7 @@ def ancestry(
         warn_of_slow_path(
             prior.bound.model,
             "FIVO is compiled for polynomial fields and ODEs, without positive states and with a linear Gaussian or "
-            "Student-t emission, on the CPU. For this model it loops over time in Python, which is slow; IWAE does not.",
+            "Student-t emission, on the CPU. Here it loops over time in Python, which is slow; IWAE does not.",
         )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)

@@ -66,7 +66,7 @@ def span_through(times: Tensor, controls: Tensor, kind: str) -> Span:
 
 
 def _regular_span(posterior: Posterior, sequences: int, steps: int, controls: Any, t0: float) -> Span:
-    """Row k of `controls` is that at the start of step k + 1. Where a curve lacks its last end, that is extrapolated."""
+    """Row k of `controls` is that at the start of step k + 1. A missing row for the end is extrapolated."""
     units, shape = posterior.model.units, np.shape(controls)
     rows = shape[-2] if len(shape) > 1 else shape[0] if shape and len(units.control_names) == 1 else steps
     complete = units.interpolation != "hold" and rows == steps + 1

@@ -228,3 +228,18 @@ def test_workbooks(tmp_path):
 def test_a_workbook_cell_without_a_number(tmp_path, cell, message):
     with pytest.raises(ValueError, match=message):
         read(workbook(tmp_path / "data.xlsx", data=[["t", "x"], [0, 1], [1, cell], [2, 3], [3, 4]]))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_at_one_time_are_replicates(tmp_path, order):
+    rows = ["0,10.1", "0,9.8", "1,7.5", "1,7.3", "2,5.5"][::order]
+    (tmp_path / "a.csv").write_text("\n".join(["time,conc", *rows]))
+    data = dd.read(tmp_path / "a.csv")
+    assert data.times.tolist() == [[0, 0, 1, 1, 2]] and data.dt == 1
+    assert data.values.flatten().tolist() == pytest.approx([10.1, 9.8, 7.5, 7.3, 5.5])
+
+
+def test_a_copied_row_is_pointed_out(tmp_path):
+    (tmp_path / "a.csv").write_text("time,conc\n0,10.1\n1,7.5\n1,7.5\n")
+    with pytest.warns(UserWarning, match="Row 4 has the time and the values of the row before"):
+        assert dd.read(tmp_path / "a.csv").shape == (1, 3, 1)

@@ -37,7 +37,10 @@ def slopes(function: Callable[[Tensor], Tensor], x: Tensor, unit: Tensor, centre
 
 
 class Residuals:
-    """Of `batch`, with `parts` nodes per time step. θ is `(..., start, entry)`, y `(..., start, sequence, node, state)`."""
+    """Of `batch`, with `parts` nodes per time step.
+
+    θ is `(..., start, entry)`, and y is `(..., start, sequence, node, state)`.
+    """
 
     def __init__(self, parameters: Parameters, batch: Batch, parts: int) -> None:
         self.parameters, self.bound, self.batch, self.parts = parameters, parameters.bound, batch, parts

@@ -1,0 +1,232 @@
+"""Fits of equations against exact answers, and under every guide and objective."""
+
+import warnings
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+from pyro.optim import ClippedAdam
+from scipy import stats
+from scipy.integrate import odeint
+from torch import nn
+
+import pyro_daoden as dd
+
+BROAD = dist.LogNormal(0.0, 2.0)
+DECAY = dd.ODE("x' = -k * x", params={"k": BROAD})
+
+
+def fit(data, **options):
+    return dd.fit(data, **{"progress": False, "process_noise": "none"} | options)
+
+
+def estimate(result, term):
+    return result.equations().table.set_index("term").loc[term, ["mean", "sd"]].to_numpy(float)
+
+
+def assert_posterior(result, name, grid, log_likelihood):
+    """Of one parameter with the broad prior, against quadrature."""
+    log_density = log_likelihood + stats.lognorm(2.0).logpdf(grid)
+    weights = np.exp(log_density - log_density.max())
+    mean = np.average(grid, weights=weights)
+    sd = np.average((grid - mean) ** 2, weights=weights) ** 0.5
+    draws = result.parameters(num_samples=2_000)[name]
+    assert abs(draws.mean() - mean) < 0.3 * sd and 0.85 < draws.std() / sd < 1.15
+
+
+def test_poisson_counts_from_a_known_start():
+    times, grid = np.arange(15.0), np.linspace(0.2, 0.8, 2_000)
+    counts = np.random.default_rng(0).poisson(200 * np.exp(-0.45 * times))
+    data = dd.Observations(counts[:, None], times=times, names=["cases"])
+    result = fit(
+        data, field=DECAY, observe={"cases": "2 * x"}, emission="poisson", initial={"x": 100}, positive=True
+    )
+    assert_posterior(
+        result, "k", grid, stats.poisson(200 * np.exp(-grid[:, None] * times)).logpmf(counts).sum(1)
+    )
+    assert (result.reconstruct(data) > 0).all() and (result.forecast(data, 20) >= 0).all()
+
+
+def test_every_replicate_counts():
+    times, grid = np.repeat(np.arange(8.0), 4), np.linspace(0.25, 0.35, 2_000)
+    values = np.random.default_rng(0).normal(10 * np.exp(-0.3 * times), 0.2)
+    data = dd.Observations(values[:, None], times=times, names=["x"])
+    result = fit(data, field=DECAY, initial={"x": 10}, obs_std=0.2)
+    assert_posterior(
+        result, "k", grid, stats.norm(10 * np.exp(-grid[:, None] * times), 0.2).logpdf(values).sum(1)
+    )
+
+
+def test_a_parameter_in_the_first_state_and_in_a_channel():
+    times, grid = np.arange(10.0), np.linspace(1, 3, 2_000)
+    values = np.random.default_rng(0).normal(10 / 2 * np.exp(-0.3 * times), 0.1)
+    data, curves = (
+        dd.Observations(values[:, None], times=times, names=["c"]),
+        np.exp(-0.3 * times) / grid[:, None],
+    )
+    field = dd.ODE("x' = -0.3 * x", params={"volume": BROAD, "dose": 10})
+    for first, channel in (("dose / volume", "x"), ("dose", "x / volume")):
+        result = fit(data, field=field, initial={"x": first}, observe={"c": channel}, obs_std=0.1)
+        assert_posterior(result, "volume", grid, stats.norm(10 * curves, 0.1).logpdf(values).sum(1))
+
+
+def test_lognormal_growth_over_twenty_decades_is_a_regression_on_logarithms():
+    times = np.arange(40.0)
+    logs = np.random.default_rng(0).normal(np.log(1e-9) + 1.2 * times, 0.1)
+    data = dd.Observations(np.exp(logs)[:, None], times=times, names=["n"])
+    result = fit(data, field=dd.ODE("n' = r * n", params={"r": BROAD}), emission="lognormal", obs_std=0.1)
+    line, sd = np.polynomial.Polynomial.fit(times, logs, 1).convert(), 0.1 / np.std(times) / 40**0.5
+    assert_allclose(estimate(result, "r"), [line.coef[1], sd], atol=0.3 * sd)
+    assert_allclose(np.log(result.reconstruct(data)).mean("draw").values.ravel(), line(times), atol=0.03)
+
+
+def test_a_polynomial_follows_lognormal_growth_down_to_its_start():
+    times = 0.5 * np.arange(50)
+    values = np.random.default_rng(1).lognormal(np.log(3) + 0.5 * times, 0.05)
+    data = dd.Observations(values[:, None], times=times)
+    states = dd.fit(data, emission="lognormal", progress=False).reconstruct(data)
+    assert_allclose(states.mean("draw").values.ravel(), 3 * np.exp(0.5 * times), rtol=0.15)
+
+
+def test_a_negative_binomial_has_its_stated_variance():
+    counts = dd.Emission(1, family="negbin", std=0.5)(torch.tensor([20.0]))
+    assert_allclose([counts.mean.item(), counts.variance.item()], [20, 20 + 10**2], rtol=1e-3)
+
+
+def test_the_width_of_a_prior_is_no_scale():
+    states = odeint(
+        lambda z, _: [-z[0] * z[1] / 500, z[0] * z[1] / 500 - z[1] / 2], [900, 2], np.arange(20.0)
+    )
+    data = dd.Observations(np.random.default_rng(0).poisson(states[:, 1:]), dt=1.0, names=["I"])
+    sir = dd.ODE(
+        "S' = -b * S * I\nI' = b * S * I - g * I", params={"b": dist.LogNormal(-5.0, 2.0), "g": BROAD}
+    )
+    result = fit(data, field=sir, emission="negbin", positive=True, initial={"S": dist.Normal(900.0, 1.0)})
+    mean, sd = estimate(result, "g")
+    assert abs(mean - 0.5) < 3 * sd < 0.1 and (result.forecast(data[:, :6], 14) >= 0).all()
+    assert_allclose(result.reconstruct(data).mean("draw")[0, :, 0], states[:, 0], rtol=0.4)
+
+
+class Counts(nn.Module):
+    def forward(self, z):
+        return dist.Poisson(z.exp())
+
+
+def test_the_states_of_an_own_emission_get_their_scale_from_it():
+    counts = np.random.default_rng(0).poisson(np.exp(5 + 0.5 * np.sin(np.arange(60) / 5)))
+    model = dd.StateSpaceModel.for_data(dd.Observations(counts[:, None], dt=1.0), emission=Counts())
+    assert_allclose([model.units.loc.item(), model.units.scale.item()], [5, 0.35], atol=0.15)
+
+
+def relaxation(rate):
+    """y follows sin t so fast that one RK4 step per interval is unstable. The lag shows the rate."""
+    times = 0.5 * np.arange(40)
+    exact = rate * (rate * np.sin(times) - np.cos(times)) / (1 + rate**2)
+    values = np.random.default_rng(0).normal(exact, 0.002)
+    return dd.Observations(values[:, None], times=times, names=["y"])
+
+
+def test_the_step_is_shortened_until_a_fast_rate_is_right():
+    result = fit(relaxation(30.0), field=dd.ODE("y' = k * (sin(t) - y)", params={"k": BROAD}), substeps=1)
+    mean, sd = estimate(result, "k")
+    assert abs(mean - 30) < 3 * sd < 3 and result.model.transition.max_step * mean < 2
+
+
+def test_a_stiff_system_is_refused_as_stiff():
+    with pytest.raises(ValueError, match="is stiff"):
+        fit(relaxation(1e6), field=dd.ODE("y' = 1e6 * (sin(t) - y)"))
+    times = np.logspace(-4, 4, 60)
+    with pytest.raises(ValueError, match="is stiff"):
+        fit(dd.Observations((np.exp(-1e3 * times) + np.exp(-times / 1e3))[:, None], times=times))
+
+
+def forced(**options):
+    times = 0.25 * np.arange(80)
+    values = np.random.default_rng(0).normal((np.sin(2 * times) - 2 * np.cos(2 * times)) / 5, 0.005)
+    controls = np.sin(2 * times)[:, None]
+    return dd.Observations(values[:, None], times=times, names=["x"], controls=controls, **options)
+
+
+def test_a_smooth_control_is_followed_or_warned_of():
+    field = dd.ODE("x' = u1 - k * x", params={"k": BROAD})
+    with pytest.warns(UserWarning, match="look smooth.*interpolation="):
+        fit(forced(), field=field, steps=1, refine=False)
+    with warnings.catch_warnings(action="error"):
+        fit(forced(interpolation="hold"), field=field, steps=1, refine=False)
+        mean, sd = estimate(fit(forced(interpolation="cubic"), field=field), "k")
+    assert abs(mean - 1) < 3 * sd < 0.05
+
+
+@pytest.fixture(scope="module")
+def oscillator():
+    times = 0.3 * np.arange(40)
+    values = np.random.default_rng(0).normal(np.exp(-0.1 * times) * np.cos(2 * times), 0.02)
+    data = dd.Observations(values[:, None], times=times, names=["x"])
+    field = dd.ODE("x'' = -w^2 * x - 2 * zeta * x'", params={"w": BROAD, "zeta": 0.1})
+    return fit(data, field=field, initial={"x": dist.Uniform(0.0, 2.0)})
+
+
+def test_it_prints_as_equations(oscillator):
+    equations = oscillator.equations()
+    lines = str(equations).splitlines()
+    assert lines[:2] == ["dx/dt = x'", "dx'/dt = -w^2 * x - 2 * zeta * x'"] and "zeta = 0.1" in lines
+    assert (
+        any(line.startswith("w = 2.00") and "±" in line for line in lines) and r"\zeta" in equations.latex()
+    )
+    (x, _), (speed, acceleration) = equations.sympy().items()
+    assert float(acceleration.subs({x: 1, speed: 10})) == pytest.approx(-4.01 - 2, abs=0.05)
+
+
+def test_it_is_saved_inside_the_fit(oscillator, tmp_path):
+    oscillator.save(tmp_path / "fit.pt")
+    loaded = dd.load(tmp_path / "fit.pt")
+    assert loaded.refined and str(loaded.equations()) == str(oscillator.equations())
+    assert_allclose(loaded.simulate([1, 0], 9), oscillator.simulate([1, 0], 9))
+    assert_allclose(
+        loaded.reconstruct(loaded.data).mean("draw"),
+        oscillator.reconstruct(loaded.data).mean("draw"),
+        atol=0.02,
+    )
+
+
+def test_it_passes_its_checks_and_reaches_arviz(oscillator):
+    pytest.importorskip("arviz")
+    assert oscillator.summary().ok
+    assert float(oscillator.to_arviz(oscillator.data, num_samples=50).posterior["w"].mean()) == pytest.approx(
+        2, abs=0.02
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pyro_daoden.SlowPathWarning")
+@pytest.mark.parametrize("objective", [Trace_ELBO(), dd.IWAE(3), dd.FIVO(3)], ids=["elbo", "iwae", "fivo"])
+@pytest.mark.parametrize("emission", ["gaussian", "poisson"])
+def test_an_own_loop_has_the_same_loss_without_the_kernels(objective, emission):
+    data = dd.Observations(
+        np.random.default_rng(0).poisson(50 * np.exp(-0.3 * np.arange(8)), (3, 8))[..., None], dt=1.0
+    )
+    model = dd.StateSpaceModel.for_data(data, field=DECAY, emission=emission, dtype=torch.float64)
+    guide = dd.BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))
+    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2}), objective)
+    svi.step(data)
+    losses = []
+    for kernels in (True, False):
+        torch.manual_seed(1)
+        with dd.use_kernels(kernels):
+            losses.append(svi.evaluate_loss(data))
+    assert losses[0] == pytest.approx(losses[1], rel=1e-6)
+    mean, sd = estimate(dd.Fit(model, guide, data=data).refine(), "k")
+    assert abs(mean - 0.3) < 3 * sd < 0.3
+
+
+@pytest.mark.parametrize("method", ["full", "map", "determ", "enks"])
+def test_as_physics_under_every_method(method):
+    times = 0.1 * np.arange(30)
+    rng = np.random.default_rng(0)
+    values = rng.normal(rng.uniform(1, 3, (8, 1)) * np.exp(-1.5 * times), 0.01)
+    data, steps = dd.Observations(values[..., None], dt=0.1, names=["x"]), 10 if method == "enks" else 150
+    result = dd.fit(data, physics=dd.ODE("x' = -x"), degree=1, method=method, steps=steps, progress=False)
+    assert estimate(result, "x")[0] == pytest.approx(-0.5, abs=0.1)

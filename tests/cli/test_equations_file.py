@@ -1,0 +1,78 @@
+"""`fit --equations`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pyro_daoden as dd
+from pyro_daoden.cli import equations
+
+DECAY = """\
+# Cases are a known share of x.
+share = 1 / 2
+k ~ LogNormal(log(share), 1)
+x' = -k * x
+x(0) ~ Gamma(400, 1)
+observe cases (new) = share * x
+"""
+
+
+@pytest.fixture
+def cases(run):
+    days = np.repeat(np.arange(10), 2)
+    counts = np.random.default_rng(0).poisson(200 * np.exp(-0.3 * days))
+    pd.DataFrame({"day": days, "cases (new)": counts}).to_csv("cases.csv", index=False)
+
+
+def test_fit_and_forecast(run, cases):
+    Path("decay.txt").write_text(DECAY, encoding="utf-16", newline="\r\n")
+    status, out, err = run(
+        "fit cases.csv --equations decay.txt --emission poisson --positive --process-noise none"
+    )
+    assert status == 0 and "dx/dt = -k * x" in out and "warning" not in err
+    assert float(dd.load("cases.pt").parameters()["k"].mean()) == pytest.approx(0.3, abs=0.02)
+    assert (
+        run("reconstruct cases.pt cases.csv").status
+        == run("forecast cases.pt cases.csv --steps 1").status
+        == 0
+    )
+    assert len(pd.read_csv("cases-reconstruction.csv")) == 20
+    assert pd.read_csv("cases-forecast.csv")["mean"].item() == pytest.approx(200 * np.exp(-3), rel=0.2)
+
+
+def test_the_example_in_the_help_is_read(run):
+    Path("sir.txt").write_text(equations.EXAMPLE)
+    ode, options = equations.read(Path("sir.txt"), [])
+    assert equations.EXAMPLE in run("fit --help").out
+    assert list(ode.rates) == ["S", "I"] and ode.params["N"] == 763 and ode.params["gamma"].loc == -1
+    assert options["observe"] == {"B": "I"} and options["initial"]["S"] == "N - 1"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("-k * x", "-K * x", "line 4, column 7: unknown name 'K'. Did you mean 'k'?"),
+        (
+            "LogNormal",
+            "lognormal",
+            "line 3, column 5: unknown distribution 'lognormal'. Did you mean 'LogNormal'?",
+        ),
+        (
+            "Gamma(400, 1)",
+            "Gamma(400)",
+            "line 5, column 8: give all the arguments of Gamma(concentration, rate)",
+        ),
+        ("Gamma(400, 1)", "Gamma(400, -1)", "cannot take these values"),
+        ("Gamma(400, 1)", "400", "write a distribution here"),
+        ("1 / 2", "1 / 0", "line 2, column 9: this comes to inf"),
+        ("1 / 2", "k", "line 2, column 9: unknown name 'k'"),
+        ("x(0) ~", "k ~", "line 5, column 1: 'k' is given twice"),
+        ("x(0) ~", "x(1) ~", "line 5, column 1: begin the line with"),
+        ("share * x", "share * y", "line 6, column 31: unknown name 'y'"),
+    ],
+)
+def test_a_bad_line_is_pointed_at(refused, cases, old, new, message):
+    Path("decay.txt").write_text(DECAY.replace(old, new))
+    assert message in refused("fit cases.csv --equations decay.txt")
