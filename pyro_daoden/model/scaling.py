@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .positive import to_values
 from .units import Units, regress, with_logarithms
 from .wiring import Wiring
 
+_ADAM_STEPS, _OVERFLOW = 150, 1e6
 _LEAST_COUNT = 0.5  # stands for a count of zero
 _ALIKE = 0.1  # standard deviations, within which an emission counts as passing the states on
 _LEAST_SPREAD = 0.05  # of a hidden state's size; one that hardly moves still needs room
@@ -57,6 +59,31 @@ def _principal_components(x: Tensor, states: int) -> Tensor:
 
 
 @torch.enable_grad()
+def _minimise(loss_at: Callable[[Tensor], Tensor], free: Tensor) -> Tensor:
+    """Adam's bounded steps find the valley without overflowing, and L-BFGS follows it to its end."""
+    from scipy.optimize import minimize  # its import takes time that few programs need to spend
+
+    optimiser = torch.optim.Adam([free.requires_grad_()], lr=0.05)
+    for _ in range(_ADAM_STEPS):
+        loss = loss_at(free)
+        if not loss.isfinite():
+            return free.detach()
+        free.grad = torch.autograd.grad(loss, free)[0]
+        optimiser.step()
+
+    def with_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(flat).to(free).view_as(free).requires_grad_()
+        loss = loss_at(point)
+        if not loss.isfinite():
+            return _OVERFLOW, np.zeros_like(flat)
+        return loss.item(), torch.autograd.grad(loss, point)[0].nan_to_num().flatten().double().numpy()
+
+    start = free.detach().flatten().double().numpy()
+    found = minimize(with_gradient, start, jac=True, method="L-BFGS-B", options={"maxfun": _ADAM_STEPS})
+    return torch.tensor(found.x).to(free).view_as(free)
+
+
+@torch.no_grad()
 def _invert(
     observe: Callable[[Tensor], Tensor], x_loc: Tensor, x_scale: Tensor, states: int
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,24 +92,21 @@ def _invert(
     white = torch.randn(256, states, generator=generator).to(x_loc)
     if observe(white).shape != (256, len(x_loc)):
         raise ValueError(f"operator must map {states} states to {len(x_loc)} channels. Check state_dim.")
-    best: tuple[float, Tensor, Tensor] | None = None
+
+    def mismatch(size: float, free: Tensor) -> Tensor:
+        x = observe(size * (0.1 + free[0] + free[1].exp() * white))
+        miss = ((x.mean(0) - x_loc) / x_scale).asinh().square() + (x.std(0) / x_scale).log().square()
+        return miss.sum() + 1e-4 * free.square().sum()
+
+    found = []
     for size in (1.0, float(x_scale.mean()), float(x_scale.mean().sqrt())):
-        free = torch.zeros(2, states).to(x_loc).requires_grad_()
-        optimiser = torch.optim.Adam([free], lr=0.05)
-        for _ in range(150):
-            x = observe(size * (0.1 + free[0] + free[1].exp() * white))
-            miss = ((x.mean(0) - x_loc) / x_scale).asinh().square() + (x.std(0) / x_scale).log().square()
-            loss = miss.sum() + 1e-4 * free.square().sum()
-            if not loss.isfinite():
-                break
-            free.grad = torch.autograd.grad(loss, free)[0]
-            optimiser.step()
-        if loss.isfinite() and (best is None or loss.item() < best[0]):
-            best = loss.item(), size * (0.1 + free[0].detach()), size * free[1].detach().exp()
-    if best is None:
+        free = _minimise(partial(mismatch, size), x_loc.new_zeros(2, states))
+        if (loss := mismatch(size, free)).isfinite():
+            found.append((float(loss), size * (0.1 + free[0]), size * free[1].exp()))
+    if not found:
         raise ValueError("operator gave NaN or a constant channel. It must be finite for any real state.")
-    x = observe(best[1] + best[2] * white).detach()
-    return best[1], best[2], regress((x - x_loc) / x_scale, white)
+    _, loc, scale = min(found, key=lambda own: own[0])
+    return loc, scale, regress((observe(loc + scale * white) - x_loc) / x_scale, white)
 
 
 def _own_reading(
@@ -95,15 +119,15 @@ def _own_reading(
     def read(z: Tensor) -> Tensor:
         try:
             return as_emission(emission).observe(z).to(z)
-        except ValueError:  # its distribution refuses these states
+        except (ValueError, NotImplementedError):  # its distribution refuses these states, or overflows
             return z[..., :1].expand(*z.shape[:-1], channels) * torch.nan
 
-    z = loc + scale * torch.linspace(0, 1, 5).to(loc)[:, None]
-    try:
-        with torch.no_grad():
-            return None if ((read(z) - z[:, :channels]).abs() < _ALIKE * scale[:channels]).all() else read
-    except NotImplementedError:  # it has no typical reading
-        return None
+    small = torch.linspace(0.1, 1, 5).to(loc)[:, None].expand(-1, len(loc))
+    z = loc + scale * small
+    with torch.no_grad():
+        passes_on = ((read(z) - z[:, :channels]).abs() < _ALIKE * scale[:channels]).all()
+        has_none = read(z).isnan().all() and read(small).isnan().all()
+    return None if passes_on or has_none else read
 
 
 def _from_channels(

@@ -111,14 +111,20 @@ class Posterior:
         number = min(count, distinct) if uncertain or self.model.has_priors else 1
         rows = [slice(group * count // number, (group + 1) * count // number) for group in range(number)]
         with poutine.block(), torch.no_grad():
-            each = [self.model.bind(self.guide.parameter_values(None))[0][0] for _ in rows]
+            first = self._guide_draw()
             if coefficients is None or not uncertain:
-                return list(zip(rows, each)), None
-            offsets = coefficients.draw(number)
-            each = [Parameters(bound).at(coefficients.mean + offset) for bound, offset in zip(each, offsets)]
-        return list(zip(rows, each)), offsets.repeat_interleave(
-            torch.tensor([r.stop - r.start for r in rows]), 0
-        )
+                return list(zip(rows, [first, *(self._guide_draw() for _ in rows[1:])])), None
+            field, offsets = Parameters(first), coefficients.draw(number)
+            other_priors = first.values.keys() - field.values(coefficients.mean).keys()
+            each = [
+                (self._guide_draw() if other_priors else first).at(field.values(coefficients.mean + offset))
+                for offset in offsets
+            ]
+        sizes = torch.tensor([group.stop - group.start for group in rows])
+        return list(zip(rows, each)), offsets.repeat_interleave(sizes, 0)
+
+    def _guide_draw(self) -> BoundModel:
+        return self.model.bind(self.guide.parameter_values(None))[0][0]
 
     def sample(self, data: Any, count: int) -> Draws:
         """Equally weighted draws."""

@@ -122,6 +122,26 @@ def test_the_states_of_an_own_emission_get_their_scale_from_it():
     assert_allclose([model.units.loc.item(), model.units.scale.item()], [5, 0.35], atol=0.15)
 
 
+def absorbed(ka, ke):
+    """One dose through the gut. The two rates can trade places without a change in the concentration."""
+    times = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
+    values = np.random.default_rng(0).normal(
+        0.15 / 1.4 * 100 * (np.exp(-0.1 * times) - np.exp(-1.5 * times)), 0.3
+    )
+    field = dd.ODE("g' = -ka * g\nA' = ka * g - ke * A", params={"ka": ka, "ke": ke})
+    data = dd.Observations(values[:, None], times=times, names=["conc"])
+    return fit(data, field=field, initial={"g": 100, "A": 0}, observe={"conc": "ke * A"})
+
+
+def test_of_two_modes_the_priors_choose_or_a_warning_tells():
+    fast, slow = dist.LogNormal(0.0, 1.0), dist.LogNormal(-2.0, 1.0)
+    with warnings.catch_warnings(action="error"):
+        assert estimate(absorbed(fast, slow), "ka")[0] == pytest.approx(1.5, rel=0.2)
+        assert estimate(absorbed(slow, fast), "ka")[0] == pytest.approx(0.1, rel=0.2)
+    with pytest.warns(UserWarning, match="different parameters fit about as well"):
+        absorbed(BROAD, BROAD)
+
+
 def relaxation(rate):
     """y follows sin t so fast that one RK4 step per interval is unstable. The lag shows the rate."""
     times = 0.5 * np.arange(40)
@@ -177,7 +197,7 @@ def test_it_prints_as_equations(oscillator):
     assert (
         any(line.startswith("w = 2.00") and "±" in line for line in lines) and r"\zeta" in equations.latex()
     )
-    (x, _), (speed, acceleration) = equations.sympy().items()
+    (x, _), (speed, acceleration), _ = equations.sympy().items()
     assert float(acceleration.subs({x: 1, speed: 10})) == pytest.approx(-4.01 - 2, abs=0.05)
 
 

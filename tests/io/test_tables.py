@@ -234,7 +234,7 @@ def test_a_workbook_cell_without_a_number(tmp_path, cell, message):
 def test_rows_at_one_time_are_replicates(tmp_path, order):
     rows = ["0,10.1", "0,9.8", "1,7.5", "1,7.3", "2,5.5"][::order]
     (tmp_path / "a.csv").write_text("\n".join(["time,conc", *rows]))
-    data = dd.read(tmp_path / "a.csv")
+    data = read(tmp_path / "a.csv")
     assert data.times.tolist() == [[0, 0, 1, 1, 2]] and data.dt == 1
     assert data.values.flatten().tolist() == pytest.approx([10.1, 9.8, 7.5, 7.3, 5.5])
 
@@ -242,4 +242,4 @@ def test_rows_at_one_time_are_replicates(tmp_path, order):
 def test_a_copied_row_is_pointed_out(tmp_path):
     (tmp_path / "a.csv").write_text("time,conc\n0,10.1\n1,7.5\n1,7.5\n")
     with pytest.warns(UserWarning, match="Row 4 has the time and the values of the row before"):
-        assert dd.read(tmp_path / "a.csv").shape == (1, 3, 1)
+        assert read(tmp_path / "a.csv").shape == (1, 3, 1)

@@ -246,3 +246,5 @@ class Candidate(NamedTuple):
     noise: str = ""
     second_best: bool = False
     guided: bool = True
+    #: The share of the posterior that other modes of the field's parameters seem to hold.
+    elsewhere: float = 0.0

@@ -26,6 +26,7 @@ from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
 from .run import Run
 from .starts import from_scratch, from_search, from_trained, leaves_only_noise, may_be_linear
 
+_NOTABLE_SHARE = 0.05  # of the posterior; more than this lies beyond any 90 % interval's own tail
 _FINAL_PASSES = 20  # from the search's result, a handful do
 
 
@@ -69,8 +70,7 @@ def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> 
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not (short or problem.bound.model.starts):
             raise
-    for candidate in from_search(problem, data, found):
-        found.append(candidate)
+    found += from_search(problem, data, found)
     searched = bool(problem.bound.model.starts) and any(candidate.estimate.converged for candidate in found)
     try:
         if (
@@ -140,6 +140,12 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, bound, candidate.estimate)
     notes = _notes(candidate, len(coefficients.mean), data) + remarks
+    if candidate.elsewhere > _NOTABLE_SHARE:
+        notes.append(
+            f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "
+            "The error bars describe one mode alone. Narrow the priors, or measure another state."
+        )
+        warnings.warn(notes[-1], stacklevel=6)
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
 

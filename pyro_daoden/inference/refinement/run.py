@@ -38,7 +38,7 @@ def _pack(candidate: Candidate, problem: Problem) -> dict[str, Any]:
         "widths": [[*group, width] for group, width in estimate.widths.items()],
         "held": [list(group) for group in estimate.held],
         "status": [estimate.slack, estimate.converged],
-        "verdict": [candidate.noise, candidate.second_best, candidate.guided],
+        "verdict": [candidate.noise, candidate.second_best, candidate.guided, candidate.elsewhere],
     }
 
 

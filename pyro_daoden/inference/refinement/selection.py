@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.special import softmax
 
 from ... import sharing
 from ...data import statistics
@@ -20,7 +21,7 @@ from ...guides.laplace import proposal_around
 from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.families import describe
-from ...model.parameters import NOISE_NETWORK, refinable
+from ...model.parameters import FIELD, NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
@@ -31,6 +32,7 @@ _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to le
 _PARTICLES = 32  # a wild field sends one draw in some tens astray
 _CHECKED_STATES = 15_000  # values; for three states, some hundred windows tell a worse fit from a better one
 _FOLDS = 4  # a quarter of the values leaves gaps that are wider than the data's own, yet can be filled
+_APART = 3.0  # standard deviations of their difference, beyond which two estimates are two modes
 _GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few values of a short record
 
 
@@ -95,6 +97,19 @@ def fills_gaps(errors: np.ndarray, complexities: np.ndarray) -> np.ndarray:
     return errors <= _GAP_SLACK * np.array(bars)
 
 
+def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
+    """Whether the two have converged far apart in some parameter of the field that has a prior."""
+    if not (other.estimate.converged and chosen.estimate.converged):
+        return False
+    means, variances = [], []
+    for estimate in (other.estimate, chosen.estimate):
+        places = estimate.parameters.where(FIELD)
+        places = places[estimate.parameters.with_prior[places]]
+        means.append(estimate.parameters.vector[places])
+        variances.append(estimate.root()[places].square().sum(1))
+    return bool(((means[0] - means[1]).square() > _APART**2 * (variances[0] + variances[1])).any())
+
+
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
     """The one that explains `data` best for its complexity, among those that fill gaps well enough."""
     if len(candidates) == 1:
@@ -107,7 +122,12 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
     claimed, eligible = values - prices, np.flatnonzero(fills_gaps(errors, prices))
     best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
-    return candidates[best]._replace(second_best=bool(claimed.max() - claimed[best] > chance_gain(1)))
+    others = [
+        claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])
+    ]
+    elsewhere = 1 - softmax([claimed[best], *others])[0]
+    second_best = claimed.max() - claimed[best] > chance_gain(1)
+    return candidates[best]._replace(second_best=bool(second_best), elsewhere=float(elsewhere))
 
 
 def is_worse_than_trained(problem: Problem, candidate: Candidate, data: Observations) -> bool:

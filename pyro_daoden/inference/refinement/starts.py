@@ -105,25 +105,21 @@ def _approach_given_noise(estimate: Estimate) -> Estimate:
     return estimate.at(_levels_and_field(noise.with_log_level(field, given).bound))
 
 
-def from_search(problem: Problem, data: Observations, found: list[Candidate]) -> Iterator[Candidate]:
+def from_search(problem: Problem, data: Observations, known: list[Candidate]) -> list[Candidate]:
     """Refine from each place where the search found the field to fit, unless a candidate has converged there."""
     problem, parameters = replace(problem, start=None), _levels_and_field(problem.bound)
+    found: list[Candidate] = []
     for values in problem.bound.model.starts:
-        start = parameters.moved_to(
-            torch.cat(
-                [
-                    entry.transform.inv(values[entry.path]).flatten()
-                    if entry.path in values
-                    else free.flatten()
-                    for entry, free in parameters.pieces(parameters.vector)
-                ]
-                + [parameters.vector[:0]]
-            )
-        )
-        if not any(_ends_near(candidate.estimate, start) for candidate in found):
+        vector = parameters.vector.clone()
+        for entry, free in parameters.pieces(vector):
+            if entry.path in values:
+                free.copy_(entry.transform.inv(values[entry.path]))
+        start = parameters.moved_to(vector)
+        if not any(_ends_near(candidate.estimate, start) for candidate in known + found):
             with suppress(FloatingPointError, torch.linalg.LinAlgError):
                 estimate = maximise(problem.begin(start, data), _PASSES, ROUGH_TOLERANCE)
-                yield Candidate(*noise.choose(estimate, network=False), guided=False)
+                found.append(Candidate(*noise.choose(estimate, network=False), guided=False))
+    return found
 
 
 def _ends_near(estimate: Estimate, start: Parameters) -> bool:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import solveh_banded
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -19,6 +18,7 @@ _LONGEST_STEP = 1.5  # in the units of θ and of the states; a logarithm is not 
 _FIRST_DAMPING, _LEAST_DAMPING = 1.0, 1e-4
 _RIDGE = 1e-10  # of the diagonal, which keeps it positive definite under rounding
 _LARGEST = 1e8  # of a residual or slope; beyond it a start is lost anyway
+_HELD = 1e-4  # of a prior's width
 _SETTLED = 0.01  # nats gained in a step
 
 
@@ -50,6 +50,8 @@ def _tame(values: Tensor) -> Tensor:
 
 def _solve_chain(diagonal: Tensor, below: Tensor, columns: Tensor) -> Tensor:
     """Solve the block tridiagonal systems. `below[k]` links node k + 1 to node k."""
+    from scipy.linalg import solveh_banded  # its import takes time that few programs need to spend
+
     states = diagonal.shape[-1]
     blocks = torch.cat([diagonal, pad(below, (0, 0, 0, states, 0, 1))], -2).flatten(0, -3).numpy()
     offsets, places = np.arange(2 * states)[:, None], np.arange(states)
@@ -143,17 +145,24 @@ class Descent(NamedTuple):
             theta + share[:, None] * change * theta_unit, y + share.view(-1, 1, 1, 1) * move * unit, unit
         )
 
+    def settle(self, starts: Starts, iterations: int) -> Starts:
+        """The starts with their states fitted, and their θ held."""
+        held = self.anchors._replace(theta=starts.theta, theta_width=_HELD * self.anchors.theta_width)
+        return self._replace(anchors=held).run(starts, iterations)[0]
+
     def run(self, starts: Starts, iterations: int) -> tuple[Starts, Tensor]:
         """The starts after at most so many steps, and their costs. One that has settled takes no more."""
         starts, terms = Starts(*(part.clone() for part in starts)), self.terms(starts)
         cost = self.cost(starts, terms)
         damping, rows = torch.full_like(cost, _FIRST_DAMPING), cost.isfinite().nonzero()[:, 0]
+        centres = self.anchors.theta.expand_as(starts.theta)
         for _ in range(iterations):
             if not len(rows):
                 break
-            tried = self.step(starts.select(rows), [term[rows] for term in terms], damping[rows])
+            going = self._replace(anchors=self.anchors._replace(theta=centres[rows]))
+            tried = going.step(starts.select(rows), [term[rows] for term in terms], damping[rows])
             new_terms = self.terms(tried)
-            gain = cost[rows] - self.cost(tried, new_terms)
+            gain = cost[rows] - going.cost(tried, new_terms)
             better = gain > 0
             for old, new in zip((*starts, *terms, cost), (*tried, *new_terms, cost[rows] - gain)):
                 old[rows[better]] = new[better]

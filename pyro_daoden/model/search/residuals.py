@@ -5,7 +5,8 @@ Instead of integrating, each interval has the defect of the implicit midpoint ru
 
     x₁ - x₀ - h f((x₀ + x₁) / 2)          x being the values of y, and relative to them for a positive state
 
-which needs one value of the field, however stiff a draw of the priors makes that.
+which needs one value of the field, however stiff a draw of the priors makes that. A positive state takes the
+logarithmic mean of x₀ and x₁ there, which is exact for growth or decay of any speed.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from ..positive import flags
 from ..priors import substituted
 
 _NUDGE = 1e-6
+_LEAST_GROWTH = 1e-4  # below it, the logarithmic mean is the plain one, which keeps its digits
 
 
 def slopes(function: Callable[[Tensor], Tensor], x: Tensor, unit: Tensor, centre: Tensor) -> Tensor:
@@ -96,6 +98,11 @@ class Residuals:
         """`ends` has the states before each interval and then those after it, along its last dimension."""
         before, after = (self.bound.to_values(end) for end in ends.chunk(2, -1))
         middle = (before + after) / 2
+        if self.positive.any():
+            growth = (after / before).log()
+            middle = torch.where(
+                self.positive & (growth.abs() > _LEAST_GROWTH), (after - before) / growth, middle
+            )
         return (after - before - self.h * self.rates(theta, middle)) / torch.where(self.positive, middle, 1.0)
 
     def readings(self, theta: Tensor, y: Tensor) -> Tensor:

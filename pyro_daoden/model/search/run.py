@@ -1,7 +1,8 @@
 """The search from end to end: draw starts from the priors, and tighten the dynamics while the worst drop out.
 
 With loose dynamics the fit is a regression on the data's slopes, which has few wrong modes. Each level of the
-process noise then leaves the next within reach.
+process noise then leaves the next within reach. That draws most starts to one mode, though. So some join only when
+the dynamics are tight, from a path that suits their own draw.
 """
 
 from __future__ import annotations
@@ -27,15 +28,19 @@ from ..parameters import FIELD, Parameters, entries_below, network_modules
 from ..positive import flags
 from ..scaling import Path
 from ..transition import NO_TIME
+from ..units import Units
 from .descent import Anchors, Descent, Starts
 from .residuals import Residuals
 
 #: Per round: the defect over one time scale that costs one, in standard deviations; the steps; the starts kept.
-_ROUNDS = (1.0, 12, 24), (0.3, 15, 12), (0.1, 15, 6), (0.03, 25, 6)
-_STARTS, _ALTERNATIVES = 32, 3
+_ROUNDS = (1.0, 12, 16), (0.3, 15, 10), (0.1, 15, 6), (0.03, 25, 6)
+_EARLY_STARTS, _LATE_STARTS = 20, 12
+_STARTS = _EARLY_STARTS + _LATE_STARTS
+_LATE_LEVEL, _SETTLING_STEPS, _RESCALINGS = 0.1, 8, 3
+_LOG_UNITS = 0.3, 2.0  # the least and the largest, for a positive state
 _MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
 _MOST_PARAMETERS, _MOST_STATES = 40, 12  # a start costs their squares
-_RIVAL = 5.0  # nats behind the best, within which the rough cost cannot tell
+_RIVAL_RATIO, _RIVAL = 1.5, 5.0  # times the best cost, plus nats: within this, the rough cost cannot tell
 _APART = 1.0  # in the units of θ, from which on two ends of the search are two modes
 _WIDE = 5.0  # of what has no prior, relative to its size
 
@@ -112,9 +117,7 @@ def _first_starts(residuals: Residuals, anchors: Anchors, theta: Tensor) -> Star
     guess = torch.nn.functional.interpolate(
         guess.mT, residuals.h.shape[1] + 1, mode="linear", align_corners=True
     ).mT
-    hidden = torch.zeros_like(residuals.positive) if units.lift is None else ~units.lift.any(1)
-    hidden[len(hidden) - units.delayed :] = True
-    free = anchors.first_width.isinf()
+    hidden, free = ~_shown(units), anchors.first_width.isinf()
     spread = torch.where(
         free, 0.0, anchors.first_width.clamp(max=torch.where(residuals.positive, 1.0, torch.inf))
     )
@@ -131,24 +134,61 @@ def _first_starts(residuals: Residuals, anchors: Anchors, theta: Tensor) -> Star
     return Starts(theta, y, unit.where(unit > 0, bound.scale))
 
 
-def _rescaled(starts: Starts, residuals: Residuals, seen: Tensor) -> Starts:
+def _shown(units: Units) -> Tensor:
+    """Whether the channels give a guess of each state."""
+    shown = torch.ones_like(units.loc, dtype=torch.bool) if units.lift is None else units.lift.any(1)
+    shown[len(shown) - units.delayed :] = False
+    return shown
+
+
+def _rescaled(starts: Starts, residuals: Residuals) -> Starts:
     """The units of the states that no channel shows follow their paths."""
     spread = starts.y[:, :, 1:].flatten(1, 2).std(1, correction=0)[:, None, None]
-    spread = spread.maximum(starts.unit / 10).where(~residuals.positive, spread.clamp(0.3, 2.0))
-    return starts._replace(unit=torch.where(seen, starts.unit, spread))
+    spread = torch.where(residuals.positive, spread.clamp(*_LOG_UNITS), spread.maximum(starts.unit / 10))
+    return starts._replace(unit=torch.where(_shown(residuals.bound.units), starts.unit, spread))
 
 
-def _distinct(starts: Starts, cost: Tensor, anchors: Anchors) -> list[int]:
-    """The best start, and those that end nearly as well somewhere else."""
-    theta, kept = starts.theta / anchors.theta_width.clamp(max=1 + starts.theta[0].abs()), [0]
-    for row in range(1, len(cost) if theta.shape[1] else 0):
-        if cost[row] < cost[0] + _RIVAL and (theta[kept] - theta[row]).abs().amax(1).min() > _APART:
-            kept.append(row)
-    return kept[:_ALTERNATIVES]
+def _modes(theta: Tensor, cost: Tensor, anchors: Anchors) -> list[int]:
+    """The best start at each place where some have gathered, in order of cost."""
+    best, *others = cost.argsort().tolist()
+    places, modes = theta / anchors.theta_width.clamp(max=1 + theta[best].abs()), [best]
+    for row in others if theta.shape[1] else ():
+        if cost[row].isfinite() and (places[modes] - places[row]).abs().amax(1).min() > _APART:
+            modes.append(row)
+    return modes
+
+
+def _survivors(starts: Starts, cost: Tensor, anchors: Anchors, count: int) -> Tensor:
+    """The best starts. Up to half stand for different modes, since a loose round ranks those poorly."""
+    modes = _modes(starts.theta, cost, anchors)[: count // 2]
+    others = [row for row in cost.argsort().tolist() if row not in modes]
+    return torch.tensor((modes + others)[:count])
+
+
+def _tighten(residuals: Residuals, anchors: Anchors, drawn: Starts) -> tuple[Starts, Tensor]:
+    """The starts that survive all rounds, and their costs, the least first."""
+    units = residuals.bound.units
+    stretch = (residuals.h.where(residuals.h > 0, NO_TIME * units.dt) / units.time_scale).sqrt()
+    starts, late = drawn.select(torch.arange(_EARLY_STARTS)), drawn.select(torch.arange(-_LATE_STARTS, 0))
+    for level, iterations, kept in _ROUNDS:
+        descent = Descent(residuals, anchors, level * stretch)
+        if level == _LATE_LEVEL and drawn.theta.shape[1]:
+            late = _rescaled(descent.settle(late, _SETTLING_STEPS), residuals)
+            starts = Starts(*(torch.cat(parts) for parts in zip(starts, late)))
+        starts, cost = descent.run(starts, iterations)
+        order = _survivors(starts, cost, anchors, kept)
+        starts, cost, old_unit = _rescaled(starts.select(order), residuals), cost[order], starts.unit[order]
+    # A unit far above a state's spread leaves its dynamics loose, which flatters that start.
+    for _ in range(_RESCALINGS):
+        if (old_unit < 2 * starts.unit).all():
+            break
+        starts, cost = descent.run(starts, _SETTLING_STEPS)
+        starts, old_unit = _rescaled(starts, residuals), starts.unit
+    return starts.select(cost.argsort()), cost.sort().values
 
 
 def _search(parameters: Parameters, data: Observations) -> Found | None:
-    bound, units = parameters.bound, parameters.bound.units
+    bound = parameters.bound
     count = min(len(data), max(_MOST_SEQUENCES, _FEW_STEPS // data.shape[1]))
     part = data[np.linspace(0, len(data) - 1, count).round().astype(int), : _MOST_STEPS // count]
     batch = bound.model.prepare(part)
@@ -157,22 +197,17 @@ def _search(parameters: Parameters, data: Observations) -> Found | None:
     residuals = Residuals(parameters, batch, parts=2 if batch.dt.numel() <= _FEW_STEPS else 1)
     theta, *prior = _parameter_draws(parameters)
     anchors = Anchors(*prior, *_first_anchors(bound, batch))
-    starts = _first_starts(residuals, anchors, theta)
-    stretch = (residuals.h.where(residuals.h > 0, NO_TIME * units.dt) / units.time_scale).sqrt()
-    seen = torch.ones_like(residuals.positive) if units.lift is None else units.lift.any(1)
-    seen[len(seen) - units.delayed :] = False
-    for level, iterations, kept in _ROUNDS:
-        starts, cost = Descent(residuals, anchors, level * stretch).run(starts, iterations)
-        order = cost.argsort()[:kept]
-        starts, cost = _rescaled(starts.select(order), residuals, seen), cost[order]
+    starts, cost = _tighten(residuals, anchors, _first_starts(residuals, anchors, theta))
     if not math.isfinite(cost[0]):
         return None
     best, y = parameters.at(starts.theta[0]), starts.y[0, :, :: residuals.parts]
     steps = stepping.first_steps(best, batch, best.standard(y))
-    later = y[
-        batch.inside & (torch.arange(batch.steps) > 0)
-    ]  # a start at nearly zero is no typical logarithm
-    values = [parameters.pieces(starts.theta[row]) for row in _distinct(starts, cost, anchors)]
+    # A start at nearly zero is no typical logarithm.
+    later = y[batch.inside & (torch.arange(batch.steps) > 0)]
+    rivals = [
+        row for row in _modes(starts.theta, cost, anchors) if cost[row] < _RIVAL_RATIO * cost[0] + _RIVAL
+    ]
+    values = [parameters.pieces(starts.theta[row]) for row in rivals]
     by_path = [{entry.path: entry.transform(free) for entry, free in pieces} for pieces in values]
     return Found(Path(later, describe(best.emit(later[None])).typical[0]), steps, by_path)
 
