@@ -50,7 +50,13 @@ def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
     path, stored = shutil.copy(RELEASED / f"{name}.ckpt", tmp_path), NUMBERS[name]
     loss = dd.fit(spiral(), checkpoint=path, **SMALL | CHECKPOINTS[name]).history.loss.tolist()
     assert loss[: len(stored["stopped"])] == stored["stopped"] and len(loss) == len(stored["loss"])
-    assert loss[-1] < stored["loss"][-1] + 0.2 * abs(stored["loss"][-1])  # whitened steps may get further
+    # EM's loss is the misfit of the path that its M-step fits, which is no longer that release's.
+    unbroken = (
+        dd.fit(spiral(), **SMALL | CHECKPOINTS[name]).history.loss.tolist()
+        if name == "em"
+        else stored["loss"]
+    )
+    assert loss[-1] < unbroken[-1] + 0.2 * abs(unbroken[-1])  # whitened steps may get further
 
 
 def test_a_checkpoint_of_format_1_keeps_the_default_steps_of_its_release(tmp_path):
