@@ -20,6 +20,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
 from pyro.optim import ClippedAdam
 from torch import Tensor, nn
 
@@ -105,13 +106,17 @@ def cases() -> dict[str, Callable[[], Any]]:
 
     def ours(objective: Any, **options: Any) -> Callable[[], Any]:
         model = dd.StateSpaceModel.for_data(data, **options)
-        svi = SVI(model, dd.BiLSTMGuide(model, hidden_size=HIDDEN), ClippedAdam(dict(optimiser)), objective)
+        auto = AutoNormal(model.priors) if model.has_priors else None
+        guide = dd.BiLSTMGuide(model, hidden_size=HIDDEN, parameter_guide=auto)
+        svi = SVI(model, guide, ClippedAdam(dict(optimiser)), objective)
         batches = [data[rows] for _ in range(4 * ROUNDS)]  # a new one each time, as in training
         return lambda: svi.step(batches.pop())
 
     stepwise, lstms, inputs = SitePerStep(data), TwoPasses(), torch.randn(16, 150, 9)
     slow = SVI(stepwise.model, stepwise.guide, ClippedAdam(dict(optimiser)), Trace_ELBO())
     values, mask = data[rows].values.nan_to_num().float(), data[rows].mask
+    priors = {name: dist.LogNormal(2.0, 1.0) for name in ("sigma", "rho", "beta")}
+    lorenz = dd.ODE("x' = sigma * (y - x) \n y' = x * (rho - z) - y \n z' = x * y - beta * z", params=priors)
     stride = dd.BiLSTMGuide(dd.StateSpaceModel.for_data(data)).stride
     return {
         "ELBO": ours(Trace_ELBO()),
@@ -121,6 +126,8 @@ def cases() -> dict[str, Callable[[], Any]]:
         "IWAE(8)": ours(dd.IWAE(8)),
         "FIVO(8)": ours(dd.FIVO(8)),
         "ELBO, own field": ours(Trace_ELBO(), field=OwnField()),
+        "ELBO, ODE": ours(Trace_ELBO(), field=lorenz),
+        "FIVO(8), ODE": ours(dd.FIVO(8), field=lorenz),
     }
 
 
@@ -162,6 +169,8 @@ def main() -> None:
         ("IWAE(8)", "ELBO", "≤ 2"),
         ("FIVO(8)", "ELBO", "≤ 3"),
         ("ELBO, own field", "ELBO", "≤ 3"),
+        ("ELBO, ODE", "ELBO", "≤ 1.2"),
+        ("FIVO(8), ODE", "FIVO(8)", "≤ 1.2"),
     ]:
         print(f"| {above} / {below} | {times[above] / times[below]:.2f} | {target} |")
 

@@ -76,9 +76,8 @@ class ExpectationMaximisation(Loop):
             drift = ((z[:, 1:] - bound.forecast(z[:, :-1], span)) / unit).square().mean(-1)
             total = batch.drop_padding(drift).sum() / batch.active.sum()
             if learned:
-                misfit = (
-                    operator(bound.to_values(z)) - batch.values.nan_to_num()
-                ) / bound.emission.noise_std.detach()  # type: ignore[misc]
+                readings = operator(bound.to_values(z))  # type: ignore[misc]
+                misfit = (readings - batch.values.nan_to_num()) / bound.emission.noise_std.detach()
                 total = total + misfit[batch.mask].square().mean()
             return total
 
@@ -135,9 +134,8 @@ class ExpectationMaximisation(Loop):
             centre = emission.location(bound.to_values(few[1:]))
             variance = ((centre - values) / emission.unit()).square().nanmean((0, 1, 2))
             if emission.family == "negbin":  # what exceeds a Poisson count's variance, relative to the mean
-                variance = (variance - values.nanmean((0, 1))) / (centre + 0 * values).square().nanmean(
-                    (0, 1, 2)
-                )
+                squared_means = centre.square().masked_fill(values.isnan(), torch.nan).nanmean((0, 1, 2))
+                variance = (variance - values.nanmean((0, 1))) / squared_means
             emission.log_std.copy_(torch.where(variance > 0, variance.log() / 2, emission.log_std))
 
     def step(self) -> dict[str, float]:

@@ -243,10 +243,8 @@ def build(
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
-    if positive is None and (
-        as_released or isinstance(initial, nn.Module)
-    ):  # that is a prior of plain values
-        positive = False
+    if positive is None and (as_released or isinstance(initial, nn.Module)):
+        positive = False  # the user's module is a prior of plain values
     wiring = wire(
         data,
         ode,
@@ -256,9 +254,10 @@ def build(
         emission=emission,
         positive=positive,
     )
-    if ring and (
-        len(wiring.names) != channels or wiring.operator is not None or 0 < len(wiring.positive) < channels
-    ):
+    alike = (
+        len(wiring.names) == channels and wiring.operator is None and len(wiring.positive) in (0, channels)
+    )
+    if ring and not alike:
         raise ValueError(
             'field="conv" needs one state per channel, all alike. Omit state_dim, operator and positive.'
         )
@@ -274,11 +273,7 @@ def build(
     units, operator = scaling.units_for(
         data, readings, wiring, dtype, emission=own, ring=ring, floor=floor, path=path
     )
-    if (
-        path is None
-        and isinstance(initial, Distribution)
-        and initial.batch_shape + initial.event_shape == units.loc.shape
-    ):
+    if path is None and isinstance(initial, Distribution):
         _centre_hidden_states(units, initial)
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
@@ -294,6 +289,8 @@ def build(
 
 def _centre_hidden_states(units: Units, initial: Distribution) -> None:
     """A prior says where a hidden state starts. Its width may say only how well that is known."""
+    if initial.batch_shape + initial.event_shape != units.loc.shape:
+        return
     for state in set(range(len(units.loc) - units.delayed, len(units.loc))) - set(units.positive):
         mean, width = initial.mean[state], initial.stddev[state]
         if mean.isfinite() and width.isfinite():

@@ -18,10 +18,8 @@ from .gaussian import ChannelNormal
 COUNTS = ("poisson", "negbin")
 FAMILIES = ("gaussian", "student", "lognormal", *COUNTS)
 STUDENT_DOF = 4.0
-_LEAST_RATE, _MOST_RATE = (
-    1e-6,
-    1e18,
-)  # a count's mean bends away from zero at the one; torch cannot draw beyond the other
+_LEAST_RATE = 1e-6  # here a count's mean bends away from zero
+_MOST_RATE = 1e18  # torch cannot draw beyond this
 _LEAST_EXCESS = 0.01  # of a negative binomial; below it, its log-density loses its digits in float32
 
 

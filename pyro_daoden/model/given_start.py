@@ -72,11 +72,8 @@ class Prior(NamedTuple):
         """The density's curvature along each state, and at least what its variance implies."""
         nudges = torch.diag(_NUDGE * scale).double()
         up, centre, down = (self.log_prob(z.double().unsqueeze(-2) + sign * nudges) for sign in (1, 0, -1))
-        return (
-            ((2 * centre - up - down) / nudges.diagonal().square())
-            .to(z)
-            .maximum(self.moments(scale)[1] ** -2)
-        )
+        curvature = (2 * centre - up - down) / nudges.diagonal().square()
+        return curvature.to(z).maximum(self.moments(scale)[1] ** -2)
 
     def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The states' means and standard deviations; for positive ones, as if their values were log-normal."""
@@ -84,10 +81,8 @@ class Prior(NamedTuple):
             _moment(self.distribution, name).to(like).expand_as(like) for name in ("mean", "variance")
         )
         relative, positive = (variance / mean.square()).log1p(), flags(self.positive, like)
-        mean, variance = (
-            torch.where(positive, mean.log() - relative / 2, mean),
-            torch.where(positive, relative, variance),
-        )
+        mean = torch.where(positive, mean.log() - relative / 2, mean)
+        variance = torch.where(positive, relative, variance)
         known = mean.isfinite() & variance.isfinite()
         return mean.where(known, 0.0), variance.sqrt().where(known, math.inf)
 
@@ -116,9 +111,8 @@ class GivenStart(TorchDistribution):
         super().__init__(centre.shape[:-1], centre.shape[-1:], validate_args=False)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        terms = ((value - self.centre) / self.width).square() / 2 + (
-            self.width * math.sqrt(2 * math.pi)
-        ).log()
+        white = (value - self.centre) / self.width
+        terms = white.square() / 2 + (self.width * math.sqrt(2 * math.pi)).log()
         total = -terms.where(self.gaussian, 0.0).sum(-1)
         return sum((prior.log_prob(value[..., prior.places]).to(total) for prior in self.priors), total)
 
@@ -184,10 +178,8 @@ class ByState(Reader):
 
     def centre(self, controls: Tensor) -> Tensor:
         """The states that are given, and `loc` for the others. `controls` are those of the first rows."""
-        values, columns = (
-            dict(zip(self.controls, controls.unbind(-1))) | self.parameter_values(),
-            list(self.loc),
-        )
+        values = dict(zip(self.controls, controls.unbind(-1))) | self.parameter_values()
+        columns = list(self.loc)
         for place, formula in self.formulas.items():
             value = formula.evaluate(values, self.loc).to(self.loc)
             if place in self.positive:

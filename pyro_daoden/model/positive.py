@@ -46,12 +46,8 @@ class OfValues(TorchDistribution):
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
 
     def __init__(self, states: Any, positive: Sequence[int], counted: Tensor | bool = True) -> None:
-        self.states, self.positive, self.counted, self.has_rsample = (
-            states,
-            positive,
-            counted,
-            states.has_rsample,
-        )
+        self.states, self.positive, self.counted = states, positive, counted
+        self.has_rsample = states.has_rsample
         super().__init__(states.batch_shape, states.event_shape, validate_args=False)
 
     @property
@@ -77,9 +73,9 @@ class OfValues(TorchDistribution):
     def log_prob(self, value: Tensor) -> Tensor:
         z = to_states(value, self.positive)
         stretch = z.where(flags(self.positive, z) & self.counted, 0.0)
-        return self.states.log_prob(z) - (
-            stretch.flatten(-self.event_dim).sum(-1) if self.event_dim else stretch
-        )
+        if self.event_dim:
+            stretch = stretch.flatten(-self.event_dim).sum(-1)
+        return self.states.log_prob(z) - stretch
 
     @property
     def mean(self) -> Tensor:

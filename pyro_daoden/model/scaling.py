@@ -149,10 +149,8 @@ def _from_path(path: Path, wiring: Wiring, loc: Tensor, scale: Tensor) -> tuple[
     z, loc, scale = path.z.to(loc), loc.clone(), scale.clone()
     for state in set(range(len(loc))) - set(wiring.sources):
         size = 1.0 if state in wiring.positive else float(z[:, state].abs().max())
-        loc[state], scale[state] = (
-            z[:, state].mean(),
-            max(z[:, state].std(correction=0), _LEAST_SPREAD * size) or 1.0,
-        )
+        loc[state] = z[:, state].mean()
+        scale[state] = max(float(z[:, state].std(correction=0)), _LEAST_SPREAD * size) or 1.0
     return loc, scale
 
 

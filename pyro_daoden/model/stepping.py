@@ -66,8 +66,8 @@ def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
         longest = (lengths / needed)[needed > least].min(initial=lengths.max() / least)
         counts = np.maximum(np.ceil(lengths / longest - 0.01), least)
         if counts.max() <= MAX_SUBSTEPS:
-            options.append((counts.sum(), int(least), float(longest)))
-    return Steps(*min(options)[:0:-1]) if options else None
+            options.append((counts.sum(), Steps(float(longest), int(least))))
+    return min(options, key=lambda option: option[0])[1] if options else None
 
 
 def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np.ndarray:
@@ -77,16 +77,14 @@ def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np
     """
     assert bound.field is not None
     states, needed = z.shape[-1], torch.zeros_like(batch.dt)
-    rows, steps = (batch.dt > 0).nonzero()[:: 1 + batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES].T
+    stride = 1 + batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES
+    rows, steps = (batch.dt > 0).nonzero()[::stride].T
     values = bound.to_values(bound.natural(z[rows, steps]))
     units = torch.where(flags(bound.units.positive, values), values, bound.scale)
-    nudged = values + _NUDGE * units * torch.cat([torch.zeros(1, states), torch.eye(states)]).to(z).unsqueeze(
-        1
-    )
+    directions = torch.cat([torch.zeros(1, states), torch.eye(states)]).to(z).unsqueeze(1)
+    curves = batch.span(1).curves(is_timed(bound.field))[rows, steps, 0]
     with substituted(bound.values):
-        slopes = slope_at(
-            bound.field, nudged, batch.span(1).curves(is_timed(bound.field))[rows, steps, 0], 0.0
-        )
+        slopes = slope_at(bound.field, values + _NUDGE * units * directions, curves, 0.0)
     jacobian = ((slopes[1:] - slopes[0]).permute(1, 2, 0) / (_NUDGE * units.unsqueeze(1))).nan_to_num(0, 0, 0)
     needed[rows, steps] = torch.linalg.eigvals(jacobian).abs().amax(-1) * batch.dt[rows, steps] / reach
     return needed.numpy()
@@ -103,10 +101,9 @@ def stable_steps(batch: Batch, needed: np.ndarray, fewest: np.ndarray) -> Steps:
 
 def halving_error(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     """What half the step changes in each standardised forecast from `z`."""
-    own = zip(((bound.transition, name) for name in Steps._fields), Steps.of(bound).halved())
-    return (bound.at(dict(own)).standard_forecast(z, span) - bound.standard_forecast(z, span)).nan_to_num(
-        0, 0, 0
-    )  # type: ignore[arg-type]
+    halved = Steps.of(bound).halved()._asdict()
+    finer = bound.at({(bound.transition, name): value for name, value in halved.items()})
+    return (finer.standard_forecast(z, span) - bound.standard_forecast(z, span)).nan_to_num(0, 0, 0)
 
 
 def can_halve(bound: BoundModel, batch: Batch) -> bool:
@@ -120,10 +117,9 @@ def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
     typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - 0.01
     stable_steps(batch, needed_steps(bound, batch, z, CHOSEN_REACH), typical).give_to(bound.transition)
     for _ in range(_FIRST_HALVINGS):
-        if (
-            not can_halve(bound, batch)
-            or halving_error(bound, z[:, :-1], batch.span(1)).square().mean() < _FIRST_ERROR**2
-        ):
+        if not can_halve(bound, batch):
+            break
+        if halving_error(bound, z[:, :-1], batch.span(1)).square().mean() < _FIRST_ERROR**2:
             break
         Steps.of(bound).halved().give_to(bound.transition)
     return Steps.of(bound)

@@ -80,12 +80,8 @@ def _positive(positive: Any, names: list[str], implied: list[int]) -> list[int]:
         return sorted(set(implied)) if positive is None else list(range(len(names))) * int(positive)
     if not isinstance(positive, str | list | tuple | set):
         raise ValueError(f"positive must be True, False or a list of states, not {positive!r}.")
-    return sorted(
-        {
-            place_of(state, names, "positive")
-            for state in ([positive] if isinstance(positive, str) else positive)
-        }
-    )
+    listed = [positive] if isinstance(positive, str) else positive
+    return sorted({place_of(state, names, "positive") for state in listed})
 
 
 def wire(

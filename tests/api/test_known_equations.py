@@ -213,6 +213,7 @@ def test_it_is_saved_inside_the_fit(oscillator, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore::pyro_daoden.DivergenceWarning")  # of runs under the broad prior
 def test_it_passes_its_checks_and_reaches_arviz(oscillator):
     pytest.importorskip("arviz")
     assert oscillator.summary().ok

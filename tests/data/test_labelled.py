@@ -105,6 +105,18 @@ def test_dataset_with_a_shared_control():
     assert data.controls[..., 0].tolist() == [[1, 0, 1]] * 2
 
 
+def test_replicates_at_the_end_of_a_sequence_are_kept_or_warned_of():
+    def lengths(times):
+        return Observations(
+            ARRAY.drop_vars("time").assign_coords(times=(("sequence", "time"), times))
+        ).lengths.tolist()
+
+    assert lengths([[0, 0, 2], [4, 6, 6]]) == [3, 3]
+    with pytest.warns(UserWarning, match="Sequence 1 ends in repeats"):
+        assert lengths([[0, 1, 2], [4, 6, 6]]) == [3, 2]
+
+
+@pytest.mark.filterwarnings("ignore:Sequence 1 ends in repeats")
 @pytest.mark.parametrize("padding", [np.nan, 6.0])
 def test_times_per_sequence(padding):
     array = ARRAY.drop_vars("time").assign_coords(times=(("sequence", "time"), [[0, 1, 2], [4, 6, padding]]))
@@ -117,7 +129,7 @@ def test_times_per_sequence(padding):
     [
         (FRAME.assign(b=[1, "two", 3]), "Row 1, column 'b': 'two' is not a number"),
         (FRAME.assign(year=1, month=[1, 2, 3]), "'year', 'month' all look like time"),
-        (FRAME.set_axis([0, 1, 0]), "index is read as time.*Row 2.*repeats"),
+        (FRAME.set_axis([0, 1, 0]), "index is read as time.*Row 2.*earlier"),
         (FRAME.set_axis(pd.to_datetime(["2024-01-01", None, "2024-01-03"])), "Row 1.*not a time"),
         (FRAME[:0], "empty"),
         ([FRAME, FRAME[["a"]]], "DataFrame 1 has the channels"),

@@ -126,7 +126,7 @@ def spoiled(where, value):
         (CUBE, {"mask": CUBE}, "True/False"),
         *[(CUBE, {"dt": dt}, "dt must be one positive") for dt in (0, -1, np.nan, np.inf, "1", [1, 2], True)],
         (CUBE, {"dt": 1, "times": np.arange(6)}, "not both"),
-        (CUBE, {"times": [0, 1, 2, 2, 3, 4]}, "strictly increasing, but step 3"),
+        (CUBE, {"times": [0, 1, 2, 1, 3, 4]}, "must not decrease, but step 3"),
         (CUBE, {"times": np.arange(4)}, "one time per step"),
         (CUBE, {"names": ["a", "a"]}, "2 distinct channel names"),
         (CUBE, {"controls": CUBE[:, :3]}, "controls has shape"),

@@ -27,7 +27,7 @@ import pyro_daoden as dd
         ({"operator": lambda z: z[..., :1]}, "operator must map"),
         ({"initial": MultivariateNormal(torch.zeros(3), torch.eye(3))}, "over 2 states"),
         ({"initial": [1.0, 2.0]}, "initial must be"),
-        ({"emission": "poisson"}, "emission must be"),
+        ({"emission": "binomial"}, "emission must be"),
         ({"process_noise": "full"}, "process_noise must be"),
         ({"dtype": torch.float16}, "dtype must be"),
     ],

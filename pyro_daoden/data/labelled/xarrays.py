@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -214,10 +215,25 @@ def _times(
         grid = np.vectorize(lambda date: (date - grid.flat[0]).total_seconds() / 86400)(grid)
     if clock.ndim == 1:
         return [to_times(pd.Series(grid[0], name=clock.name), Notation())] * len(values)
-    rows = []
-    for row, block in zip(grid, values):
-        # Padding is a tail of absent times, or of repeated ones without values.
-        fresh = ~pd.isna(row) & (np.append(True, row[1:] != row[:-1]) | ~pd.isna(block).all(-1))
-        length = len(row) - int(fresh[::-1].argmax())
-        rows.append(to_times(pd.Series(row[:length], name=clock.name), Notation()))
-    return rows
+    lengths = _lengths(grid, ~pd.isna(values).all(-1))
+    return [
+        to_times(pd.Series(row[:length], name=clock.name), Notation()) for row, length in zip(grid, lengths)
+    ]
+
+
+def _lengths(times: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Padding is a tail of absent or repeated times. Values there count if earlier times have replicates too."""
+    known = ~pd.isna(times)
+    repeated = np.pad(times[:, 1:] == times[:, :-1], ((0, 0), (1, 0)))
+    ends, steps = ((known & ~repeated) * np.arange(1, times.shape[1] + 1)).max(1), np.arange(times.shape[1])
+    inside = steps < ends[:, None]
+    further = known & observed & ~inside
+    if (repeated & inside).any():
+        return np.maximum(ends, (further * (steps + 1)).max(1))
+    if further.any():
+        warnings.warn(
+            f"Sequence {further.any(1).argmax()} ends in repeats of its last time, which count as padding, so their "
+            "values are left out. Make them NaN or, if they are replicates, pass the values and times= as arrays.",
+            stacklevel=2,
+        )
+    return ends

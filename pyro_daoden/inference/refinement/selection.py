@@ -68,11 +68,8 @@ def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float
         rest = batch.with_values(batch.values.masked_fill(hidden.to(batch.mask.device), torch.nan))
         z = torch.cat([system.z for system in problem.systems(bound, rest)])
         filled = describe(bound.emit(bound.natural(z))).typical
-        total += float(
-            ((bound.units.readings(filled) - bound.units.readings(wide.values)) / scale)[hidden]
-            .square()
-            .sum()
-        )
+        errors = (bound.units.readings(filled) - bound.units.readings(wide.values)) / scale
+        total += float(errors[hidden].square().sum())
     return total / int(batch.mask.sum())
 
 

@@ -54,26 +54,22 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
     first, whole = stepping.Steps.of(estimate.bound), estimate.likelihood.batch
     for rounds_left in range(_ROUNDS, -1, -1):
         (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
-        needed, counts = (
-            stepping.needed_steps(estimate.bound, batch, z, stepping.CHOSEN_REACH),
-            steps.counts(batch.dt),
-        )
+        needed = stepping.needed_steps(estimate.bound, batch, z, stepping.CHOSEN_REACH)
+        counts = steps.counts(batch.dt)
         stable = (needed * stepping.CHOSEN_REACH <= stepping.SAFE_REACH * counts).all()
         can_halve = stepping.can_halve(estimate.bound, whole)
         if stable and can_halve and _is_accurate(estimate, batch, z):
             break
         if not (stable or rounds_left):  # the fit speeds up as fast as the steps shorten
-            dt = float(batch.dt.flatten()[np.argmax(needed / counts.clip(1))])
-            raise stepping.too_stiff(
-                needed.flat[np.argmax(needed / counts.clip(1))] * stepping.CHOSEN_REACH / dt, dt
-            )
+            worst = np.argmax(needed / counts.clip(1))
+            dt = float(batch.dt.flatten()[worst])
+            raise stepping.too_stiff(needed.flat[worst] * stepping.CHOSEN_REACH / dt, dt)
         if stable and not (rounds_left and can_halve):
             note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
             warnings.warn(f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=7)
             return estimate, [note]
-        (steps.halved() if stable else stepping.stable_steps(batch, needed, counts)).give_to(
-            estimate.bound.transition
-        )
+        shorter = steps.halved() if stable else stepping.stable_steps(batch, needed, counts)
+        shorter.give_to(estimate.bound.transition)
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
     if steps == first:
         return estimate, []

@@ -35,7 +35,7 @@ def as_prior(value: Any, what: str) -> Any:
     """`value` if it is a distribution, which must then be of one real number; else None."""
     if not isinstance(value, Distribution):
         return None
-    if value.batch_shape + value.event_shape != () or value.support.is_discrete:
+    if value.batch_shape + value.event_shape != () or getattr(value.support, "is_discrete", False):
         raise ValueError(
             f"The prior of {what} must be a continuous distribution of one number, not {value!r}."
         )

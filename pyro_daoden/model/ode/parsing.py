@@ -124,7 +124,8 @@ class _Parser:
 
 def call_at(start: Place) -> tuple[str, list[Formula]]:
     """The name and the arguments of `Name(a, b)`, which fills the line from `start` on."""
-    parser, arguments = _Parser(start), []
+    parser = _Parser(start)
+    arguments: list[Formula] = []
     name = parser.tokens.pop()
     if name.kind != "name" or not parser.take("("):
         raise parser.place(name).error("write a distribution here, such as LogNormal(0, 1).")

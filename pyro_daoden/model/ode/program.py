@@ -51,11 +51,9 @@ class _Writer:
 
     def apply(self, operation: str, left: int, right: int = _ONE) -> int:
         if operation == "negative":
-            return (
-                self.number(-self.known[left])
-                if left in self.known
-                else self.write("-", self.number(0), left)
-            )
+            if left in self.known:
+                return self.number(-self.known[left])
+            return self.write("-", self.number(0), left)
         if operation == "^" and self.known.get(right) in range(-_HIGHEST_PRODUCT, _HIGHEST_PRODUCT + 1):
             power, product = int(self.known[right]), _ONE
             for _ in range(abs(power)):
@@ -94,20 +92,18 @@ class _Writer:
         }
         return (others if by_right else by_left)[operation]()
 
+    def _chain(self, outer: int, inner: int) -> int:
+        if _ONE in (outer, inner):
+            return inner if outer == _ONE else outer
+        return self.write("chain", outer, inner)
+
     def derivatives(self, count: int, by: int, outputs: Sequence[int]) -> list[int]:
         """Those of the `outputs` by the node `by`, carried forward through the first `count` instructions."""
         found = {by: _ONE}
-        for (operation, *arguments), node in list(self.nodes.items())[:count]:
-            for side, argument in enumerate(arguments if operation != "coefficient" else ()):
-                if argument in found:
-                    slope, inner = self._slope(operation, *arguments, node, bool(side)), found[argument]  # type: ignore[call-arg]
-                    term = (
-                        inner
-                        if slope == _ONE
-                        else slope
-                        if inner == _ONE
-                        else self.write("chain", slope, inner)
-                    )
+        for (operation, left, right), node in list(self.nodes.items())[:count]:
+            for argument, by_right in ((left, False), (right, True)):
+                if operation != "coefficient" and argument in found:
+                    term = self._chain(self._slope(operation, left, right, node, by_right), found[argument])
                     found[node] = self.write("+", found[node], term) if node in found else term
         return [found[output] if output in found else self.number(0) for output in outputs]
 
@@ -145,6 +141,13 @@ def write(
     ends = count, len(writer.nodes)
     by_parameter = [writer.derivatives(count, nodes[name], outputs) for name in parameters]
     code = _table([(OPERATIONS.index(operation), *rest) for operation, *rest in writer.nodes], 3)
-    tables = (np.ascontiguousarray(_table(rows, states).T) for rows in (by_state, by_parameter))
-    size, timed = writer.first_constant + len(writer.constants), "t" in frame.variables
-    return Program(code, ends, np.array(outputs, np.uint32), *tables, size, timed), writer.constants  # type: ignore[call-arg]
+    program = Program(
+        code,
+        ends,
+        np.array(outputs, np.uint32),
+        by_state=np.ascontiguousarray(_table(by_state, states).T),
+        by_parameter=np.ascontiguousarray(_table(by_parameter, states).T),
+        size=writer.first_constant + len(writer.constants),
+        timed="t" in frame.variables,
+    )
+    return program, writer.constants

@@ -195,8 +195,8 @@ def _search(parameters: Parameters, data: Observations) -> Found | None:
     if not (batch.dt > 0).any():
         return None
     residuals = Residuals(parameters, batch, parts=2 if batch.dt.numel() <= _FEW_STEPS else 1)
-    theta, *prior = _parameter_draws(parameters)
-    anchors = Anchors(*prior, *_first_anchors(bound, batch))
+    theta, centre, width = _parameter_draws(parameters)
+    anchors = Anchors(centre, width, *_first_anchors(bound, batch))
     starts, cost = _tighten(residuals, anchors, _first_starts(residuals, anchors, theta))
     if not math.isfinite(cost[0]):
         return None

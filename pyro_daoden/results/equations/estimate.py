@@ -116,7 +116,7 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
             blocks.append(to_data_units(entry.module))
         else:
             name = entry.path.removeprefix("transition.field.")
-            name = entry.module.name_of(entry.name) if entry.module is ode else name
+            name = ode.name_of(entry.name) if ode and entry.module is ode else name
             places = (str(list(index)) * bool(index) for index in np.ndindex(*shape))
             labels += [None if entry.module in networks else ("", name + place) for place in places]
             blocks.append(torch.eye(shape.numel(), dtype=torch.float64))
