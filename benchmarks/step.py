@@ -28,6 +28,7 @@ import pyro_daoden as dd
 
 ROUNDS = 15
 HIDDEN = 32
+LORENZ = "x' = sigma * (y - x) \n y' = x * (rho - z) - y \n z' = x * y - beta * z"
 START_UP = """
 import time
 start = time.perf_counter()
@@ -115,8 +116,8 @@ def cases() -> dict[str, Callable[[], Any]]:
     stepwise, lstms, inputs = SitePerStep(data), TwoPasses(), torch.randn(16, 150, 9)
     slow = SVI(stepwise.model, stepwise.guide, ClippedAdam(dict(optimiser)), Trace_ELBO())
     values, mask = data[rows].values.nan_to_num().float(), data[rows].mask
-    priors = {name: dist.LogNormal(2.0, 1.0) for name in ("sigma", "rho", "beta")}
-    lorenz = dd.ODE("x' = sigma * (y - x) \n y' = x * (rho - z) - y \n z' = x * y - beta * z", params=priors)
+    known = dd.ODE(LORENZ, params={"sigma": 10, "rho": 28, "beta": 8 / 3})
+    uncertain = dd.ODE(LORENZ, params=dict.fromkeys(known.params, dist.LogNormal(2.0, 1.0)))
     stride = dd.BiLSTMGuide(dd.StateSpaceModel.for_data(data)).stride
     return {
         "ELBO": ours(Trace_ELBO()),
@@ -126,8 +127,10 @@ def cases() -> dict[str, Callable[[], Any]]:
         "IWAE(8)": ours(dd.IWAE(8)),
         "FIVO(8)": ours(dd.FIVO(8)),
         "ELBO, own field": ours(Trace_ELBO(), field=OwnField()),
-        "ELBO, ODE": ours(Trace_ELBO(), field=lorenz),
-        "FIVO(8), ODE": ours(dd.FIVO(8), field=lorenz),
+        "ELBO, ODE": ours(Trace_ELBO(), field=known),
+        "FIVO(8), ODE": ours(dd.FIVO(8), field=known),
+        "ELBO, ODE with priors": ours(Trace_ELBO(), field=uncertain),
+        "FIVO(8), ODE with priors": ours(dd.FIVO(8), field=uncertain),
     }
 
 
@@ -171,6 +174,8 @@ def main() -> None:
         ("ELBO, own field", "ELBO", "≤ 3"),
         ("ELBO, ODE", "ELBO", "≤ 1.2"),
         ("FIVO(8), ODE", "FIVO(8)", "≤ 1.2"),
+        ("ELBO, ODE with priors", "ELBO", "≤ 1.2"),
+        ("FIVO(8), ODE with priors", "FIVO(8)", "≤ 1.2"),
     ]:
         print(f"| {above} / {below} | {times[above] / times[below]:.2f} | {target} |")
 

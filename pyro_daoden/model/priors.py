@@ -34,7 +34,8 @@ def _substituted(values: Values) -> Iterator[None]:
     for (module, name), value in values.items():
         vars(module)[name] = value
     # A `PyroSample` that is a function of others would record a site on each of the field's calls.
-    random = any(own_priors(module) for module, _ in values)
+    modules = {module for module, _ in values}
+    random = any(not hasattr(prior, "sample") for module in modules for prior in own_priors(module).values())
     try:
         with poutine.block(hide_fn=is_deterministic) if random else nullcontext():
             yield
@@ -55,13 +56,15 @@ def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
     }
 
 
-def prior_of(module: nn.Module, name: str, event_dim: int | None = None) -> Any:
-    """The distribution of a `PyroSample`, or its value if it is a function of others.
+def prior_of(module: nn.Module, name: str, event_dim: int | None = None, given: Values | None = None) -> Any:
+    """The distribution of a `PyroSample`, or its value if it is a function of others, which may be `given`.
 
     All dimensions are its event, unless `event_dim` leaves leading ones to particles.
     """
     prior = own_priors(module)[name]
-    prior = prior if hasattr(prior, "sample") else prior(module)
+    if not hasattr(prior, "sample"):
+        with substituted(given or {}):
+            prior = prior(module)
     if isinstance(prior, Tensor):
         return prior
     return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)

@@ -22,7 +22,7 @@ from .initial import FixedInitial
 from .ode.field import ode_in
 from .ode.observed import Reader
 from .positive import of_values, to_states
-from .priors import Values, first_particle, prior_of, priors_in, substituted
+from .priors import Values, first_particle, prior_of, priors_in
 from .registry import Registered, check_name
 from .search.run import search
 from .units import Units
@@ -160,12 +160,10 @@ class StateSpaceModel(Registered):
         values: Values = {}
         single: Values = {}  # one particle, so that a hierarchical prior shows its own shape
         for path, key in priors_in(self).items():
-            with substituted(single):
-                prior = prior_of(*key)
+            prior = prior_of(*key, given=single)
             if isinstance(prior, Tensor):
                 continue
-            with substituted(values):
-                prior = prior_of(*key, prior.event_dim)
+            prior = prior_of(*key, prior.event_dim, given=values)
             draws[path] = values[key] = pyro.sample(path, prior)
             single[key] = first_particle(values[key], prior)
         return draws
@@ -176,8 +174,7 @@ class StateSpaceModel(Registered):
         like, values, shapes = self.part("units").loc, {}, {}
         single: Values = {}
         for path, key in priors_in(self).items():
-            with substituted(single):
-                prior = prior_of(*key)
+            prior = prior_of(*key, given=single)
             if isinstance(prior, Tensor):
                 continue  # a function of other parameters, which the module evaluates itself
             if draws is None or path not in draws:
