@@ -156,6 +156,22 @@ def test_the_step_is_shortened_until_a_fast_rate_is_right():
     assert abs(mean - 30) < 3 * sd < 3 and result.model.transition.max_step * mean < 2
 
 
+def settling(rate):
+    """x' = rate · (u - x) under a control that is held."""
+    rng, left = np.random.default_rng(0), np.exp(-rate)
+    controls, states = rng.normal(size=(40, 1)), [0.0]
+    for u in controls[:-1, 0]:
+        states.append(u + (states[-1] - u) * left)
+    return dd.Observations(rng.normal(states, 0.01)[:, None], dt=1.0, controls=controls, names=["x"])
+
+
+def test_no_mode_at_the_limit_of_stability_is_accepted():
+    mean, sd = estimate(fit(settling(3.5), degree=1, substeps=1), "x")
+    assert abs(mean + 3.5) < 3 * sd < 0.3
+    with pytest.warns(UserWarning, match="only from below"):
+        fit(settling(50), degree=1)
+
+
 def test_a_stiff_system_is_refused_as_stiff():
     with pytest.raises(ValueError, match="is stiff"):
         fit(relaxation(1e6), field=dd.ODE("y' = 1e6 * (sin(t) - y)"))

@@ -21,6 +21,7 @@ from .newton import maximise
 
 _SHIFT = 0.3  # posterior standard deviations of θ, as in Newton's own tolerance
 _MISFIT = 0.05  # of the noise, per reading
+_RESOLVED_REACH = 5.0  # rate × time step; beyond it, under 1 % of a disturbance lasts until the next sample
 _ROUNDS, _PASSES = 5, 20
 _CHECKED_COLUMNS = 8  # times those of one chunk, so that the check costs a small part of a pass
 
@@ -44,6 +45,23 @@ def _is_accurate(estimate: Estimate, batch: Batch, z: Tensor) -> bool:
     )
     shift = gradient @ estimate.root()[estimate.parameters.where(FIELD)]
     return bool(misfit < _MISFIT**2 and shift.norm() < _SHIFT)
+
+
+def _unresolved(estimate: Estimate, needed: np.ndarray) -> list[str]:
+    """A note if the field is faster than most of the samples. The user's priors would give such a rate its tail."""
+    reach = np.median(needed[needed > 0]) * stepping.CHOSEN_REACH if needed.any() else 0.0
+    if (
+        reach < _RESOLVED_REACH
+        or estimate.parameters.with_prior.any()
+        or not len(estimate.parameters.part(FIELD))
+    ):
+        return []
+    note = (
+        f"The field is stiff for these samples: its fastest rate times their spacing is {reach:.2g}. The data may "
+        "bound such a rate only from below, whatever its error bar says. Sample faster, or give it a prior in an ODE."
+    )
+    warnings.warn(note, stacklevel=8)
+    return [note]
 
 
 @torch.no_grad()
@@ -71,7 +89,8 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
         shorter = steps.halved() if stable else stepping.stable_steps(batch, needed, counts)
         shorter.give_to(estimate.bound.transition)
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
-    if steps == first:
-        return estimate, []
-    factor = steps.counts(whole.dt).sum() / first.counts(whole.dt).sum()
-    return estimate, [f"The fit needed {factor:.2g} times the RK4 steps that it began with."]
+    notes = _unresolved(estimate, needed)
+    if steps != first:
+        factor = steps.counts(whole.dt).sum() / first.counts(whole.dt).sum()
+        notes.append(f"The fit needed {factor:.3g} times the RK4 steps that it began with.")
+    return estimate, notes
