@@ -41,7 +41,8 @@ class Tanks(nn.Module):
 def tanks(folder, **options):
     path = folder / "tanks" / "dataBenchmark.csv"
     train, test = (
-        dd.read(path, columns=[f"y{part}"], controls=[f"u{part}"], dt=4) for part in ("Est", "Val")
+        dd.read(path, columns=[f"y{part}"], controls=[f"u{part}"], dt=4, interpolation="hold")
+        for part in ("Est", "Val")
     )
 
     def error(result, record):

@@ -166,10 +166,10 @@ def settling(rate):
 
 
 def test_no_mode_at_the_limit_of_stability_is_accepted():
-    mean, sd = estimate(fit(settling(3.5), degree=1, substeps=1), "x")
-    assert abs(mean + 3.5) < 3 * sd < 0.3
+    mean, sd = estimate(fit(settling(2.9), degree=1, substeps=1, steps=10), "x")
+    assert abs(mean + 2.9) < 3 * sd < 0.3
     with pytest.warns(UserWarning, match="only from below"):
-        fit(settling(50), degree=1)
+        fit(settling(50), degree=1, steps=10)
 
 
 def test_a_stiff_system_is_refused_as_stiff():

@@ -21,7 +21,9 @@ from .newton import maximise
 
 _SHIFT = 0.3  # posterior standard deviations of θ, as in Newton's own tolerance
 _MISFIT = 0.05  # of the noise, per reading
-_RESOLVED_REACH = 5.0  # rate × time step; beyond it, under 1 % of a disturbance lasts until the next sample
+_RESOLVED_REACH = (
+    np.pi
+)  # rate × time step; beyond it a cycle is aliased, and a decay is over by the next sample
 _ROUNDS, _PASSES = 5, 20
 _CHECKED_COLUMNS = 8  # times those of one chunk, so that the check costs a small part of a pass
 
