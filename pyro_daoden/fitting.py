@@ -139,6 +139,8 @@ def fit(
         notes += outcome.notes
         if coefficients is None and not outcome.interrupted and stages.only_finds_the_basin(guide, settings):
             stages.train_on(loop, guide, data, settings, kept, progress)
+    if coefficients is None and not loop.interrupted:
+        notes += stages.check_steps(guide, data)
     for module in (model, *guide.guides()):
         module.withdraw()
     guide.take_names(name, replacing=True)

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Your own field and priors
 #
-# When you know the form of the equations, write it down and infer its constants. Here a damped pendulum,
+# A torch module can be any field, also one that `dd.ODE` cannot write as text. Here a damped pendulum,
 # θ'' = −stiffness · sin θ − damping · θ', is released four times, and only its angle is measured.
 
 # %%

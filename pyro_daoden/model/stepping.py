@@ -20,7 +20,6 @@ from .positive import flags
 from .priors import substituted
 
 SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, and what is aimed at
-_NUDGE = 1e-6
 _JACOBIAN_ENTRIES = 200_000
 _FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
 _FIRST_HALVINGS = 4
@@ -80,14 +79,21 @@ def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np
     stride = 1 + batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES
     rows, steps = (batch.dt > 0).nonzero()[::stride].T
     values = bound.to_values(bound.natural(z[rows, steps]))
-    units = torch.where(flags(bound.units.positive, values), values, bound.scale)
+    nudge = torch.finfo(z.dtype).eps ** 0.5 * torch.where(
+        flags(bound.units.positive, values), values, bound.scale
+    )
     directions = torch.cat([torch.zeros(1, states), torch.eye(states)]).to(z).unsqueeze(1)
     curves = batch.span(1).curves(is_timed(bound.field))[rows, steps, 0]
     with substituted(bound.values):
-        slopes = slope_at(bound.field, values + _NUDGE * units * directions, curves, 0.0)
-    jacobian = ((slopes[1:] - slopes[0]).permute(1, 2, 0) / (_NUDGE * units.unsqueeze(1))).nan_to_num(0, 0, 0)
+        slopes = slope_at(bound.field, values + nudge * directions, curves, 0.0)
+    jacobian = ((slopes[1:] - slopes[0]).permute(1, 2, 0) / nudge.unsqueeze(1)).nan_to_num(0, 0, 0)
     needed[rows, steps] = torch.linalg.eigvals(jacobian).abs().amax(-1) * batch.dt[rows, steps] / reach
     return needed.numpy()
+
+
+def is_stable(needed: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether these `counts` of steps keep clear of RK4's limit, where `needed` would give the `CHOSEN_REACH`."""
+    return bool((needed * CHOSEN_REACH <= SAFE_REACH * counts).all())
 
 
 def stable_steps(batch: Batch, needed: np.ndarray, fewest: np.ndarray) -> Steps:

@@ -4,6 +4,7 @@
 """
 
 import inspect
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -69,15 +70,17 @@ INTERNAL = {
         "traces",
         "unit",
     ),
-    *("withdraw", "Transition.noise_std"),
+    *("withdraw", "Transition.noise_std", "make_room", "settle", "whiten", "network_slopes", "mixture"),
+    *("connect", "extra_repr", "name_of", "tape_with", "timed", "ODE.values", "bends", "site_of"),
 }
+INTERNAL_OPTION = re.compile(r": (path|as_released)\b")
 
 
 def interface():
     return {
         *describe("dd", dd),
         *(line for line in describe("Equations", Equations) if line.startswith("Equations.")),
-        *signature("for_data options", defaults.build),
+        *(line for line in signature("for_data options", defaults.build) if not INTERNAL_OPTION.search(line)),
     }
 
 

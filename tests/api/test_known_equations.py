@@ -169,7 +169,18 @@ def test_no_mode_at_the_limit_of_stability_is_accepted():
     mean, sd = estimate(fit(settling(2.9), degree=1, substeps=1, steps=10), "x")
     assert abs(mean + 2.9) < 3 * sd < 0.3
     with pytest.warns(UserWarning, match="only from below"):
-        fit(settling(50), degree=1, steps=10)
+        fit(settling(50), degree=1, steps=10, refine=True)
+
+
+def test_an_unrefined_fit_says_when_its_steps_are_too_long():
+    class Fast(nn.Module):
+        def forward(self, z, controls):
+            return 2.5 * (controls - z)
+
+    with pytest.warns(UserWarning, match="too fast for its RK4 steps"):
+        fit(settling(2.5), field=Fast(), substeps=1, steps=1, refine=False)
+    with warnings.catch_warnings(action="error"):
+        fit(settling(2.5), field=Fast(), substeps=2, steps=1, refine=False)
 
 
 def test_a_stiff_system_is_refused_as_stiff():

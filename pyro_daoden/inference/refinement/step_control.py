@@ -76,7 +76,7 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
         (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
         needed = stepping.needed_steps(estimate.bound, batch, z, stepping.CHOSEN_REACH)
         counts = steps.counts(batch.dt)
-        stable = (needed * stepping.CHOSEN_REACH <= stepping.SAFE_REACH * counts).all()
+        stable = stepping.is_stable(needed, counts)
         can_halve = stepping.can_halve(estimate.bound, whole)
         if stable and can_halve and _is_accurate(estimate, batch, z):
             break
