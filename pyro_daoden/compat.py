@@ -8,6 +8,7 @@ import pyro
 from numba.core import compiler
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoGuide
+from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.nn import PyroModule
 from pyro.nn.module import _Context
 from pyro.poutine.messenger import Messenger
@@ -74,6 +75,12 @@ def attach_autoguides(root: Any, model: Any) -> None:
     for guide in root.modules() if isinstance(root, AutoGuide) else ():
         if isinstance(guide, AutoGuide) and guide._model is None:
             guide._model = (model,)
+
+
+def initialiser(guide: AutoGuide) -> InitMessenger | None:
+    """The handler around an autoguide's model that picks the starting values, if it has one."""
+    wrapped = getattr(getattr(guide.model, "func", None), "args", ())
+    return next((part for part in wrapped if isinstance(part, InitMessenger)), None)
 
 
 class SampleHandler(Messenger):

@@ -72,6 +72,10 @@ def test_sites_of_a_trace_in_progress():
     assert compat.is_deterministic(sites["twice"]) and not compat.is_deterministic(sites["once"])
 
 
+def test_an_autoguide_shows_its_initialiser():
+    assert compat.initialiser(AutoNormal(lambda: None, init_loc_fn=print)).init_fn is print
+
+
 def test_a_copied_autoguide_gets_its_model_back():
     part = Part()
     auto = copy.deepcopy(AutoNormal(part))

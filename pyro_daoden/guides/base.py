@@ -23,6 +23,7 @@ from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel, annealed
 from ..seeding import seeded
 from .analysis import Analysis
+from .autoguides import start_at_the_mode
 
 MAX_LINEARISED_STATES = 32  # the secant takes one call of the field per state
 _SECANT = 0.05  # standard deviations: about a draw's distance from its target
@@ -52,6 +53,7 @@ class Guide(Registered):
             raise TypeError(f"A guide takes the StateSpaceModel itself, not a {type(model).__name__}.")
         super().__init__(model.name_for_guide(type(self).__name__))
         vars(self)["model"] = model
+        start_at_the_mode(parameter_guide, model)
         self.parameter_guide = parameter_guide
 
     def __getstate__(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from tqdm.auto import tqdm
 from ..arguments import check_count
 from ..data import statistics
 from ..data.observations import Observations
+from ..guides.autoguides import found_values
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
@@ -162,8 +163,7 @@ def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None)
         return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
     auto = None if earlier is None else earlier.autoguide
     if auto is None and model.has_priors:
-        found = {path: value.to(model.units.loc) for path, value in (model.starts or [{}])[0].items()}
-        start = init_to_value(values=found, fallback=init_to_median(num_samples=500))
+        start = init_to_value(values=found_values(model), fallback=init_to_median(num_samples=500))
         auto = AutoMultivariateNormal(model.priors, init_loc_fn=start, init_scale=0.02)
     floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
     return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto, **floor)

@@ -8,7 +8,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from pyro.infer import SVI, Trace_ELBO
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoDelta, AutoMultivariateNormal, AutoNormal, init_to_value
 from pyro.optim import ClippedAdam
 from scipy import stats
 from scipy.integrate import odeint
@@ -268,6 +268,16 @@ def test_an_own_loop_has_the_same_loss_without_the_kernels(objective, emission):
     assert losses[0] == pytest.approx(losses[1], rel=1e-6)
     mean, sd = estimate(dd.Fit(model, guide, data=data).refine(), "k")
     assert abs(mean - 0.3) < 3 * sd < 0.3
+
+
+@pytest.mark.parametrize("kind", [AutoNormal, AutoDelta, AutoMultivariateNormal])
+def test_an_autoguide_starts_at_the_mode_unless_it_is_told_otherwise(kind):
+    data = dd.Observations(np.exp(-0.05 * np.arange(30))[:, None], dt=1.0, names=["x"])
+    model, site = dd.StateSpaceModel.for_data(data, field=DECAY), "transition.field.k"
+    told = kind(model.priors, init_loc_fn=init_to_value(values={site: torch.tensor(3.0)}))
+    for auto, expected in ((kind(model.priors), 0.05), (told, 3)):
+        dd.BiLSTMGuide(model, parameter_guide=auto)(data)
+        assert float(auto.median()[site]) == pytest.approx(expected, rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["full", "map", "determ", "enks"])
