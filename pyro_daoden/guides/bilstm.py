@@ -18,13 +18,14 @@ from ..model.emission import Emission
 from ..model.fields import ring_radius
 from ..model.given_start import ByState
 from ..model.initial import DENSE_STATES
-from ..model.positive import flags
 from ..model.state_space import StateSpaceModel
 from ..model.transition import ProcessNoise
 from . import messages
 from .analysis import Analysis
 from .base import Guide, linearise, secant
 from .encoder import CODE, PRESETS, Encoder, Sizes
+from .first_state import first_state
+from .guess import with_hidden_states
 from .heads import Encoding
 from .lookahead import Lookahead
 from .proposal import Gaussian, Proposal
@@ -145,15 +146,15 @@ class BiLSTMGuide(Guide):
         if bound.tape is None:
             path = torch.cat([mean.unsqueeze(1), target], 1)
             analysis = linearise(analysis, bound, parents_of(path, n_step), span)
-        start, prior = Gaussian(mean, root), _given_terms(bound, batch, mean)
-        if prior is not None:
-            start = _updated(
-                Gaussian(mean, root if root.shape[-1] > 1 else torch.diag_embed(root[..., 0])), *prior
-            )
+        start = Gaussian(mean, root)
+        if isinstance(bound.initial, ByState):
+            dense = root if root.shape[-1] > 1 else torch.diag_embed(root[..., 0])
+            start = first_state(bound, batch, Gaussian(mean, dense))
         return Proposal(bound, batch, n_step, start, analysis)
 
     def _with_sweep(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
         span, ones = batch.span(n_step), torch.ones_like(self.correction)
+        encoding = encoding._replace(guess=with_hidden_states(encoding.guess, bound, batch))
         mean, root, target, _, tether, drive = encoding.heads(ones, batch.active.unsqueeze(-1).to(ones))
         path = torch.cat([mean.unsqueeze(1), target], 1)
         before = parents_of(path, n_step).contiguous()
@@ -169,35 +170,13 @@ class BiLSTMGuide(Guide):
         if bound.tape is None:
             analysis = analysis.along(before, forecast, jacobian)
         shocks = Gaussian(variance * found.pull / width, ones.unsqueeze(-1))
-        later, prior = (found.information[:, 0], found.score[:, 0]), _given_terms(bound, batch, mean)
-        start = _updated(
-            Gaussian(mean, _FIRST_SPREAD * root), *(later if prior is None else map(torch.add, later, prior))
-        )
+        start = first_state(bound, batch, Gaussian(mean, _FIRST_SPREAD * root), found)
         lookahead = Lookahead(path, jacobian, offset, found.ahead, found.pull, n_step)
         return Proposal(bound, batch, n_step, start, analysis, shocks, lookahead)
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
         encoding, propose = self._encode(batch), self._with_sweep if self.sweeps else self._with_learned_gain
         return [propose(encoding, bound, batch, n_step) for bound in each]
-
-
-def _given_terms(bound: BoundModel, batch: Batch, mean: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The information and the score at `mean` of the first states that the user gave. No network could match them."""
-    if not isinstance(bound.initial, ByState):
-        return None
-    start = bound.start(batch)
-    centre, width = start.gaussian_match()
-    information = (bound.scale / width).double().square() * flags(bound.initial.given, width)
-    return torch.diag_embed(information), information * (bound.standard(centre) - mean)
-
-
-def _updated(prior: Gaussian, information: Tensor, score: Tensor) -> Gaussian:
-    """`prior` times a likelihood with this information and this score at its mean. Overflows give NaN, no error."""
-    root = prior.root.double()
-    white = torch.eye(root.shape[-1]).to(root) + root.mT @ information @ root
-    root = root @ torch.linalg.cholesky_ex(torch.linalg.inv_ex(white).inverse).L
-    shift = root @ (root.mT @ score.unsqueeze(-1))
-    return Gaussian(prior.mean + shift[..., 0].to(prior.mean), root.to(prior.root))
 
 
 def _make_room_for_state(guide: BiLSTMGuide, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -270,6 +270,21 @@ def test_an_own_loop_has_the_same_loss_without_the_kernels(objective, emission):
     assert abs(mean - 0.3) < 3 * sd < 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_own_loop_on_an_exact_epidemic_stays_finite(seed):
+    torch.manual_seed(seed)
+    states = odeint(
+        lambda z, _: [-z[0] * z[1] / 400, z[0] * z[1] / 400 - z[1] / 2], [800, 1], np.arange(14.0)
+    )
+    data = dd.Observations(np.random.default_rng(0).poisson(states[:, 1:]), dt=1.0, names=["I"])
+    sir = dd.ODE("S' = -b * S * I / 800\nI' = b * S * I / 800 - g * I", params={"b": BROAD, "g": BROAD})
+    options = {"emission": "negbin", "positive": True, "initial": {"S": 800}, "process_noise": "none"}
+    model = dd.StateSpaceModel.for_data(data, field=sir, **options)
+    guide = dd.BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))
+    svi = SVI(model, guide, ClippedAdam({"lr": 1e-2}), Trace_ELBO())
+    assert all(svi.step(data) < 1_000 for _ in range(30))
+
+
 @pytest.mark.parametrize("kind", [AutoNormal, AutoDelta, AutoMultivariateNormal])
 def test_an_autoguide_starts_at_the_mode_unless_it_is_told_otherwise(kind):
     data = dd.Observations(np.exp(-0.05 * np.arange(30))[:, None], dt=1.0, names=["x"])
