@@ -169,7 +169,7 @@ def test_no_mode_at_the_limit_of_stability_is_accepted():
     mean, sd = estimate(fit(settling(2.9), degree=1, substeps=1, steps=10), "x")
     assert abs(mean + 2.9) < 3 * sd < 0.3
     with pytest.warns(UserWarning, match="only from below"):
-        fit(settling(50), degree=1, steps=10, refine=True)
+        fit(settling(50), degree=1, process_noise=None)
 
 
 def test_an_unrefined_fit_says_when_its_steps_are_too_long():
