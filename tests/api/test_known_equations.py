@@ -1,5 +1,6 @@
 """Fits of equations against exact answers, and under every guide and objective."""
 
+import re
 import warnings
 
 import numpy as np
@@ -226,6 +227,14 @@ def test_it_prints_as_equations(oscillator):
     )
     (x, _), (speed, acceleration), _ = equations.sympy().items()
     assert float(acceleration.subs({x: 1, speed: 10})) == pytest.approx(-4.01 - 2, abs=0.05)
+
+
+def test_a_skewed_parameter_prints_as_its_median_and_interval():
+    data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
+    equations = fit(data, field=dd.ODE("x' = 0 * k", params={"k": dist.LogNormal(0.0, 1.0)})).equations()
+    median, low, high = map(float, re.search(r"k = (.*) \(90 %: (.*) to (.*)\)", str(equations)).groups())
+    assert_allclose([low, median, high], stats.lognorm(1.0).ppf([0.05, 0.5, 0.95]), rtol=0.3)
+    assert equations.table["mean"].item() == pytest.approx(median * np.exp(0.5), rel=0.02)
 
 
 def test_it_is_saved_inside_the_fit(oscillator, tmp_path):

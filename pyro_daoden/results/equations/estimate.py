@@ -17,7 +17,7 @@ from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obs
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
-from ...model.ode.field import ode_in
+from ...model.ode.field import ODE, ode_in
 from ...model.parameters import (
     FIELD,
     OBS_NOISE,
@@ -29,9 +29,11 @@ from ...model.parameters import (
 )
 from ...seeding import seeded
 from ..posterior import Posterior
-from .text import Equations, Powers
+from .text import Equations, Powers, Quantiles
 from .units import powers, to_data_units
 
+_Z90 = 1.645
+_SKEWED = 1.5  # one side of the 90 % interval over the other
 #: A polynomial's term as its state and powers, another parameter by name, or None for a network's weight.
 Label = tuple[str, Powers | str] | None
 
@@ -78,6 +80,23 @@ def _terms(field: PolynomialField, states: list[str], controls: list[str]) -> li
     else:
         names = states
     return [(state, powers(monomial, names + controls)) for state in states for monomial in field.monomials]
+
+
+def _skewed(
+    coefficients: Parameters, estimate: CoefficientPosterior, ode: ODE | None
+) -> dict[str, Quantiles]:
+    """Those of the equations' parameters whose mean is no typical value, so that it would not fit with the others."""
+    sd = estimate.factor.norm(dim=1)
+    low, median, high = (
+        coefficients.values(estimate.mean + side * _Z90 * sd.nan_to_num()) for side in (-1, 0, 1)
+    )
+    found = {}
+    for name, attribute in ode.attributes.items() if ode else ():
+        own = Quantiles(*sorted(float(values[ode, attribute]) for values in (low, median, high)))  # type: ignore[index]
+        shorter, longer = sorted((own.median - own.low, own.high - own.median))
+        if longer > _SKEWED * shorter:
+            found[name] = own
+    return found
 
 
 def _constrained(coefficients: Parameters, estimate: CoefficientPosterior) -> tuple[Tensor, Tensor]:
@@ -138,10 +157,9 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
         if label and keep
     ]
     states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
-    field = posterior.bound.field
+    field, skewed = posterior.bound.field, _skewed(coefficients, estimate, ode)
     if ode is not None and (field is ode or states == list(ode.rates)):
-        return Equations(rows, states, ode=ode)
+        return Equations(rows, states, ode=ode, skewed=skewed)
     residual = (states or ode) and not isinstance(field, PolynomialField)
-    return Equations(
-        rows, states, "These terms add to the rest of the field." if residual else "", None if states else ode
-    )
+    note = "These terms add to the rest of the field." if residual else ""
+    return Equations(rows, states, note, None if states else ode, skewed)

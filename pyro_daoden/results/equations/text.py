@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -69,6 +69,14 @@ def _formula_latex(formula: Formula) -> str:
     return str(sympy.latex(_symbolic(formula, {})))
 
 
+class Quantiles(NamedTuple):
+    """At 5, 50 and 95 %."""
+
+    low: float
+    median: float
+    high: float
+
+
 class Equations:
     """A field in data units. `table` has the columns `state`, `term`, `mean` and `sd`.
 
@@ -81,7 +89,9 @@ class Equations:
         states: list[str],
         note: str = "",
         ode: ODE | None = None,
+        skewed: dict[str, Quantiles] | None = None,
     ) -> None:
+        self._skewed = skewed or {}
         self._rows, self._states, self._note = rows, states, note
         #: The user's own equations, to which any terms add.
         self._formulas, self._constants = ({}, {}) if ode is None else (ode.rates, ode.constants)
@@ -114,8 +124,13 @@ class Equations:
         return pieces or ["0"]
 
     def _parameters(self) -> list[str]:
-        listed = ((name, _rounded(mean, sd)) for _, name, mean, sd in self._rows if isinstance(name, str))
-        fitted = [f"{name} = {' ± '.join(filter(None, numbers))}" for name, numbers in listed]
+        fitted = []
+        for _, name, mean, sd in self._rows:
+            if isinstance(name, str) and name in self._skewed:
+                low, median, high = self._skewed[name]
+                fitted.append(f"{name} = {median:.3g} (90 %: {low:.2g} to {high:.2g})")
+            elif isinstance(name, str):
+                fitted.append(f"{name} = {' ± '.join(filter(None, _rounded(mean, sd)))}")
         return fitted + [f"{name} = {value:.12g}" for name, value in self._constants.items()]
 
     def __repr__(self) -> str:
@@ -142,15 +157,16 @@ class Equations:
         return f"$${self.latex()}$$"
 
     def sympy(self) -> dict[Any, Any]:
-        """Each state's symbol with its dz/dt at the coefficients' means; each parameter's with its mean."""
+        """Each state's symbol with its dz/dt at the printed values; each parameter's with its own."""
         import sympy
 
         sums = {sympy.Symbol(state): sympy.Integer(0) for state in self._states}
         values = self._constants | {name: mean for _, name, mean, _ in self._rows if isinstance(name, str)}
+        values |= {name: own.median for name, own in self._skewed.items()}
         sums |= {sympy.Symbol(state): _symbolic(formula, values) for state, formula in self._formulas.items()}
         for state, powers, mean, _ in self._rows:
             if isinstance(powers, str):
-                sums[sympy.Symbol(powers)] = sympy.Float(mean)
+                sums[sympy.Symbol(powers)] = sympy.Float(values[powers])
             else:
                 sums[sympy.Symbol(state)] += mean * sympy.Mul(
                     *(sympy.Symbol(name) ** power for name, power in powers)
