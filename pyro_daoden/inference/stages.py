@@ -281,7 +281,7 @@ def check_steps(guide: Guide, data: Observations) -> list[str]:
     bound = guide.central()
     if bound.field is None or len(bound.loc) > _MOST_CHECKED_STATES or not bound.loc.is_cpu:
         return []
-    batch = guide.model.prepare(statistics.sample(data, _CHECKED_ENTRIES))
+    batch = guide.model.prepare(statistics.sample(statistics.sample(data), _CHECKED_ENTRIES))
     if not (batch.dt > 0).any():
         return []
     with poutine.block():

@@ -18,8 +18,8 @@ from .flow import Integration, Tape, check_states, least_positive
 
 def _run(kernel: Any, tape: Tape, integration: Integration, z: Tensor, *arguments: Any) -> np.ndarray:
     """Run a kernel at all points. Returns what it added to the coefficients' gradient."""
-    tables = *tape.derivative, tape.program.by_state, tape.program.by_parameter
-    derivative, points = compiled.Derivative._make(tables), array(z, -1, z.shape[-1])
+    tables = [*tape.derivative, tape.program.by_state, tape.program.by_parameter]
+    derivative, points = compiled.Derivative(*tables), array(z, -1, z.shape[-1])
     expect("the states that the equations read", derivative.reads, [z.shape[-1], len(derivative.raised)])
 
     def share(start: int, stop: int) -> list[np.ndarray]:

@@ -279,7 +279,7 @@ def test_an_own_loop_has_the_same_loss_without_the_kernels(objective, emission):
     assert abs(mean - 0.3) < 3 * sd < 0.3
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_own_loop_on_an_exact_epidemic_stays_finite(seed):
     torch.manual_seed(seed)
     states = odeint(

@@ -3,7 +3,7 @@
 import pyro.distributions as dist
 import pytest
 import torch
-from hypothesis import assume, example, given, settings
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
@@ -61,7 +61,6 @@ def gradient(output, inputs, **options):
 
 
 @pytest.mark.parametrize(("positive", "residual"), [((), False), ((1,), False), ((), True)])
-@settings(max_examples=30)
 @given(first=expressions, second=expressions, rows=st.integers(1, 20))
 @example(*EVERY_FORM, 17)
 def test_value_and_adjoint(positive, residual, first, second, rows):
@@ -78,7 +77,6 @@ def test_value_and_adjoint(positive, residual, first, second, rows):
 
 
 @pytest.mark.parametrize("positive", [(), (0, 1)])
-@settings(max_examples=30)
 @given(first=expressions, second=expressions, rows=st.integers(1, 20))
 @example(*EVERY_FORM, 17)
 def test_jacobians_and_their_adjoint(positive, first, second, rows):
