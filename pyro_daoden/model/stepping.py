@@ -20,7 +20,7 @@ from .positive import flags
 from .priors import substituted
 
 SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, and what is aimed at
-_JACOBIAN_ENTRIES = 200_000
+_JACOBIAN_ENTRIES, _MOST_INTERVALS = 200_000, 5_000
 _FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
 _FIRST_HALVINGS = 4
 
@@ -72,11 +72,11 @@ def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
 def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np.ndarray:
     """Per interval, the field's fastest rate at the standardised `z`, times the interval, over `reach`.
 
-    For many states, only an evenly spread sample of the intervals is looked at. The others get zero.
+    For large data, only an evenly spread sample of the intervals is looked at. The others get zero.
     """
     assert bound.field is not None
     states, needed = z.shape[-1], torch.zeros_like(batch.dt)
-    stride = 1 + batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES
+    stride = 1 + max(batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES, batch.dt.numel() // _MOST_INTERVALS)
     rows, steps = (batch.dt > 0).nonzero()[::stride].T
     values = bound.to_values(bound.natural(z[rows, steps]))
     nudge = torch.finfo(z.dtype).eps ** 0.5 * torch.where(

@@ -19,13 +19,14 @@ from ...smoothing.linear import Linearised
 from .estimate import Estimate
 from .newton import maximise
 
-_SHIFT = 0.3  # posterior standard deviations of θ, as in Newton's own tolerance
+# Posterior standard deviations of θ: per parameter, as in Newton's own tolerance, and of all together.
+_SHIFT, _JOINT_SHIFT = 0.3, 1.0
 _MISFIT = 0.05  # of the noise, per reading
 _RESOLVED_REACH = (
     np.pi
 )  # rate × time step; beyond it a cycle is aliased, and a decay is over by the next sample
 _ROUNDS, _PASSES = 5, 20
-_CHECKED_COLUMNS = 8  # times those of one chunk, so that the check costs a small part of a pass
+_CHECKED_COLUMNS = 32  # times those of one chunk, so that the check costs a small part of a pass
 
 
 def _sample(estimate: Estimate) -> tuple[Batch, Tensor]:
@@ -46,7 +47,8 @@ def _is_accurate(estimate: Estimate, batch: Batch, z: Tensor) -> bool:
         (system.slopes(field) * multipliers).sum((0, 1, 2)) * len(estimate.likelihood.batch) / len(batch)
     )
     shift = gradient @ estimate.root()[estimate.parameters.where(FIELD)]
-    return bool(misfit < _MISFIT**2 and shift.norm() < _SHIFT)
+    allowed = min(_SHIFT * max(1, len(field)) ** 0.5, _JOINT_SHIFT)
+    return bool(misfit < _MISFIT**2 and shift.norm() < allowed)
 
 
 def _unresolved(estimate: Estimate, needed: np.ndarray) -> list[str]:
