@@ -6,6 +6,7 @@ from typing import Any
 
 import pyro
 from numba.core import compiler
+from numba.extending import is_jitted
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoGuide
 from pyro.infer.autoguide.initialization import InitMessenger
@@ -119,6 +120,26 @@ class LinkOnlyCompiler(compiler.Compiler):
         library._finalize_final_module = lambda: setattr(library, "_finalized", True)
         context.get_executable = lambda *_: library.__sizeof__  # any distinct builtin: it is only a key
         return super().define_pipelines()
+
+
+def without_bitcode(kernel: Any) -> Any:
+    """Make a cached Numba function keep its machine code alone, which saves most of its memory.
+
+    The LLVM bitcode serves only other compiled functions that call it.
+    """
+    if not is_jitted(kernel):  # under NUMBA_DISABLE_JIT
+        return kernel
+    cache = vars(kernel)["_cache"]
+    load = cache.load_overload
+
+    def load_machine_code(*arguments: Any) -> Any:
+        compiled = load(*arguments)
+        if compiled is not None:
+            compiled.library._shared_module = None
+        return compiled
+
+    cache.load_overload = load_machine_code
+    return kernel
 
 
 def reference_counting(enabled: bool) -> dict[str, bool]:

@@ -107,6 +107,19 @@ def test_the_shadowed_methods_of_numba():
     assert numba.njit(lambda x: half(half(x)))(8.0) == 2
 
 
+def _halve(x):
+    return x / 2
+
+
+def test_a_cached_function_runs_without_its_bitcode(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    numba.njit(cache=True)(_halve)(1.0)
+    whole, lean = numba.njit(cache=True)(_halve), compat.without_bitcode(numba.njit(cache=True)(_halve))
+    assert whole(3.0) == lean(3.0) == 1.5
+    modules = [each.overloads[each.signatures[0]].library._shared_module for each in (whole, lean)]
+    assert modules[0] is not None and modules[1] is None
+
+
 def test_no_other_module_reads_a_private_attribute():
     private = re.compile(r"(?<!\bself)(?<!\bcls)(?<!super\(\))\._(?!_|replace\b|asdict\b|fields\b)[a-z]\w*")
     package = Path(compat.__file__).parent

@@ -13,7 +13,7 @@ import numba
 from numba.core import event
 
 from ... import compat
-from ...compat import LinkOnlyCompiler, reference_counting
+from ...compat import LinkOnlyCompiler, reference_counting, without_bitcode
 
 logger = logging.getLogger("pyro_daoden")
 _njit: Any = numba.njit  # its stubs lack the low-level options
@@ -46,26 +46,24 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 def allocating_helper(function: Callable[..., Any]) -> Any:
     """A function that only kernels call, and that may allocate or use BLAS."""
-    return _njit(**_HELPER)(function)
+    return _njit(**reference_counting(True), **_HELPER)(function)
 
 
-def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
-    """An entry point, cached beside the package or, if that is read-only, in the user's cache."""
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point, cached beside the package or, if that is read-only, in the user's cache.
+
+    Only Python may call it.
+    """
     # Numba watches the kernel's own file alone, not its helpers'. It names the cache after the function.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return _njit(cache=True, **reference_counting(allocates), **_OPTIONS)(function)
+        return without_bitcode(_njit(cache=True, **reference_counting(False), **_OPTIONS)(function))
     except RuntimeError:
         _Notice.text = (
             "pyro_daoden: compiling kernels. No folder is writable to cache them, so every process "
             "will; set NUMBA_CACHE_DIR to a writable folder."
         )
-        return _njit(**reference_counting(allocates), **_OPTIONS)(function)
-
-
-def allocating_kernel(function: Callable[..., Any]) -> Any:
-    """An entry point that may allocate."""
-    return kernel(function, allocates=True)
+        return _njit(**reference_counting(False), **_OPTIONS)(function)
 
 
 class _Notice(event.Listener):

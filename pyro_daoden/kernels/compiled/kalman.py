@@ -1,7 +1,8 @@
 """Block-tridiagonal Gauss–Newton for a linearised state-space model, linear in the sequence length.
 
 `smoothing.kalman` explains the notation, and has the same sweeps in plain torch.
-Arrays are float64 and `(sequence, time, ...)`; those of steps have `time - 1`.
+Arrays are float64 and `(sequence, time, ...)`; those of steps have `time - 1`. The last arguments are zeroed
+scratch: a kernel that allocated would count references, which for few states costs more than the arithmetic.
 """
 
 from __future__ import annotations
@@ -10,16 +11,21 @@ import math
 
 import numpy as np
 
-from .jit import allocating_helper, allocating_kernel, helper
+from .jit import allocating_helper, helper, inlined, kernel
 from .lanes import LANES, load, store
 
 _BLAS_WORK = 1_000  # multiplications from which a BLAS call beats a loop
 
 
 @allocating_helper
+def _blas_product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    np.dot(a, b, out)
+
+
+@inlined
 def _product(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
     if a.size * b.shape[1] >= _BLAS_WORK:
-        np.dot(a, b, out)
+        _blas_product(a, b, out)
     elif b.shape[1] >= LANES:  # the innermost loop is vectorised, so it should be the long one
         for i in range(a.shape[0]):
             for j in range(b.shape[1]):
@@ -63,7 +69,7 @@ def _invert(a: np.ndarray, blocks: np.ndarray) -> float:
     return log_det
 
 
-@allocating_kernel
+@kernel
 def factor(
     jacobian: np.ndarray,
     q: np.ndarray,
@@ -71,12 +77,13 @@ def factor(
     inverse: np.ndarray,
     ahead: np.ndarray,
     log_det: np.ndarray,
+    squares: np.ndarray,
+    per_std: np.ndarray,
+    m: np.ndarray,
+    blocks: np.ndarray,
 ) -> None:
     """`inverse` comes in as W and leaves as M⁻¹, or S⁻¹ at time 0. `ahead` gets (S⁻¹ + q²)⁻¹."""
-    states = q.shape[2]
-    info, one, padded = np.zeros((states, states)), np.zeros((states, states)), -(-states // LANES) * LANES
-    m, per_std = np.zeros((states, padded)), np.zeros(states)
-    blocks = m.reshape(-1, LANES)
+    states, info, one = q.shape[2], squares[0], squares[1]
     for b in range(len(lengths)):
         one[:] = 0.0  # what later times know of this one
         for t in range(lengths[b] - 1, 0, -1):
@@ -107,7 +114,7 @@ def factor(
         m[:] = 0.0  # an overflow must not reach the next sequence through the padding
 
 
-@allocating_kernel
+@kernel
 def solve(
     jacobian: np.ndarray,
     q: np.ndarray,
@@ -117,10 +124,11 @@ def solve(
     c: np.ndarray,
     delta: np.ndarray,
     multiplier: np.ndarray,
+    one: np.ndarray,
+    two: np.ndarray,
 ) -> None:
     """Minimise, for each last-dimension column. `delta` comes in as g; `multiplier` gets ε / q."""
     states, columns = c.shape[2], c.shape[3]
-    one, two = np.zeros((states, columns)), np.zeros((states, columns))
     for b in range(len(lengths)):
         for t in range(lengths[b] - 1, 0, -1):
             std, rest = q[b, t - 1], multiplier[b, t - 1]
@@ -152,7 +160,7 @@ def solve(
                     delta[b, t, i, k] = one[i, k] + c[b, t - 1, i, k] + variance * rest[i, k]
 
 
-@allocating_kernel
+@kernel
 def spread(
     jacobian: np.ndarray,
     q: np.ndarray,
@@ -161,11 +169,11 @@ def spread(
     ahead: np.ndarray,
     covariance: np.ndarray,
     resolved: np.ndarray,
+    squares: np.ndarray,
+    per_std: np.ndarray,
 ) -> None:
     """Fill `covariance` from its time 0 on. `resolved` gets 1 - Var(ε): how much the data say about a shock."""
-    states = q.shape[2]
-    one, two, prior = np.zeros((states, states)), np.zeros((states, states)), np.zeros((states, states))
-    per_std = np.zeros(states)
+    states, one, two, prior = q.shape[2], squares[0], squares[1], squares[2]
     for b in range(len(lengths)):
         for t in range(1, lengths[b]):
             std, seen, m, out = q[b, t - 1], ahead[b, t - 1], inverse[b, t], covariance[b, t]
