@@ -185,8 +185,8 @@ class StateSpaceModel(Registered):
             value = draws[path].to(like)
             shapes[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
             values[key], single[key] = value, first_particle(value, prior)
-        if not values:
-            return [BoundModel.of(self, {})], torch.Size()
+        if not any(leading for leading, _ in shapes.values()):
+            return [BoundModel.of(self, values)], torch.Size()
         shape = broadcast((), *(leading for leading, _ in shapes.values()))
         columns = {
             key: values[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in shapes.items()

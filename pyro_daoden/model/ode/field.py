@@ -66,7 +66,7 @@ class ODE(Field, PyroModule):
         #: The `PyroSample` attribute of each parameter: its name, unless a module has that already.
         self.attributes: dict[str, str] = {}
         self.controls: list[str] = []
-        self._tapes: dict[Any, tuple[Tape, list[float]]] = {}
+        self._tapes: dict[Any, tuple[Tape, Tensor]] = {}
         for name, value in self.params.items():
             self._declare(name, value)
         own = {*self.rates, *self.params, *CONSTANTS, TIME}
@@ -139,20 +139,20 @@ class ODE(Field, PyroModule):
         if not inherits(self, ODE, "forward"):
             return None
         like = self.like
-        key = like.dtype, added and added.coefficients.shape
+        key = like.dtype, like.device, added and added.coefficients.shape
         if key not in self._tapes:
             self._tapes[key] = self._layout(added)
         tape, constants = self._tapes[key]
-        parameters = [getattr(self, own).to(like).reshape(1) for own in self.attributes.values()]
+        parameters = [getattr(self, own).to(like) for own in self.attributes.values()]
         if added is None:
-            return tape._replace(coefficients=torch.cat([*parameters, like.new_tensor(constants)]))
+            return tape._replace(coefficients=torch.hstack([*parameters, constants]))
         room = 0, int(self.timed)
         shift, gain = pad(added.shift, room), pad(added.gain, room, value=1.0)
         pieces = added.coefficients.flatten(), *parameters, 1 / gain, shift, 1 / added.rate
-        coefficients = torch.cat([*pieces, like.new_tensor(constants)])
+        coefficients = torch.hstack([*pieces, constants])
         return tape._replace(coefficients=coefficients, shift=shift, gain=gain, rate=added.rate)
 
-    def _layout(self, added: Tape | None) -> tuple[Tape, list[float]]:
+    def _layout(self, added: Tape | None) -> tuple[Tape, Tensor]:
         """A tape without its coefficients, and the constants among those."""
         states, known = self.state_dim, self.state_dim + self.control_dim
         controls = [name if name != TIME else "" for name in self.controls]
@@ -178,7 +178,7 @@ class ODE(Field, PyroModule):
         tape = Tape(
             self.like, (slot, term, left, right), derivative, 0 * ones, ones, ones[:states], program=code
         )
-        return tape, constants
+        return tape, self.like.new_tensor(constants)
 
 
 def stacked(formulas: Sequence[Formula], values: Mapping[str, Any], like: Tensor) -> Tensor:
