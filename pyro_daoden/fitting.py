@@ -15,6 +15,7 @@ from .data.interpolation import looks_smooth
 from .data.observations import Observations
 from .inference import identity, stages
 from .inference.processes import Processes
+from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
 from .model.registry import check_name
 from .results.fit import Fit, assemble
@@ -140,7 +141,7 @@ def fit(
         if coefficients is None and not outcome.interrupted and stages.only_finds_the_basin(guide, settings):
             stages.train_on(loop, guide, data, settings, kept, progress)
     if coefficients is None and not loop.interrupted:
-        notes += stages.check_steps(guide, data)
+        notes += check_steps(guide, data)
     for module in (model, *guide.guides()):
         module.withdraw()
     guide.take_names(name, replacing=True)

@@ -34,6 +34,11 @@ def sample(data: Observations, entries: int = _MAX_ENTRIES) -> Observations:
     return data[rows, : max(2, entries // channels)]
 
 
+def small_sample(data: Observations, entries: int) -> Observations:
+    """`sample`, within both its own limit and `entries`."""
+    return sample(sample(data), entries)
+
+
 def spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mean and standard deviation of each column; a constant column gets its size, or 1, as scale."""
     flat = values.reshape(values[..., :1].size if values.shape[-1] else 1, -1).astype(np.float64)

@@ -18,10 +18,8 @@ from .first_state import first_state
 from .proposal import Gaussian
 from .recurrence import Recurrence
 
-_NOISE_LEVELS = (
-    0.1,
-    0.03,
-)  # standard deviations per step: loose enough that each round finds the next one's basin
+# Standard deviations per step: loose enough that each round finds the next one's basin.
+_NOISE_LEVELS = 0.1, 0.03
 _TETHER = 0.01  # information per step, for what the readings leave open
 _LONGEST_MOVE = 2.0  # standard deviations
 

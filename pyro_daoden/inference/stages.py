@@ -8,22 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from pyro import poutine
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoMultivariateNormal, init_to_median, init_to_value
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..arguments import check_count
-from ..data import statistics
 from ..data.observations import Observations
 from ..guides.autoguides import found_values
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
-from ..guides.laplace import amortised, starting_paths
+from ..guides.laplace import amortised
 from ..io import saving as files
-from ..model import defaults, stepping
+from ..model import defaults
 from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.fields import ring_radius
@@ -48,7 +46,6 @@ from .refinement.run import Run
 from .svi import Schedule, Variational
 
 METHODS = ("full", "map", "determ", "enks")
-_MOST_CHECKED_STATES, _CHECKED_ENTRIES = 200, 10_000  # eigenvalues cost the cube of the states
 _EM_ITERATIONS = 40  # with momentum, EM has settled by then
 _MAP_NOISE_FLOOR = 0.07  # with more, the path follows the noise of clean data; with less, λ₁ comes out low
 _DETERM_WEIGHT = 0.003  # under the paper's 0.01 the path follows noise; validation forecasts prefer this
@@ -273,25 +270,6 @@ def refine(
     if progress:
         tqdm.write("\n".join(outcome.notes), file=bar.fp)
     return outcome
-
-
-@torch.no_grad()
-def check_steps(guide: Guide, data: Observations) -> list[str]:
-    """A note if a fit without refinement, which would have shortened them, has RK4 steps near the limit."""
-    bound = guide.central()
-    if bound.field is None or len(bound.loc) > _MOST_CHECKED_STATES or not bound.loc.is_cpu:
-        return []
-    batch = guide.model.prepare(statistics.sample(statistics.sample(data), _CHECKED_ENTRIES))
-    if not (batch.dt > 0).any():
-        return []
-    with poutine.block():
-        z = starting_paths(amortised(guide), bound, batch).to(bound.loc)
-        needed = stepping.needed_steps(bound, batch, z, stepping.CHOSEN_REACH)
-    if stepping.is_stable(needed, stepping.Steps.of(bound).counts(batch.dt)):
-        return []
-    note = "The field is too fast for its RK4 steps, so its rates may be false. Call refine(), or raise substeps."
-    warnings.warn(note, stacklevel=4)
-    return [note]
 
 
 def train_on(

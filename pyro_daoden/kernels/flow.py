@@ -113,9 +113,8 @@ class Integration(NamedTuple):
     @property
     def work_per_point(self) -> int:
         """Roughly the cost of one forecast, in the multiplications of a matrix product."""
-        return 8 * (self.field.term.size + len(self.field.code)) * len(self.work.steps) + 200 * len(
-            self.field.rate
-        )
+        operations, states = self.field.term.size + len(self.field.code), len(self.field.rate)
+        return 8 * operations * len(self.work.steps) + 200 * states
 
     def fresh(self, sources: bool = False) -> Integration:
         """The same with zeroed buffers."""

@@ -249,6 +249,11 @@ class BoundModel:
         return torch.mul(*self.noise_factors(span))
 
 
+def is_dtype_mismatch(error: RuntimeError) -> bool:
+    """Whether `error` is torch's for mixed precisions, as from a float32 constant that `double` cannot reach."""
+    return "dtype" in str(error) or "scalar type" in str(error)
+
+
 def _to_double(owner: Any, seen: set[int]) -> None:
     """`Module.double` misses plain tensor attributes, and those inside distributions."""
     seen.add(id(owner))

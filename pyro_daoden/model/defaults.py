@@ -143,7 +143,7 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
     sizes = len(units.loc), len(units.control_names)
     for field in transition.modules():
         if isinstance(field, PolynomialField) and (field.state_dim, field.control_dim) == sizes:
-            batch = Batch.of(statistics.sample(statistics.sample(data), _WHITENING_ENTRIES), units.loc)
+            batch = Batch.of(statistics.small_sample(data, _WHITENING_ENTRIES), units.loc)
             z = units.loc + units.scale * inputs.smooth_guess(
                 units, inputs.features(units, batch), batch.lengths
             )

@@ -14,7 +14,7 @@ from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
 from ...guides.laplace import amortised
-from ...model.bound import BoundModel
+from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
@@ -164,7 +164,7 @@ def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcom
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:
         reason = str(error).rstrip(".")
     except RuntimeError as error:
-        if "dtype" not in str(error) and "scalar type" not in str(error):
+        if not is_dtype_mismatch(error):
             raise
         reason = f"the model cannot run in float64; make its constants module attributes ({error})"
     if reason is None:

@@ -10,8 +10,13 @@ import warnings
 
 import numpy as np
 import torch
+from pyro import poutine
 from torch import Tensor
 
+from ...data import statistics
+from ...data.observations import Observations
+from ...guides.base import Guide
+from ...guides.laplace import amortised, starting_paths
 from ...model import stepping
 from ...model.batch import Batch, chunks
 from ...model.parameters import FIELD
@@ -22,9 +27,9 @@ from .newton import maximise
 # Posterior standard deviations of θ: per parameter, as in Newton's own tolerance, and of all together.
 _SHIFT, _JOINT_SHIFT = 0.3, 1.0
 _MISFIT = 0.05  # of the noise, per reading
-_RESOLVED_REACH = (
-    np.pi
-)  # rate × time step; beyond it a cycle is aliased, and a decay is over by the next sample
+# Rate × time step. Beyond it a cycle is aliased, and a decay is over by the next sample.
+_RESOLVED_REACH = np.pi
+_MOST_CHECKED_STATES, _CHECKED_ENTRIES = 200, 10_000  # eigenvalues cost the cube of the states
 _ROUNDS, _PASSES = 5, 20
 _CHECKED_COLUMNS = 32  # times those of one chunk, so that the check costs a small part of a pass
 
@@ -98,3 +103,22 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
         factor = steps.counts(whole.dt).sum() / first.counts(whole.dt).sum()
         notes.append(f"The fit needed {factor:.3g} times the RK4 steps that it began with.")
     return estimate, notes
+
+
+@torch.no_grad()
+def check_steps(guide: Guide, data: Observations) -> list[str]:
+    """A note if a fit without refinement, which would have shortened them, has RK4 steps near the limit."""
+    bound = guide.central()
+    if bound.field is None or len(bound.loc) > _MOST_CHECKED_STATES or not bound.loc.is_cpu:
+        return []
+    batch = guide.model.prepare(statistics.small_sample(data, _CHECKED_ENTRIES))
+    if not (batch.dt > 0).any():
+        return []
+    with poutine.block():
+        z = starting_paths(amortised(guide), bound, batch).to(bound.loc)
+        needed = stepping.needed_steps(bound, batch, z, stepping.CHOSEN_REACH)
+    if stepping.is_stable(needed, stepping.Steps.of(bound).counts(batch.dt)):
+        return []
+    note = "The field is too fast for its RK4 steps, so its rates may be false. Call refine(), or raise substeps."
+    warnings.warn(note, stacklevel=4)
+    return [note]

@@ -19,7 +19,7 @@ from ...data.observations import Observations
 from ...seeding import seeded
 from .. import inputs, stepping
 from ..batch import Batch
-from ..bound import BoundModel
+from ..bound import BoundModel, is_dtype_mismatch
 from ..families import describe
 from ..fields import PolynomialField, ResidualField
 from ..given_start import ByState
@@ -39,7 +39,7 @@ _STARTS = _EARLY_STARTS + _LATE_STARTS
 _LATE_LEVEL, _SETTLING_STEPS, _RESCALINGS = 0.1, 8, 3
 _LOG_UNITS = 0.3, 2.0  # the least and the largest, for a positive state
 _MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
-_MOST_PARAMETERS, _MOST_STATES = 40, 12  # a start costs their squares
+_MOST_PARAMETERS, _MOST_STATES, _MOST_CHANNELS = 40, 12, 100  # a start costs their squares
 _RIVAL_RATIO, _RIVAL = 1.5, 5.0  # times the best cost, plus nats: within this, the rough cost cannot tell
 _APART = 1.0  # in the units of θ, from which on two ends of the search are two modes
 _WIDE = 5.0  # of what has no prior, relative to its size
@@ -64,16 +64,13 @@ def _searched(bound: BoundModel) -> Parameters:
 
 def _suits(parameters: Parameters) -> bool:
     bound = parameters.bound
-    if (
-        len(parameters) > _MOST_PARAMETERS
-        or len(bound.loc) > _MOST_STATES
-        or len(bound.units.channel_names) > 100
-    ):
+    states, channels = len(bound.loc), len(bound.units.channel_names)
+    if len(parameters) > _MOST_PARAMETERS or states > _MOST_STATES or channels > _MOST_CHANNELS:
         return False
     if ode_in(bound.field) is not None or any(entry.has_prior for entry in parameters.entries):
         return True
     built_in = isinstance(bound.field, PolynomialField | ResidualField) or network_modules(bound.model)
-    return not built_in and len(bound.loc) > len(bound.units.channel_names)
+    return not built_in and states > channels
 
 
 def _quartile_width(draws: Tensor) -> Tensor:
@@ -223,12 +220,9 @@ def search(bound: BoundModel, data: Observations) -> Found | None:
     with poutine.block(), seeded(0):
         try:
             return _search(_searched(bound.double()), data)
-        except (
-            NotImplementedError,
-            np.linalg.LinAlgError,
-        ):  # an emission without a centre, or no finite start
-            return None
+        except (NotImplementedError, np.linalg.LinAlgError):
+            return None  # an emission without a centre, or no finite start
         except RuntimeError as error:
-            if "dtype" not in str(error) and "scalar type" not in str(error):
+            if not is_dtype_mismatch(error):
                 raise
             return None  # refinement says that the model cannot run in float64
