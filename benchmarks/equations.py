@@ -127,6 +127,13 @@ def transduction(_, **options):
     yield from _magi(TRANSDUCTION, **options)
 
 
+def learned_noise(_, **options):
+    """The same three, for a user who does not say that the system is deterministic."""
+    for name, system in (("fitzhugh", FITZHUGH), ("hes1", HES1), ("transduction", TRANSDUCTION)):
+        for label, figures in _magi(system, process_noise=None, **options):
+            yield f"{name}: {label}", figures
+
+
 def influenza(folder, **options):
     table = pd.read_csv(folder / "influenza" / "bsflu_data.txt", sep=" ", comment="#")
     data = dd.Observations(table[["B"]].to_numpy(), times=table["day"].to_numpy(), names=["B"])
@@ -162,4 +169,4 @@ def silverbox(folder, **options):
 
 
 if __name__ == "__main__":
-    run(__doc__, fitzhugh, hes1, transduction, influenza, silverbox)
+    run(__doc__, fitzhugh, hes1, transduction, learned_noise, influenza, silverbox)
