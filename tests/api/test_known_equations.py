@@ -173,6 +173,14 @@ def test_no_mode_at_the_limit_of_stability_is_accepted():
         fit(settling(50), degree=1, process_noise=None)
 
 
+def test_the_step_is_not_judged_by_one_quiet_sequence(monkeypatch):
+    monkeypatch.setattr("pyro_daoden.model.batch._CHUNK_ENTRIES", 1)  # as if the sequences were huge
+    states = np.array([0.0, 1.0, -1.0])[:, None] * np.exp(-1.2 * np.arange(8))
+    data = dd.Observations(np.random.default_rng(0).normal(states, 0.001)[..., None], dt=1.0, names=["x"])
+    mean, sd = estimate(fit(data, degree=1, substeps=1, steps=10), "x")
+    assert abs(mean + 1.2) < 3 * sd < 0.03  # one RK4 step gives -1.29
+
+
 def test_an_unrefined_fit_says_when_its_steps_are_too_long():
     class Fast(nn.Module):
         def forward(self, z, controls):

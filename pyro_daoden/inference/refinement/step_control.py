@@ -13,6 +13,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ... import sharing
 from ...data import statistics
 from ...data.observations import Observations
 from ...guides.base import Guide
@@ -31,26 +32,32 @@ _MISFIT = 0.05  # of the noise, per reading
 _RESOLVED_REACH = np.pi
 _MOST_CHECKED_STATES, _CHECKED_ENTRIES = 200, 10_000  # eigenvalues cost the cube of the states
 _ROUNDS, _PASSES = 5, 20
-_CHECKED_COLUMNS = 32  # times those of one chunk, so that the check costs a small part of a pass
+# Of the sequences. The sampling error of the shift depends on this share, and not on their number.
+_CHECKED_SHARE, _FEWEST_CHECKED = 0.1, 20
 
 
 def _sample(estimate: Estimate) -> tuple[Batch, Tensor]:
     """Evenly spread sequences, and their modes."""
     batch, z = estimate.likelihood.batch, estimate.evaluation.z
-    count = len(next(chunks(batch, z.shape[-1], _CHECKED_COLUMNS * len(estimate.parameters))))
-    rows = torch.linspace(0, len(batch) - 1, max(1, count)).round().long()
+    count = min(len(batch), max(_FEWEST_CHECKED, round(_CHECKED_SHARE * len(batch))))
+    rows = torch.linspace(0, len(batch) - 1, count).round().long()
     return batch.select(rows), z[rows]
 
 
 def _is_accurate(estimate: Estimate, batch: Batch, z: Tensor) -> bool:
-    system, field = Linearised(estimate.bound, batch, z), estimate.parameters.part(FIELD)
-    error = stepping.halving_error(estimate.bound, z[:, :-1], batch.span(1)).unsqueeze(-1)
-    error[system.broken] = 0.0
-    multipliers = system.solve(error)[1]
-    misfit = -(error * multipliers).sum() / batch.mask.sum().clamp(min=1)
-    gradient = (
-        (system.slopes(field) * multipliers).sum((0, 1, 2)) * len(estimate.likelihood.batch) / len(batch)
-    )
+    field = estimate.parameters.part(FIELD)
+
+    def effect(rows: Tensor) -> tuple[Tensor, Tensor]:
+        system = Linearised(estimate.bound, batch.select(rows), z[rows])
+        error = stepping.halving_error(estimate.bound, z[rows, :-1], system.batch.span(1)).unsqueeze(-1)
+        error[system.broken] = 0.0
+        multipliers = system.solve(error)[1]
+        return -(error * multipliers).sum(), (system.slopes(field) * multipliers).sum((0, 1, 2))
+
+    effects = sharing.each(effect, chunks(batch, z.shape[-1], len(field)))
+    misfits, gradients = map(torch.stack, zip(*effects))
+    misfit = misfits.sum() / batch.mask.sum().clamp(min=1)
+    gradient = gradients.sum(0) * len(estimate.likelihood.batch) / len(batch)
     shift = gradient @ estimate.root()[estimate.parameters.where(FIELD)]
     allowed = min(_SHIFT * max(1, len(field)) ** 0.5, _JOINT_SHIFT)
     return bool(misfit < _MISFIT**2 and shift.norm() < allowed)
