@@ -6,13 +6,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import CHECKPOINTS, KINDS, SMALL, numbers, own_parts, spiral
+from kinds import CHECKPOINTS, KINDS, SMALL, numbers, own_parts
 
 import pyro_daoden as dd
 from pyro_daoden.io.saving import FORMAT_VERSION
 
 RELEASED = Path(__file__).parent / "formats" / "v1"
 NUMBERS = json.loads((RELEASED / "numbers.json").read_text())
+
+
+@pytest.fixture
+def spiral():
+    """The checkpoints' data, to the last bit. Computed afresh they would differ by processor, as `np.exp` does."""
+    return dd.load(RELEASED / "enks.pt").data
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -46,20 +52,18 @@ def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_checkpoint_of_format_1_resumes(name, tmp_path):
+def test_a_checkpoint_of_format_1_resumes(name, spiral, tmp_path):
     path, stored = shutil.copy(RELEASED / f"{name}.ckpt", tmp_path), NUMBERS[name]
-    loss = dd.fit(spiral(), checkpoint=path, **SMALL | CHECKPOINTS[name]).history.loss.tolist()
+    loss = dd.fit(spiral, checkpoint=path, **SMALL | CHECKPOINTS[name]).history.loss.tolist()
     assert loss[: len(stored["stopped"])] == stored["stopped"] and len(loss) == len(stored["loss"])
     # EM's loss is the misfit of the path that its M-step fits, which is no longer that release's.
     unbroken = (
-        dd.fit(spiral(), **SMALL | CHECKPOINTS[name]).history.loss.tolist()
-        if name == "em"
-        else stored["loss"]
+        dd.fit(spiral, **SMALL | CHECKPOINTS[name]).history.loss.tolist() if name == "em" else stored["loss"]
     )
     assert loss[-1] < unbroken[-1] + 0.2 * abs(unbroken[-1])  # whitened steps may get further
 
 
-def test_a_checkpoint_of_format_1_keeps_the_default_steps_of_its_release(tmp_path):
+def test_a_checkpoint_of_format_1_keeps_the_default_steps_of_its_release(spiral, tmp_path):
     path = shutil.copy(RELEASED / "default.ckpt", tmp_path)  # interrupted after 6 of 400 steps
-    loss = dd.fit(spiral(), checkpoint=path, **SMALL | {"steps": None}).history.loss
+    loss = dd.fit(spiral, checkpoint=path, **SMALL | {"steps": None}).history.loss
     assert len(loss) == 400 and loss[0] == 11.382282257080078
