@@ -15,6 +15,8 @@ _MOST_HELD_OUT_ENTRIES = 200_000
 START_SHARE = 1 / 16
 #: Of the steps of a variational fit, the share that suffices for a guide that need not learn its gain.
 SWEEP_SHARE = 3 / 5
+#: The same under FIVO or random n, whose steps cost the most. More steps did not raise the validation evidence.
+COSTLY_SWEEP_SHARE = 1 / 2
 _BATCH_STATES = 16 * 150 * 8  # state values in one batch, beyond which it gets fewer sequences
 
 

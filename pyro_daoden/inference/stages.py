@@ -201,7 +201,8 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         and not (settings.steps or settings.refining)
         and getattr(guide, "sweeps", False)
     ):
-        steps = max(round(steps * plan.SWEEP_SHARE), anneal)
+        costly = isinstance(settings.loss(), FIVO) or settings.max_n_step > 1
+        steps = max(round(steps * (plan.COSTLY_SWEEP_SHARE if costly else plan.SWEEP_SHARE)), anneal)
     batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
     schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
     return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)

@@ -30,7 +30,7 @@ from .processes import Processes
 CHECK_EVERY = 100
 PATIENCE = 5  # held-out checks without a new best
 DECAY = 0.6  # the share of the steps over which the learning rate falls to zero
-WARM_UP = 0.2  # the share of the steps that IWAE and FIVO leave to the ELBO
+IWAE_WARM_UP, FIVO_WARM_UP = 0.2, 0.4  # the shares of the steps that they leave to the ELBO
 WEIGHT_DECAY = 0.1
 MAX_BAD_STEPS = 10
 MAX_RECOVERIES = 4
@@ -99,11 +99,9 @@ class Variational(Loop):
     def _objective(self) -> Any:
         """Weights let a few particles do all the learning, which slows an untrained guide. So the ELBO comes first."""
         weighted = isinstance(self.objective, IWAE | FIVO) and self.objective.num_particles > 1
-        return (
-            IWAE(1)
-            if weighted and self.state["step"] < int(WARM_UP * self.schedule.steps)
-            else self.objective
-        )
+        share = FIVO_WARM_UP if isinstance(self.objective, FIVO) else IWAE_WARM_UP
+        warming = weighted and self.state["step"] < int(share * self.schedule.steps)
+        return IWAE(1) if warming else self.objective
 
     def _loss(self, objective: Any, batch: Observations, **options: Any) -> Tensor:
         with warnings.catch_warnings():

@@ -78,12 +78,12 @@ def test_a_brief_start_is_trained_on_if_refinement_fails(monkeypatch):
     assert list(result.history.index) == list(range(2 + 24)) and "24 more steps" in " ".join(result.notes)
 
 
-@pytest.mark.parametrize("objective", ["iwae", "fivo"])
-def test_weighted_objectives_begin_under_the_elbo(objective):
+@pytest.mark.parametrize(("objective", "first"), [("iwae", 4), ("fivo", 8)])
+def test_weighted_objectives_begin_under_the_elbo(objective, first):
     plain, weighted = (
         dd.fit(waves(), objective=each, **QUICK | {"steps": 20}).history for each in ("elbo", objective)
     )
-    assert weighted[:4].equals(plain[:4]) and (weighted.ess[4:] > 1).all()
+    assert weighted[:first].equals(plain[:first]) and (weighted.ess[first:] > 1).all()
 
 
 def short_record(**options):
