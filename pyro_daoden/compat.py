@@ -66,6 +66,11 @@ def traces_in_progress() -> list[Any]:
     return [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
 
 
+def initialisers_in_progress() -> list[Any]:
+    """The function of each enclosing handler that picks starting values."""
+    return [handler.init_fn for handler in _PYRO_STACK if isinstance(handler, InitMessenger)]
+
+
 def is_deterministic(site: Any) -> bool:
     """Whether `pyro.deterministic` made this site."""
     return site["type"] == "sample" and site["infer"].get("_deterministic", False)

@@ -79,6 +79,7 @@ def fit(
     start: Fit | None = None,
     name: str | None = None,
     distributed: bool = True,
+    posterior: str | None = None,
     **options: Any,
 ) -> Fit:
     """Learn a model of `data`. Other options go to `StateSpaceModel.for_data`.
@@ -101,9 +102,11 @@ def fit(
         start: a fit to go on from, on `data` alone. It stays as it is; a copy of its model and guide is trained.
         name: a fixed prefix for the result in Pyro's parameter store.
         distributed: False trains in this process alone, even inside a process group or under `torchrun`.
+        posterior: `"laplace"` for Gaussian error bars, or `"mcmc"` for NUTS on the parameters. By default the Gaussian
+            is checked by importance sampling, and corrected where that is cheap; otherwise a warning says so.
     """
     settings = stages.Settings(
-        method, objective, refine, steps, seed, batch_size, lr, max_n_step, anneal, hidden_size
+        method, objective, refine, steps, seed, batch_size, lr, max_n_step, anneal, hidden_size, posterior
     )
     check_name(name)
     _check_start(start, options)
@@ -130,9 +133,10 @@ def fit(
         outcome = stages.refine(
             guide,
             data,
-            force=refine is True,
+            force=refine is True or posterior == "mcmc",
             seed=seed,
             progress=shown,
+            posterior=posterior,
             first_values=first_values,
             checkpoint=kept,
         )
@@ -145,7 +149,5 @@ def fit(
     for module in (model, *guide.guides()):
         module.withdraw()
     guide.take_names(name, replacing=True)
-    posterior = Posterior(model, guide, weighting(settings.loss()), coefficients, statistics.sample(data))
-    return assemble(
-        posterior, pd.DataFrame(rows, columns=None if rows else ["step"]).set_index("step"), notes
-    )
+    found = Posterior(model, guide, weighting(settings.loss()), coefficients, statistics.sample(data))
+    return assemble(found, pd.DataFrame(rows, columns=None if rows else ["step"]).set_index("step"), notes)

@@ -13,13 +13,8 @@ from ..model.state_space import StateSpaceModel
 
 def start_at_the_mode(auto: Any, model: StateSpaceModel) -> None:
     """Unless `auto` has run, or was told where to start. From Pyro's defaults, a field may overflow or stall."""
-    if not (model.starts and isinstance(auto, AutoGuide) and auto.prototype_trace is None):
+    if not (isinstance(auto, AutoGuide) and auto.prototype_trace is None and model.found_values()):
         return
     handler, option = initialiser(auto), inspect.signature(type(auto)).parameters.get("init_loc_fn")
     if handler is not None and option is not None and handler.init_fn is option.default:
-        handler.init_fn = init_to_value(values=found_values(model), fallback=option.default)
-
-
-def found_values(model: StateSpaceModel) -> dict[str, Any]:
-    """The field's values at the best mode, by site. There are none if the model had no search."""
-    return {path: value.to(model.units.loc) for path, value in (model.starts or [{}])[0].items()}
+        handler.init_fn = init_to_value(values=model.found_values(), fallback=option.default)

@@ -15,7 +15,6 @@ from tqdm.auto import tqdm
 
 from ..arguments import check_count
 from ..data.observations import Observations
-from ..guides.autoguides import found_values
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
@@ -39,6 +38,7 @@ from . import identity, plan
 from .checkpoint import Checkpoint
 from .em import ExpectationMaximisation
 from .loop import Loop
+from .posterior.procedure import check_choice
 from .processes import Processes
 from .refinement import procedure
 from .refinement.problem import is_plain
@@ -66,6 +66,7 @@ class Settings:
     max_n_step: int
     anneal: int | None
     hidden_size: int
+    posterior: str | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -76,12 +77,17 @@ class Settings:
             raise ValueError(
                 f"fit needs lr > 0, anneal >= 0 and seed >= 0, not {self.lr!r}, {self.anneal!r} and {self.seed!r}."
             )
+        check_choice(self.posterior)
+        if self.posterior is not None and self.refine is False:
+            raise ValueError(
+                f'posterior="{self.posterior}" starts from the refined fit. Leave out refine=False.'
+            )
         self.loss()
 
     @property
     def refining(self) -> bool:
         """Whether refinement follows."""
-        return self.method == "full" if self.refine is None else self.refine
+        return (self.method == "full" or self.posterior is not None) if self.refine is None else self.refine
 
     def loss(self) -> Any:
         """The objective as an instance."""
@@ -160,7 +166,7 @@ def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None)
         return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
     auto = None if earlier is None else earlier.autoguide
     if auto is None and model.has_priors:
-        start = init_to_value(values=found_values(model), fallback=init_to_median(num_samples=500))
+        start = init_to_value(values=model.found_values(), fallback=init_to_median(num_samples=500))
         auto = AutoMultivariateNormal(model.priors, init_loc_fn=start, init_scale=0.02)
     floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
     return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto, **floor)
@@ -256,17 +262,18 @@ def refine(
     force: bool,
     seed: int,
     progress: bool,
+    posterior: str | None = None,
     first_values: dict[str, Tensor] | None = None,
     checkpoint: Checkpoint | None = None,
 ) -> procedure.Outcome:
-    """Stage 5: Newton's method on the marginal likelihood. It changes `guide.model` if its result is kept.
+    """Stage 5: Newton's method on the marginal likelihood, and then the `posterior`.
 
-    The `checkpoint`'s processes share the work.
+    It changes `guide.model` if its result is kept. The `checkpoint`'s processes share the work.
     """
     checkpoint = checkpoint or Checkpoint()
     bar = tqdm(desc="refine", unit=" passes", disable=not progress)
     with bar, checkpoint.processes.sharing(), seeded(seed, 3):
-        run = Run(bar.update, first_values or {}, checkpoint)
+        run = Run(bar.update, first_values or {}, checkpoint, posterior, progress)
         outcome = procedure.refine(guide, data, run, force=force)
     if progress:
         tqdm.write("\n".join(outcome.notes), file=bar.fp)

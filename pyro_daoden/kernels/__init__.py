@@ -7,15 +7,18 @@ Where it says no, as under `use_kernels(False)`, they do the same work in plain 
 
 from . import kalman
 from .compiled.encoder import SEGMENT
+from .compiled.evidence import Found, Settings
 from .compiled.heads import FIRST_WIDTH, HALF_GAIN
 from .compiled.inputs import CLIP
 from .compiled.instructions import OPERATIONS
-from .compiled.lanes import LOWEST_LIFT
+from .compiled.lanes import LANES, LOWEST_LIFT
 from .compiled.recurrence import LIMIT
+from .compiled.system import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, Routine, System
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
+from .evidence import Evidence, records, sweep_sizes
 from .flow import Program, Tape, flow, least_positive, repeatable_flow
 from .heads import heads
 from .inputs import blur, features
@@ -27,16 +30,26 @@ from .smc import LinearReadings, ancestors
 
 __all__ = [
     "CLIP",
+    "FAMILIES",
     "FIRST_WIDTH",
     "HALF_GAIN",
+    "LANES",
+    "LEAST_EXCESS",
+    "LEAST_RATE",
     "LIMIT",
     "LOWEST_LIFT",
     "OPERATIONS",
     "PER_STEP",
     "SEGMENT",
+    "STUDENT_DOF",
+    "Evidence",
+    "Found",
     "LinearReadings",
     "NoiseTape",
     "Program",
+    "Routine",
+    "Settings",
+    "System",
     "Tape",
     "ancestors",
     "blur",
@@ -52,10 +65,12 @@ __all__ = [
     "least_positive",
     "messages",
     "mixture_log_prob",
+    "records",
     "recurrence",
     "repeatable_flow",
     "serves",
     "serves_single",
+    "sweep_sizes",
     "transition_log_prob",
     "use_kernels",
 ]

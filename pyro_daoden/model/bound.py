@@ -12,10 +12,12 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Transform, constraints
+from torch.overrides import TorchFunctionMode
 
 from .. import kernels
 from ..compat import children
 from ..data.span import Span
+from . import noise_priors
 from .batch import Batch, parents_of
 from .differences import value_and_jacobian
 from .emission import Emission, OwnEmission, as_emission
@@ -56,18 +58,17 @@ class BoundModel:
     @classmethod
     def of(cls, model: StateSpaceModel, values: Values) -> BoundModel:
         """`model` with these values, and otherwise its own parameters."""
-        parts = children(model)
+        parts, values = children(model), values | noise_priors.levels(model, values)
         return cls(model, parts["transition"], parts["emission"], parts["initial"], parts["units"], values)
 
     def at(self, values: Values) -> BoundModel:
         """The same with further values."""
-        return replace(self, values=self.values | values)
+        return replace(self, values=self.values | values | noise_priors.levels(self.model, values))
 
     def double(self) -> BoundModel:
         """A copy in float64 on the CPU, as the Kalman smoother needs it."""
-        model, values = copy.deepcopy(
-            (self.model, {key: value.detach() for key, value in self.values.items()})
-        )
+        with _Detaching():
+            model, values = copy.deepcopy((self.model, self.values))
         model.cpu().double().name_children()
         for module in model.modules():
             _to_double(module, set())
@@ -247,6 +248,15 @@ class BoundModel:
     def noise_level(self, span: Span) -> Tensor:
         """The product of `noise_factors`, which guides scale their steps by."""
         return torch.mul(*self.noise_factors(span))
+
+
+class _Detaching(TorchFunctionMode):
+    """Lets `deepcopy` copy tensors that are computed from others, such as the draws of a larger model."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function is Tensor.__deepcopy__ and args[0].requires_grad:
+            return args[0].detach().clone()
+        return function(*args, **(kwargs or {}))
 
 
 def is_dtype_mismatch(error: RuntimeError) -> bool:

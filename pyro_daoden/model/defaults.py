@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
-from . import inputs, scaling
+from . import inputs, noise_priors, scaling
 from .batch import Batch
 from .emission import COUNTS, Emission
 from .fields import MLPField, PolynomialField, ResidualField
@@ -100,13 +100,13 @@ def starting_noise(units: Units) -> float:
     return 0.3 * math.sqrt(units.dt / units.time_scale)
 
 
-def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> ProcessNoise:
-    states = len(units.loc)
+def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNoise:
+    states, kind = len(units.loc), "constant" if isinstance(kind, Distribution) else kind
     if kind is None:
         enough = int(statistics.sample(data).mask.sum()) >= NETWORK_ENTRIES
         kind = "network" if enough and states <= DENSE_STATES and not ring else "constant"
     if kind not in ("network", "constant", "none"):
-        raise ValueError(f'process_noise must be "network", "constant" or "none", not {kind!r}.')
+        raise ValueError(f'process_noise must be "network", "constant", "none" or a prior, not {kind!r}.')
     level = 1e-3 if kind == "none" else starting_noise(units)
     exact = flags(units.positive, units.loc) & (kind == "none")  # however many decades such a state spans
     scale = torch.where(exact, units.scale.clamp(max=1), units.scale)
@@ -119,6 +119,7 @@ def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> Pr
         loc=units.loc,
         scale=units.scale,
         dt=units.dt,
+        deterministic=kind == "none",
     )
     return noise.requires_grad_(kind != "none")
 
@@ -164,6 +165,7 @@ def _emission(
         return family
     if family == "poisson" and obs_std is not None:
         raise ValueError('A Poisson count has no obs_std. Leave it out, or use emission="negbin".')
+    obs_std = None if isinstance(obs_std, Distribution) else obs_std
     like, channels, share = units.loc, len(data.names), np.clip(scales.noise, 0.1, 0.7)
     scale, start = units.input_scale[:channels], share * scales.scale
     logged = torch.zeros(channels, dtype=torch.bool) if units.floor is None else units.floor > 0
@@ -229,7 +231,7 @@ def build(
     operator: Any = None,
     observe: Any = None,
     emission: Any = "gaussian",
-    process_noise: str | None = None,
+    process_noise: Any = None,
     initial: Any = None,
     positive: Any = None,
     substeps: int | None = None,
@@ -284,6 +286,9 @@ def build(
     )
     emission = _emission(emission, obs_std, operator, data, scales, units)
     initial = _initial(initial, len(data), units)
+    noise_priors.hand_over(
+        transition, emission, noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise})
+    )
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units
 
 

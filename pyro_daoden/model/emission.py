@@ -10,17 +10,13 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..kernels import LinearReadings, least_positive
+from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, LinearReadings, least_positive
 from .families import describe, elementwise
 from .fields import inherits, vector
 from .gaussian import ChannelNormal
 
 COUNTS = ("poisson", "negbin")
-FAMILIES = ("gaussian", "student", "lognormal", *COUNTS)
-STUDENT_DOF = 4.0
-_LEAST_RATE = 1e-6  # here a count's mean bends away from zero
 _MOST_RATE = 1e18  # torch cannot draw beyond this
-_LEAST_EXCESS = 0.01  # of a negative binomial; below it, its log-density loses its digits in float32
 
 
 class MLPOperator(nn.Module):
@@ -139,7 +135,7 @@ class Emission(nn.Module):
         """The centre of the noise: H(z), or its logarithm."""
         signal = self.observe(z)
         if self.family in COUNTS:
-            return (_LEAST_RATE * (signal / (2 * _LEAST_RATE)).asinh().exp()).clamp(max=_MOST_RATE)
+            return (LEAST_RATE * (signal / (2 * LEAST_RATE)).asinh().exp()).clamp(max=_MOST_RATE)
         if self.family != "lognormal":
             return signal
         # States can stray below zero. Continuing the logarithm along its tangent pulls them back.
@@ -169,7 +165,7 @@ class Emission(nn.Module):
         if self.family == "poisson":
             return dist.Poisson(centre, validate_args=False)
         if self.family == "negbin":
-            size = (std.square() + _LEAST_EXCESS**2).reciprocal()
+            size = (std.square() + LEAST_EXCESS**2).reciprocal()
             return dist.NegativeBinomial(size, logits=(centre / size).log(), validate_args=False)
         if self.family == "student":
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)

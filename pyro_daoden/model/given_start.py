@@ -21,7 +21,7 @@ from .wiring import place_of
 
 KNOWN_WIDTH = 1e-4  # standard deviations, of a state that is given; float32 resolves no less
 DEFAULT_WIDTH = 3.0  # of one that is not: a transient's start lies well outside the bulk
-_NEARLY_ZERO = 1e-6  # of its typical value: where a positive state starts that is given as zero
+NEARLY_ZERO = 1e-6  # of its typical value: where a positive state starts that is given as zero
 _WALL = 0.01  # of a prior's width: how far a state strays out of its support
 _INSIDE = 1e-6  # of that width; at the support's edge the density may be zero
 _NUDGE = 1e-3  # standard deviations, for a second difference in float64
@@ -183,7 +183,7 @@ class ByState(Reader):
         for place, formula in self.formulas.items():
             value = formula.evaluate(values, self.loc).to(self.loc)
             if place in self.positive:
-                value = value.where(value > 0, _NEARLY_ZERO * self.loc[place].exp()).log()
+                value = value.where(value > 0, NEARLY_ZERO * self.loc[place].exp()).log()
             columns[place] = value
         return torch.stack(torch.broadcast_tensors(*columns), -1)
 

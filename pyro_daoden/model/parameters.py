@@ -19,14 +19,16 @@ from .differences import NUDGE
 from .emission import MLPOperator
 from .families import describe
 from .fields import MLPField, PolynomialField
+from .joint import Joint
 from .priors import Values, prior_of, priors_in, substituted
 from .registry import modules_in
 from .whitening import Whitening
 
 #: What an entry of θ does: it shapes the field, sets the process or the observation noise, lets the process
 #: noise depend on the state, or changes the coordinates in which a learned observation operator reads it.
+#: Newton's method leaves any other alone.
 FIELD, PROCESS_NOISE, OBS_NOISE = "field", "process noise", "observation noise"
-NOISE_NETWORK, COORDINATES = "variance network", "coordinates"
+NOISE_NETWORK, COORDINATES, OTHER = "variance network", "coordinates", "other"
 MAX_COEFFICIENTS = 2_500  # Newton's matrix is dense
 _SMALLEST_SIZE = 1e-2  # differences are relative to a parameter, but not to one that happens to be zero
 _PROBES = 4  # states at which a parameter's role is found out
@@ -58,17 +60,14 @@ class Group(NamedTuple):
 class CoefficientPosterior(NamedTuple):
     """A Gaussian over the field's part of θ: `mean + factor · ε`.
 
-    `in_noise` says that the process noise stands for this uncertainty, and for nothing else.
+    `in_noise` says that the process noise stands for this uncertainty, and for nothing else. `joint` is the
+    posterior of all parameters, which files before format 5 lack.
     """
 
     mean: Tensor
     factor: Tensor
     in_noise: bool = False
-
-    def draw(self, count: int) -> Tensor:
-        """`(count, coefficient)` offsets from the mean, in opposite pairs so that few draws do not shift it."""
-        white = torch.randn((count + 1) // 2, self.factor.shape[1]).to(self.factor)
-        return torch.cat([white, -white])[:count] @ self.factor.T
+    joint: Joint | None = None
 
 
 def entries_below(bound: BoundModel, root: nn.Module | None, role: str) -> list[Entry]:
@@ -98,7 +97,8 @@ def entries_below(bound: BoundModel, root: nn.Module | None, role: str) -> list[
         if (module, name) in bound.values:
             with substituted(bound.values):
                 transform = biject_to(prior_of(module, name).support)
-            entries.append(Entry(f"{paths[module]}.{name}", module, name, transform, role, has_prior=True))
+            path = f"{paths[module]}.{name}".lstrip(".")
+            entries.append(Entry(path, module, name, transform, role, has_prior=True))
     return entries
 
 
@@ -128,6 +128,9 @@ def noise_entries(bound: BoundModel) -> Iterator[Entry]:
     def role_of(entry: Entry) -> str:
         return NOISE_NETWORK if entry.module is bound.noise and entry.name == "network" else entry.role
 
+    for site, role in (("process_std", PROCESS_NOISE), ("obs_std", OBS_NOISE)):
+        if (bound.model, site) in bound.values:
+            yield Entry(site, bound.model, site, biject_to(prior_of(bound.model, site).support), role, True)
     known = {entry.path for entry in entries_below(bound, bound.field, FIELD)}
     for role, part in ((PROCESS_NOISE, bound.transition), (OBS_NOISE, bound.emission)):
         centre, std = moments(bound, role)
@@ -220,11 +223,16 @@ class Parameters:
         part.vector = self.vector[self.where(*roles)]  # a transform need not be invertible
         return part
 
+    @staticmethod
+    def nudges(vector: Tensor) -> Tensor:
+        """The step of a central difference for each place."""
+        return NUDGE * vector.abs().clamp(min=_SMALLEST_SIZE)
+
     @torch.no_grad()
     def slopes(self, function: Callable[[BoundModel], Tensor]) -> Tensor:
         """The derivatives of a function of the model by central differences, along a new last dimension."""
         columns = []
-        for place, size in enumerate((NUDGE * self.vector.abs().clamp(min=_SMALLEST_SIZE)).tolist()):
+        for place, size in enumerate(self.nudges(self.vector).tolist()):
             nudge = torch.zeros_like(self.vector)
             nudge[place] = size
             columns.append(
@@ -237,12 +245,15 @@ class Parameters:
         if not len(self):
             return z.new_zeros((*z.shape, 0))
         tape = self.bound.kernel_tape(standard=True)
-        if tape is not None and tape.program.size:
-            slopes = kernels.flow_slopes(tape, z, span)
-            return slopes @ self.slopes(lambda bound: bound.tape.coefficients[: slopes.shape[-1]])  # type: ignore[union-attr]
-        if tape is not None and [entry.transform for entry in self.entries] == [identity_transform]:
-            return kernels.flow_slopes(tape, z, span)
-        return self.slopes(lambda bound: bound.standard_forecast(z, span))
+        if tape is None:
+            return self.slopes(lambda bound: bound.standard_forecast(z, span))
+        slopes = kernels.flow_slopes(tape, z, span)
+        plain = [(entry.name, entry.transform) for entry in self.entries] == [
+            ("coefficients", identity_transform)
+        ]
+        if plain and not tape.program.size:
+            return slopes
+        return slopes @ self.slopes(lambda bound: bound.tape.coefficients.flatten()[: slopes.shape[-1]])  # type: ignore[union-attr]
 
     def log_prior(self, vector: Tensor) -> Tensor:
         """The density of the user's priors, on the unconstrained scale."""
@@ -283,6 +294,18 @@ def refinable(bound: BoundModel, *roles: str) -> Parameters:
         bound, [*entries_below(bound, bound.field, FIELD), *noise_entries(bound), *coordinate_entries(bound)]
     )
     return every.part(*(role for role in roles if len(every.where(role)) <= MAX_COEFFICIENTS))
+
+
+def parameters_at(bound: BoundModel, paths: list[str]) -> Parameters:
+    """The entries at these paths, frozen or not. The field's have their role."""
+    entries = [*entries_below(bound, bound.model, OTHER), *entries_below(bound, bound.field, FIELD)]
+    known, modules = {entry.path: entry for entry in entries}, dict(modules_in(bound.model))
+    for path in set(paths) - known.keys():
+        owner, _, name = path.rpartition(".")
+        constraint = own_constraints(modules[owner]).get(name)
+        transform = identity_transform if constraint is None else transform_to(constraint)
+        known[path] = Entry(path, modules[owner], name, transform, OTHER)
+    return Parameters(bound, [known[path] for path in paths])
 
 
 @torch.no_grad()

@@ -8,19 +8,23 @@ value is substituted for the duration of every call.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import pyro.distributions as dist
+import torch
 from pyro import poutine
+from pyro.infer.autoguide import init_to_feasible, init_to_median, init_to_uniform
 from torch import Tensor, nn
 
-from ..compat import is_deterministic, own_priors
+from ..compat import SampleHandler, initialisers_in_progress, is_deterministic, own_priors
 from .registry import modules_in
 
 #: By module and attribute.
 Values = dict[tuple[nn.Module, str], Tensor]
+_STOCK_STARTS = init_to_uniform, init_to_median, init_to_feasible
+_SCATTER = 0.01  # on the unconstrained scale, so that chains and retries differ
 
 
 def substituted(values: Values) -> AbstractContextManager[None]:
@@ -70,6 +74,14 @@ def prior_of(module: nn.Module, name: str, event_dim: int | None = None, given: 
     return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
 
 
+def is_positive(prior: Any) -> bool:
+    """Whether it lies above zero."""
+    support = prior.support
+    while isinstance(support, torch.distributions.constraints.independent):
+        support = support.base_constraint
+    return bool((torch.as_tensor(getattr(support, "lower_bound", -1.0)) >= 0).all())
+
+
 def for_pyro(distribution: Any) -> Any:
     """One of torch's distributions as Pyro's, which `pyro.sample` needs."""
     if hasattr(distribution, "to_event"):
@@ -82,3 +94,24 @@ def for_pyro(distribution: Any) -> Any:
 def first_particle(value: Tensor, prior: Any) -> Tensor:
     """One draw out of a batch of draws from `prior`."""
     return value[(0,) * (value.dim() - prior.event_dim)]
+
+
+class _Start(SampleHandler):
+    def __init__(self, values: dict[str, Tensor]) -> None:
+        super().__init__()
+        self.values = values
+
+    def on_sample(self, site: Any) -> None:
+        if site["name"] in self.values and site["value"] is None:
+            transform = torch.distributions.biject_to(site["fn"].support)
+            free = transform.inv(self.values[site["name"]].expand(site["fn"].shape()))
+            site["value"] = transform(free * (1 + _SCATTER * torch.randn_like(free)))
+
+
+def starting_at(values: Callable[[], dict[str, Tensor]]) -> AbstractContextManager[Any]:
+    """Where `NUTS` or an autoguide is looking for a start and was given none, these `values` by site are it.
+
+    From Pyro's defaults, a field may overflow, or lead to a wrong mode.
+    """
+    stock = any(function in _STOCK_STARTS for function in initialisers_in_progress())
+    return _Start(values()) if stock else nullcontext()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 import pyro
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from ..compat import children
 from ..data.observations import Observations, with_interpolation, with_step
 from ..seeding import seeded
-from . import defaults
+from . import defaults, noise_priors
 from .batch import Batch
 from .bound import BoundModel
 from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
@@ -22,7 +23,7 @@ from .initial import FixedInitial
 from .ode.field import ode_in
 from .ode.observed import Reader
 from .positive import of_values, to_states
-from .priors import Values, first_particle, prior_of, priors_in
+from .priors import Values, first_particle, prior_of, priors_in, starting_at
 from .registry import Registered, check_name
 from .search.run import search
 from .units import Units
@@ -57,6 +58,8 @@ class StateSpaceModel(Registered):
     """
 
     stem = "model"
+    #: Gives the factor of `marginal`. The smoothers are built on this class, so `objectives.marginal` sets it.
+    log_marginal: ClassVar[Callable[..., Tensor]]
 
     def __init__(
         self,
@@ -84,6 +87,8 @@ class StateSpaceModel(Registered):
                 part.connect(ode, units.state_names, units.control_names)
         #: Values of the field's parameters, by path, at which `for_data` found it to fit. The best come first.
         self.starts: list[dict[str, Tensor]] = []
+        #: Those that `for_data` was given, by option.
+        self.noise_priors: dict[str, Any] = {}
 
     @classmethod
     def for_data(cls, data: Any, *, name: str | None = None, **options: Any) -> StateSpaceModel:
@@ -96,14 +101,15 @@ class StateSpaceModel(Registered):
                 learns the observation operator as an MLP.
             field: `"bilinear"`, `"conv"`, `"mlp"`, an `ODE`, or a module `z -> dz/dt` (`(z, controls)` with
                 controls).
-            obs_std: the observation noise, one number or one per channel. Learned if omitted.
+            obs_std: the observation noise, one number or one per channel, or a prior on it. Learned if omitted.
             degree: the degree of a polynomial field.
             physics: an `ODE` or a module like `field` to which the field is added as a residual.
             operator: a known H, as a `(channel, state)` matrix or a function.
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
             emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
             process_noise: `"network"`, `"constant"`, or `"none"` for a known deterministic system. By
-                default the network is used where there are enough data for it.
+                default the network is used where there are enough data for it. A distribution is a prior on a
+                constant noise per √(unit of time).
             initial: the prior on the first state, as a distribution or a module. Or `{state: value}`, each a number,
                 a distribution, or an expression in parameters and controls.
             positive: True, False, or the states that stay above zero. By default, those that a log-normal or a
@@ -168,8 +174,33 @@ class StateSpaceModel(Registered):
             single[key] = first_particle(values[key], prior)
         return draws
 
+    def marginal(self, data: Any) -> dict[str, Tensor]:
+        """A Pyro model of `data` with the states integrated out, for `NUTS`, `HMC`, autoguides and `SVI`.
+
+        It has the sites of `priors`, whose values it returns, and the factor `x`. What has no prior is a
+        `pyro.param`. The factor is exact for linear-Gaussian models and, unless many first states are unknown, for
+        `process_noise="none"`. Otherwise it is Laplace's approximation. It is -inf where the field overflows.
+        """
+        data = self.observations(data)
+        self.declare()
+        with starting_at(self.found_values):
+            draws = self.priors()
+        each, shape = self.particles(draws)
+        pyro.factor("x", type(self).log_marginal(self, each, data).reshape(shape))
+        return draws
+
+    def found_values(self) -> dict[str, Tensor]:
+        """Where to start, by site: the field at the search's best mode, and noise levels that suit the data."""
+        found = (self.starts or [{}])[0] | noise_priors.starting_values(self)
+        return {path: value.to(self.part("units").loc) for path, value in found.items()}
+
     def bind(self, draws: dict[str, Tensor] | None = None) -> tuple[list[BoundModel], torch.Size]:
         """The model under these draws of the priors: one per particle, and the particles' shape."""
+        each, shape = self.particles(draws)
+        return each, shape[:-1]  # the last dimension is that of the plate `sequences`
+
+    def particles(self, draws: dict[str, Tensor] | None) -> tuple[list[BoundModel], torch.Size]:
+        """The model under each of these draws, and their batch shape."""
         self.name_children()
         like, values, shapes = self.part("units").loc, {}, {}
         single: Values = {}
@@ -192,7 +223,7 @@ class StateSpaceModel(Registered):
             key: values[key].expand(shape + event).reshape(-1, *event) for key, (_, event) in shapes.items()
         }
         each = [{key: column[k] for key, column in columns.items()} for k in range(shape.numel())]
-        return [BoundModel.of(self, own) for own in each], shape[:-1]
+        return [BoundModel.of(self, own) for own in each], shape
 
     def forward(
         self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
@@ -235,6 +266,7 @@ def model_for(
     defaults.whiten(transition, units, data)
     model = kind(transition, emission, initial, units=units, name=name)
     model.starts = [] if found is None else found.starts
+    noise_priors.attach(model, noise_priors.given_in(options))
     return model
 
 

@@ -32,6 +32,7 @@ class ProcessNoise(nn.Module):
 
     It is `scale · (floor + exp(log_level) · ratio)`. With a `hidden_size`, `ratio` comes from a network
     of the state and its forecast, the paper's variance network; otherwise it is 1. `std` is the start.
+    In a `deterministic` model the noise only gives the guides room, and the marginal likelihood leaves it out.
     """
 
     loc: Tensor
@@ -49,8 +50,10 @@ class ProcessNoise(nn.Module):
         loc: Any = 0.0,
         scale: Any = 1.0,
         dt: float = 1.0,
+        deterministic: bool = False,
     ) -> None:
         super().__init__()
+        self.deterministic = deterministic
         self.state_dim, self.hidden_size, self.shared, self.dt = state_dim, hidden_size, shared, float(dt)
         for name, value in (("loc", loc), ("scale", scale), ("floor", floor)):
             self.register_buffer(name, vector(value, state_dim))

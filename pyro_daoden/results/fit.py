@@ -16,11 +16,12 @@ from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.laplace import smoother_for
 from ..inference import stages
+from ..inference.posterior.procedure import check_choice
 from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
 from ..seeding import seeded
-from . import export, forecast, predictive, simulation, storage
+from . import export, forecast, parameters, predictive, simulation, storage
 from .checks.summary import Summary, summary
 from .equations import Equations, equations
 from .labels import label
@@ -84,25 +85,26 @@ class Fit:
         head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
         return "\n".join([head, *self.notes])
 
-    def refine(self, *, progress: bool = False) -> Fit:
-        """A new fit, at the maximum of the marginal likelihood of `data` and with its curvature as error bars.
+    def refine(self, *, progress: bool = False, posterior: str | None = None) -> Fit:
+        """A new fit, at the maximum of the marginal likelihood of `data` and with a `posterior` as in `fit`.
 
         This fit, its model and its guide stay as they are. Where refinement is out of reach, the result is an
         unrefined copy, and a warning says why.
         """
+        check_choice(posterior)
         if self.data is None:
             raise ValueError(
                 "refine needs the training data. Make the fit with Fit(model, guide, data=data)."
             )
         guide, coefficients, notes, _ = stages.refine(
-            self.guide.copy(), self.data, force=True, seed=0, progress=progress
+            self.guide.copy(), self.data, force=True, seed=0, progress=progress, posterior=posterior
         )
         for module in (guide.model, *guide.guides()):
             module.withdraw()
         if coefficients is None and self.refined:
             coefficients = self._posterior.refinement
-        posterior = replace(self._posterior, model=guide.model, guide=guide, refinement=coefficients)
-        return assemble(posterior, self.history.copy(), self.notes + notes)
+        found = replace(self._posterior, model=guide.model, guide=guide, refinement=coefficients)
+        return assemble(found, self.history.copy(), self.notes + notes)
 
     def simulate(
         self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None, t0: float = 0.0
@@ -178,11 +180,11 @@ class Fit:
         return equations(self._posterior, sparse)
 
     def parameters(self, *, num_samples: int = 1000) -> xr.Dataset:
-        """Posterior draws of the field's parameters along `draw`, with the fitted `obs_std` and `process_std`.
+        """Posterior draws of the parameters along `draw`, with `obs_std` and, per √(unit of time), `process_std`.
 
         An `ODE`'s go by their names, a polynomial's are `coefficients` in data units, and others go by their paths.
         """
-        return export.parameters(self._posterior, num_samples)
+        return parameters.parameters(self._posterior, num_samples)
 
     def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
         """log p(x) of held-out `data` by importance sampling, with its standard error.

@@ -16,7 +16,7 @@ from ..data.span import Span
 from ..model.initial import InitialState
 from .future import future_times
 from .labels import label
-from .posterior import Posterior
+from .posterior import PARAMETER_DRAWS, Posterior
 from .predictive import drop_runaways, observe
 from .rollout import report_divergence, rollout
 from .simulation import given_controls, span_through
@@ -25,6 +25,7 @@ LEVEL = 0.9
 ORIGINS = 200
 CONTEXT = 500
 _SPLINE_ROWS = 16  # a row so far back moves a cubic spline by a billionth
+_GROUP_STEPS = 5_000  # a short forecast can afford more values of the parameters, each of which is run apart
 _ENTRIES = 20_000_000
 
 
@@ -44,7 +45,7 @@ def _ahead(posterior: Posterior, data: Observations, future: Span, count: int) -
         whole[rows, gap + steps] = part.to(whole)
 
     context = cut(data, np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
-    draws = posterior.sample(context, count)
+    draws = posterior.sample(context, count, max(PARAMETER_DRAWS, _GROUP_STEPS // within.shape[1]))
     span = span.apply(lambda part: part.to(draws.z))
     draws = draws._replace(z=draws.z[:, rows[:, 0], last])
     path = draws.each(lambda bound, z: rollout(bound, z, span, True)[:, rows, gap + steps])

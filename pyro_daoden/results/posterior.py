@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,25 +17,44 @@ from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.laplace import LaplaceGuide
+from ..inference.refinement.problem import estimate_here, obstacle
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
+from ..model.joint import Joint
 from ..model.ode.observed import reads_parameters
-from ..model.parameters import CoefficientPosterior, Parameters
+from ..model.parameters import (
+    FIELD,
+    OBS_NOISE,
+    PROCESS_NOISE,
+    CoefficientPosterior,
+    Parameters,
+    parameters_at,
+)
+from ..model.priors import priors_in
 from ..model.state_space import StateSpaceModel
 from ..objectives import smc
 from ..objectives.evidence import log_weights
 from ..objectives.fivo import FIVO, sweep
+from . import paths
 from .runaways import replace_runaways
 
 PARAMETER_DRAWS = 50  # draws share this many parameter values, so that each runs vectorised
 LEAST_PARTICLES = 256
 _ROUNDING = 1e-5  # relative: of float32, through a constraint and back
 _ENTRIES = 4_000_000
+Groups = list[tuple[slice, BoundModel]]
 
 
 class WeightCollapseWarning(UserWarning):
     """Resampled draws rest on a handful of particles, so their spread is too small."""
+
+
+class Drawn(NamedTuple):
+    """`vectors` `(draw, place)` from the `joint` posterior."""
+
+    joint: Joint
+    vectors: Tensor
 
 
 class Draws(NamedTuple):
@@ -45,7 +65,7 @@ class Draws(NamedTuple):
 
     z: Tensor
     batch: Batch
-    groups: list[tuple[slice, BoundModel]]
+    groups: Groups
 
     def each(self, function: Callable[[BoundModel, Tensor], Tensor]) -> Tensor:
         """Apply `function(bound, z)` to each group, and join the results along the draws."""
@@ -79,83 +99,123 @@ class Posterior:
         """The model at its central parameters."""
         return self.guide.central()
 
+    def _is_at(self, parameters: Parameters, vector: Tensor) -> bool:
+        if len(parameters) != len(vector):
+            return False
+        now, then = (parameters.values(own).values() for own in (parameters.vector, vector))
+        return all(torch.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in zip(now, then))
+
     @property
     def is_refined(self) -> bool:
         """Whether the field still has the values that `refinement` is about. The user may have trained on."""
-        if self.refinement is None:
-            return False
         with poutine.block(), torch.no_grad():
-            field = Parameters(self.bound)
-            if len(field) != len(self.refinement.mean):
-                return False
-            now, then = (field.values(vector).values() for vector in (field.vector, self.refinement.mean))
-        return all(torch.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in zip(now, then))
+            return self.refinement is not None and self._is_at(Parameters(self.bound), self.refinement.mean)
 
     def coefficients(self) -> CoefficientPosterior | None:
-        """The field's posterior, unless there is none or it is out of date."""
-        if self.refinement is None or self.is_refined:
-            return self.refinement
-        warnings.warn(
-            "The field has changed since it was refined, so its stored posterior is out of date. Results follow "
-            "the parameters as they are now. Call refine() to get their uncertainty back.",
-            stacklevel=2,
-        )
-        return None
+        """The refined posterior, as far as there is one and it is up to date."""
+        stored = self.refinement
+        if stored is not None and not self.is_refined:
+            _warn_of_change("The field has")
+            return None
+        if stored is None or stored.joint is None:
+            return stored
+        with (
+            poutine.block(),
+            torch.no_grad(),
+            suppress(KeyError, AttributeError),
+        ):  # a part may have been replaced
+            if self._is_at(parameters_at(self.bound, stored.joint.paths), stored.joint.point):
+                return stored
+        _warn_of_change("A noise level or another parameter has")
+        return stored._replace(joint=None)
 
-    def parameters(
-        self, count: int, distinct: int = PARAMETER_DRAWS
-    ) -> tuple[list[tuple[slice, BoundModel]], Tensor | None]:
-        """Groups of `count` draws with their parameters, and each draw's offset in the coefficients."""
-        coefficients = self.coefficients()
-        uncertain = coefficients is not None and len(coefficients.mean) > 0
+    def joint(self) -> Joint | None:
+        """That of all refined parameters, or else of the field's."""
+        stored = self.coefficients()
+        if stored is None or stored.joint is not None:
+            return stored and stored.joint
+        paths = [entry.path for entry in Parameters(self.bound).entries]
+        return Joint(paths, stored.mean, stored.mean, stored.factor)
+
+    @property
+    def chains(self) -> int:
+        """How many the draws come from. They follow each other, if the count of draws is a multiple of this."""
+        joint = self.joint()
+        return 1 if joint is None else joint.chains
+
+    def parameters(self, count: int, distinct: int = PARAMETER_DRAWS) -> tuple[Groups, Drawn | None]:
+        """Groups of `count` draws with their parameters, and each draw's θ if the fit is refined."""
+        joint = self.joint()
+        uncertain = joint is not None and len(joint.mean) > 0
         number = min(count, distinct) if uncertain or self.model.has_priors else 1
         rows = [slice(group * count // number, (group + 1) * count // number) for group in range(number)]
         with poutine.block(), torch.no_grad():
-            first = self._guide_draw()
-            if coefficients is None or not uncertain:
-                return list(zip(rows, [first, *(self._guide_draw() for _ in rows[1:])])), None
-            field, offsets = Parameters(first), coefficients.draw(number)
-            other_priors = first.values.keys() - field.values(coefficients.mean).keys()
-            each = [
-                (self._guide_draw() if other_priors else first).at(field.values(coefficients.mean + offset))
-                for offset in offsets
-            ]
+            if joint is None or not uncertain:
+                return [(own, self._guide_draw()) for own in rows], None
+            parameters, vectors = parameters_at(self.bound, joint.paths), joint.sample(number)
+            others = priors_in(self.model).keys() - set(joint.paths)
+            base = [self._guide_draw() if others else parameters.bound for _ in vectors]
+            each = [self._vague(own.at(parameters.values(vector))) for own, vector in zip(base, vectors)]
         sizes = torch.tensor([group.stop - group.start for group in rows])
-        return list(zip(rows, each)), offsets.repeat_interleave(sizes, 0)
+        return list(zip(rows, each)), Drawn(joint, vectors.repeat_interleave(sizes, 0))
+
+    def _vague(self, bound: BoundModel) -> BoundModel:
+        """A process noise that cannot be told from none is known only from above."""
+        if not (self.refinement and self.refinement.in_noise and bound.noise):
+            return bound
+        level = bound.read(bound.noise, "log_level")
+        return bound.at({(bound.noise, "log_level"): level + torch.randn_like(level).abs().log()})
 
     def _guide_draw(self) -> BoundModel:
         return self.model.bind(self.guide.parameter_values(None))[0][0]
 
-    def sample(self, data: Any, count: int) -> Draws:
-        """Equally weighted draws."""
+    def with_local_gaussian(self, groups: Groups) -> Groups:
+        """For an unrefined fit: each draw with its own value of what has no prior, by the likelihood's curvature."""
+        if self.is_refined or self.data is None or obstacle(self.bound):
+            return groups
+        with poutine.block(), torch.no_grad():
+            try:
+                estimate = estimate_here(self.guide, self.data, FIELD, PROCESS_NOISE, OBS_NOISE)
+            except (FloatingPointError, RuntimeError) as error:
+                warnings.warn(f"What has no prior has no error bars here: {error}", stacklevel=4)
+                return groups
+            own, free = estimate.parameters, ~estimate.parameters.with_prior
+            if not free.any():
+                return groups
+            parameters = parameters_at(
+                self.bound, [entry.path for entry in own.entries if not entry.has_prior]
+            )
+            centre, count = own.vector[free], groups[-1][0].stop
+            vectors = Joint([], centre, centre, estimate.posterior_root[free]).sample(count)
+            return [
+                (slice(draw, draw + 1), bound.at(parameters.values(vectors[draw])))
+                for rows, bound in groups
+                for draw in range(rows.start, rows.stop)
+            ]
+
+    def sample(self, data: Any, count: int, distinct: int = PARAMETER_DRAWS) -> Draws:
+        """Equally weighted draws, with up to so many `distinct` values of the parameters."""
         check_count("num_samples", count)
-        batch, (groups, offsets) = self.model.prepare(data), self.parameters(count)
+        batch, (groups, drawn) = self.model.prepare(data), self.parameters(count, distinct)
         z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
-            if isinstance(self.guide, LaplaceGuide) and (offsets is not None or len(groups) == 1):
-                counted = (
-                    self.refinement is not None
-                    and self.refinement.in_noise
-                    and not reads_parameters(self.model)
-                )
-                self._smooth(self.guide, batch, None if counted else offsets, z)
+            if isinstance(self.guide, LaplaceGuide) and (drawn is not None or len(groups) == 1):
+                self._smooth(self.guide, batch, drawn, z)
             else:
                 sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
                 _warn_of_collapse(sizes)
         return Draws(z, batch, groups)
 
-    def _smooth(self, guide: LaplaceGuide, batch: Batch, offsets: Tensor | None, out: Tensor) -> None:
-        """Gaussian draws, each shifted by the trajectory's response to that draw's coefficients."""
+    def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
+        counted = (
+            self.refinement is not None and self.refinement.in_noise and not reads_parameters(self.model)
+        )
         for rows, system in guide.systems(self.bound, batch):
-            mode = system.z + system.delta
-            slopes: list[Tensor] = []
-            if offsets is not None:
-                field = Parameters(system.bound)
-                slopes = [system.slopes(field), *(system.direct_slopes(field) or ())[:1]]
-            for draws in torch.arange(len(out)).split(max(1, _ENTRIES // 4 // mode.numel())):
-                shifts = [] if offsets is None else [own @ offsets[draws].T for own in slopes]
-                z = system.bound.natural(mode + system.deviations(len(draws), *shifts))
-                out[draws[0] : draws[-1] + 1, rows[0] : rows[-1] + 1] = z
+            own = out[:, rows[0] : rows[-1] + 1]
+            paths.around_mode(system, None if drawn is None or counted else drawn.vectors, own)
+            if drawn is not None and drawn.joint.draws is not None:
+                parameters = parameters_at(system.bound, drawn.joint.paths)
+                paths.under_each(system, parameters, drawn.vectors, own, share=len(rows) / len(batch))
 
     def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""
@@ -195,6 +255,14 @@ def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Ten
     firsts = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, particles))[:, :, 0, 0]
     return torch.stack(
         [1 / (column.unique(return_counts=True)[1] / particles).square().sum() for column in firsts.T]
+    )
+
+
+def _warn_of_change(what: str) -> None:
+    warnings.warn(
+        f"{what} changed since it was refined, so its stored posterior is out of date. Results follow "
+        "the parameters as they are now. Call refine() to get their uncertainty back.",
+        stacklevel=3,
     )
 
 

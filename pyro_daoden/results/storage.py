@@ -24,10 +24,12 @@ from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
+from ..model import noise_priors
 from ..model.emission import Emission, MLPOperator
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
+from ..model.joint import Joint
 from ..model.ode import named_priors
 from ..model.ode.field import ODE
 from ..model.ode.observed import Observed
@@ -67,7 +69,7 @@ def _arguments(kind: type) -> list[str]:
 def _is_plain(part: nn.Module) -> bool:
     """Whether all priors of a built-in part can be written down."""
     if not isinstance(part, ODE | ByState):
-        return not own_priors(part)
+        return isinstance(part, StateSpaceModel) or not own_priors(part)
     given = part.params.values() if isinstance(part, ODE) else part.entries
     return all(named_priors.describe(own) for own in given if isinstance(own, Distribution))
 
@@ -149,7 +151,9 @@ def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFra
             path: own.matrix.cpu() for path, own in modules_in(model) if isinstance(own, Whitening)
         },
         "weighting": posterior.weighting,
-        "coefficients": coefficients and list(coefficients),
+        "noise_priors": {option: _describe(prior, option) for option, prior in model.noise_priors.items()},
+        "coefficients": coefficients and list(coefficients[:-1]),
+        "joint": coefficients and coefficients.joint and list(coefficients.joint),
         "data": posterior.data and pack(posterior.data),
         "history": history.reset_index().to_dict("list") if len(history) else {},
         "notes": notes,
@@ -172,6 +176,8 @@ def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, 
 def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
     name = content["model"].get("arguments", {}).pop("name", None)  # it must not take over the store's values
     model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
+    priors = content.get("noise_priors", {})  # from format 5 on, like the joint posterior
+    noise_priors.attach(model, {option: _build(prior, own) for option, prior in priors.items()})
     guide = _build(content["guide"], own, model)
     if own:
         raise ValueError(f"This fit has no part of your own called {', '.join(own)}. Leave it out.")
@@ -192,6 +198,8 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
     for path in content["frozen"]:
         model.get_parameter(path).requires_grad_(False)
     coefficients = content["coefficients"] and CoefficientPosterior(*content["coefficients"])
+    if content.get("joint"):
+        coefficients = coefficients._replace(joint=Joint(*content["joint"]))
     for path, matrix in content.get("whitening", {}).items():  # from format 3 on
         field = model.get_submodule(path.removesuffix(".whitening"))
         field.whitening = Whitening(field.coefficients, matrix, alone=bool(model.units.positive))

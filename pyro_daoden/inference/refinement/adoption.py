@@ -7,55 +7,46 @@ import torch
 from pyro import poutine
 from pyro.infer.autoguide import AutoMultivariateNormal
 from torch import Tensor
-from torch.distributions import biject_to
 
 from ...guides.base import Guide
 from ...guides.laplace import LaplaceGuide, amortised
 from ...model.bound import BoundModel
-from ...model.parameters import store_values
-from ...model.priors import prior_of, priors_in, substituted
+from ...model.joint import Joint
+from ...model.parameters import OTHER, Parameters, entries_below, store_values
+from ...model.priors import priors_in, substituted
+from ...model.state_space import StateSpaceModel
 from ...model.stepping import Steps
 from .estimate import Estimate
 
 _DRAWS = 500  # of the autoguide, for the moments of the priors that refinement did not move
+_LEAST_SPREAD = 1e-3  # a point estimate has none, and a sampler must start with some
 
 
-def _unconstrained(bound: BoundModel) -> dict[str, Tensor]:
-    """The value of each `PyroSample` attribute, by path, as an autoguide holds it."""
-    with substituted(bound.values):
-        return {
-            path: biject_to(prior_of(*key).support).inv(bound.values[key]).double().cpu().flatten()
-            for path, key in priors_in(bound.model).items()
-            if key in bound.values
-        }
+def with_other_priors(guide: Guide, estimate: Estimate) -> tuple[Parameters, Tensor]:
+    """The estimate's θ, followed by what has a prior but was not refined, and the spread of that under `guide`."""
+    own, bound = estimate.parameters, estimate.bound
+    known = {entry.path for entry in own.entries}
+    others = [e for e in entries_below(bound, bound.model, OTHER) if e.has_prior and e.path not in known]
+    parameters, rest = Parameters(bound, [*own.entries, *others]), Parameters(bound, others)
+    parameters.vector = torch.cat([own.vector, rest.vector])
+    if not others:
+        return parameters, own.vector.new_zeros(0, 0)
+    draws = (guide.parameter_values(None) for _ in range(_DRAWS))
+    columns = [
+        torch.cat([e.transform.inv(draw[e.path].cpu().double()).flatten() for e in others]) for draw in draws
+    ]
+    spread = (torch.stack(columns) - rest.vector).square().mean(0).sqrt()
+    return parameters, torch.diag(spread.clamp(min=_LEAST_SPREAD))
 
 
-def _places(sizes: dict[str, int]) -> dict[str, Tensor]:
-    """Where each entry lies in the vector that joins them."""
-    return dict(zip(sizes, torch.arange(sum(sizes.values())).split(list(sizes.values()))))
-
-
-def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None:
-    """A Gaussian over all priors: the estimate's posterior where it has one, and `guide`'s elsewhere."""
-    if not guide.model.has_priors:
+def autoguide(model: StateSpaceModel, parameters: Parameters, joint: Joint) -> AutoMultivariateNormal | None:
+    """A Gaussian over all priors, around the refined `parameters` and with the covariance of their posterior."""
+    if not model.has_priors:
         return None
-    model, parameters, centre = guide.model, estimate.parameters, _unconstrained(guide.central())
-    loc, root = torch.cat(list(centre.values())), estimate.posterior_root()
-    places = _places({path: len(value) for path, value in centre.items()})
-    rows = _places({entry.path: size for entry, size in zip(parameters.entries, parameters.sizes)})
-
-    refined, others = loc.new_zeros(len(loc), root.shape[1]), loc.new_zeros(len(loc), _DRAWS)
-    if centre.keys() - rows.keys():
-        draws = (_unconstrained(model.bind(guide.parameter_values(None))[0][0]) for _ in range(_DRAWS))
-        columns = torch.stack([torch.cat(list(draw.values())) for draw in draws], 1)
-        others = (columns - loc[:, None]) / _DRAWS**0.5
-    for path in centre.keys() & rows.keys():
-        loc[places[path]] = parameters.vector[rows[path]]
-        refined[places[path]] = root[rows[path]]
-        others[places[path]] = 0
-
-    covariance = refined @ refined.T + others @ others.T
-    sd = covariance.diagonal().sqrt().clamp(min=1e-12)  # a point estimate has none
+    rows = dict(zip(joint.paths, torch.arange(len(parameters)).split(parameters.sizes)))
+    places = torch.cat([rows[path] for path in priors_in(model) if path in rows])
+    loc, covariance = parameters.vector[places], joint.factor[places] @ joint.factor[places].T
+    sd = covariance.diagonal().sqrt().clamp(min=1e-12)
     lower = sd[:, None] * torch.linalg.cholesky((covariance / sd / sd[:, None]).fill_diagonal_(1 + 1e-9))
     auto = AutoMultivariateNormal(model.priors)
     # Until a guide names it, it shares its entries with any of its class.
@@ -71,8 +62,10 @@ def autoguide(guide: Guide, estimate: Estimate) -> AutoMultivariateNormal | None
 @poutine.block()
 def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) -> LaplaceGuide:
     """Give `guide.model` the parameters of `bound`, and return the smoother that goes with them."""
-    model, start, noise = guide.model, amortised(guide), guide.central().noise
-    before = None if noise is None else noise.level()
+    model, start, trained = guide.model, amortised(guide), guide.central()
+    noise = trained.noise
+    with substituted(trained.values):
+        before = None if noise is None else noise.level()
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
     if bound.field is not None:

@@ -2,7 +2,7 @@
 
 Coefficients have Gaussian priors around zero, whose widths are fitted by MacKay's rule (1992): a group's
 squared coefficients, over the number of them that the data decide. A short record so shrinks toward a linear
-model by itself.
+model by itself. The error bars integrate those widths out.
 """
 
 from __future__ import annotations
@@ -27,10 +27,11 @@ from ...model.parameters import (
     Parameters,
 )
 from ...objectives.marginal import Evaluation, MarginalLikelihood, SlowTerms
+from .priors import UserPriors, WeakPriors
+from .widths import NARROWEST, WIDEST, WidthPosterior
 
-_NARROWEST, _WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
 _WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over the data
-_NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
+NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
 _CURVATURE_DRIFT = 10.0  # standard deviations per unit of move: the last curvature is at most 2 % out of date
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
@@ -130,24 +131,33 @@ class Estimate:
             shrinkage[places] = self.widths.get(group, 1.0) ** -2
         return shrinkage
 
+    @cached_property
+    def weak_priors(self) -> WeakPriors:
+        """Those of the noise levels."""
+        return WeakPriors(self.parameters)
+
+    @cached_property
+    def _user_priors(self) -> UserPriors:
+        return UserPriors(self.parameters, self.evaluation.curvature.information + torch.diag(self.shrinkage))
+
+    def _stated_log_prior(self, vector: Tensor) -> float:
+        return float(self._user_priors.log_prob(vector) - (self.shrinkage * vector.square()).sum() / 2)
+
     def log_prior(self, vector: Tensor) -> float:
-        """The fitted priors and the user's, up to a constant."""
-        return float(self.parameters.log_prior(vector) - (self.shrinkage * vector.square()).sum() / 2)
+        """The fitted priors, the weak ones and the user's, up to a constant."""
+        return self._stated_log_prior(vector) + float(self.weak_priors.log_prob(vector).sum())
 
     @cached_property
     def _without_shrinkage(self) -> tuple[Tensor, Tensor]:
-        parameters, evaluation = self.parameters, self.evaluation
-        gradient, precision = evaluation.gradient + evaluation.restriction, evaluation.curvature.information
-        if any(entry.has_prior for entry in parameters.entries):
-            gradient = gradient + torch.autograd.functional.jacobian(parameters.log_prior, parameters.vector)
-            values, axes = torch.linalg.eigh(
-                -torch.autograd.functional.hessian(parameters.log_prior, parameters.vector)
-            )
-            precision = precision + axes * values.clamp(min=0) @ axes.T
-        # Near zero noise, the likelihood is an exponential of the log level: its curvature is about its slope.
+        parameters, information = self.parameters, self.evaluation.curvature.information
+        slope = self.evaluation.gradient + self.evaluation.restriction
+        users, weak = self._user_priors.slopes(), self.weak_priors.slopes(parameters.vector)
+        gradient = slope + users[0] + weak[0]
+        # Near zero noise, the likelihood is an exponential of the log level: its curvature is about twice its slope.
         noise, least = parameters.where(PROCESS_NOISE, OBS_NOISE), torch.zeros_like(gradient)
-        least[noise] = gradient[noise].abs() + _NOISE_INFORMATION
-        return gradient, precision + torch.diag(least)
+        lacking = (2 * (-slope).clamp(max=1) - information.diagonal()).clamp(min=0)
+        least[noise] = (gradient.abs() + lacking)[noise] + NOISE_INFORMATION
+        return gradient, information + users[1] + torch.diag(weak[1] + least)
 
     @property
     def gradient(self) -> Tensor:
@@ -175,7 +185,14 @@ class Estimate:
         units = torch.where(self.parameters.with_prior, math.sqrt(2 * math.pi), self.shrinkage.sqrt())
         places = units.nonzero()[:, 0]
         spread = self.root()[places] * units[places, None]
-        return -self.log_prior(self.parameters.vector) - float((spread @ spread.T).logdet()) / 2
+        return -self._stated_log_prior(self.parameters.vector) - float((spread @ spread.T).logdet()) / 2
+
+    def noise_price(self, role: str) -> float:
+        """The same for the weak priors on the noise levels of this role."""
+        own = torch.isin(self.weak_priors.places, self.parameters.where(role))
+        spread = math.sqrt(2 * math.pi) * self.root()[self.weak_priors.places[own]]
+        density = self.weak_priors.log_prob(self.parameters.vector)[own].sum()
+        return -float(density + (spread @ spread.T).logdet() / 2)
 
     @property
     def fitted_scales(self) -> int:
@@ -185,7 +202,8 @@ class Estimate:
     def with_widths(self, widths: dict[Group, float]) -> Estimate:
         """With these groups' priors changed."""
         other = replace(self, widths=self.widths | widths)
-        vars(other).update(members=self.members, _without_shrinkage=self._without_shrinkage)
+        for name in ("members", "weak_priors", "_user_priors", "_without_shrinkage"):
+            vars(other)[name] = getattr(self, name)
         return other
 
     def with_fitted_widths(self) -> Estimate:
@@ -196,43 +214,47 @@ class Estimate:
             squares = (self.parameters.vector + root @ (estimate.gradient @ root)).square()
             variances = {g: squares[self.members[g]].sum() / decided[self.members[g]].sum() for g in free}
             estimate = estimate.with_widths(
-                {g: float(v.sqrt().clamp(_NARROWEST, _WIDEST)) for g, v in variances.items()}
+                {g: float(v.sqrt().clamp(NARROWEST, WIDEST)) for g, v in variances.items()}
             )
         return estimate
 
-    def _least_width(self, group: Group) -> float:
-        """The width that the data cannot tell from zero: the standard error of its square, there, is this squared."""
-        others = torch.ones(len(self.parameters), dtype=torch.bool).index_fill(0, self.members[group], False)
-        own, precision = self.members[group], self.with_widths({group: _WIDEST}).precision
-        across = precision[others][:, own]
-        # What the data say about the group once all other parameters have taken their share.
-        explained = across.T @ _inverse_root(precision[others][:, others])
+    def width_posterior(self, group: Group) -> WidthPosterior:
+        """That of a group's width, with the other groups' as they are."""
+        own, vector = self.members[group], self.parameters.vector
+        others = torch.ones(len(vector), dtype=torch.bool).index_fill(0, own, False)
+        flat = self.with_widths({group: math.inf})
+        precision, gradient = flat.precision, flat.gradient
+        root = _inverse_root(precision[others][:, others])
+        explained = precision[own][:, others] @ root
         information = precision[own][:, own] - explained @ explained.T
-        return min(_WIDEST, float(2 / information.square().sum()) ** 0.25)
+        score = gradient[own] - explained @ (gradient[others] @ root) + information @ vector[own]
+        return WidthPosterior.of(information, score)
 
+    @cached_property
+    def gauge(self) -> Tensor:
+        """A precision that holds hidden states nearly still, where a built-in field leaves their coordinates open.
+
+        That freedom changes no prediction, but a Gaussian along it would.
+        """
+        is_open = bool((self.shrinkage[self.parameters.where(FIELD)] > 0).all())
+        steps = self.likelihood.batch.lengths.sum()
+        return is_open * self.evaluation.curvature.hidden_motion / steps / _HIDDEN_MOVE**2
+
+    @cached_property
     def posterior_root(self) -> Tensor:
-        """A square root of the covariance of θ around its present value."""
-        # A width fitted near zero would claim certainty.
+        """A square root of the covariance of θ around its present value, with the priors' widths integrated out."""
+        widths = {group: self.width_posterior(group).equivalent() for group in self.groups(FIELD)}
         wide = self.with_widths(
-            {
-                group: max(self.widths.get(group, 1.0), self._least_width(group))
-                for group in self.groups(FIELD)
-            }
+            {group: max(own, self.widths.get(group, 1.0)) for group, own in widths.items()}
         )
-        precision = wide.precision
-        if (self.shrinkage[self.parameters.where(FIELD)] > 0).all():
-            # A built-in field leaves the coordinates of hidden states open. That freedom changes no prediction,
-            # but a Gaussian along it would, so those states are held nearly still.
-            steps = self.likelihood.batch.lengths.sum()
-            precision = precision + self.evaluation.curvature.hidden_motion / steps / _HIDDEN_MOVE**2
-        root = self.root(precision)
+        root = self.root(wide.precision + self.gauge)
         # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         return torch.cat([root, root @ (wide.gradient @ root)[:, None]], 1)
 
     def coefficients(self) -> CoefficientPosterior:
         """The field's share of the posterior, with the noise levels integrated out."""
         places = self.parameters.where(FIELD)
-        return CoefficientPosterior(self.parameters.vector[places], self.posterior_root()[places])
+        return CoefficientPosterior(self.parameters.vector[places], self.posterior_root[places])
 
 
 class Candidate(NamedTuple):

@@ -11,7 +11,7 @@ from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
 from ...model.transition import LEAST_NOISE
-from .comparison import exceeds_chance, has_positive_mean
+from .comparison import exceeds_chance, has_positive_mean, winsorised
 from .estimate import Estimate
 from .newton import LONGEST_FALL, ROUGH_TOLERANCE, maximise
 
@@ -21,6 +21,7 @@ NETWORK = "state-dependent process noise"
 GIVEN = "the process noise as given"
 
 _LEAST_LOG_LEVEL = math.log(2 * LEAST_NOISE)  # what stands for none
+_STRONG_EVIDENCE = math.log(20)  # a Bayes factor that leaves the other model less than an interval's tail
 _STAGE_PASSES = 2  # for the field to follow
 _NETWORK_PASSES = 15  # the weights never settle, but the evidence has by then
 _TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
@@ -44,20 +45,22 @@ def is_learned(bound: BoundModel) -> bool:
 
 
 def _without_noise(estimate: Estimate) -> Estimate | None:
-    """The estimate with the process noise at its least, unless the evidence objects on the way there."""
+    """The estimate with the process noise at its least, unless the evidence objects on the way there.
+
+    Nor is it dropped where the data merely cannot tell, since the error bars would then ignore it.
+    """
     level, evidence, price = log_level(estimate.bound), estimate.evaluation.evidence, estimate.occam_price()
-    parameters = estimate.parameters.without(PROCESS_NOISE)
+    parameters, for_levels = estimate.parameters.without(PROCESS_NOISE), estimate.noise_price(PROCESS_NOISE)
     while True:
         level = (level - LONGEST_FALL).clamp(min=_LEAST_LOG_LEVEL).minimum(level)
         estimate = maximise(estimate.at(with_log_level(parameters, level)), _STAGE_PASSES, ROUGH_TOLERANCE)
         parameters = estimate.parameters
         # Without noise the field bends further to follow the data, and must pay for that.
-        if exceeds_chance(
-            evidence - estimate.evaluation.evidence, len(level), price - estimate.occam_price()
-        ):
+        gains, extra = evidence - estimate.evaluation.evidence, price - estimate.occam_price()
+        if exceeds_chance(gains, len(level), extra):
             return None
         if level.max() <= _LEAST_LOG_LEVEL:
-            return estimate
+            return estimate if extra + for_levels - winsorised(gains).sum() > _STRONG_EVIDENCE else None
 
 
 def is_too_small(estimate: Estimate) -> bool:

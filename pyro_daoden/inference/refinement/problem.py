@@ -20,7 +20,7 @@ from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.given_start import ByState
 from ...model.initial import InitialState
-from ...model.parameters import MAX_COEFFICIENTS, Parameters
+from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
 from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
@@ -179,3 +179,10 @@ class Problem:
             starts = torch.cat([starts, starts[:, -1:].expand(-1, batch.steps - starts.shape[1], -1)], 1)
             z, evidence = better_modes(bound, batch, z, evidence, rows, starts, noise)
         return estimate if z is at.z else estimate.at(estimate.parameters, z)
+
+
+def estimate_here(guide: Guide, data: Observations, *roles: str) -> Estimate:
+    """The marginal likelihood at the present parameters of `guide` and its model."""
+    problem = Problem.of(guide)
+    part = affordable(data, problem.bound, FINAL_WORK)
+    return problem.begin(refinable(problem.bound, *roles), part).with_fitted_widths()

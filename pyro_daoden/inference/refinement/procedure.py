@@ -19,8 +19,9 @@ from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.transition import LEAST_NOISE
 from .. import plan
+from ..posterior import procedure as posterior
 from . import first_state, noise, pilot, selection, step_control
-from .adoption import adopt, autoguide
+from .adoption import adopt, autoguide, with_other_priors
 from .estimate import Candidate, Estimate
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
 from .run import Run
@@ -136,10 +137,16 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         )
     estimate, remarks = step_control.with_short_steps(candidate.estimate)
     candidate = candidate._replace(estimate=estimate)
-    coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
-    bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
-    first_state.learn_from_all_states(problem.bound.initial, bound, candidate.estimate)
-    notes = _notes(candidate, len(coefficients.mean), data) + remarks
+    bound, (parameters, others) = (
+        noise.covering_coefficient_error(estimate),
+        with_other_priors(guide, estimate),
+    )
+    joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
+    joint = joint._replace(point=parameters.of(bound).vector)
+    coefficients = estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE, joint=joint)
+    auto = autoguide(guide.model, parameters, joint)
+    first_state.learn_from_all_states(problem.bound.initial, bound, estimate)
+    notes = _notes(candidate, len(coefficients.mean), data) + remarks + verdict
     if candidate.elsewhere > _NOTABLE_SHARE:
         notes.append(
             f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "

@@ -59,11 +59,16 @@ def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Cand
 
 @dataclass(frozen=True)
 class Run:
-    """`tick` is called for each pass over the data. `first_values` are the model's entries before training, by path."""
+    """`tick` is called for each pass over the data. `first_values` are the model's entries before training, by path.
+
+    `posterior` and `progress` are the arguments of `fit`.
+    """
 
     tick: Callable[[], object] = lambda: None
     first_values: dict[str, Tensor] = field(default_factory=dict)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    posterior: str | None = None
+    progress: bool = False
 
     def _saved(self) -> dict[str, Any]:
         return self.checkpoint.content.get("refinement", {})

@@ -13,7 +13,7 @@ import numpy as np
 from ...kernels import OPERATIONS, Program
 from .formula import CONSTANTS, Formula
 
-_ONE = 0  # the tape's first node
+ONE = 0  # the tape's first node
 _HIGHEST_PRODUCT = 16  # whole powers up to this are multiplied out, which is some ten times faster
 
 
@@ -30,7 +30,7 @@ class Frame(NamedTuple):
     standardised: bool = False
 
 
-class _Writer:
+class Writer:
     """Appends instructions, and never the same one twice."""
 
     def __init__(self, first_node: int, first_constant: int) -> None:
@@ -39,7 +39,7 @@ class _Writer:
         self.constants: list[float] = []
         self.known: dict[int, float] = {}
 
-    def write(self, operation: str, left: int, right: int = _ONE) -> int:
+    def write(self, operation: str, left: int, right: int = ONE) -> int:
         return self.nodes.setdefault((operation, left, right), self.first_node + len(self.nodes))
 
     def number(self, value: float) -> int:
@@ -49,40 +49,40 @@ class _Writer:
         self.known[node] = value
         return node
 
-    def apply(self, operation: str, left: int, right: int = _ONE) -> int:
+    def apply(self, operation: str, left: int, right: int = ONE) -> int:
         if operation == "negative":
             if left in self.known:
                 return self.number(-self.known[left])
             return self.write("-", self.number(0), left)
         if operation == "^" and self.known.get(right) in range(-_HIGHEST_PRODUCT, _HIGHEST_PRODUCT + 1):
-            power, product = int(self.known[right]), _ONE
+            power, product = int(self.known[right]), ONE
             for _ in range(abs(power)):
-                product = left if product == _ONE else self.write("*", product, left)
-            return product if power >= 0 else self.write("/", _ONE, product)
+                product = left if product == ONE else self.write("*", product, left)
+            return product if power >= 0 else self.write("/", ONE, product)
         return self.write(operation, left, right)
 
     def _slope(self, operation: str, a: int, b: int, value: int, by_right: bool) -> int:
         """The derivative of one instruction by its left or its right argument."""
         write, apply, number = self.write, self.apply, self.number
         by_left = {
-            "+": lambda: _ONE,
-            "-": lambda: _ONE,
+            "+": lambda: ONE,
+            "-": lambda: ONE,
             "*": lambda: b,
-            "/": lambda: write("/", _ONE, b),
-            "^": lambda: write("chain", b, write("^", a, write("-", b, _ONE))),
+            "/": lambda: write("/", ONE, b),
+            "^": lambda: write("chain", b, write("^", a, write("-", b, ONE))),
             "sin": lambda: write("cos", a),
             "cos": lambda: apply("negative", write("sin", a)),
-            "tan": lambda: write("+", _ONE, write("*", value, value)),
+            "tan": lambda: write("+", ONE, write("*", value, value)),
             "exp": lambda: value,
-            "log": lambda: write("/", _ONE, a),
+            "log": lambda: write("/", ONE, a),
             "sqrt": lambda: write("/", number(0.5), value),
-            "tanh": lambda: write("-", _ONE, write("*", value, value)),
+            "tanh": lambda: write("-", ONE, write("*", value, value)),
             "abs": lambda: write("-", write("above", a, number(0)), write("above", number(0), a)),
             "min": lambda: write("above", b, a),
             "max": lambda: write("above", a, b),
         }
         others = {
-            "+": lambda: _ONE,
+            "+": lambda: ONE,
             "-": lambda: number(-1),
             "*": lambda: a,
             "/": lambda: apply("negative", write("/", value, b)),
@@ -93,13 +93,13 @@ class _Writer:
         return (others if by_right else by_left)[operation]()
 
     def _chain(self, outer: int, inner: int) -> int:
-        if _ONE in (outer, inner):
-            return inner if outer == _ONE else outer
+        if ONE in (outer, inner):
+            return inner if outer == ONE else outer
         return self.write("chain", outer, inner)
 
     def derivatives(self, count: int, by: int, outputs: Sequence[int]) -> list[int]:
         """Those of the `outputs` by the node `by`, carried forward through the first `count` instructions."""
-        found = {by: _ONE}
+        found = {by: ONE}
         for (operation, left, right), node in list(self.nodes.items())[:count]:
             for argument, by_right in ((left, False), (right, True)):
                 if operation != "coefficient" and argument in found:
@@ -118,7 +118,7 @@ def write(
     """The program, and the constants with which the tape's coefficients end."""
     variables, states = len(frame.variables), len(rates)
     first_unit = frame.coefficients + len(parameters)
-    writer = _Writer(frame.nodes, first_unit + frame.standardised * (2 * variables + states))
+    writer = Writer(frame.nodes, first_unit + frame.standardised * (2 * variables + states))
     nodes = {name: writer.write("coefficient", frame.coefficients + p) for p, name in enumerate(parameters)}
 
     def unit(place: int) -> int:

@@ -6,8 +6,21 @@
 linear-Gaussian model this is exact. θ is one unconstrained vector of coefficients and noise levels.
 
 `likelihood` runs over the data, `gradient` differentiates through ẑ, and `curvature` gives Newton's matrix.
+
+Samplers need the value at many θ. `compiled` has that from the kernel, for which `programs` writes the model out, and
+`general` has it for any model. `factor` makes either the factor of `StateSpaceModel.marginal`.
 """
 
+from . import factor
+from .choice import Likelihood, likelihood_for, obstacle
 from .likelihood import Evaluation, MarginalLikelihood, SlowTerms
 
-__all__ = ["Evaluation", "MarginalLikelihood", "SlowTerms"]
+__all__ = [
+    "Evaluation",
+    "Likelihood",
+    "MarginalLikelihood",
+    "SlowTerms",
+    "factor",
+    "likelihood_for",
+    "obstacle",
+]

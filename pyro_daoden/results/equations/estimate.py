@@ -10,10 +10,8 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
-from ...data.observations import Observations
 from ...discovery.pruning import prune
-from ...inference.refinement.estimate import Estimate
-from ...inference.refinement.problem import FINAL_WORK, Problem, affordable, obstacle
+from ...inference.refinement.problem import estimate_here, obstacle
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
@@ -25,8 +23,8 @@ from ...model.parameters import (
     CoefficientPosterior,
     Parameters,
     network_modules,
-    refinable,
 )
+from ...model.vectorised import over_rows
 from ...seeding import seeded
 from ..posterior import Posterior
 from .text import Equations, Powers, Quantiles
@@ -36,13 +34,6 @@ _Z90 = 1.645
 _SKEWED = 1.5  # one side of the 90 % interval over the other
 #: A polynomial's term as its state and powers, another parameter by name, or None for a network's weight.
 Label = tuple[str, Powers | str] | None
-
-
-def _here(posterior: Posterior, data: Observations, *roles: str) -> Estimate:
-    """The marginal likelihood at the fit's present parameters."""
-    problem = Problem.of(posterior.guide)
-    part = affordable(data, problem.bound, FINAL_WORK)
-    return problem.begin(refinable(problem.bound, *roles), part).with_fitted_widths()
 
 
 def _estimate(
@@ -62,11 +53,15 @@ def _estimate(
         return CoefficientPosterior(vector, torch.full_like(vector, torch.nan)[:, None]), everything
     with poutine.block(), seeded(0):
         if not sparse:
-            return _here(posterior, data, FIELD, PROCESS_NOISE, OBS_NOISE).coefficients(), everything
+            return estimate_here(
+                posterior.guide, data, FIELD, PROCESS_NOISE, OBS_NOISE
+            ).coefficients(), everything
         refined = (
             best(problem_for(posterior.guide, Run()), data, Run(), force=True) if stored is None else None
         )
-        start = _here(posterior, data, FIELD, OBS_NOISE) if refined is None else refined.estimate
+        start = (
+            estimate_here(posterior.guide, data, FIELD, OBS_NOISE) if refined is None else refined.estimate
+        )
         pruned, kept = prune(replace(start, held=frozenset()), convert, is_term)
         return pruned.coefficients(), kept
 
@@ -82,37 +77,54 @@ def _terms(field: PolynomialField, states: list[str], controls: list[str]) -> li
     return [(state, powers(monomial, names + controls)) for state in states for monomial in field.monomials]
 
 
-def _skewed(
-    coefficients: Parameters, estimate: CoefficientPosterior, ode: ODE | None
-) -> dict[str, Quantiles]:
-    """Those of the equations' parameters whose mean is no typical value, so that it would not fit with the others."""
-    sd = estimate.factor.norm(dim=1)
-    low, median, high = (
-        coefficients.values(estimate.mean + side * _Z90 * sd.nan_to_num()) for side in (-1, 0, 1)
+def _constrained(coefficients: Parameters, vectors: Tensor) -> Tensor:
+    """Each row as the field sees it."""
+
+    def values(vector: Tensor) -> Tensor:
+        return torch.cat([entry.transform(free).flatten() for entry, free in coefficients.pieces(vector)])
+
+    found = over_rows(values, vectors).double().cpu()
+    if found.shape != vectors.shape:
+        raise ValueError(
+            "equations cannot list parameters on a simplex or a similar set. Read them from fit.model."
+        )
+    return found
+
+
+def _summary(
+    coefficients: Parameters, estimate: CoefficientPosterior, convert: Tensor, terms: Tensor
+) -> Tensor:
+    """The rows are the means, the standard deviations, and the 5 %, 50 % and 95 % points."""
+    if estimate.joint is not None and estimate.joint.draws is not None:
+        values = (
+            _constrained(coefficients, estimate.joint.draws.flatten(0, 1)[:, : len(coefficients)]) @ convert.T
+        )
+        return torch.vstack(
+            [values.mean(0), values.std(0), values.quantile(values.new_tensor([0.05, 0.5, 0.95]), 0)]
+        )
+    # Gauss–Hermite quadrature of each marginal. Terms mix several places, but linearly.
+    nodes, weights = (torch.from_numpy(x) for x in np.polynomial.hermite_e.hermegauss(21))
+    sd, weights = estimate.factor.norm(dim=1), weights / weights.sum()
+    sides = torch.cat([nodes, nodes.new_tensor([-_Z90, 0, _Z90])])
+    values, points = _constrained(coefficients, estimate.mean + sides[:, None] * sd.nan_to_num()).split(
+        [len(nodes), 3]
     )
+    mean = weights @ values
+    spread = (weights @ (values - mean).square()).sqrt()
+    stretched = estimate.factor * (spread / sd).nan_to_num(1.0)[:, None]
+    spread = torch.where(terms, (convert @ stretched).norm(dim=1), spread).masked_fill(sd.isnan(), torch.nan)
+    return torch.vstack([convert @ mean, spread, points.sort(0).values])
+
+
+def _skewed(labels: list[Label], points: Tensor, ode: ODE | None) -> dict[str, Quantiles]:
+    """Those of the equations' parameters whose mean is no typical value, so that it would not fit with the others."""
     found = {}
-    for name, attribute in ode.attributes.items() if ode else ():
-        own = Quantiles(*sorted(float(values[ode, attribute]) for values in (low, median, high)))  # type: ignore[index]
+    for name in ode.attributes if ode else ():
+        own = Quantiles(*points[:, labels.index(("", name))].tolist())
         shorter, longer = sorted((own.median - own.low, own.high - own.median))
         if longer > _SKEWED * shorter:
             found[name] = own
     return found
-
-
-def _constrained(coefficients: Parameters, estimate: CoefficientPosterior) -> tuple[Tensor, Tensor]:
-    """The moments of the parameters as the field sees them, by Gauss–Hermite quadrature of each marginal."""
-    nodes, weights = (torch.from_numpy(x) for x in np.polynomial.hermite_e.hermegauss(21))
-    sd = estimate.factor.norm(dim=1)
-    points = (coefficients.pieces(estimate.mean + node * sd.nan_to_num()) for node in nodes)
-    values = torch.stack(
-        [torch.cat([entry.transform(free).flatten() for entry, free in point]) for point in points]
-    ).double()
-    if values.shape[1] != len(sd):
-        raise ValueError(
-            "equations cannot list parameters on a simplex or a similar set. Read them from fit.model."
-        )
-    mean = weights / weights.sum() @ values
-    return mean, torch.where(sd.isnan(), sd, (weights / weights.sum() @ (values - mean).square()).sqrt())
 
 
 @torch.no_grad()
@@ -145,19 +157,14 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
         raise ValueError("sparse=True prunes the terms of a polynomial field, and this field has none.")
 
     estimate, active = _estimate(posterior, sparse, convert, is_term)
-    mean, sd = _constrained(coefficients, estimate)
-    terms = torch.from_numpy(is_term)
-    mean, sd = (
-        torch.where(terms, convert @ estimate.mean, mean),
-        torch.where(terms, (convert @ estimate.factor).norm(dim=1), sd),
-    )
+    summary = _summary(coefficients, estimate, convert, torch.from_numpy(is_term))
     rows = [
         (*label, m, s)
-        for label, m, s, keep in zip(labels, mean.tolist(), sd.tolist(), active)
+        for label, (m, s), keep in zip(labels, summary[:2].T.tolist(), active)
         if label and keep
     ]
     states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
-    field, skewed = posterior.bound.field, _skewed(coefficients, estimate, ode)
+    field, skewed = posterior.bound.field, _skewed(labels, summary[2:], ode)
     if ode is not None and (field is ode or states == list(ode.rates)):
         return Equations(rows, states, ode=ode, skewed=skewed)
     residual = (states or ode) and not isinstance(field, PolynomialField)

@@ -1,0 +1,131 @@
+"""Pareto-smoothed importance sampling (Vehtari et al., 2024), with proposals that adapt (Cornuet et al., 2012)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+from torch import Tensor
+
+from ...model.joint import blurred
+from ...objectives import smc
+
+RELIABLE_SHAPE = 0.7  # of the weights' Pareto tail; beyond it, no number of draws that can be had is enough
+_DOF = 6.0  # of the proposals: their tails cover a skewed posterior's, and cost little in thirty dimensions
+_LIGHT_TAIL = 5.0  # times the mean weight; bounded weights have no tail whose shape would mean anything
+_DRAWS_PER_PLACE = 4  # effective ones, from which on moments are worth matching
+
+
+class Proposal(NamedTuple):
+    """`mean + root · ε`, with ε standard normal or, for a finite `dof`, Student's t. `root` is square."""
+
+    mean: Tensor
+    root: Tensor
+    dof: float = math.inf
+
+    def sample(self, count: int) -> Tensor:
+        """`(count, place)`."""
+        white = torch.randn(count, len(self.mean), dtype=torch.float64)
+        if math.isfinite(self.dof):
+            white /= (
+                torch.distributions.Chi2(white.new_tensor(self.dof)).sample((count, 1)) / self.dof
+            ).sqrt()
+        return self.mean + white @ self.root.T
+
+    def whiten(self, points: Tensor) -> Tensor:
+        """The ε of each point."""
+        return torch.linalg.solve(self.root, (points - self.mean).T).T
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Normalised."""
+        squares, size, dof = self.whiten(points).square().sum(1), len(self.mean), self.dof
+        volume = torch.linalg.slogdet(self.root).logabsdet
+        if math.isinf(dof):
+            return -squares / 2 - volume - size / 2 * math.log(2 * math.pi)
+        constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof * math.pi)
+        return constant - volume - (dof + size) / 2 * (squares / dof).log1p()
+
+
+def effective_size(weights: Tensor) -> float:
+    """Of normalised weights."""
+    return float(1 / weights.square().sum())
+
+
+def pareto_smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
+    """Normalised weights, the largest replaced by the quantiles of a Pareto tail, and that tail's shape."""
+    count = len(log_weights)
+    weights, tail = (log_weights - log_weights.max()).exp(), math.ceil(min(count / 5, 3 * math.sqrt(count)))
+    ordered, places = weights.sort()
+    edge = ordered[-tail - 1]
+    if not edge > 0:
+        return weights.nan_to_num(1.0) / weights.nan_to_num(1.0).sum(), math.inf
+    if ordered[-1] < _LIGHT_TAIL * weights.mean():
+        return weights / weights.sum(), 0.0
+    shape, scale = fit_generalized_pareto(ordered[-tail:] - edge)
+    if math.isfinite(shape):
+        beyond = 1 - (torch.arange(tail) + 0.5).double() / tail
+        weights[places[-tail:]] = (edge + scale * torch.expm1(-shape * beyond.log()) / shape).clamp(max=1)
+    return weights / weights.sum(), shape if math.isfinite(shape) else math.inf
+
+
+class Sample:
+    """Draws of several proposals, weighted toward `log_density` as if they came from the mixture of all."""
+
+    def __init__(self, log_density: Callable[[Tensor], Tensor], first: Proposal, count: int) -> None:
+        self.log_density, self.proposals = log_density, list[tuple[Proposal, int]]()
+        self.points, self.values = first.mean.new_zeros(0, len(first.mean)), first.mean.new_zeros(0)
+        self.add(first, count)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def add(self, proposal: Proposal, count: int) -> None:
+        """So many further draws."""
+        points = proposal.sample(count)
+        self.points, self.values = (
+            torch.cat([self.points, points]),
+            torch.cat([self.values, self.log_density(points)]),
+        )
+        self.proposals.append((proposal, count))
+        each = torch.stack([own.log_prob(self.points) + math.log(size) for own, size in self.proposals])
+        self.log_weights = self.values - each.logsumexp(0)
+        self.weights, self.shape = pareto_smoothed(self.log_weights)
+
+    @property
+    def size(self) -> float:
+        """The effective one."""
+        return effective_size(self.weights)
+
+    @property
+    def reliable(self) -> bool:
+        """Whether the weights' tail is light enough for so many draws."""
+        return self.shape < min(RELIABLE_SHAPE, 1 - 1 / math.log10(len(self)))
+
+    def moments(self, weights: Tensor) -> Proposal:
+        """The Gaussian of the draws under `weights`. Where those rest on few, it leans on the last proposal."""
+        last, size = self.proposals[-1][0], effective_size(weights)
+        white = last.whiten(self.points)
+        mean, share = weights @ white, size / (size + len(last.mean))
+        covariance = share * ((white - mean).T * weights) @ (white - mean) + (1 - share) * torch.eye(
+            len(mean)
+        )
+        return Proposal(last.mean + last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
+
+    def next_proposal(self) -> Proposal:
+        """From the moments under the weights, flattened until enough draws count."""
+        wanted, power = min(_DRAWS_PER_PLACE * (self.points.shape[1] + 4), len(self) / 4), 1.0
+        if not self.log_weights.isfinite().any():
+            return self.proposals[-1][0]._replace(root=self.proposals[-1][0].root / 2)
+        while effective_size(weights := (power * self.log_weights).softmax(0)) < wanted and power > 1e-3:
+            power *= 0.7
+        return self.moments(weights)._replace(dof=_DOF + len(self.points[0]) / 2)
+
+    def resample(self, count: int) -> Tensor:
+        """Equally weighted draws, in random order. Copies of one are set a little apart."""
+        picks = smc.systematic(self.weights[:, None], torch.rand(1).double(), count)[:, 0]
+        gaussian, taken = self.moments(self.weights), self.points[picks]
+        copies = torch.cat([torch.tensor([False]), picks[1:] == picks[:-1]])
+        return torch.where(copies[:, None], blurred(taken, *gaussian[:2]), taken)[torch.randperm(count)]

@@ -1,0 +1,208 @@
+"""Decide what stands for the posterior of θ: the refined Gaussian, importance draws, or MCMC's.
+
+All budgets are in the likelihood's own estimate of its seconds, so that no result depends on the clock.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...guides.base import warn_of_slow_path
+from ...model import stepping
+from ...model.joint import Joint
+from ...model.parameters import Parameters
+from ...objectives.marginal import obstacle
+from ..refinement.estimate import Estimate
+from . import chains
+from .diagnostics import LEAST_SIZE, MOST_R_HAT
+from .importance import Proposal, Sample
+from .target import Target
+
+CHOICES = None, "laplace", "mcmc"
+_PILOT = 16  # draws: one block of the kernel
+# The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
+_EXACT, _TOLERABLE = 0.2, 1.0
+_TRIFLE, _CHEAP = 0.3, 4.0  # seconds
+_ROUND, _DRAWS_PER_PLACE, _MOST_DRAWS = 128, 40, 40_000
+_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 3_000  # effective draws
+_KEPT = 4_000
+_STEP_DRAWS, _STEP_ERROR, _HALVINGS = 48, 0.1, 4  # the error is in nats, between draws
+_REMEDY = 'Use posterior="mcmc", in fit or in Fit.refine.'
+
+
+class Found(NamedTuple):
+    """Any `draws` `(chain, draw, place)` that replace the Gaussian, with a `note`, which may be a `warning`."""
+
+    note: str
+    warning: bool = False
+    draws: Tensor | None = None
+    statistics: dict[str, Tensor] | None = None
+
+
+def check_choice(posterior: object) -> None:
+    """Refuse any other."""
+    if not (posterior is None or isinstance(posterior, str)) or posterior not in CHOICES:
+        raise ValueError(f'posterior must be "laplace" or "mcmc", or be left out, not {posterior!r}.')
+
+
+def _affordable(target: Target, seconds: float) -> int:
+    return min(_MOST_DRAWS, int(seconds / target.likelihood.seconds(_MOST_DRAWS) * _MOST_DRAWS))
+
+
+def _scatter(sample: Sample) -> float:
+    return float(sample.log_weights.std().nan_to_num(math.inf, math.inf))
+
+
+def _adapt(target: Target, sample: Sample) -> None:
+    """Add draws until they are enough, or have cost too much."""
+    places, most = sample.points.shape[1], _affordable(target, _CHEAP)
+    count = max(_ROUND, min(8 * places, most // 4), _affordable(target, _TRIFLE) // 8)
+    while len(sample) < most:
+        wanted = _AMPLE_SIZE if len(sample) < _affordable(target, _TRIFLE) else max(_GOOD_SIZE, 8 * places)
+        if sample.reliable and sample.size >= wanted:
+            return
+        sample.add(sample.next_proposal(), min(max(count, len(sample) // 4), most - len(sample)))
+
+
+def _with_short_steps(target: Target, draws: Tensor) -> Target:
+    """The target at RK4 steps that suit these draws. The steps at the mode may be too long for a posterior's tail."""
+    bound, batch = target.parameters.bound, target.estimate.likelihood.batch
+    draws = draws[
+        torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, _affordable(target, _TRIFLE) + 4)).long()
+    ]
+    for _ in range(_HALVINGS if bound.field is not None else 0):
+        if not stepping.can_halve(bound, batch):
+            break
+        change = target.with_halved_steps()(draws) - target(draws)
+        if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:
+            break
+        stepping.Steps.of(bound).halved().give_to(bound.transition)
+        target = Target(target.estimate, target.parameters, target.integrated)
+    return target
+
+
+def _corrected(target: Target, sample: Sample) -> Sample:
+    _adapt(target, sample)
+    finer = _with_short_steps(target, sample.resample(_STEP_DRAWS)) if sample.size >= _STEP_DRAWS else target
+    if finer is not target:
+        sample = Sample(finer, sample.next_proposal(), _ROUND)
+        _adapt(finer, sample)
+    return sample
+
+
+def _checked(target: Target, gaussian: Proposal) -> Found:
+    if _affordable(target, _CHEAP) < _PILOT:
+        return Found("The error bars are Gaussian, and checking them would have cost too much.")
+    sample = Sample(target, gaussian, max(_PILOT, min(1_024, _affordable(target, _TRIFLE) // 4)))
+    cheap = _affordable(target, _CHEAP) >= max(2 * _ROUND, _DRAWS_PER_PLACE * len(gaussian.mean))
+    scatter = _scatter(sample)
+    if scatter < (_EXACT if cheap else _TOLERABLE):
+        return Found(
+            f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."
+        )
+    if not cheap:
+        return Found(
+            "The posterior is not Gaussian, so the error bars may be wrong: the logarithms of their importance "
+            f"weights scatter by {scatter:.2g}. {_REMEDY}",
+            warning=True,
+        )
+    sample = _corrected(target, sample)
+    verdict = f"Pareto k {sample.shape:.2f}, {sample.size:,.0f} effective draws"
+    draws = sample.resample(_KEPT)[None] if sample.size >= _LEAST_SIZE else None
+    if sample.reliable and draws is not None:
+        return Found(f"The error bars are corrected by importance sampling ({verdict}).", draws=draws)
+    return Found(
+        f"The posterior is not Gaussian, and importance sampling could not correct for that ({verdict}). "
+        f"The error bars may be wrong. {_REMEDY}",
+        warning=True,
+        draws=draws,
+    )
+
+
+def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
+    bound, batch = target.parameters.bound, target.estimate.likelihood.batch
+    if reason := obstacle(target.parameters, batch):
+        warn_of_slow_path(bound.model, f"MCMC on this model is not compiled, and slow, since {reason}.")
+    if _affordable(target, _TRIFLE) >= 2 * _DRAWS_PER_PLACE * len(gaussian.mean):
+        sample = _corrected(target, Sample(target, gaussian, _ROUND))
+        target = Target(target.estimate, target.parameters, integrated=True)  # the steps may be shorter now
+        gaussian = sample.moments(sample.weights) if sample.size >= _LEAST_SIZE else gaussian
+    found = chains.sample(target, gaussian, progress)
+    if (finer := _with_short_steps(target, found.draws.flatten(0, 1))) is not target:
+        found = chains.sample(finer, gaussian, progress)
+    (count, length), checks = found.draws.shape[:2], found.diagnostics
+    divergences = int(found.statistics["diverging"].sum())
+    note = (
+        f"MCMC: {count} chains of {length:,} draws, R-hat at most {checks.r_hat:.3f}, effective sample size at least "
+        f"{checks.bulk_size:,.0f} in the bulk and {checks.tail_size:,.0f} in the tails, {divergences} divergences."
+    )
+    if not checks.mixed:
+        note += f" The chains have not mixed: R-hat should be below {MOST_R_HAT}, and the sizes over {LEAST_SIZE}."
+    if divergences:
+        note += " Divergences mean that a tail of the posterior may be missed."
+    if failed := bool(divergences or not checks.mixed):
+        note += " Narrow the priors, or fix or remove the parameters that the data cannot tell apart."
+    return Found(note, failed, found.draws, found.statistics)
+
+
+def _square_root(factor: Tensor) -> Tensor:
+    """A square matrix with the same product with its transpose."""
+    return torch.linalg.qr(factor.T, mode="r").R.T
+
+
+def _excess(wide: Tensor, narrow: Tensor) -> Tensor:
+    """A factor of what the covariance of `wide` has over that of the square `narrow`."""
+    relative = torch.linalg.solve(narrow, wide)
+    values, axes = torch.linalg.eigh(relative @ relative.T)
+    return narrow @ axes * (values - 1).clamp(min=0).sqrt()
+
+
+def joint(
+    estimate: Estimate, parameters: Parameters, others: Tensor, choice: str | None, progress: bool
+) -> tuple[Joint, list[str]]:
+    """The posterior of `parameters`, and notes on it.
+
+    They begin with the estimate's. `others` is a factor of a rough covariance of the rest.
+    """
+    paths, point = [entry.path for entry in parameters.entries], parameters.vector
+    factor = torch.block_diag(estimate.posterior_root, others)
+    gaussian = Joint(paths, point, point, factor)
+    if choice == "laplace" or not len(parameters):
+        return gaussian, []
+    root = estimate.root(estimate.precision + estimate.gauge)
+    optimum = point + torch.nn.functional.pad(
+        root @ (estimate.gradient @ root) * estimate.converged, (0, len(others))
+    )
+    try:
+        if choice == "mcmc":
+            found = _sampled(
+                Target(estimate, parameters, True), Proposal(point, _square_root(factor)), progress
+            )
+        else:
+            found = _checked(Target(estimate, parameters), Proposal(optimum, torch.block_diag(root, others)))
+    except (FloatingPointError, ValueError, torch.linalg.LinAlgError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        found = Found(
+            f"The error bars are Gaussian and unchecked, since sampling failed: {cause}.", warning=True
+        )
+    except KeyboardInterrupt:
+        found = Found(
+            "The error bars are Gaussian and unchecked, since sampling was interrupted.", warning=True
+        )
+    if found.warning:
+        warnings.warn(found.note, stacklevel=7)
+    if (draws := found.draws) is None:
+        return gaussian, [found.note]
+    if choice is None:  # the check held the priors' widths still, so their uncertainty is added
+        excess = torch.nn.functional.pad(
+            _excess(estimate.posterior_root[:, :-1], root), (0, 0, 0, len(others))
+        )
+        draws = draws + torch.randn(*draws.shape[:2], excess.shape[1]).to(draws) @ excess.T
+    flat = draws.flatten(0, 1)
+    factor = _square_root((flat - flat.mean(0)).T / math.sqrt(len(flat) - 1))
+    return Joint(paths, point, flat.mean(0), factor, draws, found.statistics), [found.note]

@@ -1,0 +1,96 @@
+"""The log-posterior of θ, with the states integrated out, for many θ at once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Parameters
+from ...model.priors import is_positive, prior_of
+from ...model.stepping import Steps
+from ...model.vectorised import over_rows
+from ...objectives.marginal import likelihood_for
+from ..refinement.estimate import NOISE_INFORMATION, Estimate
+
+_FURTHEST = 200.0  # of a logarithm from its estimate; more would overflow in a product
+
+
+class Target:
+    """Around an `estimate`, whose θ is the start of `parameters`.
+
+    The widths of the coefficients' priors are the estimate's, unless they are to be `integrated` out.
+    """
+
+    def __init__(self, estimate: Estimate, parameters: Parameters, integrated: bool = False) -> None:
+        self.estimate, self.parameters, self.integrated = estimate, parameters, integrated
+        self.likelihood = likelihood_for(
+            parameters,
+            estimate.likelihood.batch,
+            estimate.evaluation.z,
+            given_first=estimate.likelihood.given_first,
+        )
+        self.likelihood.move_to(parameters.vector)
+        self._mixtures = {
+            group: estimate.width_posterior(group).mixture() for group in estimate.members if integrated
+        }
+        # A noise level in the user's own module may have any form, so only its curvature is known.
+        loose = torch.zeros_like(estimate.parameters.vector)
+        loose[estimate.parameters.where(PROCESS_NOISE, OBS_NOISE)] = NOISE_INFORMATION
+        loose[estimate.weak_priors.places] = loose[estimate.parameters.with_prior] = 0.0
+        self._anchor = estimate.gauge + torch.diag(loose)
+        self._reach = torch.full_like(parameters.vector, _FURTHEST)
+        for entry, reach in parameters.pieces(self._reach):
+            if (
+                entry.has_prior
+                and not is_positive(prior_of(entry.module, entry.name, given=parameters.bound.values))
+            ) or (not entry.has_prior and entry.role == FIELD):
+                reach.fill_(math.inf)
+
+    def with_halved_steps(self) -> Target:
+        """The same with RK4 steps of half the length."""
+        bound = self.parameters.bound
+        steps = {(bound.transition, name): own for name, own in Steps.of(bound).halved()._asdict().items()}
+        finer = self.parameters.of(replace(bound, values=bound.values | steps))
+        return Target(self.estimate, finer.moved_to(self.parameters.vector), self.integrated)
+
+    def _coefficients_log_prior(self, own: Tensor) -> Tensor:
+        if not self.integrated:
+            return -own.square() @ self.estimate.shrinkage / 2
+        total = own.new_zeros(len(own))
+        for group, (widths, log_weights) in self._mixtures.items():
+            places = self.estimate.members[group]
+            squares = own[:, places].square().sum(1, keepdim=True)
+            total += (log_weights - len(places) * widths.log() - squares / widths.square() / 2).logsumexp(1)
+        return total
+
+    def log_prior(self, vectors: Tensor) -> Tensor:
+        """All terms but the likelihood, up to a constant."""
+        estimate = self.estimate
+        own = vectors[:, : len(estimate.parameters)]
+        moves = own - estimate.parameters.vector
+        total = self._coefficients_log_prior(own) + estimate.weak_priors.log_prob(own).sum(1)
+        total += moves @ estimate.evaluation.restriction - (moves @ self._anchor * moves).sum(1) / 2
+        if self.parameters.with_prior.any():
+            total += over_rows(self.parameters.log_prior, vectors)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _tamed(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """`vectors` with the estimate in place of those that a prior would refuse, and which those are."""
+        centre = self.parameters.vector
+        wild = ~((vectors - centre).abs() < self._reach).all(1)
+        return torch.where(wild[:, None], centre, vectors), wild
+
+    @torch.no_grad()
+    def __call__(self, vectors: Tensor) -> Tensor:
+        vectors, wild = self._tamed(vectors)
+        return (self.likelihood(vectors) + self.log_prior(vectors)).masked_fill(wild, -math.inf)
+
+    @torch.no_grad()
+    def with_slopes(self, vectors: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and about how much each of the small `nudges` changes them."""
+        vectors, wild = self._tamed(vectors)
+        values, slopes = self.likelihood.with_slopes(vectors, nudges, self.log_prior)
+        return values.masked_fill(wild, -math.inf), slopes.nan_to_num(0, 0, 0)

@@ -1,0 +1,119 @@
+"""The priors on θ as Newton's method needs them: the user's, and weak ones on the other noise levels.
+
+The joint mode of a hierarchical prior is no estimate: its density grows without bound as a spread shrinks onto
+its members. So the members are integrated out. Their log prior is averaged over their Gaussian posterior, as in EM,
+whose fixed point is the marginal mode of the hyperparameters.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...compat import own_priors
+from ...model.emission import Emission
+from ...model.noise_priors import weak_log_prior
+from ...model.parameters import Parameters
+from ...model.vectorised import over_rows
+
+_LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
+
+
+class WeakPriors:
+    """On the built-in noise levels that have no prior of the user's, at `places` in θ.
+
+    Their scale is a channel's standard deviation, or a state's per √(time scale).
+    """
+
+    def __init__(self, parameters: Parameters) -> None:
+        bound, typical = parameters.bound, torch.full_like(parameters.vector, torch.nan)
+        for entry, piece in parameters.pieces(typical):
+            if not entry.has_prior and isinstance(entry.module, Emission) and entry.name == "log_std":
+                piece.fill_(0.0)
+            elif not entry.has_prior and entry.module is bound.noise and entry.name == "log_level":
+                piece.fill_(math.log(entry.module.dt / bound.units.time_scale) / 2)
+        self.places = typical.isfinite().nonzero()[:, 0]
+        self.typical = typical[self.places]
+
+    def log_prob(self, vectors: Tensor) -> Tensor:
+        """`(..., level)`."""
+        return weak_log_prior(vectors[..., self.places] - self.typical)
+
+    @torch.enable_grad()
+    def slopes(self, vector: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient, and the diagonal of minus the curvature."""
+        leaf = vector.clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(self.log_prob(leaf).sum(), leaf, create_graph=True)
+        return gradient.detach(), -torch.autograd.grad(gradient.sum(), leaf)[0]
+
+
+def _clipped(matrix: Tensor, least: float = 0.0) -> Tensor:
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp(min=least) @ axes.T
+
+
+class UserPriors:
+    """Those of `parameters`, near their present values. `information` is all else that is known about them."""
+
+    def __init__(self, parameters: Parameters, information: Tensor) -> None:
+        self.parameters, self.information = parameters, information
+        self.given = bool(parameters.with_prior.any())
+        members, hyper = torch.zeros(2, len(parameters), dtype=torch.bool)
+        for entry, places in zip(parameters.entries, torch.arange(len(parameters)).split(parameters.sizes)):
+            hyper[places] = entry.has_prior and not information.diagonal()[places].any()
+            members[places] = entry.has_prior and not hasattr(own_priors(entry.module)[entry.name], "sample")
+        members &= ~hyper
+        self.hyper, self.others = hyper.nonzero()[:, 0], (~hyper).nonzero()[:, 0]
+        #: Points around θ that have the members' covariance, in opposite pairs. Without a hierarchy there are none.
+        self.offsets = information.new_zeros(0, len(parameters))
+        if members.any() and hyper.any():
+            covariance = torch.zeros_like(information)
+            covariance[self.others[:, None], self.others] = self._covariance_given_hyper(self._curvature())
+            values, axes = torch.linalg.eigh(covariance[members][:, members])
+            half = information.new_zeros(len(values), len(parameters))
+            half[:, members] = (axes * (len(values) * values.clamp(min=0)).sqrt()).T
+            self.offsets = torch.cat([half, -half])
+
+    def log_prob(self, vector: Tensor) -> Tensor:
+        """With the members of a hierarchy averaged over."""
+        if not len(self.offsets):
+            return self.parameters.log_prior(vector)
+        return over_rows(self.parameters.log_prior, vector + self.offsets).mean()
+
+    def _curvature(self) -> Tensor:
+        return -torch.autograd.functional.hessian(self.log_prob, self.parameters.vector)
+
+    def _covariance_given_hyper(self, curvature: Tensor) -> Tensor:
+        own = self.others[:, None], self.others
+        precision = self.information[own] + _clipped(curvature[own])
+        unit = precision.diagonal().clamp(min=1e-12).rsqrt()
+        return torch.linalg.pinv(precision * unit * unit[:, None], hermitian=True) * unit * unit[:, None]
+
+    @torch.enable_grad()
+    def _missing_information(self) -> Tensor:
+        """The variance of the hyperparameters' score that is quadratic in the members (Louis, 1982)."""
+        points = self.parameters.vector + torch.cat([0 * self.offsets[:1], self.offsets])
+        total = over_rows(self.parameters.log_prior, points.requires_grad_()).sum()
+        scores = torch.autograd.grad(total, points)[0][:, self.hyper]
+        up, down = scores[1:].chunk(2)
+        bends = (up + down - 2 * scores[0]) / len(up)
+        return bends.T @ bends / 2
+
+    def slopes(self) -> tuple[Tensor, Tensor]:
+        """The gradient, and a curvature that makes `information` no smaller."""
+        if not self.given:
+            return torch.zeros_like(self.parameters.vector), torch.zeros_like(self.information)
+        gradient = torch.autograd.functional.jacobian(self.log_prob, self.parameters.vector)
+        curvature = self._curvature()
+        if not len(self.offsets):
+            return gradient, _clipped(curvature)
+        hyper, others = (self.hyper[:, None], self.hyper), (self.others[:, None], self.others)
+        across = curvature[self.hyper[:, None], self.others]
+        taken = across @ self._covariance_given_hyper(curvature) @ across.T
+        left = curvature[hyper] - taken - self._missing_information()
+        unit = curvature[hyper].diagonal().abs().clamp(min=1e-12).sqrt()
+        curvature[hyper] = taken + _clipped(left / unit / unit[:, None], _LEAST_KNOWN) * unit * unit[:, None]
+        curvature[others] = _clipped(curvature[others])
+        return gradient, curvature

@@ -1,0 +1,240 @@
+"""log p(x | θ) for many θ at once, in the kernel. Gradients are differences between its lanes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ... import kernels
+from ...model.batch import Batch
+from ...model.parameters import Parameters
+from ...model.registry import modules_in
+from ...model.vectorised import over_rows
+from ...smoothing.modes import ROUGH_START
+from . import first_states
+from .first_states import FirstStates, gaussian_log_prob, log_volume
+from .programs import compile_model, table_row
+
+LOST = 0.05  # standard deviations: a smoother whose last step was longer has not found the mode
+_ITERATIONS = 60
+_TYPICAL_ITERATIONS = 5
+_INSTRUCTION_SECONDS, _CALL_SECONDS = 2e-9, 1e-3  # on a typical core; they only size the work to be done
+_TRUSTED = 0.5  # nats per sequence; quadrature that moves Laplace's value further has missed a narrow ridge
+_GAUSSIAN = 1e-6  # nats, within which a prior is its own stand-in
+_ENTRIES = 4_000_000
+
+
+class CompiledLikelihood:
+    """Of a float64 `batch`, as a function of `parameters`. The smoother starts from the standardised paths `z`.
+
+    `given_first` is as in `MarginalLikelihood`. Quadrature over the first states has at most so many `nodes`.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        batch: Batch,
+        z: Tensor,
+        given_first: bool,
+        tolerance: float,
+        nodes: int = 32,
+    ) -> None:
+        bound = parameters.bound
+        assert bound.noise is not None
+        self.parameters, self.batch, self.given_first = parameters, batch, given_first
+        self.kernel, self.settings = (
+            compile_model(bound, batch),
+            kernels.Settings(tolerance, _ITERATIONS, 0.0),
+        )
+        self.deterministic, self.nodes = bound.noise.deterministic, nodes
+        starting = {module for _, module in modules_in(bound.initial)}
+        self._prior_moves = any(entry.module in starting for entry in parameters.entries)
+        #: Whether θ alone fixes the paths.
+        self.determined = self.deterministic and not first_states.free_states(bound).any()
+        self._settle(parameters.vector, bound.natural(z))
+
+    @torch.no_grad()
+    def _settle(self, vector: Tensor, start: Tensor) -> None:
+        """Start from these paths, and find out at this θ what quadrature can add to Laplace's value."""
+        self.start, self.first = start, FirstStates(self.parameters.at(vector), self.batch, start[:, 0])
+        self._shoots = self._reweighs = False
+        if not self.first.free.any():
+            return
+        table = self.table(vector[None])
+        found = self._smooth(table, spread=True)
+        if self.deterministic and not self.given_first:
+            self._shoots = True
+            self._shoots = bool(self._corrections(vector[None], table, found).abs().mean() < _TRUSTED)
+        if not self._shoots:
+            self._reweighs = self._prior_moves or not self._is_gaussian(vector)
+
+    def _is_gaussian(self, vector: Tensor) -> bool:
+        white = first_states.rule(len(self.first.places), 1)[0]
+        nodes = self.first.spread_out(self.first.mean, self.first.root, white)[None]
+        return bool(
+            (self._log_prior(vector[None], nodes) - self.first.log_prob(nodes)).abs().max() < _GAUSSIAN
+        )
+
+    @torch.no_grad()
+    def move_to(self, vector: Tensor) -> None:
+        """From now on start from the modes under this θ."""
+        if not self.determined:
+            found = self._smooth(self.table(vector[None]), paths=True)
+            self._settle(
+                vector, torch.where(found.error[0, :, None, None] < LOST, found.paths[0], self.start)
+            )
+
+    def seconds(self, rows: int) -> float:
+        """About how long so many take."""
+        passes = 1 if self.determined else _TYPICAL_ITERATIONS
+        work = passes * self.kernel.instructions(tangents=not self.determined)
+        if self._shoots:
+            work += len(self._rule()[1]) * self.kernel.instructions(tangents=False)
+        return _CALL_SECONDS + math.ceil(rows / kernels.LANES) * work * _INSTRUCTION_SECONDS
+
+    def gradient_seconds(self, rows: int) -> float:
+        """The same for `with_slopes`."""
+        shoots, self._shoots = self._shoots, False
+        rough = self.seconds(len(_layout(rows, len(self.parameters))[0]))
+        self._shoots = shoots
+        return rough + (rows / kernels.LANES * self.seconds(kernels.LANES) if shoots else 0.0)
+
+    def table(self, vectors: Tensor) -> Tensor:
+        """What the kernel reads of each θ."""
+        return over_rows(lambda vector: table_row(self.parameters.at(vector)) + 0 * vector[:1].sum(), vectors)
+
+    def _smooth(self, table: Tensor, retry: bool = True, **options: Tensor | bool) -> kernels.Found:
+        """Rows that the smoother loses get a second try, through much process noise."""
+        given = self.first.moments, self.start
+        found = self.kernel.smooth(table, *given, self.settings, **options)  # type: ignore[arg-type]
+        lost = ~((found.error < LOST) & found.evidence.isfinite())
+        if retry and lost.any():
+            rows = lost.any(1).nonzero()[:, 0]
+            own = {
+                name: value[rows] if isinstance(value, Tensor) else value for name, value in options.items()
+            }
+            again = self.kernel.smooth(
+                table[rows], *given, self.settings._replace(looseness=ROUGH_START), **own
+            )  # type: ignore[arg-type]
+            for old, new in zip(found, again):
+                if len(old):
+                    old[lost] = new[lost[rows]]
+        return found
+
+    def _rule(self) -> tuple[Tensor, Tensor]:
+        return first_states.rule(len(self.first.places), self.nodes)
+
+    def _log_prior(self, vectors: Tensor, nodes: Tensor) -> Tensor:
+        nodes = nodes.movedim(-2, 1).nan_to_num(0, 0, 0)
+        if self._prior_moves:
+            each = over_rows(
+                lambda v, z: first_states.log_prior(self.parameters.at(v), self.batch, z), vectors, nodes
+            )
+        else:
+            each = first_states.log_prior(self.parameters.bound, self.batch, nodes)
+        return each.movedim(1, -1)
+
+    def _corrections(self, vectors: Tensor, table: Tensor, found: kernels.Found) -> Tensor:
+        """What quadrature adds to each sequence's evidence."""
+        (white, log_weights), root = self._rule(), self.first.root_of(found.spread)
+        nodes = self.first.spread_out(found.first, root, white)
+        terms = log_weights + self._log_prior(vectors, nodes)
+        if not self._shoots:
+            return (terms - self.first.log_prob(nodes)).logsumexp(-1)
+        densities = self.kernel.shoot(table, nodes)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
+        return (terms + densities - gaussian_log_prob(white, root)).logsumexp(-1) - found.evidence
+
+    def _evaluate(self, vectors: Tensor, chosen: Tensor | slice) -> tuple[Tensor, Tensor]:
+        """Laplace's value of every row, and the full value of the `chosen` ones."""
+        table = self.table(vectors)
+        if self.determined:
+            firsts = self.start[:, :1].expand(len(table), -1, -1, -1)
+            values = (
+                self.kernel.shoot(table, firsts)[0].sum((1, 2)).nan_to_num(-math.inf, -math.inf, -math.inf)
+            )
+            return values, values[chosen]
+        corrected = self._shoots or self._reweighs
+        found = self._smooth(table, spread=corrected or self.given_first)
+        each = found.evidence.where(found.error < LOST, -math.inf)
+        if self.given_first:
+            each = each - log_volume(self.first.root_of(found.spread))
+        full = each[chosen]
+        if corrected:
+            part = kernels.Found(*(own[chosen] if len(own) else own for own in found))
+            full = full + self._corrections(vectors[chosen], table[chosen], part)
+        return tuple(own.sum(1).nan_to_num(-math.inf, -math.inf, -math.inf) for own in (each, full))  # type: ignore[return-value]
+
+    def _pieces(self, vectors: Tensor, per_sequence: int) -> tuple[Tensor, ...]:
+        blocks = max(1, _ENTRIES // (kernels.LANES * len(self.batch) * per_sequence))
+        return vectors.split(kernels.LANES * blocks)
+
+    @torch.no_grad()
+    def __call__(self, vectors: Tensor) -> Tensor:
+        """Of each row; -inf where the flow overflows, or the smoother finds no mode."""
+        pieces = self._pieces(vectors, 4 * self.nodes * self.kernel.states)
+        return torch.cat([self._evaluate(piece, slice(None))[1] for piece in pieces])
+
+    @torch.no_grad()
+    def with_slopes(
+        self, vectors: Tensor, nudges: Tensor, prior: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The values plus the log `prior`, and about how much each of the small `nudges` changes that.
+
+        Those changes are forward differences, and leave the quadrature out. That is enough to steer a sampler.
+        """
+        owner, nudge, nudged, base = _layout(len(vectors), len(nudges))
+        rows = vectors[owner] + torch.cat([torch.zeros_like(nudges[:1]), nudges])[nudge]
+        (rough, full), priors = self._evaluate(rows, base[:, 0]), prior(rows)
+        rough = rough + priors
+        return full + priors[base[:, 0]], rough[nudged] - rough[base]
+
+    @torch.no_grad()
+    def with_gradient(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and their gradients, by central differences."""
+        sizes = torch.cat([torch.zeros_like(vectors[:, :1]), self.parameters.nudges(vectors)], 1)
+        directions = torch.eye(sizes.shape[1])[:, 1:].to(sizes) * sizes.unsqueeze(-1)
+        pairs = vectors[:, None, None] + torch.stack([directions, -directions], 2)
+        up, down = self(pairs.flatten(0, 2)).view(*sizes.shape, 2).unbind(-1)
+        return up[:, 0], ((up - down) / (2 * sizes))[:, 1:]
+
+    @torch.no_grad()
+    def paths(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """One posterior draw `(row, sequence, time, state)` under each θ, and whether each sequence's was found."""
+        drawn, (sequences, steps, states) = [], self.start.shape
+        width = states + self.kernel.channels
+        for piece in self._pieces(vectors, (steps + 1) * width):
+            table = self.table(piece)
+            if self.determined:
+                densities, paths = self.kernel.shoot(
+                    table, self.start[:, :1].expand(len(table), -1, -1, -1), True
+                )
+                drawn.append((paths, densities[..., 0].isfinite()))
+                continue
+            white = torch.randn(len(table), sequences, steps + 1, width).double()
+            first = white[:, :, :1, : len(self.first.places)]
+            white[:, :, :1, :states] = self.first.spread_out(0 * self.first.mean, self.first.root, first)
+            found = self._smooth(table, paths=True, white=white)
+            drawn.append((found.paths, (found.error < LOST) & found.evidence.isfinite()))
+        return tuple(map(torch.cat, zip(*drawn)))  # type: ignore[return-value]
+
+
+@functools.cache
+def _layout(count: int, directions: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Rows for forward differences at `count` points, such that each difference lies within one block of lanes.
+
+    Per row, the point and the direction, from 1. Per point and direction, the row that is nudged and its base.
+    """
+    rows: list[tuple[int, int]] = []
+    nudged, base = torch.zeros(2, count, directions, dtype=torch.long)
+    for point in range(count):
+        for group in torch.arange(directions).split(kernels.LANES - 1):
+            if len(rows) % kernels.LANES + len(group) >= kernels.LANES:
+                rows += [rows[-1]] * (-len(rows) % kernels.LANES)
+            base[point, group], nudged[point, group] = len(rows), len(rows) + 1 + torch.arange(len(group))
+            rows += [(point, 0), *((point, 1 + own) for own in group.tolist())]
+    owner, nudge = torch.tensor(rows).T
+    return owner, nudge, nudged, base

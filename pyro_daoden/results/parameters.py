@@ -1,0 +1,98 @@
+"""Draws of a fit's parameters, under the names and in the units that its user knows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+import xarray as xr
+from pyro import poutine
+
+from ..arguments import check_count
+from ..model.bound import BoundModel
+from ..model.emission import Emission
+from ..model.fields import PolynomialField
+from ..model.ode.field import ODE
+from ..model.parameters import network_modules
+from ..model.priors import substituted
+from ..model.registry import modules_in
+from ..model.state_space import StateSpaceModel
+from .equations.text import term_name
+from .equations.units import powers, to_data_units
+from .posterior import Groups, Posterior
+
+_RESERVED = "z", "x", "draw", "chain", "channel", "state", "sequence", "time", "obs_std", "process_std"
+
+
+def _in_data_units(field: PolynomialField, values: np.ndarray, model: StateSpaceModel) -> xr.DataArray:
+    """Multiply out the standardised monomials. On a ring, the first site stands for all."""
+    names = model.units.state_names + model.units.control_names
+    terms = [term_name(powers(monomial, [names[j] for j in field.inputs(0)])) for monomial in field.monomials]
+    return xr.DataArray(
+        (values.reshape(len(values), -1) @ to_data_units(field).numpy().T).reshape(values.shape),
+        dims=("draw", "equation", "term"),
+        coords={"equation": names[: values.shape[1]], "term": terms},
+    )
+
+
+def _by_draw(groups: Groups, each: list[torch.Tensor]) -> np.ndarray:
+    return torch.stack(each).detach().cpu().numpy().repeat([rows.stop - rows.start for rows, _ in groups], 0)
+
+
+def _process_std(bound: BoundModel) -> torch.Tensor:
+    assert bound.noise is not None
+    with substituted(bound.values):
+        return bound.noise.level() / math.sqrt(bound.noise.dt) * (not bound.noise.deterministic)
+
+
+def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataArray]:
+    found, first, units = {}, groups[0][1], model.units
+    if isinstance(first.observation, Emission) and first.observation.family != "poisson":
+        levels = _by_draw(groups, [bound.read(bound.emission, "noise_std") for _, bound in groups])
+        found["obs_std"] = xr.DataArray(levels, {"channel": units.channel_names}, ("draw", "channel"))
+    if first.noise is not None:
+        levels = _by_draw(groups, [_process_std(bound) for _, bound in groups])
+        found["process_std"] = xr.DataArray(levels, {"state": units.state_names}, ("draw", "state"))
+    return found
+
+
+@torch.no_grad()
+def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = False) -> dict[str, xr.DataArray]:
+    """The parameters that vary between draws, and any `fixed_noise`. A network's weights mean nothing one by one."""
+    paths, networks, first = (
+        {module: path for path, module in modules_in(model)},
+        network_modules(model),
+        groups[0][1],
+    )
+    levels = {(first.emission, "log_std"): "obs_std", (first.noise, "log_level"): "process_std"}
+    with poutine.block():
+        noise, found = _noise_levels(model, groups), {}
+        for module in {module for module, _ in first.values if isinstance(module, PolynomialField)}:
+            if "coefficients" not in found:  # they may be a function of what is drawn
+                values = _by_draw(groups, [bound.read(module, "coefficients") for _, bound in groups])
+                found["coefficients"] = _in_data_units(module, values, model)
+                levels[module, "coefficients"] = "coefficients"
+    for module, name in first.values:
+        if module in networks or module is model or levels.get((module, name)) in noise | found:
+            continue
+        values, path = (
+            _by_draw(groups, [bound.values[module, name] for _, bound in groups]),
+            f"{paths[module]}.{name}",
+        )
+        if isinstance(module, ODE) and module.name_of(name) not in _RESERVED:
+            path = module.name_of(name)
+        found[path] = xr.DataArray(
+            values, dims=["draw", *(f"{path}_dim_{axis}" for axis in range(values.ndim - 1))]
+        )
+    uncertain = {name for key, name in levels.items() if key in first.values}
+    return found | {name: own for name, own in noise.items() if fixed_noise or name in uncertain}
+
+
+def parameters(posterior: Posterior, count: int) -> xr.Dataset:
+    """See `Fit.parameters`."""
+    check_count("num_samples", count)
+    groups = posterior.with_local_gaussian(posterior.parameters(count, distinct=count)[0])
+    return xr.Dataset(labelled(posterior.model, groups, fixed_noise=True)).assign_coords(
+        draw=np.arange(count)
+    )

@@ -1,0 +1,40 @@
+"""Posterior draws of the trajectories that go with draws of a refined θ."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..model.parameters import Parameters
+from ..objectives.marginal import likelihood_for
+from ..smoothing.linear import Linearised
+
+_ENTRIES = 1_000_000
+_MOST_SECONDS = 10.0  # by the likelihood's own estimate
+
+
+def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None:
+    """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field."""
+    mode, field, slopes = system.z + system.delta, Parameters(system.bound), []
+    if vectors is not None:
+        slopes = [system.slopes(field), *(system.direct_slopes(field) or ())[:1]]
+    for draws in torch.arange(len(out)).split(max(1, _ENTRIES // mode.numel())):
+        shifts = (
+            []
+            if vectors is None
+            else [own @ (vectors[draws, : len(field)] - field.vector).T for own in slopes]
+        )
+        out[draws[0] : draws[-1] + 1] = system.bound.natural(mode + system.deviations(len(draws), *shifts))
+
+
+def under_each(
+    system: Linearised, parameters: Parameters, vectors: Tensor, out: Tensor, share: float
+) -> None:
+    """Replace them by draws of the smoother under each θ, which a skewed posterior needs.
+
+    The linear ones stay where that smoother is lost, or too costly for this `share` of the data.
+    """
+    likelihood = likelihood_for(parameters, system.batch, system.z + system.delta)
+    if likelihood.seconds(len(vectors)) < share * _MOST_SECONDS:
+        paths, found = likelihood.paths(vectors)
+        out[found] = paths[found].to(out)
