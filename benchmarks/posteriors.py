@@ -43,7 +43,8 @@ def absorption(folder, **options):
     data = dd.Observations(values, times=[given["t0"], *given["times"]], names=["C"])
     field = dd.ODE(
         "C' = D * k_a / V * exp(-k_a * t) - V_m / V * C / (K_m + C)",
-        params=dict.fromkeys(("k_a", "K_m", "V_m"), dist.HalfCauchy(1.0)) | {"D": given["D"], "V": given["V"]},
+        params=dict.fromkeys(("k_a", "K_m", "V_m"), dist.HalfCauchy(1.0))
+        | {"D": given["D"], "V": given["V"]},
     )
     options |= {"emission": "lognormal", "obs_std": dist.HalfCauchy(1.0), "process_noise": "none"}
     for name, draws, verdict in timed_fits(data, field=field, initial={"C": 0}, **options):
@@ -73,13 +74,17 @@ def lynx_hare(folder, **options):
 def _theophylline(folder, copies, **options):
     table = pd.read_csv(next((folder / "theophylline").glob("*.csv")))
     subjects = [subject for _, subject in table.groupby("Subject")] * copies
-    values, times, doses = (np.array([own[column] for own in subjects]) for column in ("conc", "Time", "Dose"))
+    values, times, doses = (
+        np.array([own[column] for own in subjects]) for column in ("conc", "Time", "Dose")
+    )
     data = dd.Observations(
         values[..., None], times=times, controls=doses[..., None], names=["conc"], control_names=["Dose"]
     )
     field = dd.ODE(
         "conc' = Dose * ka * ke / cl * exp(-ka * t) - ke * conc",
-        params={name: dd.PerSequence(dist.LogNormal(0.0, 3.0), spread=dist.HalfNormal(1.0)) for name in POPULATION},
+        params={
+            name: dd.PerSequence(dist.LogNormal(0.0, 3.0), spread=dist.HalfNormal(1.0)) for name in POPULATION
+        },
     )
     return timed_fits(data, field=field, initial={"conc": 0}, process_noise="none", **options)
 
@@ -89,7 +94,10 @@ def theophylline(folder, **options):
         errors = [float(np.log(draws[parameter]).mean()) - own for parameter, own in POPULATION.items()]
         yield f"{name}: log ke, ka and cl, less nlme's", np.round(errors, 3)
         for parameter, reference in SPREADS.items():
-            yield f"{name}: {parameter}, nlme {reference}", np.quantile(draws[parameter], [0.05, 0.95]).round(3)
+            yield (
+                f"{name}: {parameter}, nlme {reference}",
+                np.quantile(draws[parameter], [0.05, 0.95]).round(3),
+            )
         yield name, verdict
 
 

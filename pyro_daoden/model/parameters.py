@@ -22,6 +22,7 @@ from .fields import MLPField, PolynomialField
 from .joint import Joint
 from .priors import Values, prior_of, priors_in, substituted
 from .registry import modules_in
+from .vectorised import over_rows
 from .whitening import Whitening
 
 #: What an entry of θ does: it shapes the field, sets the process or the observation noise, lets the process
@@ -265,6 +266,19 @@ class Parameters:
                 total = (
                     total + prior.log_prob(value) + entry.transform.log_abs_det_jacobian(free, value).sum()
                 )
+        return total
+
+    def log_priors(self, vectors: Tensor) -> Tensor:
+        """`log_prior` of each row. A sampler calls this often, and priors that stand alone need no model for it."""
+        total, pieces = vectors.new_zeros(len(vectors)), vectors.split(self.sizes, 1)
+        for entry, shape, piece in zip(self.entries, self.shapes, pieces):
+            if entry.has_prior:
+                if not hasattr(prior := own_priors(entry.module)[entry.name], "sample"):
+                    return over_rows(self.log_prior, vectors)
+                free = piece.reshape(-1, *shape)
+                value = entry.transform(free)
+                for term in (prior.log_prob(value), entry.transform.log_abs_det_jacobian(free, value)):
+                    total = total + (term if term.dim() == 1 else term.flatten(1).sum(1))
         return total
 
     def groups(self) -> list[Group | None]:

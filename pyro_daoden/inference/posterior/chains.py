@@ -19,8 +19,9 @@ _FEW_CHAINS, _MANY_CHAINS = 4, 10
 _WINDOWS = 20, 40, 80  # of warm-up; the metric is renewed after each, and the step is then tuned once more
 _TUNING = 30
 _ACCEPTANCES = 0.8, 0.93, 0.98  # each is tried where the one before gave divergences
+_RARE = 0.0005  # of the draws; fewer divergences are no reason to start again
 _FEWEST_DRAWS, _MOST_DRAWS = 1_000, 20_000  # of all chains
-_AMPLE_SIZE, _AMPLE_SECONDS = 4_000, 15.0  # sampling goes on to this effective size, while it is that cheap
+_AMPLE_SIZE, _AMPLE_SECONDS = 4_000, 20.0  # sampling goes on to this effective size, while it is that cheap
 _MOST_SECONDS, _LONGEST = 60.0, 2  # it ends unmixed after this, or after so many times the fewest draws
 _NUDGE = 1e-5  # of the metric's standard deviations
 _PRIOR_DRAWS = 5  # the weight of the old metric in the new one
@@ -142,32 +143,35 @@ def _statistics(table: Tensor) -> dict[str, Tensor]:
     }
 
 
+def _draw(sampler: _Sampler, length: int, can_shorten: bool) -> Chains | None:
+    """Until the chains have mixed, and further while that is cheap. None if shorter steps should be tried."""
+    count, bar, rounds = len(sampler.points), sampler.bar, []
+    while True:
+        bar.total += count * length
+        positions, _, table = sampler.run(length)
+        rounds.append((sampler.natural(positions), table))
+        draws, table = (torch.cat(parts, 1) for parts in zip(*rounds))
+        statistics, found, drawn = _statistics(table), Diagnostics.of(draws), draws.shape[:2].numel()
+        divergences = int(statistics["diverging"].sum())
+        bar.set_postfix(r_hat=f"{found.r_hat:.3f}", ess=round(found.size), divergences=divergences)
+        if can_shorten and divergences > _RARE * drawn and sampler.seconds < _MOST_SECONDS / 2:
+            return None
+        ample = found.mixed and (found.size >= _AMPLE_SIZE or sampler.seconds > _AMPLE_SECONDS)
+        spent = sampler.seconds > _MOST_SECONDS and drawn >= _LONGEST * _FEWEST_DRAWS
+        if ample or spent or drawn >= _MOST_DRAWS:
+            return Chains(draws, statistics, found)
+
+
 def sample(target: Target, gaussian: Proposal, progress: bool) -> Chains:
-    """Until the chains have mixed, and further while that is cheap."""
+    """Warm up, and draw. There are more chains where they share the kernel's lanes at little cost."""
     cost = target.likelihood.gradient_seconds
     count = _MANY_CHAINS if cost(_MANY_CHAINS) < 2 * cost(_FEW_CHAINS) else _FEW_CHAINS
-    length = _FEWEST_DRAWS // count
-    total = count * (sum(_WINDOWS) + _TUNING + length)
-    with tqdm(total=total, desc="warm-up", unit=" draws", disable=not progress) as bar:
-        sampler = _Sampler(target, gaussian, count, bar)
+    with tqdm(total=count * sum(_WINDOWS), desc="warm-up", unit=" draws", disable=not progress) as bar:
+        sampler, acceptances, found = _Sampler(target, gaussian, count, bar), list(_ACCEPTANCES), None
         sampler.warm_up()
         bar.set_description("mcmc")
-        for acceptance in _ACCEPTANCES:
-            sampler.run(_TUNING, acceptance)
-            positions, _, table = sampler.run(length)
-            if not table[..., -1].any() or acceptance == _ACCEPTANCES[-1] or sampler.seconds > _MOST_SECONDS:
-                break
-            bar.total += count * (_TUNING + length)
-        while True:
-            draws = sampler.natural(positions)
-            found, drawn = Diagnostics.of(draws), count * draws.shape[1]
-            bar.set_postfix(
-                r_hat=f"{found.r_hat:.3f}", ess=round(found.size), divergences=int(table[..., -1].sum())
-            )
-            ample = found.mixed and (found.size >= _AMPLE_SIZE or sampler.seconds > _AMPLE_SECONDS)
-            spent = sampler.seconds > _MOST_SECONDS and drawn >= _LONGEST * _FEWEST_DRAWS
-            if ample or spent or drawn >= _MOST_DRAWS:
-                return Chains(draws, _statistics(table), found)
-            bar.total += count * length
-            more, _, more_table = sampler.run(length)
-            positions, table = np.concatenate([positions, more], 1), torch.cat([table, more_table], 1)
+        while found is None:
+            bar.total += count * _TUNING
+            sampler.run(_TUNING, acceptances.pop(0))
+            found = _draw(sampler, _FEWEST_DRAWS // count, can_shorten=bool(acceptances))
+    return found

@@ -115,8 +115,12 @@ class Sample:
         return Proposal(last.mean + last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
 
     def next_proposal(self) -> Proposal:
-        """From the moments under the weights, flattened until enough draws count."""
-        wanted, power = min(_DRAWS_PER_PLACE * (self.points.shape[1] + 4), len(self) / 4), 1.0
+        """From the moments under the weights, flattened until enough draws count.
+
+        Every other one takes the squared weights, and so goes where the mixture is still too thin.
+        """
+        wanted = min(_DRAWS_PER_PLACE * (self.points.shape[1] + 4), len(self) / 4)
+        power = 1.0 if len(self.proposals) % 2 else 2.0
         if not self.log_weights.isfinite().any():
             return self.proposals[-1][0]._replace(root=self.proposals[-1][0].root / 2)
         while effective_size(weights := (power * self.log_weights).softmax(0)) < wanted and power > 1e-3:

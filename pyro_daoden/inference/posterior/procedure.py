@@ -29,7 +29,8 @@ _PILOT = 16  # draws: one block of the kernel
 _EXACT, _TOLERABLE = 0.2, 1.0
 _TRIFLE, _CHEAP = 0.3, 4.0  # seconds
 _ROUND, _DRAWS_PER_PLACE, _MOST_DRAWS = 128, 40, 40_000
-_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 3_000  # effective draws
+_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 10_000  # effective draws
+_FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
 _KEPT = 4_000
 _STEP_DRAWS, _STEP_ERROR, _HALVINGS = 48, 0.1, 4  # the error is in nats, between draws
 _REMEDY = 'Use posterior="mcmc", in fit or in Fit.refine.'
@@ -143,9 +144,9 @@ def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
     )
     if not checks.mixed:
         note += f" The chains have not mixed: R-hat should be below {MOST_R_HAT}, and the sizes over {LEAST_SIZE}."
-    if divergences:
-        note += " Divergences mean that a tail of the posterior may be missed."
-    if failed := bool(divergences or not checks.mixed):
+    if diverged := divergences > _FEW_DIVERGENCES * count * length:
+        note += " So many divergences mean that a tail of the posterior may be missed."
+    if failed := diverged or not checks.mixed:
         note += " Narrow the priors, or fix or remove the parameters that the data cannot tell apart."
     return Found(note, failed, found.draws, found.statistics)
 

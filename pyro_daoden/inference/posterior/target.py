@@ -11,7 +11,6 @@ from torch import Tensor
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Parameters
 from ...model.priors import is_positive, prior_of
 from ...model.stepping import Steps
-from ...model.vectorised import over_rows
 from ...objectives.marginal import likelihood_for
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
 
@@ -71,10 +70,10 @@ class Target:
         estimate = self.estimate
         own = vectors[:, : len(estimate.parameters)]
         moves = own - estimate.parameters.vector
-        total = self._coefficients_log_prior(own) + estimate.weak_priors.log_prob(own).sum(1)
+        total = self._coefficients_log_prior(own) + self.parameters.log_priors(vectors)
         total += moves @ estimate.evaluation.restriction - (moves @ self._anchor * moves).sum(1) / 2
-        if self.parameters.with_prior.any():
-            total += over_rows(self.parameters.log_prior, vectors)
+        if len(estimate.weak_priors.places):
+            total += estimate.weak_priors.log_prob(own).sum(1)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _tamed(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

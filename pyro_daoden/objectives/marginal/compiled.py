@@ -22,7 +22,7 @@ from .programs import compile_model, table_row
 LOST = 0.05  # standard deviations: a smoother whose last step was longer has not found the mode
 _ITERATIONS = 60
 _TYPICAL_ITERATIONS = 5
-_INSTRUCTION_SECONDS, _CALL_SECONDS = 2e-9, 1e-3  # on a typical core; they only size the work to be done
+_INSTRUCTION_SECONDS, _CALL_SECONDS = 2e-9, 1.5e-3  # on a typical core; they only size the work to be done
 _TRUSTED = 0.5  # nats per sequence; quadrature that moves Laplace's value further has missed a narrow ridge
 _GAUSSIAN = 1e-6  # nats, within which a prior is its own stand-in
 _ENTRIES = 4_000_000
@@ -61,16 +61,16 @@ class CompiledLikelihood:
     def _settle(self, vector: Tensor, start: Tensor) -> None:
         """Start from these paths, and find out at this θ what quadrature can add to Laplace's value."""
         self.start, self.first = start, FirstStates(self.parameters.at(vector), self.batch, start[:, 0])
-        self._shoots = self._reweighs = False
+        self._shoots = self._reweighs = self._gaussian = False
         if not self.first.free.any():
             return
+        self._gaussian = not self._prior_moves and self._is_gaussian(vector)
         table = self.table(vector[None])
         found = self._smooth(table, spread=True)
         if self.deterministic and not self.given_first:
             self._shoots = True
             self._shoots = bool(self._corrections(vector[None], table, found).abs().mean() < _TRUSTED)
-        if not self._shoots:
-            self._reweighs = self._prior_moves or not self._is_gaussian(vector)
+        self._reweighs = not (self._shoots or self._gaussian)
 
     def _is_gaussian(self, vector: Tensor) -> bool:
         white = first_states.rule(len(self.first.places), 1)[0]
@@ -129,6 +129,8 @@ class CompiledLikelihood:
         return first_states.rule(len(self.first.places), self.nodes)
 
     def _log_prior(self, vectors: Tensor, nodes: Tensor) -> Tensor:
+        if self._gaussian:
+            return self.first.log_prob(nodes)
         nodes = nodes.movedim(-2, 1).nan_to_num(0, 0, 0)
         if self._prior_moves:
             each = over_rows(

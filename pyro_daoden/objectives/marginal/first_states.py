@@ -69,6 +69,7 @@ class FirstStates:
         #: `(sequence, 1 + state, state)`, as the kernel takes it.
         self.moments = torch.cat([self.mean.unsqueeze(1), covariance], 1)
         self.root = self.root_of(covariance)
+        self._whiten = self.root.inverse().mT
 
     def root_of(self, covariance: Tensor) -> Tensor:
         """The Cholesky factor of the free states' part; NaN where there is none."""
@@ -88,7 +89,7 @@ class FirstStates:
     def log_prob(self, nodes: Tensor) -> Tensor:
         """Of `nodes` `(..., sequence, node, state)` under the Gaussian."""
         offsets = (nodes - self.mean.unsqueeze(-2))[..., self.places]
-        return gaussian_log_prob(offsets @ self.root.inverse().mT, self.root)
+        return gaussian_log_prob(offsets @ self._whiten, self.root)
 
 
 def log_volume(root: Tensor) -> Tensor:
