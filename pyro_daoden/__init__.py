@@ -14,6 +14,7 @@ from .model.emission import Emission
 from .model.fields import PolynomialField
 from .model.initial import InitialState
 from .model.ode.field import ODE
+from .model.ode.per_sequence import PerSequence
 from .model.state_space import StateSpaceModel
 from .model.transition import ProcessNoise, Transition
 from .objectives.determ import DetermLoss
@@ -40,6 +41,7 @@ __all__ = [
     "LaplaceGuide",
     "MAPGuide",
     "Observations",
+    "PerSequence",
     "PolynomialField",
     "ProcessNoise",
     "SlowPathWarning",

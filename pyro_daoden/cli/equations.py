@@ -14,6 +14,7 @@ from ..io.readers.text import text_lines
 from ..model.ode import named_priors, parsing
 from ..model.ode.field import ODE, TIME
 from ..model.ode.formula import Formula, Place, suggestion
+from ..model.ode.per_sequence import PerSequence
 
 EXAMPLE = """\
   S' = -beta * S * I / N             # an equation per state
@@ -29,6 +30,7 @@ _STATEMENTS = {
     "params": re.compile(rf"\s*(?P<name>{parsing.NAME})\s*(?P<sign>[=~])"),
     "observe": re.compile(r"\s*observe\s+(?P<name>\S.*?)\s*(?P<sign>=)(?=[^=]*$)"),
 }
+_PER_SEQUENCE = re.compile(r"(?<=\))\s*per\s+sequence$")
 _REMEDY = "Give it an equation, a prior such as k ~ LogNormal(0, 1) or a value, or name it in --controls."
 
 
@@ -79,7 +81,14 @@ def read(path: Path, controls: Sequence[str]) -> tuple[ODE, dict[str, Any]]:
         option, name, sign, right = _statement(line)
         if name in options[option]:
             raise line.error(f"{name!r} is given twice. Remove one of the lines.")
-        if sign == "~":
+        if sign == "~" and (suffix := _PER_SEQUENCE.search(right.line)):
+            if option != "params":
+                raise line.error(
+                    "only a parameter can be per sequence. Write x(0) = x0, and give x0 this prior."
+                )
+            prior = _prior(right._replace(line=right.line[: suffix.start()]), constants)
+            options[option][name] = PerSequence(prior)
+        elif sign == "~":
             options[option][name] = _prior(right, constants)
         elif option == "params":
             options[option][name] = constants[name] = _number(parsing.rest_of_line(right), constants, right)
@@ -90,9 +99,9 @@ def read(path: Path, controls: Sequence[str]) -> tuple[ODE, dict[str, Any]]:
     # Empty lines stand for the others, so that errors give the file's line numbers.
     text = "\n".join(rates.get(number, "") for number in range(1, max(rates, default=0) + 1))
     ode = ODE(text, params=options.pop("params"))
-    for rate in ode.rates.values():
-        rate.check([*ode.rates, *ode.params, *controls, TIME], _REMEDY)
+    for rate in ode.written.values():
+        rate.check([*ode.written, *ode.params, *controls, TIME], _REMEDY)
     for option, formula in expressions:
-        kind, others = ("states", ode.rates) if option == "observe" else ("controls", controls)
+        kind, others = ("states", ode.written) if option == "observe" else ("controls", controls)
         formula.check([*ode.params, *others], f"This line can read parameters, constants and {kind}.")
     return ode, {option: entries for option, entries in options.items() if entries}

@@ -25,7 +25,7 @@ def _figure(width: float, height: float) -> Figure:
 
 def overview(result: Fit, data: Observations, truth: np.ndarray | None = None) -> Figure:
     """The start of the first sequence, reconstructed, beside a free run. `truth` is `(time, state)`."""
-    shown, states = data[:1, :_MOST_STEPS], result.model.state_dim
+    shown, states = data[:1, :_MOST_STEPS], result.model.units.shown
     rows = min(states, _MOST_STATES)
     figure = _figure(13, max(5, 2 * rows))
     grid = figure.add_gridspec(1, 2, width_ratios=[3, 2])

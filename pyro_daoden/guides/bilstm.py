@@ -199,7 +199,7 @@ class MAPGuide(BiLSTMGuide):
         self.noise_floor = noise_floor
         noise, units = getattr(model.transition, "noise", None), model.units
         if isinstance(noise, ProcessNoise) and noise.log_level.requires_grad:
-            noise.floor.clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))
+            noise.floor[: units.shown].clamp_(min=noise_floor * math.sqrt(units.dt / units.time_scale))
 
     def _site(self, each: list[BoundModel], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         modes = torch.stack([proposal.mean_path() for proposal in self.posteriors(each, batch, n_step)])

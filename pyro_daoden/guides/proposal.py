@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from ..model.batch import Batch, parents_of
 from ..model.bound import BoundModel
 from ..model.distributions import OverSequences, widen
+from ..model.given_start import ByState
 from .analysis import Analysis
 from .lookahead import Lookahead
 from .recurrence import Recurrence
@@ -20,10 +21,14 @@ _BEND = 0.02  # the width of the bend that keeps z_0 positive, in standardised u
 
 
 class Gaussian(NamedTuple):
-    """`mean + root · ε` over the last dimension. `root` is lower triangular, or its diagonal as one column."""
+    """`mean + root · ε` over the last dimension. `root` is lower triangular, or its diagonal as one column.
+
+    One of first states has their prior linearised `about` some point, by default its mean.
+    """
 
     mean: Tensor
     root: Tensor
+    about: Tensor | None = None
 
     def colour(self, white: Tensor) -> Tensor:
         """From ε to a draw."""
@@ -92,7 +97,23 @@ class Proposal(OverSequences):
         """The standardised z_0 for ε `(..., sequence, state)`, and log |∂z_0 / ∂ε|."""
         free = self.start.colour(white)
         z = free if self.edge is None else self.edge + _rectify(free - self.edge)
-        return z, self._first_spread(free)
+        return self._bent(z, 1), self._first_spread(free)
+
+    def _bent(self, z: Tensor, sign: int) -> Tensor:
+        """Move first states that follow an effect from the tangent of their formula onto it, or back.
+
+        The move depends on the effects alone and leaves those as they are, so it keeps volumes.
+        """
+        bound = self.bound
+        if not (isinstance(bound.initial, ByState) and bound.initial.following):
+            return z
+        prior, about = (
+            bound.start(self.batch),
+            self.start.mean if self.start.about is None else self.start.about,
+        )
+        tangent = (prior.centre_slopes(bound.natural(about)) * (z - about).unsqueeze(-2)).sum(-1)
+        curve = (prior.centre_at(bound.natural(z)) - prior.centre_at(bound.natural(about))) / bound.scale
+        return z + sign * (curve - tangent)
 
     def _first_spread(self, free: Tensor) -> Tensor:
         spread = self.start.log_det()
@@ -137,7 +158,7 @@ class Proposal(OverSequences):
         """The log-density per time of any trajectories, parallel over time."""
         z = self.bound.standard(value.to(self.bound.loc))
         z = widen(z, self.shape())
-        free = z[..., 0, :]
+        free = self._bent(z[..., 0, :], -1)
         if self.edge is not None:
             free = free - _BEND**2 / (free - self.edge)
         analysis, span, n_step = self.recurrence[1:]

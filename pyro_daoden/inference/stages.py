@@ -138,11 +138,10 @@ def continued(earlier: Guide, data: Observations) -> Guide:
     start, noise = amortised(guide), guide.central().noise
     if start is not None and noise is not None and noise.log_level.requires_grad:
         with torch.no_grad():  # under a refined noise near zero, a gradient step would wreck the fit
-            level = (noise.level() * start.correction / noise.scale - noise.floor).maximum(
-                noise.log_level.exp()
-            )
+            level = noise.level() * start.correction / noise.scale - noise.floor
+            level = level[: len(noise.log_level)].maximum(noise.log_level.exp())
             before = noise.level()
-            noise.log_level.copy_(level.log()[: len(noise.log_level)])
+            noise.log_level.copy_(level.log())
             start.correction *= before / noise.level()
     return guide if start is None else start
 

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
-from . import inputs, scaling
+from . import effects, inputs, scaling
 from .batch import Batch
 from .emission import COUNTS, Emission
 from .fields import MLPField, PolynomialField, ResidualField
@@ -119,6 +119,7 @@ def _noise(kind: str | None, data: Observations, units: Units, ring: bool) -> Pr
         loc=units.loc,
         scale=units.scale,
         dt=units.dt,
+        still=units.still,
     )
     return noise.requires_grad_(kind != "none")
 
@@ -184,7 +185,7 @@ def _emission(
 
 
 def _initial(initial: Any, sequences: int, units: Units) -> nn.Module:
-    states = len(units.loc)
+    states, initial = len(units.loc), {} if initial is None and units.still else initial
     if initial is None or isinstance(initial, nn.Module):
         return initial_state(units, sequences) if initial is None else initial
     if isinstance(initial, Mapping):
@@ -243,6 +244,8 @@ def build(
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
+    for own in (ode_in(field), ode_in(physics)):
+        effects.check_options(own, physics, initial)
     if positive is None and (as_released or isinstance(initial, nn.Module)):
         positive = False  # the user's module is a prior of plain values
     wiring = wire(
@@ -273,6 +276,7 @@ def build(
     units, operator = scaling.units_for(
         data, readings, wiring, dtype, emission=own, ring=ring, floor=floor, path=path
     )
+    operator, emission = effects.add_effects(ode, units, operator, emission)
     if path is None and isinstance(initial, Distribution):
         _centre_hidden_states(units, initial)
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)

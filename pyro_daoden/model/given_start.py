@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import Normal, TorchDistribution, constraints
 from torch import Tensor
 
 from .fields import vector
 from .ode import parsing
-from .ode.field import ODE, as_number, as_prior
+from .ode.field import ODE
 from .ode.formula import Formula
 from .ode.observed import Reader
+from .ode.values import as_number, as_prior
 from .positive import flags, of_values, to_states, to_values
 from .units import Units
 from .wiring import place_of
 
 KNOWN_WIDTH = 1e-4  # standard deviations, of a state that is given; float32 resolves no less
-DEFAULT_WIDTH = 3.0  # of one that is not: a transient's start lies well outside the bulk
+FOLLOWING_WIDTH = 1e-2  # of one that follows an effect; across a narrower bend, Newton's gradient is inexact
+DEFAULT_WIDTH = 3.0  # of one that is not given: a transient's start lies well outside the bulk
 _NEARLY_ZERO = 1e-6  # of its typical value: where a positive state starts that is given as zero
 _WALL = 0.01  # of a prior's width: how far a state strays out of its support
 _INSIDE = 1e-6  # of that width; at the support's edge the density may be zero
@@ -100,24 +103,52 @@ class Prior(NamedTuple):
 
 
 class GivenStart(TorchDistribution):
-    """Independent Gaussians around `centre`, but for the states that have `priors`. `scale` is the states' own."""
+    """Independent Gaussians around `centre`, but for the states that have `priors`. `scale` is the states' own.
+
+    Where first states follow `PerSequence` parameters, `follow` gives the centre for the effects in a first state,
+    and `centre` is that for effects of zero.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = constraints.real_vector
 
-    def __init__(self, centre: Tensor, width: Tensor, scale: Tensor, priors: Sequence[Prior]) -> None:
+    def __init__(
+        self,
+        centre: Tensor,
+        width: Tensor,
+        scale: Tensor,
+        priors: Sequence[Prior],
+        follow: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
         self.centre, self.width, self.scale, self.priors = centre, width, scale, priors
+        self.follow = follow
         self.gaussian = ~flags([place for prior in priors for place in prior.places], centre)
         super().__init__(centre.shape[:-1], centre.shape[-1:], validate_args=False)
 
+    def centre_at(self, value: Tensor) -> Tensor:
+        """The centre for the effects in `value`."""
+        return self.centre if self.follow is None else self.follow(value)
+
+    def centre_slopes(self, value: Tensor) -> Tensor:
+        """The Jacobian of `centre_at`, between standardised states. Central differences keep it differentiable."""
+        size, states = torch.finfo(value.dtype).eps ** (1 / 3), len(self.scale)
+        nudges = torch.diag(size * self.scale).view(states, *[1] * (value.dim() - 1), states)
+        change = self.centre_at(value + nudges) - self.centre_at(value - nudges)
+        return (change / (2 * size * self.scale)).expand(states, *value.shape).movedim(0, -1)
+
+    def gap_slopes(self, value: Tensor) -> Tensor:
+        """Likewise, that of `value - centre_at(value)`."""
+        identity = torch.eye(len(self.scale)).to(value)
+        return identity if self.follow is None else identity - self.centre_slopes(value)
+
     def log_prob(self, value: Tensor) -> Tensor:
-        white = (value - self.centre) / self.width
+        white = (value - self.centre_at(value)) / self.width
         terms = white.square() / 2 + (self.width * math.sqrt(2 * math.pi)).log()
         total = -terms.where(self.gaussian, 0.0).sum(-1)
         return sum((prior.log_prob(value[..., prior.places]).to(total) for prior in self.priors), total)
 
     def information(self, value: Tensor) -> Tensor:
-        """About each state at `value`; the diagonal of minus the second derivatives."""
+        """About each state at `value`; the diagonal of minus the second derivatives, with the centre held."""
         information = self.width**-2 + torch.zeros_like(value)
         for prior in self.priors:
             information[..., prior.places] = prior.information(
@@ -137,7 +168,7 @@ class GivenStart(TorchDistribution):
         z = self.centre + self.width * torch.randn(self.shape(sample_shape)).to(self.centre)
         for prior in self.priors:
             z[..., prior.places] = prior.sample(z.shape[:-1], z)
-        return z
+        return z if self.follow is None else z + (self.follow(z) - self.centre)
 
 
 class ByState(Reader):
@@ -155,9 +186,14 @@ class ByState(Reader):
         self.entries, self.positive = entries, list(positive)
         self.register_buffer("loc", vector(loc, len(entries)))
         self.register_buffer("scale", vector(scale, len(entries)))
-        self.formulas = {
+        self.formulas = self._written()
+        #: The places of the states whose formulas read a `PerSequence` parameter.
+        self.following: list[int] = []
+
+    def _written(self) -> dict[int, Formula]:
+        return {
             place: parsing.formula(entry if isinstance(entry, str) else repr(entry), "initial")
-            for place, entry in enumerate(entries)
+            for place, entry in enumerate(self.entries)
             if isinstance(entry, str | float)
         }
 
@@ -168,17 +204,29 @@ class ByState(Reader):
 
     def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
         super().connect(ode, states, controls)
-        for formula in self.formulas.values():
+        written = self._written()
+        for formula in written.values():
             formula.check(
                 [*(ode.params if ode else ()), *controls], "A first state can read params and controls."
             )
+        self.formulas = {place: self.expanded(formula) for place, formula in written.items()}
+        self.following = [place for place, formula in written.items() if formula != self.formulas[place]]
 
     def read(self) -> list[Formula]:
         return list(self.formulas.values())
 
-    def centre(self, controls: Tensor) -> Tensor:
-        """The states that are given, and `loc` for the others. `controls` are those of the first rows."""
-        values = dict(zip(self.controls, controls.unbind(-1))) | self.parameter_values()
+    def centre(self, controls: Tensor, first: Tensor | None = None) -> Tensor:
+        """The states that are given, and `loc` for the others. `controls` are those of the first rows.
+
+        The effects of `PerSequence` parameters are those in the `first` states, or else zero.
+        """
+        return self._centre(self._inputs(controls), self.loc if first is None else first)
+
+    def _inputs(self, controls: Tensor) -> dict[str, Any]:
+        return dict(zip(self.controls, controls.unbind(-1))) | self.parameter_values()
+
+    def _centre(self, inputs: dict[str, Any], first: Tensor) -> Tensor:
+        values = dict(zip(self.states, first.unbind(-1))) | inputs if self.following else inputs
         columns = list(self.loc)
         for place, formula in self.formulas.items():
             value = formula.evaluate(values, self.loc).to(self.loc)
@@ -195,7 +243,11 @@ class ByState(Reader):
             for place, entry in enumerate(self.entries)
             if entry is not None and place not in self.formulas
         ]
-        return GivenStart(self.centre(controls), width, self.scale, priors)
+        if not self.following:
+            return GivenStart(self.centre(controls), width, self.scale, priors)
+        width = torch.where(flags(self.following, width), FOLLOWING_WIDTH * self.scale, width)
+        follow = partial(self._centre, self._inputs(controls))  # the parameters' values are only lent for now
+        return GivenStart(follow(self.loc), width, self.scale, priors, follow)
 
     def forward(self, controls: Tensor | None = None) -> Any:
         return of_values(self.over(self.loc[:0] if controls is None else controls), self.positive)
@@ -203,9 +255,9 @@ class ByState(Reader):
 
 def by_state(initial: Mapping[Any, Any], units: Units) -> ByState:
     """From the user's `{state: value}`."""
-    entries: list[Any] = [None] * len(units.loc)
+    entries: list[Any] = [None] * units.shown + [Normal(0.0, 1.0)] * units.still
     for state, value in initial.items():
-        place, number = place_of(state, units.state_names, "initial"), as_number(value)
+        place, number = place_of(state, units.state_names[: units.shown], "initial"), as_number(value)
         if number is not None and number < 0 and place in units.positive:
             raise ValueError(f"{state!r} is positive, but starts at {number:g}. Change initial, or positive.")
         entries[place] = value if isinstance(value, str) else as_prior(value, f"the first {state}") or number

@@ -19,6 +19,7 @@ from .positive import of_values, to_states
 TYPICAL_NOISE = 0.08  # per step, in standard deviations, where nothing else is known
 LEAST_NOISE = 1e-4  # likewise; float32 states resolve no less
 NO_TIME = 1e-4  # of a typical step: what the process noise takes the time between two replicates to be
+_STILL_LOG_LEVEL = -30.0  # nothing beside the floor, yet finite
 
 
 def squareplus(x: Tensor) -> Tensor:
@@ -32,6 +33,7 @@ class ProcessNoise(nn.Module):
 
     It is `scale · (floor + exp(log_level) · ratio)`. With a `hidden_size`, `ratio` comes from a network
     of the state and its forecast, the paper's variance network; otherwise it is 1. `std` is the start.
+    The last `still` states are constants: they have the floor alone, and no entry in `log_level`.
     """
 
     loc: Tensor
@@ -49,6 +51,7 @@ class ProcessNoise(nn.Module):
         loc: Any = 0.0,
         scale: Any = 1.0,
         dt: float = 1.0,
+        still: int = 0,
     ) -> None:
         super().__init__()
         self.state_dim, self.hidden_size, self.shared, self.dt = state_dim, hidden_size, shared, float(dt)
@@ -59,6 +62,11 @@ class ProcessNoise(nn.Module):
         )
         if not (level > 0).all():
             raise ValueError(f"The process noise must start above zero, not at {std}.")
+        if still not in range(state_dim):
+            raise ValueError(
+                f"still counts the last states, from 0 to {state_dim - 1}. It cannot be {still!r}."
+            )
+        self.still, level = still, level[: state_dim - still]
         self.log_level = nn.Parameter(level.log().mean(0, keepdim=True) if shared else level.log())
         if hidden_size:
             first = (
@@ -78,9 +86,16 @@ class ProcessNoise(nn.Module):
         first, second = self.layers()
         return torch.cat([first.flatten(), torch.zeros_like(second).flatten()]).detach()
 
+    def _log_levels(self) -> Tensor:
+        """`log_level`, with entries for the `still` states."""
+        if not self.still:
+            return self.log_level
+        moving = self.log_level.expand(self.state_dim - self.still)
+        return nn.functional.pad(moving, (0, self.still), value=_STILL_LOG_LEVEL)
+
     def level(self) -> Tensor:
         """The standard deviation where `ratio` is 1."""
-        return self.scale * (self.floor + self.log_level.exp())
+        return self.scale * (self.floor + self._log_levels().exp())
 
     def stretch(self, span: Span) -> Tensor:
         """√(elapsed / dt), and nearly zero between replicates and over padding."""
@@ -95,7 +110,13 @@ class ProcessNoise(nn.Module):
             return None
         weights = self.network if self.hidden_size else torch.zeros_like(self.scale)
         return NoiseTape(
-            self.log_level, weights, self.hidden_size, self.loc, self.scale, self.floor, self.stretch(span)
+            self._log_levels(),
+            weights,
+            self.hidden_size,
+            self.loc,
+            self.scale,
+            self.floor,
+            self.stretch(span),
         )
 
     def _activations(self, z: Tensor, forecast: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,7 +129,7 @@ class ProcessNoise(nn.Module):
     def network_slopes(self, z: Tensor, forecast: Tensor) -> Tensor:
         """∂log std/∂network at each point, as `(..., state, weight)`."""
         inputs, hidden, ratio = self._activations(z, forecast)
-        level, squareplus_slope = self.log_level.exp(), ratio.square() / (1 + ratio.square())
+        level, squareplus_slope = self._log_levels().exp(), ratio.square() / (1 + ratio.square())
         by_output = level * squareplus_slope / (self.floor + level * ratio)
         by_hidden = by_output.unsqueeze(-1) * self.layers()[1][:, :-1] * (hidden > 0).unsqueeze(-2)
         inputs, hidden = (nn.functional.pad(layer, (0, 1), value=1.0) for layer in (inputs, hidden))
@@ -120,7 +141,7 @@ class ProcessNoise(nn.Module):
         if not self.hidden_size or not (self.network.requires_grad or self.layers()[1].any()):
             return self.level()  # a network that is held at zero would cost as much as the flow
         ratio = self._activations(z, forecast)[2]
-        return torch.addcmul(self.scale * self.floor, self.scale * self.log_level.exp(), ratio)
+        return torch.addcmul(self.scale * self.floor, self.scale * self._log_levels().exp(), ratio)
 
 
 class Transition(nn.Module):

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from ..data.observations import Observations
 from .emission import Emission, as_emission
 from .fields import Field, vector
-from .ode.field import ode_in
+from .ode.field import ODE, ONLY_AS_FIELD, ode_in
 from .positive import to_states, to_values
 from .transition import ProcessNoise, Transition
 
@@ -25,7 +25,7 @@ class Units(nn.Module):
     The states at the places in `positive` are logarithms, and so are their `loc` and `scale`. Likewise for a channel
     with a `floor` above zero, to which lower values are raised. `interpolation` is that of the data's controls.
     `sources` has the state that each channel measures directly, or None. Where it is given, smoothers start the
-    other states from a run of the model.
+    other states from a run of the model. The last `still` states are the effects of `PerSequence` parameters.
     """
 
     loc: Tensor
@@ -53,6 +53,7 @@ class Units(nn.Module):
         floor: Tensor | None = None,
         interpolation: str = "hold",
         sources: list[int | None] | None = None,
+        still: int = 0,
     ) -> None:
         super().__init__()
         tensors = {
@@ -68,6 +69,12 @@ class Units(nn.Module):
         self.delayed, self.dt, self.time_scale = delayed, dt, time_scale
         self.state_names, self.channel_names, self.control_names = state_names, channel_names, control_names
         self.positive, self.interpolation, self.sources = list(positive), interpolation, sources
+        self.still = still
+
+    @property
+    def shown(self) -> int:
+        """How many of the states, from the first on, are the user's."""
+        return len(self.loc) - self.still
 
     @property
     def typical_controls(self) -> Tensor:
@@ -81,6 +88,9 @@ class Units(nn.Module):
     @classmethod
     def from_parts(cls, transition: Any, emission: nn.Module, initial: nn.Module) -> Units:
         """Units for a model built by hand, read off draws from its initial state."""
+        field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
+        if any(isinstance(part, ODE) and part.own_values for part in transition.modules()):
+            raise ValueError(ONLY_AS_FIELD)
         z = initial().sample((512,))
         if z.dim() != 2:
             raise ValueError(f"initial must give states of the shape (state,), not {tuple(z.shape[1:])}.")
@@ -93,7 +103,6 @@ class Units(nn.Module):
         z = loc + scale * ((z - z.mean(0)) / z.std(0)) if stock else z
         _check_widths(transition, emission, z.shape[1])
         x = as_emission(emission).observe(to_values(z, positive))
-        field, noise = getattr(transition, "field", None), getattr(transition, "noise", None)
         controls, dt = (
             getattr(field, "control_dim", getattr(transition, "control_dim", 0)),
             getattr(noise, "dt", 1.0),

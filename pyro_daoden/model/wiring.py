@@ -50,11 +50,11 @@ def _state_count(channels: int, state_dim: Any, operator: Any, ode: ODE | None) 
         if operator.dim() != 2 or operator.shape != (channels, state_dim or operator.shape[-1]):
             raise ValueError(f"operator has shape {tuple(operator.shape)}; expected ({channels}, state_dim).")
         state_dim = operator.shape[1]
-    if ode is not None and state_dim not in (None, ode.state_dim):
+    if ode is not None and state_dim not in (None, len(ode.written)):
         raise ValueError(
-            f"The equations have {ode.state_dim} states, not {state_dim!r}. Leave state_dim out."
+            f"The equations have {len(ode.written)} states, not {state_dim!r}. Leave state_dim out."
         )
-    states = ode.state_dim if ode is not None else channels if state_dim is None else state_dim
+    states = len(ode.written) if ode is not None else channels if state_dim is None else state_dim
     if not isinstance(states, int) or states < 1:
         raise ValueError(f"state_dim must be a positive integer, not {states!r}.")
     return states
@@ -103,7 +103,7 @@ def wire(
     if operator is not None and not callable(operator):
         operator = torch.as_tensor(np.asarray(operator, dtype=float).copy())
     states = _state_count(channels, state_dim, operator, ode)
-    names = _default_names(list(data.names), states, operator) if ode is None else list(ode.rates)
+    names = _default_names(list(data.names), states, operator) if ode is None else list(ode.written)
     named, direct = ode is not None or observe is not None, operator is None and states >= channels
     sources: list[int | None] = [place if direct else None for place in range(channels)]
     if named and operator is None and not isinstance(emission, nn.Module):

@@ -43,7 +43,7 @@ def attractor(
     """
     check_count("steps", steps)
     units, flat = fit.model.units, ax is not None and ax.name != "3d"
-    names, most = units.state_names, 2 if flat else 3
+    names, most = units.state_names[: units.shown], 2 if flat else 3
     chosen = names[:most] if states is None else [states] if isinstance(states, str) else states
     columns = [position("state", key, names) for key in chosen]
     if not 1 <= len(columns) <= most:

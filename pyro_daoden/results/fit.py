@@ -81,7 +81,7 @@ class Fit:
         return self._posterior.is_refined
 
     def __repr__(self) -> str:
-        head = f"Fit of {self.model.state_dim} states, with a {type(self.guide).__name__}."
+        head = f"Fit of {self.model.units.shown} states, with a {type(self.guide).__name__}."
         return "\n".join([head, *self.notes])
 
     def refine(self, *, progress: bool = False) -> Fit:
@@ -111,7 +111,7 @@ class Fit:
 
         `stochastic` adds the process noise. `t0` is the time at `z0`. Row k of `controls` is their value at the
         start of step k + 1; if the fit interpolates them, add a row for the end. A rollout that diverges is NaN
-        from there on, with a `DivergenceWarning`.
+        from there on, with a `DivergenceWarning`. `PerSequence` parameters have their population values.
         """
         return simulation.simulate(self._posterior, z0, steps, stochastic, controls, t0)
 
@@ -123,9 +123,9 @@ class Fit:
 
     def reconstruct(self, data: Any, *, num_samples: int = 100) -> xr.DataArray:
         """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end."""
-        data = self.model.observations(data)
-        values = to_values(self._posterior.sample(data, num_samples).z, self.model.units.positive)
-        return label(values, data, "state", self.model.units.state_names)
+        data, units = self.model.observations(data), self.model.units
+        values = to_values(self._posterior.sample(data, num_samples).z[..., : units.shown], units.positive)
+        return label(values, data, "state", units.state_names[: units.shown])
 
     def forecast(
         self, data: Any, steps: int, *, num_samples: int = 100, controls: Any = None, times: Any = None

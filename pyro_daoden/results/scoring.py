@@ -34,11 +34,10 @@ def score(
     """
     if lyapunov_starts is not None:
         check_count("lyapunov_starts", lyapunov_starts)
-    states = np.asarray(states)
-    if states.shape != (*data.shape[:2], result.model.state_dim) or states.shape[1] <= max(4, 2 * ends):
+    states, expected = np.asarray(states), (*data.shape[:2], result.model.units.shown)
+    if states.shape != expected or states.shape[1] <= max(4, 2 * ends):
         raise ValueError(
-            f"states has shape {states.shape}; expected {(*data.shape[:2], result.model.state_dim)}, "
-            f"with more than {max(4, 2 * ends)} steps."
+            f"states has shape {states.shape}; expected {expected}, with more than {max(4, 2 * ends)} steps."
         )
     error = running_error(result.simulate(states[:, 0], states.shape[1] - 1).values, states)
     mean = result.reconstruct(data[:, :RECONSTRUCTED], num_samples=200).values.mean(0)

@@ -9,13 +9,14 @@ import torch
 import xarray as xr
 from pyro import poutine
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..arguments import check_count
 from ..data import interpolation
 from ..data.arrays import numeric
 from ..data.span import Span
 from ..model.fields import is_timed
-from ..model.ode.field import as_number
+from ..model.ode.values import as_number
 from ..model.positive import to_states
 from .posterior import Posterior
 from .rollout import in_range, report_divergence, rollout
@@ -24,7 +25,8 @@ _NUDGE = 1e-7
 
 
 def _states(posterior: Posterior, z0: Any) -> Tensor:
-    states = posterior.model.state_dim
+    """The model's states for the user's. Effects of zero give `PerSequence` parameters their population values."""
+    states = posterior.model.units.shown
     z = torch.tensor(np.atleast_2d(numeric(z0, "z0")))
     if z.dim() != 2 or z.shape[1] != states or not z.isfinite().all():
         raise ValueError(
@@ -34,7 +36,7 @@ def _states(posterior: Posterior, z0: Any) -> Tensor:
     for state in units.positive:
         if (z[:, state] < 0).any():
             raise ValueError(f"{units.state_names[state]!r} is a positive state, but z0 has it below zero.")
-    return to_states(z, units.positive)
+    return pad(to_states(z, units.positive), (0, units.still))
 
 
 def given_controls(posterior: Posterior, controls: Any, sequences: int, rows: int) -> Tensor:
@@ -90,12 +92,12 @@ def simulate(
     z = _states(posterior, z0).to(bound.loc)
     span = _regular_span(posterior, len(z), steps, controls, float(t0)).apply(lambda part: part.to(z))
     with poutine.block():
-        path = bound.to_values(rollout(bound, z, span, stochastic))
+        path = bound.to_values(rollout(bound, z, span, stochastic))[..., : units.shown]
     report_divergence(path)
     coords = {
         "sequence": np.arange(len(z)),
         "time": float(t0) + units.dt * np.arange(1, steps + 1),
-        "state": units.state_names,
+        "state": units.state_names[: units.shown],
     }
     return xr.DataArray(path.cpu().numpy(), dims=list(coords), coords=coords)
 
@@ -103,7 +105,7 @@ def simulate(
 @torch.no_grad()
 def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, controls: Any) -> xr.DataArray:
     """Benettin's method: follow nearby trajectories, and re-orthonormalise their offsets now and then."""
-    states, units = posterior.model.state_dim, posterior.model.units
+    states, units = posterior.model.units.shown, posterior.model.units
     count = states if count is None else count
     check_count("steps", steps)
     check_count("count", count)
@@ -119,6 +121,7 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
         # Often enough that the most contracting direction stays above rounding.
         interval = max(1, min(10, round(units.time_scale / units.dt / 3)))
         frame = torch.randn(states, count, generator=torch.Generator().manual_seed(0)).double()
+        frame = pad(frame, (0, 0, 0, units.still))
         frame, growth = torch.linalg.qr(frame)[0].expand(len(z), -1, -1), z.new_zeros(len(z), count)
         settling, alive = min(500, steps // 10) // interval, torch.ones(len(z), dtype=torch.bool)
         rounds = max(1, steps // interval)

@@ -24,6 +24,7 @@ from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
+from ..model.effects import WithoutEffects
 from ..model.emission import Emission, MLPOperator
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
@@ -31,6 +32,7 @@ from ..model.initial import FixedInitial, InitialState
 from ..model.ode import named_priors
 from ..model.ode.field import ODE
 from ..model.ode.observed import Observed
+from ..model.ode.per_sequence import PerSequence
 from ..model.parameters import CoefficientPosterior
 from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel
@@ -52,6 +54,8 @@ _PARTS = (
     ODE,
     Observed,
     ByState,
+    PerSequence,
+    WithoutEffects,
 )
 _GUIDES = BiLSTMGuide, MAPGuide, LaplaceGuide, EnKSGuide
 _AUTOGUIDES = "AutoNormal", "AutoDelta", "AutoDiagonalNormal", "AutoMultivariateNormal"
@@ -69,6 +73,7 @@ def _is_plain(part: nn.Module) -> bool:
     if not isinstance(part, ODE | ByState):
         return not own_priors(part)
     given = part.params.values() if isinstance(part, ODE) else part.entries
+    given = [p for own in given for p in ((own.prior, own.spread) if isinstance(own, PerSequence) else [own])]
     return all(named_priors.describe(own) for own in given if isinstance(own, Distribution))
 
 
@@ -93,7 +98,11 @@ def _describe(value: Any, slot: str) -> Any:
         return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
     # A starting noise level is superseded by the stored parameters.
     names = [name for name in _arguments(type(value)) if name != "std"]
-    return {"class": kind, "arguments": {name: _describe(getattr(value, name), name) for name in names}}
+    slots = {name: slot if name == "inner" else name for name in names}  # the user never named a wrapper
+    return {
+        "class": kind,
+        "arguments": {name: _describe(getattr(value, name), slots[name]) for name in names},
+    }
 
 
 def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None = None) -> Any:

@@ -37,14 +37,21 @@ def _mixture_terms(bound: BoundModel, start: Mixture, first: Tensor) -> tuple[Te
     return log_prob, score * bound.scale, information * (bound.scale * bound.scale[:, None])
 
 
-def first_information(bound: BoundModel, first: Tensor) -> Tensor:
+def _gap_information(bound: BoundModel, start: GivenStart, first: Tensor) -> tuple[Tensor, Tensor]:
+    """The information about each first state's gap to its centre, and the gaps' Jacobian by the states."""
+    value = bound.natural(first)
+    information = (start.information(value) * bound.scale.square()).clamp(min=_LEAST_INFORMATION)
+    return torch.diag_embed(information), start.gap_slopes(value)
+
+
+def first_information(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
     """The prior's information about z_0. A mixture's components count by their shares in that state."""
-    start = bound.start()
+    start = bound.start(batch)
     if isinstance(start, Mixture):
         return _mixture_terms(bound, start, first)[2]
     if isinstance(start, GivenStart):
-        information = start.information(bound.natural(first)) * bound.scale.square()
-        return torch.diag_embed(information.clamp(min=_LEAST_INFORMATION))
+        information, slopes = _gap_information(bound, start, first)
+        return information if start.follow is None else slopes.mT @ information @ slopes
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * bound.scale * bound.scale[:, None]
     return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
@@ -58,7 +65,7 @@ def first_terms(bound: BoundModel, batch: Batch, first: Tensor) -> tuple[Tensor,
         leaf = first.clone().requires_grad_()
         log_prob = first_log_prob(bound, batch, leaf)
         (score,) = torch.autograd.grad(log_prob.sum(), leaf, materialize_grads=True)
-    return log_prob.detach(), score, first_information(bound, first)
+    return log_prob.detach(), score, first_information(bound, batch, first)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -126,10 +133,13 @@ class Linearised:
         score = self.readings.channel_scores(torch.ones_like(readings[..., 0])) @ readings
         information = readings.flatten(0, 2).T @ readings.flatten(0, 2)
         if isinstance(self.bound.initial, ByState):
-            centre = parameters.slopes(lambda bound: bound.standard(bound.start(self.batch).centre))
+            centre = parameters.slopes(
+                lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
+            )
             centre = centre.expand(len(self.batch), -1, -1)
-            score[:, 0] += self.first_information @ centre
-            information += (centre.mT @ self.first_information @ centre).sum(0)
+            of_gaps, slopes = _gap_information(self.bound, self.bound.start(self.batch), self.z[:, 0])
+            score[:, 0] += slopes.mT @ of_gaps @ centre
+            information += (centre.mT @ of_gaps @ centre).sum(0)
         return score, information
 
     def solve(self, offset: Tensor | None = None, score: Tensor | None = None) -> tuple[Tensor, Tensor]:

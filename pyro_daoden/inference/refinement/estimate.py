@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ...model.bound import BoundModel
+from ...model.effects import spread_flags
 from ...model.parameters import (
     COORDINATES,
     FIELD,
@@ -147,6 +148,8 @@ class Estimate:
         # Near zero noise, the likelihood is an exponential of the log level: its curvature is about its slope.
         noise, least = parameters.where(PROCESS_NOISE, OBS_NOISE), torch.zeros_like(gradient)
         least[noise] = gradient[noise].abs() + _NOISE_INFORMATION
+        # Near zero spread, it is linear in the spread's square. The second term is zero at the mode, and bounds a step.
+        least += spread_flags(parameters) * (2 * (-evaluation.gradient).clamp(min=0) + gradient.abs())
         return gradient, precision + torch.diag(least)
 
     @property

@@ -103,7 +103,8 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     Less cannot be told from none, and would make the smoother force an inexact field on long records.
     """
     bound, field = estimate.bound, estimate.parameters.part(FIELD)
-    if not is_learned(bound) or not len(field):
+    # A sequence's own values take up the error of the population's, which so adds nothing to a step.
+    if not is_learned(bound) or not len(field) or bound.units.still:
         return bound
     rows = next(chunks(estimate.likelihood.batch, len(bound.loc), len(field)))
     batch, level = estimate.likelihood.batch.select(rows), log_level(bound)

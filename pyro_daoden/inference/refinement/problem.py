@@ -109,7 +109,9 @@ class Problem:
         informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
         if not (informative and bound.starts_anywhere):
             partly_open = isinstance(bound.initial, ByState) and len(bound.initial.given) < len(bound.loc)
-            return MarginalLikelihood(batch, given_first=bool(informative and partly_open)), bound.initial
+            # The effects of `PerSequence` parameters are among the first states, and must be integrated out.
+            given_first = bool(informative and partly_open and not bound.units.still)
+            return MarginalLikelihood(batch, given_first=given_first), bound.initial
         # An untrained `InitialState` is one standard deviation wider than its floor.
         broad = InitialState(
             len(bound.loc),

@@ -136,7 +136,8 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         )
     estimate, remarks = step_control.with_short_steps(candidate.estimate)
     candidate = candidate._replace(estimate=estimate)
-    coefficients = candidate.estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE)
+    in_noise = candidate.noise == noise.NONE and not estimate.bound.units.still
+    coefficients = candidate.estimate.coefficients()._replace(in_noise=in_noise)
     bound, auto = noise.covering_coefficient_error(candidate.estimate), autoguide(guide, candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, bound, candidate.estimate)
     notes = _notes(candidate, len(coefficients.mean), data) + remarks

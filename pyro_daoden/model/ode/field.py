@@ -2,44 +2,28 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from pyro.nn import PyroModule, PyroSample
 from torch import Tensor, nn
-from torch.distributions import Distribution
 from torch.nn.functional import pad
 
 from ...compat import children
 from ...kernels import Tape
 from ..fields import Field, inherits
-from ..priors import for_pyro
 from . import parsing, program
 from .formula import CONSTANTS, Formula
+from .per_sequence import PerSequence, each_name, effect_name, own_value, spread_name
+from .values import as_number, as_prior
 
 TIME = "t"
-
-
-def as_number(value: Any) -> float | None:
-    """`value` if it is one finite number."""
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
-        value = value.item()
-    return float(value) if isinstance(value, Real) and math.isfinite(value) else None
-
-
-def as_prior(value: Any, what: str) -> Any:
-    """`value` if it is a distribution, which must then be of one real number; else None."""
-    if not isinstance(value, Distribution):
-        return None
-    if value.batch_shape + value.event_shape != () or getattr(value.support, "is_discrete", False):
-        raise ValueError(
-            f"The prior of {what} must be a continuous distribution of one number, not {value!r}."
-        )
-    return for_pyro(value)
+ONLY_AS_FIELD = (
+    "Equations with PerSequence parameters need a model that is built around them. Pass them as field= to fit, "
+    "or to StateSpaceModel.for_data."
+)
 
 
 class ODE(Field, PyroModule):
@@ -50,7 +34,8 @@ class ODE(Field, PyroModule):
     Args:
         text: one line per state: `x' = ...`, `dx/dt = ...`, or `x'' = ...`, whose velocity is the state `x'`.
             Names are states, keys of `params`, the time `t`, `pi`, or else controls of the data.
-        params: a distribution is a parameter's prior, and a number is a constant.
+        params: a distribution is a parameter's prior, and a number is a constant. A `PerSequence` has a value of
+            its own in each sequence.
     """
 
     like: Tensor
@@ -59,8 +44,14 @@ class ODE(Field, PyroModule):
         super().__init__()
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must map names to numbers and distributions, not be {params!r}.")
-        self.rates = parsing.equations(text)
-        self.text, self.params, self.state_dim = text, dict(params or {}), len(self.rates)
+        #: The rates of the user's states, as in the text.
+        self.written = parsing.equations(text)
+        self.text, self.params = text, dict(params or {})
+        #: What each `PerSequence` parameter stands for in one sequence.
+        self.own_values: dict[str, Formula] = {}
+        #: The rates of all states, with `own_values` written out. The effects that those read come last.
+        self.rates = dict(self.written)
+        self.state_dim = len(self.rates) + sum(isinstance(own, PerSequence) for own in self.params.values())
         self.register_buffer("like", torch.zeros(0), persistent=False)
         self.constants: dict[str, float] = {}
         #: The `PyroSample` attribute of each parameter: its name, unless a module has that already.
@@ -69,8 +60,10 @@ class ODE(Field, PyroModule):
         self._tapes: dict[Any, tuple[Tape, Tensor]] = {}
         for name, value in self.params.items():
             self._declare(name, value)
-        own = {*self.rates, *self.params, *CONSTANTS, TIME}
-        names = (name for rate in self.rates.values() for name in rate.names)
+        self.rates = {state: rate.expanded(self.own_values) for state, rate in self.written.items()}
+        self.rates |= {effect_name(name): parsing.formula("0", "PerSequence") for name in self.own_values}
+        own = {*self.written, *self.params, *CONSTANTS, TIME}
+        names = (name for rate in self.written.values() for name in rate.names)
         self.controls = [name for name in dict.fromkeys(names) if name not in own]
 
     def _declare(self, name: Any, value: Any) -> None:
@@ -78,8 +71,18 @@ class ODE(Field, PyroModule):
             raise ValueError(
                 f"{name!r} cannot name a parameter: it is a state, the time, or no word. Rename it."
             )
-        if (number := as_number(value)) is not None:
-            self.constants[name] = self.params[name] = number
+        if isinstance(value, PerSequence):
+            for taken in {spread_name(name), each_name(name)} & {*self.written, *self.params}:
+                raise ValueError(
+                    f"{name!r} is a PerSequence, whose results need the name {taken!r}. Rename your {taken!r}."
+                )
+            self.own_values[name] = own_value(name, value.prior)
+            self._declare(name, value.prior)
+            self._declare(spread_name(name), value.spread)
+        elif (number := as_number(value)) is not None:
+            self.constants[name] = number
+            if name in self.params:  # a spread is not
+                self.params[name] = number
         elif (prior := as_prior(value, name)) is not None:
             attribute = name
             while attribute in (*dir(self), *self.attributes.values(), *(self.params.keys() - {name})):
@@ -94,7 +97,7 @@ class ODE(Field, PyroModule):
         return next((name for name, own in self.attributes.items() if own == attribute), attribute)
 
     def extra_repr(self) -> str:
-        return "\n".join(f"d{state}/dt = {rate.text}" for state, rate in self.rates.items())
+        return "\n".join(f"d{state}/dt = {rate.text}" for state, rate in self.written.items())
 
     @property
     def control_dim(self) -> int:
@@ -109,13 +112,14 @@ class ODE(Field, PyroModule):
     def connect(self, controls: Sequence[str]) -> None:
         """Read these `controls`, in their order. Every name must be known now."""
         used = {name for rate in self.rates.values() for name in rate.names}
+        spreads = [spread_name(name) for name in self.own_values]
         for name in controls:
-            if name in used and name in (*self.rates, *self.params, TIME):
+            if name in spreads or (name in used and name in (*self.rates, *self.params, TIME)):
                 raise ValueError(
                     f"{name!r} is a control of the data, and also a state, a parameter or the time. Rename the control."
                 )
-        for rate in self.rates.values():
-            known = [*self.rates, *self.params, *controls, TIME]
+        for rate in self.written.values():
+            known = [*self.written, *self.params, *controls, TIME]
             rate.check(known, "Give it an equation, add it to params, or pass it as a control of the data.")
         self.controls, self._tapes = list(controls), {}
 
@@ -128,7 +132,9 @@ class ODE(Field, PyroModule):
     def forward(self, z: Tensor, controls: Tensor | None = None, t: Tensor | float = 0.0) -> Tensor:
         if (z.shape[-1], 0 if controls is None else controls.shape[-1]) != (self.state_dim, self.control_dim):
             raise ValueError(
-                f"These equations take the states {list(self.rates)} and the controls {self.controls}."
+                ONLY_AS_FIELD
+                if self.own_values
+                else f"These equations take the states {list(self.rates)} and the controls {self.controls}."
             )
         return stacked(list(self.rates.values()), self.values(z, controls) | {TIME: t}, z)
 

@@ -83,6 +83,30 @@ class Formula(NamedTuple):
                 results.append(name(value) if operation == "name" else number(value))
         return results[-1]
 
+    def expanded(self, formulas: Mapping[str, Formula]) -> Formula:
+        """With `formulas` in place of their names. The text stays as it is."""
+        steps: list[Step] = []
+
+        def add(operation: str, *arguments: int, value: Any = None) -> int:
+            steps.append(Step(operation, arguments, value))
+            return len(steps) - 1
+
+        def name(own: str) -> int:
+            return add("name", value=own)
+
+        def number(value: float) -> int:
+            return add("number", value=value)
+
+        self.fold(
+            lambda own: formulas[own].fold(name, number, add) if own in formulas else name(own), number, add
+        )
+        names = {
+            inner: place
+            for own, place in self.names.items()
+            for inner in (formulas[own].names if own in formulas else [own])
+        }
+        return Formula(self.text, tuple(steps), names)
+
     def evaluate(self, values: Mapping[str, Any], like: Tensor) -> Tensor:
         """In torch, with the dtype of `like`."""
 

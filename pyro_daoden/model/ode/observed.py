@@ -10,16 +10,23 @@ from torch import Tensor, nn
 from . import parsing
 from .field import ODE, stacked
 from .formula import Formula, suggestion
+from .per_sequence import effect_name
 
 
 class Reader(nn.Module):
     """A part whose formulas read the parameters of the model's equations."""
 
     ode: ODE | None = None
+    states: list[str]
 
     def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
         """Learn the model's names. The equations stay a part of the transition alone."""
-        vars(self).update(ode=ode, states=list(states), controls=list(controls))
+        effects = [] if ode is None else [effect_name(name) for name in ode.own_values]
+        vars(self).update(ode=ode, states=list(dict.fromkeys([*states, *effects])), controls=list(controls))
+
+    def expanded(self, formula: Formula) -> Formula:
+        """`formula` with each sequence's own values in place of the `PerSequence` parameters."""
+        return formula if self.ode is None else formula.expanded(self.ode.own_values)
 
     @property
     def reads_parameters(self) -> bool:
@@ -44,11 +51,13 @@ def reads_parameters(model: nn.Module) -> bool:
 class Observed(Reader):
     """An observation operator with one of the `texts` per channel."""
 
-    states: list[str]
-
     def __init__(self, texts: list[str]) -> None:
         super().__init__()
         self.texts, self.formulas = texts, [parsing.formula(text, "observe") for text in texts]
+
+    def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
+        super().connect(ode, states, controls)
+        self.formulas = [self.expanded(parsing.formula(text, "observe")) for text in self.texts]
 
     def read(self) -> list[Formula]:
         return self.formulas

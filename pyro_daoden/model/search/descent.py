@@ -61,7 +61,7 @@ def _solve_chain(diagonal: Tensor, below: Tensor, columns: Tensor) -> Tensor:
 
 
 class Descent(NamedTuple):
-    """`noise` `(sequence, interval, 1)` is the defect that costs one, in the states' units."""
+    """`noise` `(sequence, interval, state)` is the defect that costs one, in the states' units."""
 
     residuals: Residuals
     anchors: Anchors
@@ -120,6 +120,8 @@ class Descent(NamedTuple):
         before, after = _tame(by_ends).chunk(2, -1)
         by_seen = _tame(slopes(lambda own: self.residuals.readings(theta, own), seen, unit, terms[1]))
         by_first = torch.diag_embed(unit / self._first_width(unit))
+        if self.residuals.still.any():  # first states may follow those
+            by_first = _tame(slopes(lambda own: self._first(theta, own, unit), y[..., :1, :], unit, terms[2]))
         columns = self._columns(starts, terms)
 
         diagonal, links = y.new_zeros(*y.shape, y.shape[-1]), y.new_zeros(*y.shape, theta.shape[-1] + 1)

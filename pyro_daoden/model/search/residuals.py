@@ -47,6 +47,8 @@ class Residuals:
     def __init__(self, parameters: Parameters, batch: Batch, parts: int) -> None:
         self.parameters, self.bound, self.batch, self.parts = parameters, parameters.bound, batch, parts
         self.positive = flags(self.bound.units.positive, self.bound.loc)
+        #: Whether each state is the effect of a `PerSequence` parameter.
+        self.still = torch.arange(len(self.positive)) >= self.bound.units.shown
         self.h = batch.dt.repeat_interleave(parts, 1).unsqueeze(-1) / parts
         self._curves = batch.span(1).curves(is_timed(self.bound.field))[:, :, 0].repeat_interleave(parts, 1)
         self._shares = ((torch.arange(self.h.shape[1]) % parts + 0.5) / parts).to(self.h)[:, None]
@@ -115,12 +117,14 @@ class Residuals:
         return torch.where(self.batch.mask, self._steady(centres) - self._targets, 0.0)
 
     def given_first(self, theta: Tensor, y: Tensor) -> Tensor:
-        """The centres `(..., start, sequence, 1, state)` of a `ByState`."""
+        """The centres `(..., start, sequence, 1, state)` of a `ByState`, for the effects in `y`."""
         initial = self.bound.initial
         assert isinstance(initial, ByState)
 
         def centre(bound: BoundModel, own: Tensor) -> Tensor:
             with substituted(bound.values):
-                return initial.centre(self.batch.controls[:, 0]).unsqueeze(-2) + 0 * own
+                return initial.centre(self.batch.controls[:, 0], own[..., 0, :]).unsqueeze(
+                    -2
+                ) + torch.zeros_like(own)
 
-        return self._each(centre, theta, torch.zeros_like(y[..., :1, :]))
+        return self._each(centre, theta, y[..., :1, :])

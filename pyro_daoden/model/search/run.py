@@ -20,6 +20,7 @@ from ...seeding import seeded
 from .. import inputs, stepping
 from ..batch import Batch
 from ..bound import BoundModel, is_dtype_mismatch
+from ..effects import is_spread
 from ..families import describe
 from ..fields import PolynomialField, ResidualField
 from ..given_start import ByState
@@ -31,9 +32,13 @@ from ..transition import NO_TIME
 from ..units import Units
 from .descent import Anchors, Descent, Starts
 from .residuals import Residuals
+from .spreads import at_median_spreads, found_spreads
 
 #: Per round: the defect over one time scale that costs one, in standard deviations; the steps; the starts kept.
 _ROUNDS = (1.0, 12, 16), (0.3, 15, 10), (0.1, 15, 6), (0.03, 25, 6)
+_STILL_LEVEL = (
+    1e-3  # that defect for the effect of a `PerSequence` parameter, which is constant in every round
+)
 _EARLY_STARTS, _LATE_STARTS = 20, 12
 _STARTS = _EARLY_STARTS + _LATE_STARTS
 _LATE_LEVEL, _SETTLING_STEPS, _RESCALINGS = 0.1, 8, 3
@@ -54,9 +59,9 @@ class Found(NamedTuple):
 
 
 def _searched(bound: BoundModel) -> Parameters:
-    """The field's entries, but for those of a built-in field, which stay at zero."""
+    """The field's entries, but for those of a built-in field, which stay at zero, and for spreads."""
     networks = network_modules(bound.model)
-    entries = entries_below(bound, bound.field, FIELD)
+    entries = [entry for entry in entries_below(bound, bound.field, FIELD) if not is_spread(entry)]
     return Parameters(
         bound, [e for e in entries if not (isinstance(e.module, PolynomialField) or e.module in networks)]
     )
@@ -104,6 +109,7 @@ def _first_anchors(bound: BoundModel, batch: Batch) -> tuple[Tensor, Tensor, Ten
     width = torch.where(
         unknown, torch.where(positive, _WIDE, torch.inf), _quartile_width(draws).masked_fill(given, 0)
     )
+    centre[..., bound.units.shown :], width[..., bound.units.shown :] = 0.0, 1.0  # the effects' exact prior
     return centre, width, given
 
 
@@ -116,7 +122,9 @@ def _first_starts(residuals: Residuals, anchors: Anchors, theta: Tensor) -> Star
     ).mT
     hidden, free = ~_shown(units), anchors.first_width.isinf()
     spread = torch.where(
-        free, 0.0, anchors.first_width.clamp(max=torch.where(residuals.positive, 1.0, torch.inf))
+        free | residuals.still,
+        0.0,
+        anchors.first_width.clamp(max=torch.where(residuals.positive, 1.0, torch.inf)),
     )
     first = anchors.first + spread * torch.randn(len(theta), *anchors.first.shape).to(guess)
     if anchors.given.any():
@@ -127,7 +135,7 @@ def _first_starts(residuals: Residuals, anchors: Anchors, theta: Tensor) -> Star
     y[:, :, :1] = torch.where(anchors.given, first, y[:, :, :1])
     rates = residuals.rates(theta, bound.to_values(y[:, :, 1:])).square().mean((1, 2), keepdim=True).sqrt()
     implied = (rates * units.time_scale).nan_to_num(0, 0, 0)
-    unit = torch.where(hidden, torch.where(residuals.positive, 1.0, implied), bound.scale)
+    unit = torch.where(hidden, torch.where(residuals.positive | residuals.still, 1.0, implied), bound.scale)
     return Starts(theta, y, unit.where(unit > 0, bound.scale))
 
 
@@ -142,7 +150,8 @@ def _rescaled(starts: Starts, residuals: Residuals) -> Starts:
     """The units of the states that no channel shows follow their paths."""
     spread = starts.y[:, :, 1:].flatten(1, 2).std(1, correction=0)[:, None, None]
     spread = torch.where(residuals.positive, spread.clamp(*_LOG_UNITS), spread.maximum(starts.unit / 10))
-    return starts._replace(unit=torch.where(_shown(residuals.bound.units), starts.unit, spread))
+    kept = _shown(residuals.bound.units) | residuals.still
+    return starts._replace(unit=torch.where(kept, starts.unit, spread))
 
 
 def _modes(theta: Tensor, cost: Tensor, anchors: Anchors) -> list[int]:
@@ -168,7 +177,9 @@ def _tighten(residuals: Residuals, anchors: Anchors, drawn: Starts) -> tuple[Sta
     stretch = (residuals.h.where(residuals.h > 0, NO_TIME * units.dt) / units.time_scale).sqrt()
     starts, late = drawn.select(torch.arange(_EARLY_STARTS)), drawn.select(torch.arange(-_LATE_STARTS, 0))
     for level, iterations, kept in _ROUNDS:
-        descent = Descent(residuals, anchors, level * stretch)
+        descent = Descent(
+            residuals, anchors, torch.where(residuals.still, _STILL_LEVEL * stretch, level * stretch)
+        )
         if level == _LATE_LEVEL and drawn.theta.shape[1]:
             late = _rescaled(descent.settle(late, _SETTLING_STEPS), residuals)
             starts = Starts(*(torch.cat(parts) for parts in zip(starts, late)))
@@ -206,7 +217,9 @@ def _search(parameters: Parameters, data: Observations) -> Found | None:
     ]
     values = [parameters.pieces(starts.theta[row]) for row in rivals]
     by_path = [{entry.path: entry.transform(free) for entry, free in pieces} for pieces in values]
-    return Found(Path(later, describe(best.emit(later[None])).typical[0]), steps, by_path)
+    by_path = [own | found_spreads(bound, starts.y[row, :, 0]) for own, row in zip(by_path, rivals)]
+    readings = describe(best.emit(later[None])).typical[0]
+    return Found(Path(later[:, : bound.units.shown], readings), steps, by_path)
 
 
 @torch.no_grad()
@@ -219,7 +232,7 @@ def search(bound: BoundModel, data: Observations) -> Found | None:
         return None
     with poutine.block(), seeded(0):
         try:
-            return _search(_searched(bound.double()), data)
+            return _search(_searched(at_median_spreads(bound.double())), data)
         except (NotImplementedError, np.linalg.LinAlgError):
             return None  # an emission without a centre, or no finite start
         except RuntimeError as error:

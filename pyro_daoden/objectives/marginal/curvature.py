@@ -8,6 +8,7 @@ what it can of each, and the inner products of what is left are the information.
 | the field | c = ∂F/∂θ, as in Gauss–Newton; also p and the first state, where those are formulas in θ |
 | the process noise | c = √2 q ε ∂log q/∂θ, the "average information" of Gilmour, Thompson and Cullis (1995) |
 | the observation noise | p = √2 e ∂log σ/∂θ likewise, for the whitened residual e |
+| a spread of `PerSequence` | √2 times those of the field's other parameters: it too scales a Gaussian's draws |
 | the coordinates | c = D_t - J D_{t-1}, where the readings see each state moved by D |
 """
 
@@ -22,6 +23,7 @@ from torch.nn.functional import pad
 
 from ...model.bound import BoundModel
 from ...model.differences import value_and_jacobian
+from ...model.effects import spread_flags
 from ...model.families import describe
 from ...model.parameters import (
     COORDINATES,
@@ -130,4 +132,6 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
         motion[moving[:, None], moving] = _gram(response)
         if system.bound.units.delayed:
             hidden_motion[moving[:, None], moving] = _gram(response[:, :, -system.bound.units.delayed :])
+    factor = torch.ones_like(parameters.vector).masked_fill(spread_flags(parameters), math.sqrt(2))
+    information *= factor * factor[:, None]
     return Curvature((information + information.T) / 2, motion, hidden_motion)

@@ -76,7 +76,7 @@ class Gradient:
         self, bound: BoundModel, z: Tensor, q: Tensor, covariance: Tensor, resolved: Tensor
     ) -> Tensor:
         """Changes like ½ log det H under a change of the information or of the process noise."""
-        first = (covariance[:, 0] * first_information(bound, z[:, 0])).sum()
+        first = (covariance[:, 0] * first_information(bound, self.batch, z[:, 0])).sum()
         readings = Readings(bound, self.batch, z).trace(covariance)
         return (first + readings) / 2 + (resolved * self.counted * q.log()).sum()
 

@@ -132,7 +132,7 @@ def summary(posterior: Posterior, data: Any) -> Summary:
         found = {"one-step": one_step}
         findings = [
             *replicates.smoothed(draws, point_estimate),
-            *calibration.one_step(one_step, states),
+            *calibration.one_step(one_step, states[..., : units.shown]),
             *replicates.free_running(bound, draws, units.time_scale / part.dt),
         ]
         if not point_estimate:

@@ -94,7 +94,7 @@ class Equations:
         self._skewed = skewed or {}
         self._rows, self._states, self._note = rows, states, note
         #: The user's own equations, to which any terms add.
-        self._formulas, self._constants = ({}, {}) if ode is None else (ode.rates, ode.constants)
+        self._formulas, self._constants = ({}, {}) if ode is None else (ode.written, ode.constants)
         self._states = states or list(self._formulas)
         named = [
             (state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows
