@@ -136,7 +136,9 @@ class Problem:
     def trained_value(self, data: Observations) -> Tensor:
         """The marginal likelihood of each sequence under the model as training left it."""
         likelihood, initial = self.likelihood(data)
-        bound = replace(self.trained.double(), initial=initial)
+        bound = self.trained.double()
+        if initial is not self.bound.initial:  # another copy's formulas would not see this one's parameters
+            bound = replace(bound, initial=initial)
         return likelihood.value(bound, self._starts(bound, likelihood.batch, data))
 
     @torch.no_grad()
