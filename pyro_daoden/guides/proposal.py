@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..model.batch import Batch, parents_of
 from ..model.bound import BoundModel
 from ..model.distributions import OverSequences, widen
-from ..model.given_start import ByState
+from ..model.given_start import follows_effects
 from .analysis import Analysis
 from .lookahead import Lookahead
 from .recurrence import Recurrence
@@ -104,16 +104,10 @@ class Proposal(OverSequences):
 
         The move depends on the effects alone and leaves those as they are, so it keeps volumes.
         """
-        bound = self.bound
-        if not (isinstance(bound.initial, ByState) and bound.initial.following):
+        bound, about = self.bound, self.start.mean if self.start.about is None else self.start.about
+        if not follows_effects(bound.initial):
             return z
-        prior, about = (
-            bound.start(self.batch),
-            self.start.mean if self.start.about is None else self.start.about,
-        )
-        tangent = (prior.centre_slopes(bound.natural(about)) * (z - about).unsqueeze(-2)).sum(-1)
-        curve = (prior.centre_at(bound.natural(z)) - prior.centre_at(bound.natural(about))) / bound.scale
-        return z + sign * (curve - tangent)
+        return z + sign * bound.start(self.batch).bend(bound.natural(about), bound.natural(z))
 
     def _first_spread(self, free: Tensor) -> Tensor:
         spread = self.start.log_det()

@@ -141,6 +141,11 @@ class GivenStart(TorchDistribution):
         identity = torch.eye(len(self.scale)).to(value)
         return identity if self.follow is None else identity - self.centre_slopes(value)
 
+    def bend(self, about: Tensor, value: Tensor) -> Tensor:
+        """How far the centre at `value` lies from its tangent at `about`, in standard deviations."""
+        tangent = (self.centre_slopes(about) * ((value - about) / self.scale).unsqueeze(-2)).sum(-1)
+        return (self.centre_at(value) - self.centre_at(about)) / self.scale - tangent
+
     def log_prob(self, value: Tensor) -> Tensor:
         white = (value - self.centre_at(value)) / self.width
         terms = white.square() / 2 + (self.width * math.sqrt(2 * math.pi)).log()
@@ -251,6 +256,11 @@ class ByState(Reader):
 
     def forward(self, controls: Tensor | None = None) -> Any:
         return of_values(self.over(self.loc[:0] if controls is None else controls), self.positive)
+
+
+def follows_effects(initial: Any) -> bool:
+    """Whether this prior has a first state that is a formula in a `PerSequence` parameter."""
+    return isinstance(initial, ByState) and bool(initial.following)
 
 
 def by_state(initial: Mapping[Any, Any], units: Units) -> ByState:

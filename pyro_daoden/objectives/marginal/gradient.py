@@ -24,7 +24,7 @@ from torch import Tensor
 
 from ...model.bound import BoundModel
 from ...model.differences import NUDGE
-from ...model.given_start import ByState
+from ...model.given_start import ByState, follows_effects
 from ...model.parameters import Parameters
 from ...model.readings import Readings
 from ...smoothing.linear import Linearised, first_information, first_log_prob, times
@@ -48,6 +48,12 @@ class Gradient:
         #: Zero over padding, and over the steps that the smoother has cut.
         self.counted = (self.batch.active & ~system.broken).unsqueeze(-1)
         self.multiplier = system.multiplier * self.counted
+        # A first state that follows an effect pulls as it should only after the last step, taken along its curve.
+        self.first_step = self.bend = torch.zeros_like(system.z[:, 0])
+        if follows_effects(system.bound.initial):
+            bound, first, self.first_step = system.bound, system.z[:, 0], system.delta[:, 0]
+            ends = bound.natural(first), bound.natural(first + self.first_step)
+            self.bend = bound.start(self.batch).bend(*ends)
 
     def _leaves(self) -> tuple[BoundModel, Tensor, Tensor]:
         vector = self.parameters.vector.clone().requires_grad_()
@@ -67,7 +73,7 @@ class Gradient:
             forecast = bound.standard_forecast(self._before(z), self.span)
         carried = (self.multiplier * forecast).sum((1, 2))
         return (
-            first_log_prob(bound, self.batch, z[:, 0])
+            first_log_prob(bound, self.batch, z[:, 0] + self.bend)
             + Readings(bound, self.batch, z).log_density()
             + carried
         )
@@ -89,6 +95,7 @@ class Gradient:
         """The derivative of `_pull` along `direction`."""
         size = NUDGE / direction.abs().amax((1, 2)).clamp(min=1e-30)
         nudge = size[:, None, None] * direction
+        z = torch.cat([z[:, :1] + self.first_step.unsqueeze(1), z[:, 1:]], 1)
         return ((self._pull(bound, z + nudge) - self._pull(bound, z - nudge)) / (2 * size)).sum()
 
     def _respond(self, score: Tensor) -> tuple[Tensor, Tensor]:
