@@ -23,6 +23,7 @@ SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, 
 _JACOBIAN_ENTRIES, _MOST_INTERVALS = 200_000, 5_000
 _FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
 _FIRST_HALVINGS = 4
+_MOST_EVEN_STEPS = 100  # in one interval; this leaves room to halve them
 
 
 class Steps(NamedTuple):
@@ -128,4 +129,9 @@ def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
         if halving_error(bound, z[:, :-1], batch.span(1)).square().mean() < _FIRST_ERROR**2:
             break
         Steps.of(bound).halved().give_to(bound.transition)
+    if bound.units.still:
+        # Samples are dense where a sequence moves fast. A new one may cross that stretch in one long interval.
+        longest, least = bound.transition.max_step, bound.transition.least_steps
+        even = max(bound.units.dt / least, float(batch.dt.max()) / _MOST_EVEN_STEPS)
+        Steps(min(longest, even), least).give_to(bound.transition)
     return Steps.of(bound)
