@@ -13,6 +13,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..data.observations import Observations, cut
 from ..data.span import Span
+from ..model.given_start import follows_effects
 from ..model.initial import InitialState
 from .future import future_times
 from .labels import label
@@ -47,6 +48,11 @@ def _ahead(posterior: Posterior, data: Observations, future: Span, count: int) -
     draws = posterior.sample(context, count)
     span = span.apply(lambda part: part.to(draws.z))
     draws = draws._replace(z=draws.z[:, rows[:, 0], last])
+    if follows_effects(posterior.model.initial):
+        # Without a reading, the effects range too widely for a Gaussian to keep a first state on its formula.
+        unread, batch = ~draws.batch.mask.any((1, 2))[:, None], draws.batch
+        fresh = draws.each(lambda bound, z: bound.first_states([len(z)], batch))
+        draws = draws._replace(z=torch.where(unread, fresh, draws.z))
     path = draws.each(lambda bound, z: rollout(bound, z, span, True)[:, rows, gap + steps])
     return draws._replace(z=drop_runaways(posterior.bound, path)).each(observe)
 
