@@ -76,3 +76,12 @@ def test_the_example_in_the_help_is_read(run):
 def test_a_bad_line_is_pointed_at(refused, cases, old, new, message):
     Path("decay.txt").write_text(DECAY.replace(old, new))
     assert message in refused("fit cases.csv --equations decay.txt")
+
+
+def test_a_parameter_per_sequence(run):
+    Path("decay.txt").write_text("x' = -k * x\nk ~ LogNormal(-1, 2) per sequence  # of each patient")
+    rate = equations.read(Path("decay.txt"), [])[0].params["k"]
+    assert isinstance(rate, dd.PerSequence) and rate.prior.scale == 2
+    Path("decay.txt").write_text("x' = -x\nx(0) ~ LogNormal(-1, 2) per sequence")
+    with pytest.raises(ValueError, match=r"line 2.*only a parameter"):
+        equations.read(Path("decay.txt"), [])
