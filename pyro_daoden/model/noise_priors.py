@@ -94,7 +94,7 @@ def hand_over(transition: nn.Module, emission: Any, priors: Mapping[str, Any]) -
         if isinstance(module, Emission):
             module.learn = False
         elif isinstance(module, ProcessNoise):
-            module.floor.zero_()
+            module.floor[: module.state_dim - module.still] = 0.0
 
 
 def attach(model: Any, priors: Mapping[str, Any]) -> None:

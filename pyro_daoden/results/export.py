@@ -19,7 +19,7 @@ from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
 from .inference_data import assemble, require_arviz
 from .labels import label
-from .parameters import labelled
+from .parameters import labelled, per_sequence
 from .posterior import PARAMETER_DRAWS, Draws, Posterior
 from .predictive import drop_runaways, in_pieces, observe, run_freely
 from .rollout import report_divergence
@@ -46,9 +46,12 @@ def _chain(variables: dict[str, xr.DataArray]) -> xr.Dataset:
 
 
 def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
-    z = label(to_values(draws.z, model.units.positive), data, "state", model.units.state_names)
+    shown = model.units.shown
+    z = label(
+        to_values(draws.z, model.units.positive)[..., :shown], data, "state", model.units.state_names[:shown]
+    )
     x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
-    return [_chain({"z": z, **labelled(model, draws.groups)}), _chain({"x": x})]
+    return [_chain({"z": z, **labelled(model, draws.groups), **per_sequence(draws, data)}), _chain({"x": x})]
 
 
 def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:

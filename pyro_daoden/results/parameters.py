@@ -10,7 +10,9 @@ import xarray as xr
 from pyro import poutine
 
 from ..arguments import check_count
+from ..data.observations import Observations
 from ..model.bound import BoundModel
+from ..model.effects import each_values
 from ..model.emission import Emission
 from ..model.fields import PolynomialField
 from ..model.ode.field import ODE
@@ -20,7 +22,7 @@ from ..model.registry import modules_in
 from ..model.state_space import StateSpaceModel
 from .equations.text import term_name
 from .equations.units import powers, to_data_units
-from .posterior import Groups, Posterior
+from .posterior import Draws, Groups, Posterior
 
 _RESERVED = "z", "x", "draw", "chain", "channel", "state", "sequence", "time", "obs_std", "process_std"
 
@@ -43,7 +45,8 @@ def _by_draw(groups: Groups, each: list[torch.Tensor]) -> np.ndarray:
 def _process_std(bound: BoundModel) -> torch.Tensor:
     assert bound.noise is not None
     with substituted(bound.values):
-        return bound.noise.level() / math.sqrt(bound.noise.dt) * (not bound.noise.deterministic)
+        level = bound.noise.level()[: bound.units.shown]
+    return level / math.sqrt(bound.noise.dt) * (not bound.noise.deterministic)
 
 
 def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataArray]:
@@ -53,7 +56,9 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
         found["obs_std"] = xr.DataArray(levels, {"channel": units.channel_names}, ("draw", "channel"))
     if first.noise is not None:
         levels = _by_draw(groups, [_process_std(bound) for _, bound in groups])
-        found["process_std"] = xr.DataArray(levels, {"state": units.state_names}, ("draw", "state"))
+        found["process_std"] = xr.DataArray(
+            levels, {"state": units.state_names[: units.shown]}, ("draw", "state")
+        )
     return found
 
 
@@ -89,10 +94,27 @@ def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = Fals
     return found | {name: own for name, own in noise.items() if fixed_noise or name in uncertain}
 
 
+def per_sequence(draws: Draws, data: Observations) -> dict[str, xr.DataArray]:
+    """`k_each` for every `PerSequence` parameter k."""
+    each = [each_values(bound, draws.z[rows]) for rows, bound in draws.groups]
+    return {
+        name: xr.DataArray(
+            torch.cat([own[name] for own in each]).cpu().numpy(),
+            {"sequence": data.sequence_names},
+            ("draw", "sequence"),
+        )
+        for name in each[0]
+    }
+
+
+@torch.no_grad()
 def parameters(posterior: Posterior, count: int) -> xr.Dataset:
     """See `Fit.parameters`."""
     check_count("num_samples", count)
-    groups = posterior.with_local_gaussian(posterior.parameters(count, distinct=count)[0])
-    return xr.Dataset(labelled(posterior.model, groups, fixed_noise=True)).assign_coords(
-        draw=np.arange(count)
-    )
+    if posterior.model.units.still and posterior.data is not None:
+        draws = posterior.sample(posterior.data, count, distinct=count)
+        groups, each = draws.groups, per_sequence(draws, posterior.data)
+    else:
+        groups, each = posterior.parameters(count, distinct=count)[0], {}
+    found = labelled(posterior.model, posterior.with_local_gaussian(groups), fixed_noise=True)
+    return xr.Dataset(found | each).assign_coords(draw=np.arange(count))

@@ -30,7 +30,7 @@ def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None
 def under_each(
     system: Linearised, parameters: Parameters, vectors: Tensor, out: Tensor, share: float
 ) -> None:
-    """Replace them by draws of the smoother under each θ, which a skewed posterior needs.
+    """Replace them by draws of the smoother under each θ, which skewed or per-sequence parameters need.
 
     The linear ones stay where that smoother is lost, or too costly for this `share` of the data.
     """

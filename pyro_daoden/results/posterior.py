@@ -213,7 +213,7 @@ class Posterior:
         for rows, system in guide.systems(self.bound, batch):
             own = out[:, rows[0] : rows[-1] + 1]
             paths.around_mode(system, None if drawn is None or counted else drawn.vectors, own)
-            if drawn is not None and drawn.joint.draws is not None:
+            if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
                 parameters = parameters_at(system.bound, drawn.joint.paths)
                 paths.under_each(system, parameters, drawn.vectors, own, share=len(rows) / len(batch))
 

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ...model.bound import BoundModel
+from ...model.effects import spread_flags
 from ...model.parameters import (
     COORDINATES,
     FIELD,
@@ -157,6 +158,8 @@ class Estimate:
         noise, least = parameters.where(PROCESS_NOISE, OBS_NOISE), torch.zeros_like(gradient)
         lacking = (2 * (-slope).clamp(max=1) - information.diagonal()).clamp(min=0)
         least[noise] = (gradient.abs() + lacking)[noise] + NOISE_INFORMATION
+        # Likewise near zero spread. The second term is zero at the mode, and bounds a step.
+        least += spread_flags(parameters) * (2 * (-slope).clamp(min=0) + gradient.abs())
         return gradient, information + users[1] + torch.diag(weak[1] + least)
 
     @property

@@ -137,14 +137,13 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         )
     estimate, remarks = step_control.with_short_steps(candidate.estimate)
     candidate = candidate._replace(estimate=estimate)
-    bound, (parameters, others) = (
-        noise.covering_coefficient_error(estimate),
-        with_other_priors(guide, estimate),
-    )
+    parameters, others = with_other_priors(guide, estimate)
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
-    joint = joint._replace(point=parameters.of(bound).vector)
-    coefficients = estimate.coefficients()._replace(in_noise=candidate.noise == noise.NONE, joint=joint)
-    auto = autoguide(guide.model, parameters, joint)
+    bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)
+    coefficients = estimate.coefficients()._replace(
+        in_noise=candidate.noise == noise.NONE and not bound.units.still,
+        joint=joint._replace(point=parameters.of(bound).vector),
+    )
     first_state.learn_from_all_states(problem.bound.initial, bound, estimate)
     notes = _notes(candidate, len(coefficients.mean), data) + remarks + verdict
     if candidate.elsewhere > _NOTABLE_SHARE:

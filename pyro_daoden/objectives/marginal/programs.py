@@ -54,8 +54,9 @@ def table_row(bound: BoundModel) -> Tensor:
     noise, tape = bound.noise, bound.tape
     assert noise is not None and tape is not None
     with substituted(bound.values):
-        level, std = noise.level() * (not noise.deterministic), bound.emission.noise_std
-    return torch.cat([tape.coefficients.flatten(), level, std])
+        level, std = noise.level(), bound.emission.noise_std
+    noisy = torch.arange(len(level)) < (0 if noise.deterministic else bound.units.shown)
+    return torch.cat([tape.coefficients.flatten(), level * noisy, std])
 
 
 def _sum(writer: Writer, terms: Sequence[int]) -> int:
