@@ -33,7 +33,7 @@ def timed_fits(data, posteriors=("laplace", None, "mcmc"), **options):
             start = time.perf_counter()
             result = dd.fit(data, posterior=posterior, **options)
             seconds = time.perf_counter() - start
-        verdict = f"{seconds:.1f} s; {len(caught)} warnings; {result.notes[-1]}"
+        verdict = f"{seconds:.1f} s; {len(caught)} warnings; {result.notes[1:]}"
         yield posterior or "default", result.parameters(num_samples=4_000), verdict
 
 
@@ -82,8 +82,10 @@ def _theophylline(folder, copies, **options):
     )
     field = dd.ODE(
         "conc' = Dose * ka * ke / cl * exp(-ka * t) - ke * conc",
+        # Swapping ka and ke gives the same curve, so the priors say that absorption is the faster.
         params={
-            name: dd.PerSequence(dist.LogNormal(0.0, 3.0), spread=dist.HalfNormal(1.0)) for name in POPULATION
+            name: dd.PerSequence(dist.LogNormal(centre, 1.0), spread=dist.HalfNormal(1.0))
+            for name, centre in (("ke", -2.0), ("ka", 0.0), ("cl", -3.0))
         },
     )
     return timed_fits(data, field=field, initial={"conc": 0}, process_noise="none", **options)

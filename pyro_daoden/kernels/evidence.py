@@ -48,7 +48,9 @@ class Evidence:
 
     def _check(self, controls: int) -> None:
         system, records = self.system, self.records
-        for routine, results in zip(system[:3], (self.states, self.states, self.channels)):
+        for routine, results in zip(
+            system[:3], (self.states, len(system.field.output[: self.states]), self.channels)
+        ):
             expect("a routine's results", routine.output, [results])
             expect_indices("A routine's nodes", np.hstack([routine.output, routine.links[:, 2]]), self.nodes)
             expect_indices("A routine's results", routine.links[:, 0], results)
@@ -67,11 +69,12 @@ class Evidence:
     def instructions(self, tangents: bool) -> float:
         """About how many one pass over the data takes, each for all lanes."""
         field, states, records = self.system.field, self.states, self.records
-        stage = field.plain - field.steady + 2 * states
+        moving = len(field.output)
+        stage = 8 + field.plain - field.steady + 2 * moving
         readings = int(np.isfinite(records.values).sum()) * (5 if self.system.family == 0 else 80)
-        step = 10 + field.steady + self.system.readings.plain + 60 * int(self.system.positive.sum())
+        step = 10 + field.steady + self.system.readings.plain + 40 * int(self.system.positive.sum())
         if tangents:
-            stage += len(field.code) - field.plain + states * (len(field.links) + 3 * states) / 2
+            stage += len(field.code) - field.plain + states * (len(field.links) + 3 * moving) / 2
             step += 30 + 2 * states**3
             readings += int(np.isfinite(records.values).sum()) * (10 + 3 * states**2)
         return 4 * stage * int(records.substeps.sum()) + step * int(records.lengths.sum()) + readings

@@ -30,6 +30,7 @@ class Target:
             estimate.likelihood.batch,
             estimate.evaluation.z,
             given_first=estimate.likelihood.given_first,
+            tolerance=estimate.likelihood.tolerance,
         )
         self.likelihood.move_to(parameters.vector)
         self._mixtures = {

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, inlined
-from .lanes import LANES, if_zero, load, store
+from .lanes import LANES, exponential, if_zero, load, store
 
 #: `coefficient` reads the number `left` of those. The last three serve derivatives.
 OPERATIONS = (
@@ -45,8 +45,6 @@ def _value(operation: int, a: float, b: float) -> float:
         return math.cos(a)
     if operation == TAN:
         return math.tan(a)
-    if operation == EXP:
-        return math.exp(a)
     if operation == LOG:
         return math.log(a)
     if operation == SQRT:
@@ -112,6 +110,8 @@ def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, 
             store(tape, out, a / b)
         elif operation == CHAIN:
             store(tape, out, chain(a, b))
+        elif operation == EXP:
+            store(tape, out, exponential(a))
         else:
             for lane in range(LANES):
                 tape[out, lane] = _value(operation, float(tape[left, lane]), float(tape[right, lane]))

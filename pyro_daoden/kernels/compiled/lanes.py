@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import ctypes
 import itertools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,10 @@ from .jit import helper, inlined
 
 LANES = 16
 LOWEST_LIFT = -30.0  # below this, the two terms of squareplus cancel in float32
+_ROUNDER = (
+    1.5 * 2**52 + 1023
+)  # added to a double, it leaves the rounded value's biased exponent in the low bits
+_LOG_2 = 0.693145751953125, 1.4286068203094172e-06  # the first part's multiples are exact
 
 
 def scratch(sizes: Sequence[int], dtype: Any) -> list[np.ndarray]:
@@ -125,6 +130,36 @@ def _root(typer: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _exponential(typer: Any, value: Any) -> Any:
+    """exp(x) = 2ᵏ exp(x - k log 2), the latter by its series. LLVM's own would call the C library for each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wide, whole = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+        x, single = args[0], value.dtype.bitwidth < 64
+        x = builder.fpext(x, wide) if single else x
+
+        def each(number: float) -> Any:
+            return wide([float(number)] * LANES)
+
+        def times_plus(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=("contract",)), c, flags=("contract",))
+
+        shifted = times_plus(x, each(1 / math.log(2)), each(_ROUNDER))
+        k, rest, series = builder.fsub(shifted, each(_ROUNDER)), x, each(0)
+        for part in _LOG_2:
+            rest = times_plus(k, each(-part), rest)
+        for power in range(13, -1, -1):
+            series = times_plus(series, rest, each(1 / math.factorial(power)))
+        scale = builder.shl(builder.bitcast(shifted, whole), whole([52] * LANES))
+        result = builder.fmul(series, builder.bitcast(scale, wide))
+        result = builder.select(builder.fcmp_ordered("<", x, each(-708)), each(0), result)
+        result = builder.select(builder.fcmp_ordered(">", x, each(709)), each(math.inf), result)
+        return builder.fptrunc(result, args[0].type) if single else result
+
+    return value(value), emit
+
+
+@intrinsic
 def _across(typer: Any, value: Any) -> Any:
     """The sum of the lanes."""
 
@@ -144,6 +179,7 @@ store: Any = _store
 if_positive: Any = _if_positive
 if_zero: Any = _if_zero
 root: Any = _root
+exponential: Any = _exponential
 across: Any = _across
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .instructions import run
 from .jit import helper, inlined
-from .lanes import LANES, load, store
+from .lanes import LANES, exponential, if_positive, load, store
 from .polynomial import REACH, WEIGHT
 
 FAMILIES = "gaussian", "student", "lognormal", "poisson", "negbin"
@@ -45,7 +45,7 @@ class Routine(NamedTuple):
 class System(NamedTuple):
     """`positive` states are logarithms, and go no lower than `floor`, or than `first_floor` at the start.
 
-    `edge` is that of a log-normal emission, per channel.
+    The `field` has no results for the last states if those are constants. `edge` is that of a log-normal emission, per channel.
     """
 
     start: Routine
@@ -114,8 +114,9 @@ def enter(system: System, block: Block, z: np.ndarray, base: int, tangents: bool
         store(block.state, states + k, 0.0)
     for i in range(states):
         store(block.state, i, load(z, base + i))
-        for lane in range(LANES if system.positive[i] else 0):
-            block.state[i, lane] = max(math.exp(block.state[i, lane]), system.floor[i])
+        if system.positive[i]:
+            value = exponential(load(block.state, i))
+            store(block.state, i, if_positive(system.floor[i] - value, system.floor[i], value))
         store(block.tape, 1 + i, load(block.state, i))
         if tangents and system.positive[i]:
             store(block.state, states + i * states + i, load(block.state, i))
@@ -138,27 +139,28 @@ def _leave(system: System, block: Block, least: np.ndarray, tangents: bool) -> N
                 store(block.state, k, load(block.state, k) * load(block.terms, 0))
 
 
-@helper
+@inlined
 def _evaluate(
-    routine: Routine, constants: np.ndarray, block: Block, point: np.ndarray, begin: int, tangents: bool
+    system: System, routine: Routine, block: Block, point: np.ndarray, begin: int, tangents: bool
 ) -> None:
     """Run from the instruction `begin`. `slope` gets the results, and their Jacobian times that in `point`."""
-    states, tape, slope = len(routine.output), block.tape, block.slope
+    states, results, tape, slope = len(system.loc), len(routine.output), block.tape, block.slope
     end = len(routine.code) if tangents else routine.plain
-    run(routine.code[begin:end], constants, tape, 0, routine.first + begin)
-    for i in range(states):
+    run(routine.code[begin:end], system.constants, tape, 0, routine.first + begin)
+    for i in range(results):
         store(slope, i, load(tape, routine.output[i]))
     if tangents:
-        for k in range(states * states):
+        for k in range(results * states):
             store(slope, states + k, 0.0)
         for link in range(len(routine.links)):
-            target, source = states * (1 + routine.links[link, 0]), states * (1 + routine.links[link, 1])
-            factor = load(tape, routine.links[link, 2])
-            for k in range(states):
+            i, j = np.int64(routine.links[link, 0]), np.int64(routine.links[link, 1])
+            target, source, factor = states * (1 + i), states * (1 + j), load(tape, routine.links[link, 2])
+            first, stop = (0, states) if j < results else (j, j + 1)  # a constant depends on itself alone
+            for k in range(first, stop):
                 store(slope, target + k, load(slope, target + k) + factor * load(point, source + k))
 
 
-@helper
+@inlined
 def _set_controls(tape: np.ndarray, states: int, curves: np.ndarray, share: float) -> None:
     for j in range(curves.shape[1]):
         value = 0.0
@@ -167,29 +169,32 @@ def _set_controls(tape: np.ndarray, states: int, curves: np.ndarray, share: floa
         store(tape, 1 + states + j, value)
 
 
+@inlined
+def _take_stage(block: Block, first: int, stop: int, step: float, stage: int) -> None:
+    """Of RK4, in these rows. After the last, `state` and `point` are at the step's end."""
+    for k in range(first, stop):
+        move, state = load(block.slope, k) * step, load(block.state, k)
+        total = (load(block.total, k) if stage else state) + move * WEIGHT[stage]
+        store(block.total if stage < 3 else block.state, k, total)
+        store(block.point, k, state + move * REACH[stage + 1] if stage < 3 else total)
+
+
 @helper
 def _integrate(
     system: System, block: Block, curves: np.ndarray, step: float, substeps: int, tangents: bool
 ) -> None:
-    field, states = system.field, len(system.loc)
-    rows = states * (1 + states) if tangents else states
+    field, states, moving = system.field, len(system.loc), len(system.field.output)
     run(field.code[: field.steady], system.constants, block.tape, 0, field.first)
+    for k in range(states * (1 + states) if tangents else states):
+        store(block.point, k, load(block.state, k))
     for substep in range(substeps):
-        for k in range(rows):
-            store(block.point, k, load(block.state, k))
-            store(block.total, k, load(block.state, k))
         for stage in range(4):
             _set_controls(block.tape, states, curves, (substep + REACH[stage]) / substeps)
-            for i in range(states):
+            for i in range(moving):
                 store(block.tape, 1 + i, load(block.point, i))
-            _evaluate(field, system.constants, block, block.point, field.steady, tangents)
-            weight, reach = step * WEIGHT[stage], step * REACH[stage + 1]
-            for k in range(rows):
-                slope = load(block.slope, k)
-                store(block.total, k, load(block.total, k) + slope * weight)
-                store(block.point, k, load(block.state, k) + slope * reach)
-        for k in range(rows):
-            store(block.state, k, load(block.total, k))
+            _evaluate(system, field, block, block.point, field.steady, tangents)
+            _take_stage(block, 0, moving, step, stage)
+            _take_stage(block, states, states * (1 + moving * tangents), step, stage)
 
 
 @helper
@@ -203,7 +208,7 @@ def arrive(system: System, records: Records, block: Block, sequence: int, time: 
         return
     for j in range(records.first_controls.shape[1]):
         store(block.tape, 1 + states + j, records.first_controls[sequence, j])
-    _evaluate(system.start, system.constants, block, block.state, np.int64(0), tangents)
+    _evaluate(system, system.start, block, block.state, np.int64(0), tangents)
     for k in range(states * (1 + states) if tangents else states):
         store(block.state, k, load(block.slope, k))
     _leave(system, block, system.first_floor, tangents)

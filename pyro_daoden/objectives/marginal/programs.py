@@ -174,7 +174,7 @@ def _system(bound: BoundModel, tape: kernels.Tape) -> kernels.System:
         given[i].fold(named, writer.number, writer.apply) if i in given else 1 + i for i in range(states)
     ]
     field, readings = _field(writer, tape, inputs), _readings(writer, emission, named)
-    moving = set(range(1, inputs)) - {1 + i for i, node in enumerate(field) if writer.known.get(node) == 0}
+    field, moving = field[: units.shown], set(range(1, inputs)) - set(range(1 + units.shown, 1 + states))
     routines, first = [], writer.first_node
     for outputs in (start, field, readings):
         routines.append(_routine(writer, outputs, states, first, moving))
