@@ -80,6 +80,11 @@ class Posterior:
         return self.guide.central()
 
     @property
+    def chains(self) -> int:
+        """The number of Markov chains. `sample` gives one after another, if its count is a multiple of this."""
+        return 1
+
+    @property
     def is_refined(self) -> bool:
         """Whether the field still has the values that `refinement` is about. The user may have trained on."""
         if self.refinement is None:
