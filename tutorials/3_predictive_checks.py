@@ -71,14 +71,18 @@ for (name, result), (left, right) in zip(fits.items(), axes):
 figure.savefig("replicates.png")
 
 # %% [markdown]
-# ArviZ's own density check is a weak one for the same reason: even the wrong model comes close.
+# ArviZ's own density check is a weak one for the same reason: even the wrong model comes close. LOO-PIT is
+# fairer, since it ranks each value among replicates that have not seen it. If the ranks are uniform, the
+# curve stays near zero. Both checks see only the observed values, so the gaps need no care.
 
 # %%
+wrong = exports["quadratic"]
 if az.__version__.startswith("0."):
-    az.plot_ppc(exports["quadratic"], num_pp_samples=20)
+    az.plot_ppc(wrong.sel(channel=["v"]), num_pp_samples=20).figure.savefig("ppc.png")
+    az.plot_loo_pit(wrong, y="x", ecdf=True).figure.savefig("loo_pit.png")
 else:
-    az.plot_ppc_dist(exports["quadratic"], num_samples=20)
-plt.savefig("ppc.png")
+    az.plot_ppc_dist(wrong.sel(channel=["v"]), num_samples=20).savefig("ppc.png")
+    az.plot_loo_pit(wrong).savefig("loo_pit.png")
 
 # %% [markdown]
 # LOO leaves out one value while its neighbours in time stay. It measures how well a model fills a gap, not

@@ -23,6 +23,7 @@ from ..model.ode.field import ODE
 from ..model.parameters import network_modules, probe_span
 from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
+from .entries import observed_entries
 from .equations.text import term_name
 from .equations.units import powers, to_data_units
 from .inference_data import assemble, require_arviz
@@ -111,14 +112,25 @@ def parameters(posterior: Posterior, count: int) -> xr.Dataset:
     return xr.Dataset(found).assign_coords(draw=np.arange(count))
 
 
-def _chain(variables: dict[str, xr.DataArray]) -> xr.Dataset:
-    return xr.Dataset(variables).expand_dims(chain=[0])
+def _in_chains(group: xr.Dataset, chains: int) -> xr.Dataset:
+    """Split `draw`, which holds one whole chain after another, into `(chain, draw)`."""
+    split = {
+        name: (("chain", *values.dims), values.data.reshape(chains, len(values) // chains, *values.shape[1:]))
+        for name, values in group.data_vars.items()
+    }
+    counters = {"chain": np.arange(chains), "draw": np.arange(group.sizes["draw"] // chains)}
+    return xr.Dataset(split, group.drop_dims("draw").coords).assign_coords(counters)
 
 
 def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
+    """The states with the parameters, the replicates of the observed values, and those of the whole grid."""
     z = label(to_values(draws.z, model.units.positive), data, "state", model.units.state_names)
     x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
-    return [_chain({"z": z, **_parameters(model, draws.groups)}), _chain({"x": x})]
+    return [
+        xr.Dataset({"z": z, **_parameters(model, draws.groups)}),
+        xr.Dataset({"x": observed_entries(x, data.mask.numpy())}),
+        xr.Dataset({"x": x}),
+    ]
 
 
 def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:
@@ -136,7 +148,7 @@ def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Da
     coords: dict[str, Any] = {f"observation_{name}": ("observation", at) for name, at in where.items()}
     coords |= {"draw": np.arange(len(draws.z)), "observation": np.arange(len(row))}
     values = in_pieces(draws).each(terms).cpu().numpy()
-    return _chain({"x": xr.DataArray(values, dims=("draw", "observation"), coords=coords)})
+    return xr.Dataset({"x": xr.DataArray(values, dims=("draw", "observation"), coords=coords)})
 
 
 def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
@@ -144,16 +156,20 @@ def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     check_count("num_samples", count)
     require_arviz()
     model, data = posterior.model, posterior.model.observations(data)
-    draws, units = _posterior_draws(posterior, data, count), model.units
+    chains, units = posterior.chains, model.units
+    count = chains * math.ceil(count / chains)
+    draws = _posterior_draws(posterior, data, count)
     prior = _prior_draws(model, draws.batch, min(count, PRIOR_DRAWS))
     report_divergence(prior.z)
-    groups = dict(zip(("posterior", "posterior_predictive"), _states_and_replicates(model, draws, data)))
-    groups["log_likelihood"] = _log_likelihood(draws, data, units.channel_names)
-    groups |= zip(("prior", "prior_predictive"), _states_and_replicates(model, prior, data))
-    groups["observed_data"] = xr.Dataset(
-        {"x": label(data.values.clone(), data, "channel", units.channel_names)}
-    )
+    found = [*_states_and_replicates(model, draws, data), _log_likelihood(draws, data, units.channel_names)]
+    names = "posterior", "posterior_predictive", "predictions", "log_likelihood"
+    groups = {name: _in_chains(group, chains) for name, group in zip(names, found)}
+    found = _states_and_replicates(model, prior, data)
+    for name, group in zip(("prior", "prior_predictive", "prior_predictions"), found):
+        groups[name] = _in_chains(group, 1)
+    grids = {"x": label(data.values.clone(), data, "channel", units.channel_names)}
     if units.control_names:
-        controls = label(data.controls.clone(), data, "control", units.control_names)
-        groups["constant_data"] = xr.Dataset({"controls": controls})
+        grids["controls"] = label(data.controls.clone(), data, "control", units.control_names)
+    groups["observed_data"] = xr.Dataset({"x": observed_entries(grids["x"], data.mask.numpy())})
+    groups["constant_data"] = xr.Dataset(grids)
     return assemble(groups)

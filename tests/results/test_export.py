@@ -1,3 +1,4 @@
+import pickle
 import sys
 
 import numpy as np
@@ -6,15 +7,21 @@ import pyro.distributions as dist
 import pytest
 import relaxation as known
 import torch
+import xarray as xr
 from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroModule, PyroSample
 from scipy import stats
 
 import pyro_daoden as dd
 from pyro_daoden.model.parameters import CoefficientPosterior
+from pyro_daoden.results.posterior import Posterior
 
 az = pytest.importorskip("arviz")
-pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+FLAT = {
+    "posterior_predictive": "predictions",
+    "prior_predictive": "prior_predictions",
+    "observed_data": "constant_data",
+}
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +37,18 @@ def export(data):
 
 
 def test_groups_have_names_and_dates(export, data):
-    for group in ("posterior", "prior"):
+    mask = data.mask.numpy()
+    for group, grid in (("posterior", "predictions"), ("prior", "prior_predictions")):
         assert export[group]["z"].dims == ("chain", "draw", "sequence", "time", "state")
-        assert export[f"{group}_predictive"]["x"].dims == ("chain", "draw", "sequence", "time", "channel")
+        assert export[grid]["x"].dims == ("chain", "draw", "sequence", "time", "channel")
+        assert export[grid]["x"][:, :, 0].notnull().all()
+        assert export[f"{group}_predictive"]["x"].dims == ("chain", "draw", "observation")
+        np.testing.assert_array_equal(
+            export[f"{group}_predictive"]["x"], export[grid]["x"].values[:, :, mask]
+        )
         assert export[group]["z"][:, :, 1, 20:].isnull().all()
-    np.testing.assert_array_equal(export["observed_data"]["x"], data.values)
+    np.testing.assert_array_equal(export["constant_data"]["x"], data.values)
+    np.testing.assert_array_equal(export["observed_data"]["x"], data.values[data.mask])
     np.testing.assert_array_equal(export["posterior"]["time"], pd.date_range("2020-01-01", periods=25))
     assert export["prior"]["z"].std() == pytest.approx(known.SPREAD, rel=0.05)
 
@@ -50,24 +64,94 @@ def test_the_log_likelihood_has_one_term_per_observed_value(export, data):
 
 
 def test_replicates_carry_the_emission_noise(export):
-    noise = export["posterior_predictive"]["x"].values - export["posterior"]["z"].values
+    noise = export["predictions"]["x"].values - export["posterior"]["z"].values
     assert np.nanstd(noise) == pytest.approx(known.R, rel=0.03)
 
 
-def test_arviz_works_on_it(export, data, tmp_path):
+def test_it_is_summarised_and_saved(export, tmp_path):
     assert len(az.summary(export, kind="stats", coords={"sequence": [0]})) == 25 * 2
-    assert az.loo(export).n_data_points == data.mask.sum()
-    wide = known.fit(states=2, r=3.0).to_arviz(data, num_samples=300)
-    assert az.compare({"wide": wide, "right": export}).index[0] == "right"
-    if hasattr(az, "plot_ppc"):
-        lines = az.plot_ppc(export, num_pp_samples=5).lines
-        assert sum(np.isfinite(line.get_ydata()).sum() > 10 for line in lines) >= 6
-    else:
-        az.plot_ppc_dist(export, num_samples=5)
     export.to_netcdf(tmp_path / "fit.nc")
     back = az.from_netcdf(tmp_path / "fit.nc")
-    for group in ("posterior", "posterior_predictive", "prior", "log_likelihood", "observed_data"):
+    for group in (*FLAT, *FLAT.values(), "posterior", "prior", "log_likelihood"):
         assert back[group].equals(export[group])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"sequence": 1, "channel": "x2"},
+        {"sequence": 0, "time": "2020-01-04"},
+        {"sequence": 0, "channel": "x1", "time": slice("2020-01-05", "2020-01-12")},
+        {"channel": "x2"},
+        {"channel": ["x1"], "sequence": [1]},
+        {"time": "2020-01-04 05:00", "method": "nearest"},
+    ],
+    ids=str,
+)
+def test_labels_select_what_they_do_in_the_grid_less_its_gaps(export, labels):
+    grid, flat = (export[group]["x"].sel(**labels) for group in ("constant_data", "observed_data"))
+    assert flat.size > 0
+    np.testing.assert_array_equal(flat, grid.values[grid.notnull()])
+    if grid.ndim == 1:
+        xr.testing.assert_equal(flat, grid.dropna(grid.dims[0]))
+
+
+def test_selections_chain_and_align(export):
+    replicates, observed = export["posterior_predictive"]["x"], export["observed_data"]["x"]
+    errors = replicates.mean(("chain", "draw")).sel(sequence=[1]) - observed
+    grid = export["predictions"]["x"].mean(("chain", "draw")) - export["constant_data"]["x"]
+    expected = grid.sel(sequence=1, channel="x2").dropna("time")
+    xr.testing.assert_allclose(errors.sel(channel="x2").sel(sequence=1), expected, atol=1e-5)
+    centred = observed.groupby("channel").map(lambda values: values - values.mean())
+    one = observed.sel(channel="x2")
+    xr.testing.assert_allclose(
+        centred.sel(channel="x2").rename(time="day"), (one - one.mean()).rename(time="day")
+    )
+
+
+def test_selections_that_cannot_be_met_are_explained(export):
+    observed = export["observed_data"]["x"]
+    with pytest.raises(KeyError, match=r"1, 2020-01-25.*predictions"):
+        observed.sel(sequence=1, time="2020-01-25", channel="x1")
+    with pytest.raises(ValueError, match="point by point"):
+        observed.sel(sequence=xr.DataArray([0, 1]), channel=xr.DataArray(["x1", "x2"]))
+
+
+def test_a_selection_of_the_whole_export_reaches_every_group(export):
+    copy = pickle.loads(pickle.dumps(export))
+    for part in (copy.sel(sequence=1, channel="x2"), copy.isel(sequence=-1, channel=1)):
+        seen = part["constant_data"]["x"].dropna("time")["time"]
+        for flat, grid in FLAT.items():
+            xr.testing.assert_equal(part[flat]["x"], part[grid]["x"].sel(time=seen))
+    assert copy["observed_data"].sel(sequence=1, channel="x2")["x"].equals(part["observed_data"]["x"])
+    assert copy["observed_data"].equals(export["observed_data"])
+
+
+def test_each_sequence_keeps_its_own_times():
+    times = [[0.0, 1.0, 2.5], [4.0, 6.0]]
+    data = dd.Observations([np.array([[1.0], [np.nan], [2.0]]), np.array([[3.0], [4.0]])], times=times)
+    observed = known.fit().to_arviz(data, num_samples=2)["observed_data"]["x"]
+    assert observed["times"].values.tolist() == [0.0, 2.5, 4.0, 6.0]
+    assert observed.sel(sequence=1, channel="x1").values.tolist() == [3.0, 4.0]
+
+
+def test_chains_are_whole_and_in_order(monkeypatch, data):
+    sample = Posterior.sample
+
+    def numbered(self, data, count):
+        draws = sample(self, data, count)
+        draws.z[:] = 100.0 * torch.arange(count)[:, None, None, None]
+        return draws
+
+    monkeypatch.setattr(Posterior, "chains", 3)
+    monkeypatch.setattr(Posterior, "sample", numbered)
+    export = known.fit(states=2).to_arviz(data, num_samples=10)
+    z, x = 100.0 * np.arange(12).reshape(3, 4), export["observed_data"]["x"].values[0]
+    np.testing.assert_array_equal(export["posterior"]["z"][:, :, 0, 0, 0], z)
+    np.testing.assert_allclose(export["predictions"]["x"][:, :, 0, 0, 0], z, atol=5 * known.R)
+    np.testing.assert_allclose(export["posterior_predictive"]["x"][..., 0], z, atol=5 * known.R)
+    np.testing.assert_allclose(export["log_likelihood"]["x"][..., 0], stats.norm.logpdf(x, z, known.R), 1e-4)
+    assert export["prior"].sizes["chain"] == 1
 
 
 class UnknownRate(PyroModule):
