@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# ArviZ 1 needs Python 3.12 or later: the first one on the path, or else among pyenv's.
+NEWER_PYTHON ?= $(shell for python in $(PYTHON) python3.12 python3.13 python3.14 \
+	"$$(pyenv root 2>/dev/null)"/versions/3.*/bin/python; do \
+	"$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo "$$python" && break; done)
 
-.PHONY: demo test lint
+.PHONY: demo test test-arviz1 lint
 
 demo: .venv/installed
 	$(BIN)/pyro-daoden demo
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 -q
+
+test-arviz1: .venv-arviz1/installed
+	.venv-arviz1/bin/python -c "import arviz; print('ArviZ', arviz.__version__)"
+	.venv-arviz1/bin/pytest -q -k "arviz or test_export or checking.md or 3_predictive_checks"
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -17,5 +25,11 @@ lint: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[dev]" "arviz<1"
+	touch $@
+
+.venv-arviz1/installed: pyproject.toml
+	$(if $(NEWER_PYTHON),,$(error ArviZ 1 is untested: found no Python 3.12 or later. Set NEWER_PYTHON to one))
+	"$(NEWER_PYTHON)" -m venv .venv-arviz1
+	.venv-arviz1/bin/pip install --quiet --editable ".[dev]" "arviz>=1"
 	touch $@
