@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..model.bound import BoundModel
 from ..model.distributions import Measurements
 from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
+from .entries import observed_entries
 from .inference_data import assemble, require_arviz
 from .labels import label
 from .parameters import labelled, per_sequence
@@ -41,17 +43,28 @@ def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
     return Draws(drop_runaways(bound, torch.cat(paths)), batch, groups)
 
 
-def _chain(variables: dict[str, xr.DataArray]) -> xr.Dataset:
-    return xr.Dataset(variables).expand_dims(chain=[0])
+def _in_chains(group: xr.Dataset, chains: int) -> xr.Dataset:
+    """Split `draw`, which holds one whole chain after another, into `(chain, draw)`."""
+    split = {
+        name: (("chain", *values.dims), values.data.reshape(chains, len(values) // chains, *values.shape[1:]))
+        for name, values in group.data_vars.items()
+    }
+    counters = {"chain": np.arange(chains), "draw": np.arange(group.sizes["draw"] // chains)}
+    return xr.Dataset(split, group.drop_dims("draw").coords).assign_coords(counters)
 
 
 def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
+    """The states with the parameters, the replicates of the observed values, and those of the whole grid."""
     shown = model.units.shown
     z = label(
         to_values(draws.z, model.units.positive)[..., :shown], data, "state", model.units.state_names[:shown]
     )
     x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
-    return [_chain({"z": z, **labelled(model, draws.groups), **per_sequence(draws, data)}), _chain({"x": x})]
+    return [
+        xr.Dataset({"z": z, **labelled(model, draws.groups), **per_sequence(draws, data)}),
+        xr.Dataset({"x": observed_entries(x, data.mask.numpy())}),
+        xr.Dataset({"x": x}),
+    ]
 
 
 def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Dataset:
@@ -69,25 +82,39 @@ def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Da
     coords: dict[str, Any] = {f"observation_{name}": ("observation", at) for name, at in where.items()}
     coords |= {"draw": np.arange(len(draws.z)), "observation": np.arange(len(row))}
     values = in_pieces(draws).each(terms).cpu().numpy()
-    return _chain({"x": xr.DataArray(values, dims=("draw", "observation"), coords=coords)})
+    return xr.Dataset({"x": xr.DataArray(values, dims=("draw", "observation"), coords=coords)})
+
+
+def _posterior_groups(posterior: Posterior, data: Observations, count: int) -> dict[str, xr.Dataset]:
+    joint, model, chains = posterior.joint(), posterior.model, posterior.chains
+    count = chains * math.ceil(count / chains)
+    draws = posterior.sample(data, count, distinct=count)
+    draws = draws._replace(groups=posterior.with_local_gaussian(draws.groups))
+    names = "posterior", "posterior_predictive", "predictions"
+    groups = dict(zip(names, _states_and_replicates(model, draws, data)))
+    groups["log_likelihood"] = _log_likelihood(draws, data, model.units.channel_names)
+    if joint is not None and joint.statistics is not None:
+        picks = joint.picks(count)
+        groups["sample_stats"] = xr.Dataset(
+            {name: ("draw", values.flatten()[picks].numpy()) for name, values in joint.statistics.items()}
+        )
+    return {name: _in_chains(group, chains) for name, group in groups.items()}
 
 
 def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     """See `Fit.to_arviz`."""
     check_count("num_samples", count)
     require_arviz()
-    model, data = posterior.model, posterior.model.observations(data)
-    draws, units = posterior.sample(data, count, distinct=count), model.units
-    draws = draws._replace(groups=posterior.with_local_gaussian(draws.groups))
-    prior = _prior_draws(model, draws.batch, min(count, PRIOR_DRAWS))
+    model, data, units = posterior.model, posterior.model.observations(data), posterior.model.units
+    groups = _posterior_groups(posterior, data, count)
+    prior = _prior_draws(model, model.prepare(data), min(count, PRIOR_DRAWS))
     report_divergence(prior.z)
-    groups = dict(zip(("posterior", "posterior_predictive"), _states_and_replicates(model, draws, data)))
-    groups["log_likelihood"] = _log_likelihood(draws, data, units.channel_names)
-    groups |= zip(("prior", "prior_predictive"), _states_and_replicates(model, prior, data))
-    groups["observed_data"] = xr.Dataset(
-        {"x": label(data.values.clone(), data, "channel", units.channel_names)}
-    )
+    names = "prior", "prior_predictive", "prior_predictions"
+    for name, group in zip(names, _states_and_replicates(model, prior, data)):
+        groups[name] = _in_chains(group, 1)
+    grids = {"x": label(data.values.clone(), data, "channel", units.channel_names)}
     if units.control_names:
-        controls = label(data.controls.clone(), data, "control", units.control_names)
-        groups["constant_data"] = xr.Dataset({"controls": controls})
+        grids["controls"] = label(data.controls.clone(), data, "control", units.control_names)
+    groups["observed_data"] = xr.Dataset({"x": observed_entries(grids["x"], data.mask.numpy())})
+    groups["constant_data"] = xr.Dataset(grids)
     return assemble(groups)
