@@ -33,7 +33,7 @@ def timed_fits(data, posteriors=("laplace", None, "mcmc"), **options):
             start = time.perf_counter()
             result = dd.fit(data, posterior=posterior, **options)
             seconds = time.perf_counter() - start
-        verdict = f"{seconds:.1f} s; {len(caught)} warnings; {result.notes[1:]}"
+        verdict = f"{seconds:.1f} s; {len(caught)} warnings; {result.notes[-1]}"
         yield posterior or "default", result.parameters(num_samples=4_000), verdict
 
 

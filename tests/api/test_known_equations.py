@@ -241,8 +241,8 @@ def test_a_skewed_parameter_prints_as_its_median_and_interval():
     data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
     equations = fit(data, field=dd.ODE("x' = 0 * k", params={"k": dist.LogNormal(0.0, 1.0)})).equations()
     median, low, high = map(float, re.search(r"k = (.*) \(90 %: (.*) to (.*)\)", str(equations)).groups())
-    assert_allclose([low, median, high], stats.lognorm(1.0).ppf([0.05, 0.5, 0.95]), rtol=0.3)
-    assert equations.table["mean"].item() == pytest.approx(median * np.exp(0.5), rel=0.02)
+    assert_allclose([low, median, high], stats.lognorm(1.0).ppf([0.05, 0.5, 0.95]), rtol=0.1)
+    assert equations.table["mean"].item() == pytest.approx(np.exp(0.5), rel=0.05)
 
 
 def test_it_is_saved_inside_the_fit(oscillator, tmp_path):

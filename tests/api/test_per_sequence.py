@@ -89,15 +89,14 @@ def test_new_sequences_get_their_own_values(known_spreads, seen):
 
 
 @pytest.mark.parametrize("spread", [0.4, 0.0])
-def test_a_spread_has_the_mode_and_curvature_of_the_exact_posterior(spread):
-    values, grid = lines(20, [1.0, spread]), np.linspace(-6, 1, 701)
+def test_a_spread_has_its_exact_posterior(spread):
+    values, grid = lines(20, [1.0, spread]), np.linspace(-9, 1, 501)
     result = fit_lines(values, [1.0, dist.HalfNormal(1.0)])
     density = np.array([exact(values, [1.0, np.exp(u)])[2] for u in grid]) + grid - np.exp(2 * grid) / 2
-    top = density.argmax()
-    sd = (-np.diff(density, 2)[top - 1] / 0.01**2) ** -0.5
-    draws = np.log(result.parameters(num_samples=1_000)["b_spread"])
+    below, shares = np.exp(density - density.max()).cumsum(), np.array([0.05, 0.5, 0.95])
+    points = np.log(np.quantile(result.parameters(num_samples=1_000)["b_spread"], shares))
     assert not any("converged" in note for note in result.notes)
-    assert abs(draws.mean() - grid[top]) < 0.4 * sd and 0.75 < draws.std() / sd < 1.3
+    assert_allclose(np.interp(points, grid + 0.01, below / below[-1]), shares, atol=0.04)
 
 
 def test_the_user_sees_no_effect(known_spreads):

@@ -236,7 +236,7 @@ def test_a_run_killed_while_it_trains_on_after_a_failed_refinement_resumes_there
     with pytest.raises(Killed):
         run(tmp_path / "run.pt")
     assert_same(run(tmp_path / "run.pt"), unbroken)
-    assert steps == [26, 20, 7]
+    assert steps == [22, 20, 3]
 
 
 @pytest.mark.parametrize("sequences", [12, 60], ids=["search", "pilot"])

@@ -110,9 +110,9 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
     return found and _finish(problem, found, most, run)
 
 
-def _notes(candidate: Candidate, count: int, data: Observations) -> list[str]:
+def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[str]) -> list[str]:
     estimate, used = candidate.estimate, int(candidate.estimate.likelihood.batch.lengths.sum())
-    notes = [f"Refined {count} coefficients, with {candidate.noise}."]
+    notes = [" ".join([f"Refined {count} coefficients, with {candidate.noise}.", *verdict])]
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     if candidate.second_best:
@@ -145,7 +145,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         joint=joint._replace(point=parameters.of(bound).vector),
     )
     first_state.learn_from_all_states(problem.bound.initial, bound, estimate)
-    notes = _notes(candidate, len(coefficients.mean), data) + remarks + verdict
+    notes = _notes(candidate, len(coefficients.mean), data, verdict) + remarks
     if candidate.elsewhere > _NOTABLE_SHARE:
         notes.append(
             f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "

@@ -113,7 +113,7 @@ def _summary(
     spread = (weights @ (values - mean).square()).sqrt()
     stretched = estimate.factor * (spread / sd).nan_to_num(1.0)[:, None]
     spread = torch.where(terms, (convert @ stretched).norm(dim=1), spread).masked_fill(sd.isnan(), torch.nan)
-    return torch.vstack([convert @ mean, spread, points.sort(0).values])
+    return torch.vstack([torch.where(terms, convert @ estimate.mean, mean), spread, points.sort(0).values])
 
 
 def _skewed(labels: list[Label], points: Tensor, ode: ODE | None) -> dict[str, Quantiles]:
