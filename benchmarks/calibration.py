@@ -103,7 +103,9 @@ def trial(case, seed, posterior):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
-        result = dd.fit(data, posterior=None if posterior == "default" else posterior, progress=False, **options)
+        result = dd.fit(
+            data, posterior=None if posterior == "default" else posterior, progress=False, **options
+        )
         seconds = time.process_time() - start
     draws = result.parameters()
     ranks = np.hstack([(draws[name].values < value).mean(0) for name, value in true.items()])

@@ -1,4 +1,8 @@
-"""Several NUTS chains that start from a Gaussian, take it as their metric, and adapt together."""
+"""Several NUTS chains that start from a Gaussian, take it as their metric, and adapt together.
+
+Before each transition a chain may jump, by Metropolis steps whose proposals are independent of it. Those need no
+gradient and are evaluated in bulk, so they cost little, and where the metric fits they leave no autocorrelation.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +21,18 @@ from .target import Target
 
 _FEW_CHAINS, _MANY_CHAINS = 4, 10
 _WINDOWS = 20, 40, 80  # of warm-up; the metric is renewed after each, and the step is then tuned once more
-_TUNING = 30
+_SETTLED = 2.0  # warm-up ends early once no variance of the metric changes by this factor
+_TUNING = 20
+_MOST_JUMPS, _JUMP_WORK = 16, 1.0  # before a transition; the latter is their cost, in gradients
 _ACCEPTANCES = 0.8, 0.93, 0.98  # each is tried where the one before gave divergences
 _RARE = 0.0005  # of the draws; fewer divergences are no reason to start again
-_FEWEST_DRAWS, _MOST_DRAWS = 1_000, 20_000  # of all chains
-_AMPLE_SIZE, _AMPLE_SECONDS = 4_000, 20.0  # sampling goes on to this effective size, while it is that cheap
-_MOST_SECONDS, _LONGEST = 40.0, 2  # it ends unmixed after this, or after so many times the fewest draws
+_FEWEST_DRAWS, _MOST_DRAWS = 800, 20_000  # of all chains; with fewer, chance alone fails the bar on R-hat
+_AMPLE_SIZE, _AMPLE_SECONDS = 3_000, 10.0  # sampling goes on to this effective size, while it is that cheap
+_MOST_SECONDS, _LONGEST = 25.0, 2  # it ends unmixed after this, or after so many times the fewest draws
 _NUDGE = 1e-5  # of the metric's standard deviations
 _PRIOR_DRAWS = 5  # the weight of the old metric in the new one
 _START_TRIES = 20
+Rng = np.random.Generator
 
 
 class Chains(NamedTuple):
@@ -60,14 +67,19 @@ class _Sampler:
 
     def __init__(self, target: Target, metric: Proposal, count: int, bar: tqdm) -> None:
         self.target, self.metric, self.bar, self.step, self.seconds = target, metric, bar, 0.5, 0.0
+        size = len(metric.mean)
+        self.wide = Proposal(0 * metric.mean, torch.eye(size).to(metric.root)).with_tails()
         self.rngs = np.random.default_rng(int(torch.randint(2**62, ()))).spawn(count)
         self._costs = [target.likelihood.gradient_seconds(max(1, rows)) for rows in range(count + 1)]
+        self._value_cost = target.likelihood.seconds(_MOST_DRAWS) / _MOST_DRAWS
+        self._jumps = max(
+            1, min(_MOST_JUMPS, int(_JUMP_WORK * self._costs[count] / count / self._value_cost))
+        )
         starts = metric.sample(count)
-        for _ in range(
-            _START_TRIES
-        ):  # a start that is far less likely than the Gaussian says may never recover
+        # A start that is far less likely than the Gaussian says may never recover.
+        for _ in range(_START_TRIES):
             values = target(torch.cat([metric.mean[None], starts]))
-            poor = ~(values[1:] > values[0] - 10 - 5 * len(metric.mean))
+            poor = ~(values[1:] > values[0] - 10 - 5 * size)
             if not poor.any():
                 break
             starts[poor] = (starts[poor] + metric.mean) / 2
@@ -87,13 +99,29 @@ class _Sampler:
         if not all(math.isfinite(point.value) for point in self.points):
             raise FloatingPointError("the likelihood is not finite near the estimate")
 
+    def _offers(self, length: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For so many transitions of a chain: the positions that it may jump to, and their log importance weights."""
+        positions = self.wide.sample(length * self._jumps)
+        weights = self.target(self.natural(positions.numpy())) - self.wide.log_prob(positions)
+        self.seconds += len(positions) * self._value_cost
+        return list(zip(np.split(positions.numpy(), length), np.split(weights.numpy(), length)))
+
+    def _jump(
+        self, point: nuts.Point, offer: tuple[np.ndarray, np.ndarray], rng: Rng
+    ) -> nuts.Asking[nuts.Point]:
+        weight, taken = point.value - self.wide.white_log_prob(point.position @ point.position), None
+        for position, other, slack in zip(*offer, rng.exponential(size=self._jumps)):
+            if other + slack > weight:
+                weight, taken = other, position
+        landed = point if taken is None else nuts.Point(taken, *(yield taken))
+        return landed if math.isfinite(landed.value) else point
+
     def _chain(self, number: int, length: int, tuner: _StepTuner | None) -> nuts.Asking[list]:
-        visited = []
-        for _ in range(length):
+        visited, rng = [], self.rngs[number]
+        for offer in self._offers(length):
             step = self.step if tuner is None else math.exp(tuner.log_step)
-            self.points[number], statistics = yield from nuts.transition(
-                self.points[number], step, self.rngs[number]
-            )
+            point = yield from self._jump(self.points[number], offer, rng)
+            self.points[number], statistics = yield from nuts.transition(point, step, rng)
             visited.append((self.points[number], statistics))
             self.bar.update()
             if tuner is not None:
@@ -113,10 +141,11 @@ class _Sampler:
             torch.from_numpy(np.array([[statistics for _, statistics in chain] for chain in visited], float)),
         )
 
-    def renew_metric(self, positions: np.ndarray, gradients: np.ndarray) -> None:
+    def renew_metric(self, positions: np.ndarray, gradients: np.ndarray) -> float:
         """The geometric mean of the draws' covariance and the inverse of their gradients', as in nutpie.
 
-        For a Gaussian that is exact from a few draws more than there are dimensions.
+        For a Gaussian that is exact from a few draws more than there are dimensions. It returns the largest factor by
+        which a variance has changed.
         """
         draws, scores = (torch.from_numpy(own).flatten(0, 1) for own in (positions, gradients))
         prior = _PRIOR_DRAWS * torch.eye(draws.shape[1]).to(draws)
@@ -128,11 +157,14 @@ class _Sampler:
             self.natural(draws.mean(0).numpy()), self.metric.root @ _matrix_power(covariance, 0.5)
         )
         self._place(present)
+        return float(torch.linalg.eigvalsh(covariance).log().abs().max().exp())
 
     def warm_up(self) -> None:
         for length in _WINDOWS:
+            self.bar.total += len(self.points) * length
             positions, gradients, _ = self.run(length, _ACCEPTANCES[0])
-            self.renew_metric(positions[:, length // 4 :], gradients[:, length // 4 :])
+            if self.renew_metric(positions[:, length // 4 :], gradients[:, length // 4 :]) < _SETTLED:
+                return
 
 
 def _statistics(table: Tensor) -> dict[str, Tensor]:
@@ -160,13 +192,14 @@ def _draw(sampler: _Sampler, length: int, can_shorten: bool) -> Chains | None:
         spent = sampler.seconds > _MOST_SECONDS and drawn >= _LONGEST * _FEWEST_DRAWS
         if ample or spent or drawn >= _MOST_DRAWS:
             return Chains(draws, statistics, found)
+        length = 2 * (draws.shape[1] // 8)
 
 
 def sample(target: Target, gaussian: Proposal, progress: bool) -> Chains:
     """Warm up, and draw. There are more chains where they share the kernel's lanes at little cost."""
     cost = target.likelihood.gradient_seconds
     count = _MANY_CHAINS if cost(_MANY_CHAINS) < 2 * cost(_FEW_CHAINS) else _FEW_CHAINS
-    with tqdm(total=count * sum(_WINDOWS), desc="warm-up", unit=" draws", disable=not progress) as bar:
+    with tqdm(total=0, desc="warm-up", unit=" draws", disable=not progress) as bar:
         sampler, acceptances, found = _Sampler(target, gaussian, count, bar), list(_ACCEPTANCES), None
         sampler.warm_up()
         bar.set_description("mcmc")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 from torch import Tensor
@@ -39,14 +40,22 @@ class Proposal(NamedTuple):
         """The ε of each point."""
         return torch.linalg.solve(self.root, (points - self.mean).T).T
 
+    def with_tails(self) -> Proposal:
+        """As Student's t."""
+        return self._replace(dof=_DOF + len(self.mean) / 2)
+
+    def white_log_prob(self, squares: Any) -> Any:
+        """The density of an ε, from its squared length as a NumPy number or array."""
+        size, dof = len(self.mean), self.dof
+        if math.isinf(dof):
+            return -squares / 2 - size / 2 * math.log(2 * math.pi)
+        constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof * math.pi)
+        return constant - (dof + size) / 2 * np.log1p(squares / dof)
+
     def log_prob(self, points: Tensor) -> Tensor:
         """Normalised."""
-        squares, size, dof = self.whiten(points).square().sum(1), len(self.mean), self.dof
-        volume = torch.linalg.slogdet(self.root).logabsdet
-        if math.isinf(dof):
-            return -squares / 2 - volume - size / 2 * math.log(2 * math.pi)
-        constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof * math.pi)
-        return constant - volume - (dof + size) / 2 * (squares / dof).log1p()
+        white = self.white_log_prob(self.whiten(points).square().sum(1).numpy())
+        return torch.from_numpy(white) - torch.linalg.slogdet(self.root).logabsdet
 
 
 def effective_size(weights: Tensor) -> float:
@@ -125,7 +134,7 @@ class Sample:
             return self.proposals[-1][0]._replace(root=self.proposals[-1][0].root / 2)
         while effective_size(weights := (power * self.log_weights).softmax(0)) < wanted and power > 1e-3:
             power *= 0.7
-        return self.moments(weights)._replace(dof=_DOF + len(self.points[0]) / 2)
+        return self.moments(weights).with_tails()
 
     def resample(self, count: int) -> Tensor:
         """Equally weighted draws, in random order. Copies of one are set a little apart."""
