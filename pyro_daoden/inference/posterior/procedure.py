@@ -15,7 +15,7 @@ from torch import Tensor
 from ...guides.base import warn_of_slow_path
 from ...model import stepping
 from ...model.joint import Joint
-from ...model.parameters import Parameters
+from ...model.parameters import Parameters, network_modules
 from ...objectives.marginal import obstacle
 from ..refinement.estimate import Estimate
 from . import chains
@@ -27,8 +27,9 @@ CHOICES = None, "laplace", "mcmc"
 _PILOT = 16  # draws: one block of the kernel
 # The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
 _EXACT, _TOLERABLE = 0.2, 1.0
-_TRIFLE, _CHEAP = 0.3, 4.0  # seconds
-_ROUND, _DRAWS_PER_PLACE, _MOST_DRAWS = 128, 40, 40_000
+_TRIFLE, _CHEAP = 0.3, 1.5  # seconds
+_ROUND, _MOST_DRAWS = 128, 40_000
+_DRAWS_PER_ENTRY = 20  # of the covariance, which a proposal must learn
 _LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 10_000  # effective draws
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
 _KEPT = 4_000
@@ -53,6 +54,10 @@ def check_choice(posterior: object) -> None:
 
 def _affordable(target: Target, seconds: float) -> int:
     return min(_MOST_DRAWS, int(seconds / target.likelihood.seconds(_MOST_DRAWS) * _MOST_DRAWS))
+
+
+def _can_adapt(target: Target) -> bool:
+    return _affordable(target, _CHEAP) >= max(2 * _ROUND, _DRAWS_PER_ENTRY * len(target.parameters) ** 2)
 
 
 def _scatter(sample: Sample) -> float:
@@ -97,19 +102,21 @@ def _corrected(target: Target, sample: Sample) -> Sample:
 
 
 def _checked(target: Target, gaussian: Proposal) -> Found:
+    networks = network_modules(target.parameters.bound.model)
+    if any(entry.module in networks for entry in target.parameters.entries):
+        return Found("The posterior of a network's weights is a rough Gaussian, and is not checked.")
     if _affordable(target, _CHEAP) < _PILOT:
         return Found("The error bars are Gaussian, and checking them would have cost too much.")
-    sample = Sample(target, gaussian, max(_PILOT, min(1_024, _affordable(target, _TRIFLE) // 4)))
-    cheap = _affordable(target, _CHEAP) >= max(2 * _ROUND, _DRAWS_PER_PLACE * len(gaussian.mean))
-    scatter = _scatter(sample)
+    sample = Sample(target, gaussian, max(_PILOT, min(1_024, _affordable(target, _TRIFLE) // 8)))
+    scatter, cheap = _scatter(sample), _can_adapt(target)
     if scatter < (_EXACT if cheap else _TOLERABLE):
         return Found(
             f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."
         )
     if not cheap:
         return Found(
-            "The posterior is not Gaussian, so the error bars may be wrong: the logarithms of their importance "
-            f"weights scatter by {scatter:.2g}. {_REMEDY}",
+            "The posterior is not Gaussian, so the error bars may be wrong: importance sampling finds "
+            f"{sample.size:,.0f} effective draws among {len(sample):,}. {_REMEDY}",
             warning=True,
         )
     sample = _corrected(target, sample)
@@ -129,7 +136,7 @@ def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
     bound, batch = target.parameters.bound, target.estimate.likelihood.batch
     if reason := obstacle(target.parameters, batch):
         warn_of_slow_path(bound.model, f"MCMC on this model is not compiled, and slow, since {reason}.")
-    if _affordable(target, _TRIFLE) >= 2 * _DRAWS_PER_PLACE * len(gaussian.mean):
+    if _can_adapt(target):
         sample = _corrected(target, Sample(target, gaussian, _ROUND))
         target = Target(target.estimate, target.parameters, integrated=True)  # the steps may be shorter now
         gaussian = sample.moments(sample.weights) if sample.size >= _LEAST_SIZE else gaussian

@@ -32,7 +32,8 @@ class Target:
             given_first=estimate.likelihood.given_first,
             tolerance=estimate.likelihood.tolerance,
         )
-        self.likelihood.move_to(parameters.vector)
+        if parameters.bound.noise is not None and parameters.bound.noise.deterministic:
+            self.likelihood.move_to(parameters.vector)  # refinement's smoother had a little process noise
         self._mixtures = {
             group: estimate.width_posterior(group).mixture() for group in estimate.members if integrated
         }

@@ -65,10 +65,9 @@ class CompiledLikelihood:
         if not self.first.free.any():
             return
         self._gaussian = not self._prior_moves and self._is_gaussian(vector)
-        table = self.table(vector[None])
-        found = self._smooth(table, spread=True)
         if self.deterministic and not self.given_first:
-            self._shoots = True
+            table, self._shoots = self.table(vector[None]), True
+            found = self._smooth(table, spread=True)
             self._shoots = bool(self._corrections(vector[None], table, found).abs().mean() < _TRUSTED)
         self._reweighs = not (self._shoots or self._gaussian)
 
