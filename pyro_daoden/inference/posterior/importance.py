@@ -80,6 +80,11 @@ def pareto_smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
     return weights / weights.sum(), shape if math.isfinite(shape) else math.inf
 
 
+def _shrunk(change: Tensor, by_chance: float) -> Tensor:
+    """`by_chance` is the squared length that noise alone would give it."""
+    return change * (1 - by_chance / change.square().sum()).clamp(min=0)
+
+
 class Sample:
     """Draws of several proposals, weighted toward `log_density` as if they came from the mixture of all."""
 
@@ -114,13 +119,16 @@ class Sample:
         return self.shape < min(RELIABLE_SHAPE, 1 - 1 / math.log10(len(self)))
 
     def moments(self, weights: Tensor) -> Proposal:
-        """The Gaussian of the draws under `weights`. Where those rest on few, it leans on the last proposal."""
+        """The Gaussian of the draws under `weights`.
+
+        It differs from the last proposal only as far as chance does not explain that (James and Stein, 1961).
+        """
         last, size = self.proposals[-1][0], effective_size(weights)
-        white = last.whiten(self.points)
-        mean, share = weights @ white, size / (size + len(last.mean))
-        covariance = share * ((white - mean).T * weights) @ (white - mean) + (1 - share) * torch.eye(
-            len(mean)
-        )
+        white, places = last.whiten(self.points), len(last.mean)
+        mean, identity = weights @ white, torch.eye(places).to(white)
+        change = ((white - mean).T * weights) @ (white - mean) - identity
+        covariance = identity + size / (size + places) * _shrunk(change, places * (places + 1) / size)
+        mean = _shrunk(mean, places / size)
         return Proposal(last.mean + last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
 
     def next_proposal(self) -> Proposal:

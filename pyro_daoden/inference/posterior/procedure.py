@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ...guides.base import warn_of_slow_path
 from ...model import stepping
@@ -28,7 +29,8 @@ _PILOT = 16  # draws: one block of the kernel
 # The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
 _EXACT, _TOLERABLE = 0.2, 1.0
 _TRIFLE, _CHEAP = 0.3, 1.5  # seconds
-_ROUND, _MOST_DRAWS = 128, 40_000
+_ROUND, _MOST_DRAWS = 128, 60_000
+_PREPARATION = 0.1  # of the time that NUTS would take
 _DRAWS_PER_ENTRY = 20  # of the covariance, which a proposal must learn
 _LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 10_000  # effective draws
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
@@ -52,24 +54,20 @@ def check_choice(posterior: object) -> None:
         raise ValueError(f'posterior must be "laplace" or "mcmc", or be left out, not {posterior!r}.')
 
 
-def _affordable(target: Target, seconds: float) -> int:
-    return min(_MOST_DRAWS, int(seconds / target.likelihood.seconds(_MOST_DRAWS) * _MOST_DRAWS))
-
-
 def _can_adapt(target: Target) -> bool:
-    return _affordable(target, _CHEAP) >= max(2 * _ROUND, _DRAWS_PER_ENTRY * len(target.parameters) ** 2)
+    return target.affordable(_CHEAP) >= max(2 * _ROUND, _DRAWS_PER_ENTRY * len(target.parameters) ** 2)
 
 
 def _scatter(sample: Sample) -> float:
     return float(sample.log_weights.std().nan_to_num(math.inf, math.inf))
 
 
-def _adapt(target: Target, sample: Sample) -> None:
+def _adapt(target: Target, sample: Sample, seconds: float) -> None:
     """Add draws until they are enough, or have cost too much."""
-    places, most = sample.points.shape[1], _affordable(target, _CHEAP)
-    count = max(_ROUND, min(8 * places, most // 4), _affordable(target, _TRIFLE) // 8)
+    places, most = sample.points.shape[1], min(_MOST_DRAWS, target.affordable(seconds))
+    count = max(_ROUND, min(8 * places, most // 4), min(most, target.affordable(_TRIFLE)) // 8)
     while len(sample) < most:
-        wanted = _AMPLE_SIZE if len(sample) < _affordable(target, _TRIFLE) else max(_GOOD_SIZE, 8 * places)
+        wanted = _AMPLE_SIZE if len(sample) < target.affordable(_TRIFLE) else max(_GOOD_SIZE, 2 * places**2)
         if sample.reliable and sample.size >= wanted:
             return
         sample.add(sample.next_proposal(), min(max(count, len(sample) // 4), most - len(sample)))
@@ -78,9 +76,7 @@ def _adapt(target: Target, sample: Sample) -> None:
 def _with_short_steps(target: Target, draws: Tensor) -> Target:
     """The target at RK4 steps that suit these draws. The steps at the mode may be too long for a posterior's tail."""
     bound, batch = target.parameters.bound, target.estimate.likelihood.batch
-    draws = draws[
-        torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, _affordable(target, _TRIFLE) + 4)).long()
-    ]
+    draws = draws[torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, target.affordable(_TRIFLE) + 4)).long()]
     for _ in range(_HALVINGS if bound.field is not None else 0):
         if not stepping.can_halve(bound, batch):
             break
@@ -88,26 +84,26 @@ def _with_short_steps(target: Target, draws: Tensor) -> Target:
         if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:
             break
         stepping.Steps.of(bound).halved().give_to(bound.transition)
-        target = Target(target.estimate, target.parameters, target.integrated)
+        target = Target(target.estimate, target.parameters)
     return target
 
 
-def _corrected(target: Target, sample: Sample) -> Sample:
-    _adapt(target, sample)
+def _corrected(target: Target, sample: Sample, seconds: float) -> tuple[Target, Sample]:
+    _adapt(target, sample, seconds)
     finer = _with_short_steps(target, sample.resample(_STEP_DRAWS)) if sample.size >= _STEP_DRAWS else target
     if finer is not target:
         sample = Sample(finer, sample.next_proposal(), _ROUND)
-        _adapt(finer, sample)
-    return sample
+        _adapt(finer, sample, seconds)
+    return finer, sample
 
 
 def _checked(target: Target, gaussian: Proposal) -> Found:
     networks = network_modules(target.parameters.bound.model)
     if any(entry.module in networks for entry in target.parameters.entries):
         return Found("The posterior of a network's weights is a rough Gaussian, and is not checked.")
-    if _affordable(target, _CHEAP) < _PILOT:
+    if target.affordable(_CHEAP) < _PILOT:
         return Found("The error bars are Gaussian, and checking them would have cost too much.")
-    sample = Sample(target, gaussian, max(_PILOT, min(1_024, _affordable(target, _TRIFLE) // 8)))
+    sample = Sample(target, gaussian, max(_PILOT, min(1_024, target.affordable(_TRIFLE) // 8)))
     scatter, cheap = _scatter(sample), _can_adapt(target)
     if scatter < (_EXACT if cheap else _TOLERABLE):
         return Found(
@@ -119,7 +115,7 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
             f"{sample.size:,.0f} effective draws among {len(sample):,}. {_REMEDY}",
             warning=True,
         )
-    sample = _corrected(target, sample)
+    sample = _corrected(target, sample, _CHEAP)[1]
     verdict = f"Pareto k {sample.shape:.2f}, {sample.size:,.0f} effective draws"
     draws = sample.resample(_KEPT)[None] if sample.size >= _LEAST_SIZE else None
     if sample.reliable and draws is not None:
@@ -132,26 +128,36 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
     )
 
 
+def _starts(target: Target, gaussian: Proposal) -> tuple[Target, Proposal, Sample | None]:
+    """What importance sampling makes of the Gaussian, in a small share of MCMC's time, and a trial of the result."""
+    seconds = max(_CHEAP, _PREPARATION * chains.nuts_seconds(target))
+    if target.affordable(seconds) < 2 * _ROUND:
+        return target, gaussian, None
+    target, sample = _corrected(target, Sample(target, gaussian.with_tails(), _ROUND), seconds)
+    if sample.size < _LEAST_SIZE:
+        return target, gaussian, None
+    gaussian = sample.moments(sample.weights)
+    return target, gaussian, Sample(target, gaussian.with_tails(), max(_ROUND, len(sample) // 4))
+
+
 def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
     bound, batch = target.parameters.bound, target.estimate.likelihood.batch
     if reason := obstacle(target.parameters, batch):
         warn_of_slow_path(bound.model, f"MCMC on this model is not compiled, and slow, since {reason}.")
-    if _can_adapt(target):
-        sample = _corrected(target, Sample(target, gaussian, _ROUND))
-        target = Target(target.estimate, target.parameters, integrated=True)  # the steps may be shorter now
-        gaussian = sample.moments(sample.weights) if sample.size >= _LEAST_SIZE else gaussian
-    found = chains.sample(target, gaussian, progress)
-    if (finer := _with_short_steps(target, found.draws.flatten(0, 1))) is not target:
-        found = chains.sample(finer, gaussian, progress)
+    with tqdm(total=0, desc="warm-up", unit=" draws", disable=not progress) as bar:
+        target, gaussian, trial = _starts(target, gaussian)
+        found = chains.sample(target, gaussian, trial, bar)
+        if (finer := _with_short_steps(target, found.draws.flatten(0, 1))) is not target:
+            found = chains.sample(finer, gaussian, trial, bar)
     (count, length), checks = found.draws.shape[:2], found.diagnostics
-    divergences = int(found.statistics["diverging"].sum())
     note = (
-        f"MCMC: {count} chains of {length:,} draws, R-hat at most {checks.r_hat:.3f}, effective sample size at least "
-        f"{checks.bulk_size:,.0f} in the bulk and {checks.tail_size:,.0f} in the tails, {divergences} divergences."
+        f"MCMC by {found.sampler}: {count} chains of {length:,} draws, R-hat at most {checks.r_hat:.3f}, effective "
+        f"sample size at least {checks.bulk_size:,.0f} in the bulk and {checks.tail_size:,.0f} in the tails, "
+        f"divergences {found.divergences}."
     )
     if not checks.mixed:
         note += f" The chains have not mixed: R-hat should be below {MOST_R_HAT}, and the sizes over {LEAST_SIZE}."
-    if diverged := divergences > _FEW_DIVERGENCES * count * length:
+    if diverged := found.divergences > _FEW_DIVERGENCES * found.total:
         note += " So many divergences mean that a tail of the posterior may be missed."
     if failed := diverged or not checks.mixed:
         note += " Narrow the priors, or fix or remove the parameters that the data cannot tell apart."
@@ -189,7 +195,7 @@ def joint(
     try:
         if choice == "mcmc":
             found = _sampled(
-                Target(estimate, parameters, True), Proposal(point, _square_root(factor)), progress
+                Target(estimate.widened, parameters), Proposal(point, _square_root(factor)), progress
             )
         else:
             found = _checked(Target(estimate, parameters), Proposal(optimum, torch.block_diag(root, others)))

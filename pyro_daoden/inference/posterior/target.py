@@ -14,17 +14,15 @@ from ...model.stepping import Steps
 from ...objectives.marginal import likelihood_for
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
 
+_MANY = 4_096  # values, among which the cost of one call is lost
 _FURTHEST = 200.0  # of a logarithm from its estimate; more would overflow in a product
 
 
 class Target:
-    """Around an `estimate`, whose θ is the start of `parameters`.
+    """Around an `estimate`, whose θ is the start of `parameters`. The coefficients' priors have its widths."""
 
-    The widths of the coefficients' priors are the estimate's, unless they are to be `integrated` out.
-    """
-
-    def __init__(self, estimate: Estimate, parameters: Parameters, integrated: bool = False) -> None:
-        self.estimate, self.parameters, self.integrated = estimate, parameters, integrated
+    def __init__(self, estimate: Estimate, parameters: Parameters) -> None:
+        self.estimate, self.parameters = estimate, parameters
         self.likelihood = likelihood_for(
             parameters,
             estimate.likelihood.batch,
@@ -34,9 +32,6 @@ class Target:
         )
         if parameters.bound.noise is not None and parameters.bound.noise.deterministic:
             self.likelihood.move_to(parameters.vector)  # refinement's smoother had a little process noise
-        self._mixtures = {
-            group: estimate.width_posterior(group).mixture() for group in estimate.members if integrated
-        }
         # A noise level in the user's own module may have any form, so only its curvature is known.
         loose = torch.zeros_like(estimate.parameters.vector)
         loose[estimate.parameters.where(PROCESS_NOISE, OBS_NOISE)] = NOISE_INFORMATION
@@ -50,29 +45,23 @@ class Target:
             ) or (not entry.has_prior and entry.role == FIELD):
                 reach.fill_(math.inf)
 
+    def affordable(self, seconds: float) -> int:
+        """How many values take about so long, by the likelihood's own estimate."""
+        return int(seconds / self.likelihood.seconds(_MANY) * _MANY)
+
     def with_halved_steps(self) -> Target:
         """The same with RK4 steps of half the length."""
         bound = self.parameters.bound
         steps = {(bound.transition, name): own for name, own in Steps.of(bound).halved()._asdict().items()}
         finer = self.parameters.of(replace(bound, values=bound.values | steps))
-        return Target(self.estimate, finer.moved_to(self.parameters.vector), self.integrated)
-
-    def _coefficients_log_prior(self, own: Tensor) -> Tensor:
-        if not self.integrated:
-            return -own.square() @ self.estimate.shrinkage / 2
-        total = own.new_zeros(len(own))
-        for group, (widths, log_weights) in self._mixtures.items():
-            places = self.estimate.members[group]
-            squares = own[:, places].square().sum(1, keepdim=True)
-            total += (log_weights - len(places) * widths.log() - squares / widths.square() / 2).logsumexp(1)
-        return total
+        return Target(self.estimate, finer.moved_to(self.parameters.vector))
 
     def log_prior(self, vectors: Tensor) -> Tensor:
         """All terms but the likelihood, up to a constant."""
         estimate = self.estimate
         own = vectors[:, : len(estimate.parameters)]
         moves = own - estimate.parameters.vector
-        total = self._coefficients_log_prior(own) + self.parameters.log_priors(vectors)
+        total = self.parameters.log_priors(vectors) - own.square() @ estimate.shrinkage / 2
         total += moves @ estimate.evaluation.restriction - (moves @ self._anchor * moves).sum(1) / 2
         if len(estimate.weak_priors.places):
             total += estimate.weak_priors.log_prob(own).sum(1)

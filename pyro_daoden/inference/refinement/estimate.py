@@ -244,12 +244,17 @@ class Estimate:
         return is_open * self.evaluation.curvature.hidden_motion / steps / _HIDDEN_MOVE**2
 
     @cached_property
-    def posterior_root(self) -> Tensor:
-        """A square root of the covariance of θ around its present value, with the priors' widths integrated out."""
+    def widened(self) -> Estimate:
+        """With the widths under which the coefficients spread as they do with the widths integrated out."""
         widths = {group: self.width_posterior(group).equivalent() for group in self.groups(FIELD)}
-        wide = self.with_widths(
+        return self.with_widths(
             {group: max(own, self.widths.get(group, 1.0)) for group, own in widths.items()}
         )
+
+    @cached_property
+    def posterior_root(self) -> Tensor:
+        """A square root of the covariance of θ around its present value, with the priors' widths integrated out."""
+        wide = self.widened
         root = self.root(wide.precision + self.gauge)
         # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         return torch.cat([root, root @ (wide.gradient @ root)[:, None]], 1)

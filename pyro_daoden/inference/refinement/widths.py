@@ -20,14 +20,12 @@ from ...model.noise_priors import weak_log_prior
 
 NARROWEST, WIDEST = 1e-4, 5.0  # priors on standardised coefficients: all but zero, and all but flat
 _GRID = 200
-_COMPONENTS = 12  # the least of them keeps a sampler out of the funnel's neck, at the cost of its last 4 %
 
 
 class WidthPosterior(NamedTuple):
-    """On a `grid` of widths: their `log_evidence`, their posterior `weights`, and the coefficients' mean `square`."""
+    """On a `grid` of widths: their posterior `weights`, and the coefficients' mean `square`."""
 
     grid: Tensor
-    log_evidence: Tensor
     weights: Tensor
     square: Tensor
 
@@ -40,15 +38,9 @@ class WidthPosterior(NamedTuple):
         variance, pull = grid[:, None].square() / volume, (score @ axes).square()
         log_evidence = (pull * variance - volume.log()).sum(1) / 2
         weights = (log_evidence + weak_log_prior(grid.log())).softmax(0)
-        return cls(grid, log_evidence, weights, (variance + pull * variance.square()).sum(1))
+        return cls(grid, weights, (variance + pull * variance.square()).sum(1))
 
     def equivalent(self) -> float:
         """The one width under which the coefficients have the same mean square as with the width integrated out."""
         rising = self.square.cummax(0).values.numpy()
         return float(np.exp(np.interp(float(self.weights @ self.square), rising, self.grid.log().numpy())))
-
-    def mixture(self) -> tuple[Tensor, Tensor]:
-        """A few widths, and the log prior weights under which they are equally likely given the data."""
-        shares = (torch.arange(_COMPONENTS) + 0.5) / _COMPONENTS
-        places = torch.searchsorted(self.weights.cumsum(0), shares.double())
-        return self.grid[places], (-self.log_evidence[places]).log_softmax(0)
