@@ -102,7 +102,7 @@ def fit(
         start: a fit to go on from, on `data` alone. It stays as it is; a copy of its model and guide is trained.
         name: a fixed prefix for the result in Pyro's parameter store.
         distributed: False trains in this process alone, even inside a process group or under `torchrun`.
-        posterior: `"laplace"` for Gaussian error bars, or `"mcmc"` for NUTS on the parameters. By default the Gaussian
+        posterior: `"laplace"` for Gaussian error bars, or `"mcmc"` for MCMC on the parameters. By default the Gaussian
             is checked by importance sampling, and corrected where that is cheap; otherwise a warning says so.
     """
     settings = stages.Settings(

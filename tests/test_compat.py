@@ -12,7 +12,7 @@ import torch
 from numba.core import codegen, cpu
 from pyro import poutine
 from pyro.infer import ELBO
-from pyro.infer.autoguide import AutoNormal
+from pyro.infer.autoguide import AutoNormal, init_to_mean
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch import nn
 
@@ -74,6 +74,12 @@ def test_sites_of_a_trace_in_progress():
 
 def test_an_autoguide_shows_its_initialiser():
     assert compat.initialiser(AutoNormal(lambda: None, init_loc_fn=print)).init_fn is print
+
+
+def test_an_initialiser_in_progress():
+    seen = []
+    AutoNormal(lambda: seen.extend(compat.initialisers_in_progress()) or Part()(), init_loc_fn=init_to_mean)()
+    assert seen == [init_to_mean] and compat.initialisers_in_progress() == []
 
 
 def test_a_copied_autoguide_gets_its_model_back():

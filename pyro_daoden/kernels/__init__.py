@@ -7,7 +7,7 @@ Where it says no, as under `use_kernels(False)`, they do the same work in plain 
 
 from . import kalman
 from .compiled.encoder import SEGMENT
-from .compiled.evidence import Found, Settings
+from .compiled.evidence import Settings
 from .compiled.heads import FIRST_WIDTH, HALF_GAIN
 from .compiled.inputs import CLIP
 from .compiled.instructions import OPERATIONS
@@ -18,7 +18,7 @@ from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
-from .evidence import Evidence, records, sweep_sizes
+from .evidence import Evidence, Found, records, sweep_sizes
 from .flow import Program, Tape, flow, least_positive, repeatable_flow
 from .heads import heads
 from .inputs import blur, features

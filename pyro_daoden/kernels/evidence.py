@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,13 +11,27 @@ from torch import Tensor
 from ..data.span import Span, substeps
 from . import threads
 from .compiled import evidence as compiled
-from .compiled.evidence import TALLIES, Found, Settings, Sweep
+from .compiled.evidence import Outputs, Settings
 from .compiled.lanes import LANES, scratch
+from .compiled.sweep import TALLIES, Sweep
 from .compiled.system import Block, Records, System
 from .door import array, expect, expect_indices
 from .flow import Tape
 
 _INSTRUCTION = 60  # multiplications of a matrix product that take as long as one instruction for all lanes
+
+
+class Found(NamedTuple):
+    """By row and sequence. `error` is the last step's length, and infinite if the flow exploded.
+
+    `first` and `spread` are the mean and covariance of the free first states. `spread` and `paths` may be empty.
+    """
+
+    evidence: Tensor
+    error: Tensor
+    first: Tensor
+    spread: Tensor
+    paths: Tensor
 
 
 def sweep_sizes(states: int, channels: int, steps: int) -> list[int]:
@@ -48,9 +64,8 @@ class Evidence:
 
     def _check(self, controls: int) -> None:
         system, records = self.system, self.records
-        for routine, results in zip(
-            system[:3], (self.states, len(system.field.output[: self.states]), self.channels)
-        ):
+        moving = min(self.states, len(system.field.output))
+        for routine, results in zip(system[:3], (self.states, moving, self.channels)):
             expect("a routine's results", routine.output, [results])
             expect_indices("A routine's nodes", np.hstack([routine.output, routine.links[:, 2]]), self.nodes)
             expect_indices("A routine's results", routine.links[:, 0], results)
@@ -70,7 +85,7 @@ class Evidence:
         """About how many one pass over the data takes, each for all lanes."""
         field, states, records = self.system.field, self.states, self.records
         moving = len(field.output)
-        stage = 8 + field.plain - field.steady + 2 * moving
+        stage: float = 8 + field.plain - field.steady + 2 * moving
         readings = int(np.isfinite(records.values).sum()) * (5 if self.system.family == 0 else 80)
         step = 10 + field.steady + self.system.readings.plain + 40 * int(self.system.positive.sum())
         if tangents:
@@ -125,7 +140,7 @@ class Evidence:
             expect("the perturbations", white, [*each, self.steps + 1, states + self.channels])
             whole = torch.cat([white, white.new_zeros(-rows % LANES, *white.shape[1:])])
             noise = array(whole.double().unflatten(0, (-1, LANES)).movedim(1, -1))
-        found = Found(
+        found = Outputs(
             np.zeros(each),
             np.zeros(each),
             np.zeros((*each, states)),
@@ -141,7 +156,7 @@ class Evidence:
 
         used = threads.run(share, self._shares(rows, 3, tangents=True))
         self._idle[spread] += used
-        return Found(*map(torch.from_numpy, found))  # type: ignore[arg-type]
+        return Found(*map(torch.from_numpy, found))
 
     def shoot(self, table: Tensor, firsts: Tensor, paths: bool = False) -> tuple[Tensor, Tensor]:
         """log p(x | z_0) without process noise for `firsts` `(row, sequence, node, state)`, and the runs if asked."""

@@ -65,26 +65,21 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
 @torch.no_grad()
 def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = False) -> dict[str, xr.DataArray]:
     """The parameters that vary between draws, and any `fixed_noise`. A network's weights mean nothing one by one."""
-    paths, networks, first = (
-        {module: path for path, module in modules_in(model)},
-        network_modules(model),
-        groups[0][1],
-    )
+    paths = {module: path for path, module in modules_in(model)}
+    networks, first = network_modules(model), groups[0][1]
     levels = {(first.emission, "log_std"): "obs_std", (first.noise, "log_level"): "process_std"}
     with poutine.block():
         noise, found = _noise_levels(model, groups), {}
-        for module in {module for module, _ in first.values if isinstance(module, PolynomialField)}:
-            if "coefficients" not in found:  # they may be a function of what is drawn
-                values = _by_draw(groups, [bound.read(module, "coefficients") for _, bound in groups])
-                found["coefficients"] = _in_data_units(module, values, model)
-                levels[module, "coefficients"] = "coefficients"
+        polynomials = [module for module, _ in first.values if isinstance(module, PolynomialField)]
+        for field in polynomials[:1]:  # its coefficients may be a function of what is drawn
+            values = _by_draw(groups, [bound.read(field, "coefficients") for _, bound in groups])
+            found["coefficients"] = _in_data_units(field, values, model)
+            levels[field, "coefficients"] = "coefficients"
     for module, name in first.values:
         if module in networks or module is model or levels.get((module, name)) in noise | found:
             continue
-        values, path = (
-            _by_draw(groups, [bound.values[module, name] for _, bound in groups]),
-            f"{paths[module]}.{name}",
-        )
+        values = _by_draw(groups, [bound.values[module, name] for _, bound in groups])
+        path = f"{paths[module]}.{name}"
         if isinstance(module, ODE) and module.name_of(name) not in _RESERVED:
             path = module.name_of(name)
         found[path] = xr.DataArray(

@@ -16,6 +16,7 @@ from ...compat import own_priors
 from ...model.emission import Emission
 from ...model.noise_priors import weak_log_prior
 from ...model.parameters import Parameters
+from ...model.transition import ProcessNoise
 from ...model.vectorised import over_rows
 
 _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
@@ -32,7 +33,7 @@ class WeakPriors:
         for entry, piece in parameters.pieces(typical):
             if not entry.has_prior and isinstance(entry.module, Emission) and entry.name == "log_std":
                 piece.fill_(0.0)
-            elif not entry.has_prior and entry.module is bound.noise and entry.name == "log_level":
+            elif not entry.has_prior and isinstance(entry.module, ProcessNoise) and entry.name == "log_level":
                 piece.fill_(math.log(entry.module.dt / bound.units.time_scale) / 2)
         self.places = typical.isfinite().nonzero()[:, 0]
         self.typical = typical[self.places]

@@ -45,7 +45,8 @@ class Routine(NamedTuple):
 class System(NamedTuple):
     """`positive` states are logarithms, and go no lower than `floor`, or than `first_floor` at the start.
 
-    The `field` has no results for the last states if those are constants. `edge` is that of a log-normal emission, per channel.
+    The `field` has no results for the last states if those are constants. `edge` is that of a log-normal emission,
+    per channel.
     """
 
     start: Routine
@@ -153,8 +154,8 @@ def _evaluate(
         for k in range(results * states):
             store(slope, states + k, 0.0)
         for link in range(len(routine.links)):
-            i, j = np.int64(routine.links[link, 0]), np.int64(routine.links[link, 1])
-            target, source, factor = states * (1 + i), states * (1 + j), load(tape, routine.links[link, 2])
+            row, j = np.int64(routine.links[link, 0]), np.int64(routine.links[link, 1])
+            target, source, factor = states * (1 + row), states * (1 + j), load(tape, routine.links[link, 2])
             first, stop = (0, states) if j < results else (j, j + 1)  # a constant depends on itself alone
             for k in range(first, stop):
                 store(slope, target + k, load(slope, target + k) + factor * load(point, source + k))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -106,19 +107,18 @@ class CompiledLikelihood:
         """What the kernel reads of each θ."""
         return over_rows(lambda vector: table_row(self.parameters.at(vector)) + 0 * vector[:1].sum(), vectors)
 
-    def _smooth(self, table: Tensor, retry: bool = True, **options: Tensor | bool) -> kernels.Found:
+    def _smooth(self, table: Tensor, **options: Any) -> kernels.Found:
         """Rows that the smoother loses get a second try, through much process noise."""
         given = self.first.moments, self.start
-        found = self.kernel.smooth(table, *given, self.settings, **options)  # type: ignore[arg-type]
+        found = self.kernel.smooth(table, *given, self.settings, **options)
         lost = ~((found.error < LOST) & found.evidence.isfinite())
-        if retry and lost.any():
+        if lost.any():
             rows = lost.any(1).nonzero()[:, 0]
             own = {
                 name: value[rows] if isinstance(value, Tensor) else value for name, value in options.items()
             }
-            again = self.kernel.smooth(
-                table[rows], *given, self.settings._replace(looseness=ROUGH_START), **own
-            )  # type: ignore[arg-type]
+            loose = self.settings._replace(looseness=ROUGH_START)
+            again = self.kernel.smooth(table[rows], *given, loose, **own)
             for old, new in zip(found, again):
                 if len(old):
                     old[lost] = new[lost[rows]]
