@@ -70,6 +70,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, help="default: full")
     add("--objective", choices=("elbo", "iwae", "fivo"), help="for the method full (default: elbo)")
     add("--no-refine", dest="refine", action="store_false", default=None, help="the variational fit alone")
+    add("--posterior", choices=("laplace", "mcmc"), help="default: Laplace's, checked")
     add("--steps", type=_count, metavar="N", help="the most training steps")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--checkpoint", type=_path, metavar="PATH", help="save progress here, and resume from it")

@@ -18,7 +18,7 @@ from ..seeding import seeded
 from . import equations, inputs, messages, outputs, pictures
 
 _MODEL = "field", "degree", "state_dim", "emission", "obs_std", "process_noise"
-_TRAINING = "method", "objective", "refine", "steps", "seed", "checkpoint"
+_TRAINING = "method", "objective", "refine", "posterior", "steps", "seed", "checkpoint"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 50, 1_000, 20_000_000
 
 

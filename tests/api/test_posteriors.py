@@ -38,8 +38,8 @@ def test_the_default_corrects_a_skewed_posterior(gaussian):
     assert right < 0.025 and 0.05 < rough < 0.2
 
 
-def test_the_default_warns_where_it_cannot_afford_to_correct(gaussian, monkeypatch):
-    monkeypatch.setattr(procedure, "_DRAWS_PER_ENTRY", 10**9)
+def test_the_default_warns_where_it_cannot_afford_to_correct(monkeypatch):
+    monkeypatch.setattr(procedure, "_can_adapt", lambda _: False)
     data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
     ridge = dd.ODE("x' = a * b - x", params=dict.fromkeys("ab", dist.LogNormal(-3.0, 3.0)))
     with pytest.warns(UserWarning, match='not Gaussian.*posterior="mcmc"'):

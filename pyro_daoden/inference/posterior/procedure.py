@@ -27,16 +27,16 @@ from .target import Target
 CHOICES = None, "laplace", "mcmc"
 _PILOT = 16  # draws: one block of the kernel
 # The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
+# Where a correction is out of reach, the first is allowed per parameter, up to the second in all.
 _EXACT, _TOLERABLE = 0.2, 1.0
-_TRIFLE, _CHEAP = 0.3, 1.5  # seconds
+_TRIFLE, _CHEAP = 0.3, 4.0  # seconds
 _ROUND, _MOST_DRAWS = 128, 60_000
 _PREPARATION = 0.1  # of the time that NUTS would take
-_DRAWS_PER_ENTRY = 20  # of the covariance, which a proposal must learn
-_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 200, 10_000  # effective draws
+_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 400, 10_000  # effective draws
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
 _KEPT = 4_000
 _STEP_DRAWS, _STEP_ERROR, _HALVINGS = 48, 0.1, 4  # the error is in nats, between draws
-_REMEDY = 'Use posterior="mcmc", in fit or in Fit.refine.'
+_REMEDY = 'Use posterior="mcmc".'
 
 
 class Found(NamedTuple):
@@ -55,7 +55,8 @@ def check_choice(posterior: object) -> None:
 
 
 def _can_adapt(target: Target) -> bool:
-    return target.affordable(_CHEAP) >= max(2 * _ROUND, _DRAWS_PER_ENTRY * len(target.parameters) ** 2)
+    """A proposal must learn each entry of the covariance, from draws of which fewer count the more places there are."""
+    return target.affordable(_CHEAP) >= 2 * max(_ROUND, len(target.parameters) ** 3)
 
 
 def _scatter(sample: Sample) -> float:
@@ -105,14 +106,14 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
         return Found("The error bars are Gaussian, and checking them would have cost too much.")
     sample = Sample(target, gaussian, max(_PILOT, min(1_024, target.affordable(_TRIFLE) // 8)))
     scatter, cheap = _scatter(sample), _can_adapt(target)
-    if scatter < (_EXACT if cheap else _TOLERABLE):
+    if scatter < (_EXACT if cheap else min(_TOLERABLE, _EXACT * math.sqrt(len(gaussian.mean)))):
         return Found(
             f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."
         )
     if not cheap:
         return Found(
-            "The posterior is not Gaussian, so the error bars may be wrong: importance sampling finds "
-            f"{sample.size:,.0f} effective draws among {len(sample):,}. {_REMEDY}",
+            "The posterior is not Gaussian, so the error bars may be wrong. They failed their check by importance "
+            f"sampling, and correcting them would be slow. {_REMEDY}",
             warning=True,
         )
     sample = _corrected(target, sample, _CHEAP)[1]
