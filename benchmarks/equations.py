@@ -96,11 +96,14 @@ def measured(system, rng):
 
 
 def magi_errors(system, number, **options):
-    """Each state's RMSE on one data set, and the fit's seconds. The estimates are posterior medians."""
+    """Each state's RMSE on one data set, and the fit's seconds. The estimates are posterior medians.
+
+    Those of Laplace's Gaussian are the mode, and so fit the data together.
+    """
     states, data, given = measured(system, np.random.default_rng(number))
     field = dd.ODE(system.text, params=dict.fromkeys(system.truth, dist.LogNormal(0.0, 3.0)))
     start = time.perf_counter()
-    result = dd.fit(data, field=field, **{"process_noise": "none"} | given | options)
+    result = dd.fit(data, field=field, **{"process_noise": "none", "posterior": "laplace"} | given | options)
     seconds, draws = time.perf_counter() - start, result.parameters(num_samples=2_000)
     first = result.reconstruct(data, num_samples=2_000)[:, 0, 0].median("draw").values
     found = solution(system, [float(draws[name].median()) for name in system.truth], first)
@@ -127,11 +130,20 @@ def transduction(_, **options):
     yield from _magi(TRANSDUCTION, **options)
 
 
-def learned_noise(_, **options):
-    """The same three, for a user who does not say that the system is deterministic."""
+def _all_three(**options):
     for name, system in (("fitzhugh", FITZHUGH), ("hes1", HES1), ("transduction", TRANSDUCTION)):
-        for label, figures in _magi(system, process_noise=None, **options):
+        for label, figures in _magi(system, **options):
             yield f"{name}: {label}", figures
+
+
+def learned_noise(_, **options):
+    """For a user who does not say that the system is deterministic."""
+    yield from _all_three(process_noise=None, **options)
+
+
+def corrected(_, **options):
+    """From the medians of the default posterior."""
+    yield from _all_three(posterior=None, **options)
 
 
 def influenza(folder, **options):
@@ -169,4 +181,4 @@ def silverbox(folder, **options):
 
 
 if __name__ == "__main__":
-    run(__doc__, fitzhugh, hes1, transduction, learned_noise, influenza, silverbox)
+    run(__doc__, fitzhugh, hes1, transduction, learned_noise, corrected, influenza, silverbox)
