@@ -153,7 +153,5 @@ if __name__ == "__main__":
     print("| case | error of the log-likelihood: median (range) | of the posterior mean, in sd: largest |")
     for name, case in CASES.items():
         levels, slopes = np.array([compare(case, seed) for seed in SEEDS]).T
-        print(
-            f"| {name} | {np.median(levels):.2f} ({levels.min():.2f} to {levels.max():.2f}) | {abs(slopes).max():.2f} |",
-            flush=True,
-        )
+        spread = f"{levels.min():.2f} to {levels.max():.2f}"
+        print(f"| {name} | {np.median(levels):.2f} ({spread}) | {abs(slopes).max():.2f} |", flush=True)

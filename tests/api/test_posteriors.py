@@ -39,7 +39,7 @@ def test_the_default_corrects_a_skewed_posterior(gaussian):
 
 
 def test_the_default_warns_where_it_cannot_afford_to_correct(monkeypatch):
-    monkeypatch.setattr(procedure, "_can_adapt", lambda _: False)
+    monkeypatch.setattr(procedure, "can_adapt", lambda _: False)
     data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
     ridge = dd.ODE("x' = a * b - x", params=dict.fromkeys("ab", dist.LogNormal(-3.0, 3.0)))
     with pytest.warns(UserWarning, match='not Gaussian.*posterior="mcmc"'):

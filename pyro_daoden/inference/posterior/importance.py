@@ -99,10 +99,8 @@ class Sample:
     def add(self, proposal: Proposal, count: int) -> None:
         """So many further draws."""
         points = proposal.sample(count)
-        self.points, self.values = (
-            torch.cat([self.points, points]),
-            torch.cat([self.values, self.log_density(points)]),
-        )
+        self.points = torch.cat([self.points, points])
+        self.values = torch.cat([self.values, self.log_density(points)])
         self.proposals.append((proposal, count))
         each = torch.stack([own.log_prob(self.points) + math.log(size) for own, size in self.proposals])
         self.log_weights = self.values - each.logsumexp(0)

@@ -1,7 +1,4 @@
-"""Decide what stands for the posterior of θ: the refined Gaussian, importance draws, or MCMC's.
-
-All budgets are in the likelihood's own estimate of its seconds, so that no result depends on the clock.
-"""
+"""Decide what stands for the posterior of θ: the refined Gaussian, importance draws, or MCMC's."""
 
 from __future__ import annotations
 
@@ -14,12 +11,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ...guides.base import warn_of_slow_path
-from ...model import stepping
 from ...model.joint import Joint
 from ...model.parameters import Parameters, network_modules
 from ...objectives.marginal import obstacle
 from ..refinement.estimate import Estimate
 from . import chains
+from .correction import CHEAP, ROUND, TRIFLE, can_adapt, corrected, with_short_steps
 from .diagnostics import LEAST_SIZE, MOST_R_HAT
 from .importance import Proposal, Sample
 from .target import Target
@@ -29,13 +26,10 @@ _PILOT = 16  # draws: one block of the kernel
 # The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
 # Where a correction is out of reach, the first is allowed per parameter, up to the second in all.
 _EXACT, _TOLERABLE = 0.2, 1.0
-_TRIFLE, _CHEAP = 0.3, 4.0  # seconds
-_ROUND, _MOST_DRAWS = 128, 60_000
 _PREPARATION = 0.1  # of the time that NUTS would take
-_LEAST_SIZE, _GOOD_SIZE, _AMPLE_SIZE = 100, 400, 10_000  # effective draws
+_LEAST_SIZE = 100  # effective draws; fewer say less than the Gaussian
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
 _KEPT = 4_000
-_STEP_DRAWS, _STEP_ERROR, _HALVINGS = 48, 0.1, 4  # the error is in nats, between draws
 _REMEDY = 'Use posterior="mcmc".'
 
 
@@ -54,58 +48,18 @@ def check_choice(posterior: object) -> None:
         raise ValueError(f'posterior must be "laplace" or "mcmc", or be left out, not {posterior!r}.')
 
 
-def _can_adapt(target: Target) -> bool:
-    """A proposal must learn each entry of the covariance, from draws of which fewer count the more places there are."""
-    return target.affordable(_CHEAP) >= 2 * max(_ROUND, len(target.parameters) ** 3)
-
-
 def _scatter(sample: Sample) -> float:
     return float(sample.log_weights.std().nan_to_num(math.inf, math.inf))
-
-
-def _adapt(target: Target, sample: Sample, seconds: float) -> None:
-    """Add draws until they are enough, or have cost too much."""
-    places, most = sample.points.shape[1], min(_MOST_DRAWS, target.affordable(seconds))
-    count = max(_ROUND, min(8 * places, most // 4), min(most, target.affordable(_TRIFLE)) // 8)
-    while len(sample) < most:
-        wanted = _AMPLE_SIZE if len(sample) < target.affordable(_TRIFLE) else max(_GOOD_SIZE, 2 * places**2)
-        if sample.reliable and sample.size >= wanted:
-            return
-        sample.add(sample.next_proposal(), min(max(count, len(sample) // 4), most - len(sample)))
-
-
-def _with_short_steps(target: Target, draws: Tensor) -> Target:
-    """The target at RK4 steps that suit these draws. The steps at the mode may be too long for a posterior's tail."""
-    bound, batch = target.parameters.bound, target.estimate.likelihood.batch
-    draws = draws[torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, target.affordable(_TRIFLE) + 4)).long()]
-    for _ in range(_HALVINGS if bound.field is not None else 0):
-        if not stepping.can_halve(bound, batch):
-            break
-        change = target.with_halved_steps()(draws) - target(draws)
-        if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:
-            break
-        stepping.Steps.of(bound).halved().give_to(bound.transition)
-        target = Target(target.estimate, target.parameters)
-    return target
-
-
-def _corrected(target: Target, sample: Sample, seconds: float) -> tuple[Target, Sample]:
-    _adapt(target, sample, seconds)
-    finer = _with_short_steps(target, sample.resample(_STEP_DRAWS)) if sample.size >= _STEP_DRAWS else target
-    if finer is not target:
-        sample = Sample(finer, sample.next_proposal(), _ROUND)
-        _adapt(finer, sample, seconds)
-    return finer, sample
 
 
 def _checked(target: Target, gaussian: Proposal) -> Found:
     networks = network_modules(target.parameters.bound.model)
     if any(entry.module in networks for entry in target.parameters.entries):
         return Found("The posterior of a network's weights is a rough Gaussian, and is not checked.")
-    if target.affordable(_CHEAP) < _PILOT:
+    if target.affordable(CHEAP) < _PILOT:
         return Found("The error bars are Gaussian, and checking them would have cost too much.")
-    sample = Sample(target, gaussian, max(_PILOT, min(1_024, target.affordable(_TRIFLE) // 8)))
-    scatter, cheap = _scatter(sample), _can_adapt(target)
+    sample = Sample(target, gaussian, max(_PILOT, min(1_024, target.affordable(TRIFLE) // 8)))
+    scatter, cheap = _scatter(sample), can_adapt(target)
     if scatter < (_EXACT if cheap else min(_TOLERABLE, _EXACT * math.sqrt(len(gaussian.mean)))):
         return Found(
             f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."
@@ -116,7 +70,7 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
             f"sampling, and correcting them would be slow. {_REMEDY}",
             warning=True,
         )
-    sample = _corrected(target, sample, _CHEAP)[1]
+    sample = corrected(target, sample, CHEAP)[1]
     verdict = f"Pareto k {sample.shape:.2f}, {sample.size:,.0f} effective draws"
     draws = sample.resample(_KEPT)[None] if sample.size >= _LEAST_SIZE else None
     if sample.reliable and draws is not None:
@@ -131,14 +85,14 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
 
 def _starts(target: Target, gaussian: Proposal) -> tuple[Target, Proposal, Sample | None]:
     """What importance sampling makes of the Gaussian, in a small share of MCMC's time, and a trial of the result."""
-    seconds = max(_CHEAP, _PREPARATION * chains.nuts_seconds(target))
-    if target.affordable(seconds) < 2 * _ROUND:
+    seconds = max(CHEAP, _PREPARATION * chains.nuts_seconds(target))
+    if target.affordable(seconds) < 2 * ROUND:
         return target, gaussian, None
-    target, sample = _corrected(target, Sample(target, gaussian.with_tails(), _ROUND), seconds)
+    target, sample = corrected(target, Sample(target, gaussian.with_tails(), ROUND), seconds)
     if sample.size < _LEAST_SIZE:
         return target, gaussian, None
     gaussian = sample.moments(sample.weights)
-    return target, gaussian, Sample(target, gaussian.with_tails(), max(_ROUND, len(sample) // 4))
+    return target, gaussian, Sample(target, gaussian.with_tails(), max(ROUND, len(sample) // 4))
 
 
 def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
@@ -148,7 +102,7 @@ def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
     with tqdm(total=0, desc="warm-up", unit=" draws", disable=not progress) as bar:
         target, gaussian, trial = _starts(target, gaussian)
         found = chains.sample(target, gaussian, trial, bar)
-        if (finer := _with_short_steps(target, found.draws.flatten(0, 1))) is not target:
+        if (finer := with_short_steps(target, found.draws.flatten(0, 1))) is not target:
             found = chains.sample(finer, gaussian, trial, bar)
     (count, length), checks = found.draws.shape[:2], found.diagnostics
     note = (
@@ -200,7 +154,7 @@ def joint(
             )
         else:
             found = _checked(Target(estimate, parameters), Proposal(optimum, torch.block_diag(root, others)))
-    except (FloatingPointError, ValueError, torch.linalg.LinAlgError) as error:
+    except (FloatingPointError, ValueError, RuntimeError) as error:  # the user's code may refuse a wild draw
         cause = str(error).partition("\n")[0].rstrip(".")
         found = Found(
             f"The error bars are Gaussian and unchecked, since sampling failed: {cause}.", warning=True

@@ -123,8 +123,7 @@ class Residuals:
 
         def centre(bound: BoundModel, own: Tensor) -> Tensor:
             with substituted(bound.values):
-                return initial.centre(self.batch.controls[:, 0], own[..., 0, :]).unsqueeze(
-                    -2
-                ) + torch.zeros_like(own)
+                first = initial.centre(self.batch.controls[:, 0], own[..., 0, :])
+            return first.unsqueeze(-2) + torch.zeros_like(own)
 
         return self._each(centre, theta, y[..., :1, :])

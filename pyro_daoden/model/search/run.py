@@ -36,9 +36,7 @@ from .spreads import at_median_spreads, found_spreads
 
 #: Per round: the defect over one time scale that costs one, in standard deviations; the steps; the starts kept.
 _ROUNDS = (1.0, 12, 16), (0.3, 15, 10), (0.1, 15, 6), (0.03, 25, 6)
-_STILL_LEVEL = (
-    1e-3  # that defect for the effect of a `PerSequence` parameter, which is constant in every round
-)
+_STILL_LEVEL = 1e-3  # that defect, in every round, for the effect of a `PerSequence` parameter
 _EARLY_STARTS, _LATE_STARTS = 20, 12
 _STARTS = _EARLY_STARTS + _LATE_STARTS
 _LATE_LEVEL, _SETTLING_STEPS, _RESCALINGS = 0.1, 8, 3
