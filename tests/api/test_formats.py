@@ -37,6 +37,15 @@ def test_a_stored_fit_gives_its_stored_numbers(version):
     np.testing.assert_allclose(result.reconstruct(values).mean("draw"), values, atol=0.3)
 
 
+@pytest.mark.parametrize("version", range(5, FORMAT_VERSION + 1))
+def test_stored_draws_give_their_stored_means(version):
+    path = RELEASED.with_name(f"v{version}_draws.pt")
+    means = dd.load(path).parameters(num_samples=800).mean("draw")
+    for name, stored in json.loads(path.with_suffix(".json").read_text()).items():
+        # Only the sequences' own values are drawn anew.
+        np.testing.assert_allclose(means[name], stored, rtol=0.01 if name == "k_each" else 1e-5, err_msg=name)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
     result, stored = dd.load(RELEASED / f"{kind}.pt", **own_parts(kind)), NUMBERS[kind]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pyro_daoden as dd
-from pyro_daoden.cli import equations
+from pyro_daoden.cli import equations, messages
 
 DECAY = """\
 # Cases are a known share of x.
@@ -85,3 +85,11 @@ def test_a_parameter_per_sequence(run):
     Path("decay.txt").write_text("x' = -x\nx(0) ~ LogNormal(-1, 2) per sequence")
     with pytest.raises(ValueError, match=r"line 2.*only a parameter"):
         equations.read(Path("decay.txt"), [])
+
+
+def test_the_posterior_can_be_chosen(run, cases):
+    Path("decay.txt").write_text(DECAY)
+    line = "fit cases.csv --equations decay.txt --emission poisson --positive --process-noise none --steps 2"
+    assert run(f"{line} --posterior laplace").status == 0
+    assert "importance sampling" not in dd.load("cases.pt").notes[-1]
+    assert messages.with_flags('Use posterior="mcmc".') == "Use --posterior mcmc."

@@ -9,6 +9,7 @@ import math
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ...model import stepping
 from .importance import Sample
@@ -25,11 +26,13 @@ def can_adapt(target: Target) -> bool:
     return target.affordable(CHEAP) >= 2 * max(ROUND, len(target.parameters) ** 3)
 
 
-def _adapt(target: Target, sample: Sample, seconds: float) -> None:
+def _adapt(target: Target, sample: Sample, seconds: float, bar: tqdm | None) -> None:
     """Add draws until they are enough, or have cost too much."""
     places, most = sample.points.shape[1], min(_MOST_DRAWS, target.affordable(seconds))
     count = max(ROUND, min(8 * places, most // 4), min(most, target.affordable(TRIFLE)) // 8)
     while len(sample) < most:
+        if bar is not None:
+            bar.set_postfix(importance_draws=len(sample), ess=round(sample.size))
         wanted = _AMPLE_SIZE if len(sample) < target.affordable(TRIFLE) else max(_GOOD_SIZE, 2 * places**2)
         if sample.reliable and sample.size >= wanted:
             return
@@ -51,11 +54,13 @@ def with_short_steps(target: Target, draws: Tensor) -> Target:
     return target
 
 
-def corrected(target: Target, sample: Sample, seconds: float) -> tuple[Target, Sample]:
+def corrected(
+    target: Target, sample: Sample, seconds: float, bar: tqdm | None = None
+) -> tuple[Target, Sample]:
     """The adapted sample with its target, which may have shorter RK4 steps."""
-    _adapt(target, sample, seconds)
+    _adapt(target, sample, seconds, bar)
     finer = with_short_steps(target, sample.resample(_STEP_DRAWS)) if sample.size >= _STEP_DRAWS else target
     if finer is not target:
         sample = Sample(finer, sample.next_proposal(), ROUND)
-        _adapt(finer, sample, seconds)
+        _adapt(finer, sample, seconds, bar)
     return finer, sample

@@ -83,12 +83,12 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
     )
 
 
-def _starts(target: Target, gaussian: Proposal) -> tuple[Target, Proposal, Sample | None]:
+def _starts(target: Target, gaussian: Proposal, bar: tqdm) -> tuple[Target, Proposal, Sample | None]:
     """What importance sampling makes of the Gaussian, in a small share of MCMC's time, and a trial of the result."""
     seconds = max(CHEAP, _PREPARATION * chains.nuts_seconds(target))
     if target.affordable(seconds) < 2 * ROUND:
         return target, gaussian, None
-    target, sample = corrected(target, Sample(target, gaussian.with_tails(), ROUND), seconds)
+    target, sample = corrected(target, Sample(target, gaussian.with_tails(), ROUND), seconds, bar)
     if sample.size < _LEAST_SIZE:
         return target, gaussian, None
     gaussian = sample.moments(sample.weights)
@@ -100,7 +100,7 @@ def _sampled(target: Target, gaussian: Proposal, progress: bool) -> Found:
     if reason := obstacle(target.parameters, batch):
         warn_of_slow_path(bound.model, f"MCMC on this model is not compiled, and slow, since {reason}.")
     with tqdm(total=0, desc="warm-up", unit=" draws", disable=not progress) as bar:
-        target, gaussian, trial = _starts(target, gaussian)
+        target, gaussian, trial = _starts(target, gaussian, bar)
         found = chains.sample(target, gaussian, trial, bar)
         if (finer := with_short_steps(target, found.draws.flatten(0, 1))) is not target:
             found = chains.sample(finer, gaussian, trial, bar)

@@ -6,13 +6,33 @@ Run it once for each new format version. The samples of released versions must n
 import json
 from pathlib import Path
 
+import numpy as np
+import pyro.distributions as dist
 import torch
 
 import pyro_daoden as dd
+from pyro_daoden.inference.posterior import chains
 from pyro_daoden.io.saving import FORMAT_VERSION
+
+
+def with_draws(path):
+    """A fit with chains, a prior on its noise and a value per sequence."""
+    rng, hours = np.random.default_rng(0), np.arange(5.0)
+    levels = rng.normal(10 * np.exp(-rng.lognormal(-1.0, 0.3, (6, 1)) * hours), 0.2)
+    data = dd.Observations(levels[..., None], times=hours, names=["C"])
+    field = dd.ODE("C' = -k * C", params={"k": dd.PerSequence(dist.LogNormal(-1.0, 1.0))})
+    options = {"initial": {"C": 10}, "obs_std": dist.HalfNormal(1.0), "process_noise": "none"}
+    chains._AMPLE_SIZE = 0  # for a small file
+    result = dd.fit(data, field=field, posterior="mcmc", hidden_size=4, progress=False, **options)
+    result.save(path)
+    means = result.parameters(num_samples=800).mean("draw")
+    numbers = {name: values.values.tolist() for name, values in means.items()}
+    path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")
+
 
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"v{FORMAT_VERSION}.pt")
+    with_draws(path.with_stem(f"{path.stem}_draws"))
     data, states, _ = dd.systems.lorenz63(10, 40, noise=0.05, missing=0.1)
     result = dd.fit(data, steps=100, hidden_size=4, refine=True, progress=False)
     result.save(path)
