@@ -13,6 +13,7 @@ LONGEST_SEQUENCE = 200  # longer ones are windowed for training
 _MOST_HELD_OUT_ENTRIES = 200_000
 #: Of the steps before refinement, the share that suffices where Newton's method is cheap and all states are seen.
 START_SHARE = 1 / 16
+MOST_START_STEPS = 40  # refinement ends at the same fit as after more, and little later
 #: Of the steps of a variational fit, the share that suffices for a guide that need not learn its gain.
 SWEEP_SHARE = 3 / 5
 #: The same under FIVO or random n, whose steps cost the most. More steps did not raise the validation evidence.

@@ -200,7 +200,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
     if only_finds_the_basin(guide, settings):
-        steps = max(round(steps * plan.START_SHARE), anneal)
+        steps = max(min(round(steps * plan.START_SHARE), plan.MOST_START_STEPS), anneal)
     elif (
         settings.method == "full"
         and not (settings.steps or settings.refining)
