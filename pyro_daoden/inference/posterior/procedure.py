@@ -23,6 +23,7 @@ from .target import Target
 
 CHOICES = None, "laplace", "mcmc"
 _PILOT = 16  # draws: one block of the kernel
+_ROUGH = 0.04  # the smoother's tolerance for a mere check: it errs by hundredths of a nat, in half the time
 # The standard deviation of the log weights, which about bounds how far any mean is off, in posterior ones.
 # Where a correction is out of reach, the first is allowed per parameter, up to the second in all.
 _EXACT, _TOLERABLE = 0.2, 1.0
@@ -58,8 +59,10 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
         return Found("The posterior of a network's weights is a rough Gaussian, and is not checked.")
     if target.affordable(CHEAP) < _PILOT:
         return Found("The error bars are Gaussian, and checking them would have cost too much.")
+    if not (cheap := can_adapt(target)):
+        target = Target(target.estimate, target.parameters, _ROUGH)
     sample = Sample(target, gaussian, max(_PILOT, min(1_024, target.affordable(TRIFLE) // 8)))
-    scatter, cheap = _scatter(sample), can_adapt(target)
+    scatter = _scatter(sample)
     if scatter < (_EXACT if cheap else min(_TOLERABLE, _EXACT * math.sqrt(len(gaussian.mean)))):
         return Found(
             f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."

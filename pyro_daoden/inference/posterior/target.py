@@ -19,16 +19,19 @@ _FURTHEST = 200.0  # of a logarithm from its estimate; more would overflow in a 
 
 
 class Target:
-    """Around an `estimate`, whose θ is the start of `parameters`. The coefficients' priors have its widths."""
+    """Around an `estimate`, whose θ is the start of `parameters`. The coefficients' priors have its widths.
 
-    def __init__(self, estimate: Estimate, parameters: Parameters) -> None:
+    The smoother has the estimate's tolerance, unless one is given.
+    """
+
+    def __init__(self, estimate: Estimate, parameters: Parameters, tolerance: float | None = None) -> None:
         self.estimate, self.parameters = estimate, parameters
         self.likelihood = likelihood_for(
             parameters,
             estimate.likelihood.batch,
             estimate.evaluation.z,
             given_first=estimate.likelihood.given_first,
-            tolerance=estimate.likelihood.tolerance,
+            tolerance=tolerance or estimate.likelihood.tolerance,
         )
         if parameters.bound.noise is not None and parameters.bound.noise.deterministic:
             self.likelihood.move_to(parameters.vector)  # refinement's smoother had a little process noise
