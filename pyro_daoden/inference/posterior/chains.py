@@ -47,7 +47,7 @@ class Chains(NamedTuple):
 
 def _rounds(sampler: NutsChains | JumpingChains, name: str) -> Iterator[Chains]:
     """All draws so far, each time with a quarter more, until they are ample."""
-    length, rounds = _FEWEST_DRAWS // sampler.count, []
+    length, rounds, before = _FEWEST_DRAWS // sampler.count, [], sampler.seconds
     sampler.bar.set_description("mcmc")
     while True:
         sampler.bar.total += sampler.count * length
@@ -60,7 +60,7 @@ def _rounds(sampler: NutsChains | JumpingChains, name: str) -> Iterator[Chains]:
             r_hat=f"{checks.r_hat:.3f}", ess=round(checks.size), divergences=found.divergences
         )
         yield found
-        ample = checks.mixed and (checks.size >= _AMPLE_SIZE or sampler.seconds > _AMPLE_SECONDS)
+        ample = checks.mixed and (checks.size >= _AMPLE_SIZE or sampler.seconds - before > _AMPLE_SECONDS)
         if ample or found.total >= _MOST_DRAWS:
             return
         length = 2 * (draws.shape[1] // 8)

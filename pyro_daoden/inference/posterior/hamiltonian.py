@@ -19,7 +19,7 @@ from .target import Target
 WINDOWS = 20, 40, 80  # of warm-up; the metric is renewed after each
 _SETTLED = 2.0  # warm-up ends early once no variance of the metric changes by this factor
 _TUNING = 20  # transitions in which only the step adapts
-_MOST_JUMPS = 16  # before a transition; together they cost at most one gradient
+_MOST_JUMPS = 48  # before a transition; together they cost at most one gradient
 _NUDGE = 1e-5  # of the metric's standard deviations
 _PRIOR_DRAWS = 5  # the weight of the old metric in the new one
 _START_TRIES = 20
