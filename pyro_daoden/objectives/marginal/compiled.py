@@ -114,7 +114,7 @@ class CompiledLikelihood:
         lost = ~((found.error < LOST) & found.evidence.isfinite())
         if lost.any():
             rows = lost.any(1).nonzero()[:, 0]
-            own = {
+            own: dict[str, Any] = {
                 name: value[rows] if isinstance(value, Tensor) else value for name, value in options.items()
             }
             loose = self.settings._replace(looseness=ROUGH_START)
