@@ -56,7 +56,7 @@ print(result.equations(), "\ntrue: k = 0.2, k_spread = 0.4, V = 10, V_spread = 0
 # population.
 
 # %%
-own = result.parameters()["k_each"]
+own = result.parameters(num_samples=20 if SHORT else 1_000)["k_each"]
 low, median, high = own.quantile([0.05, 0.5, 0.95], "draw").values
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 left.errorbar(rates[:12], median, [median - low, high - median], fmt="o")

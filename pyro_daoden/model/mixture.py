@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .. import kernels
 
+_PIECE = 4_096  # points at a time, so that the work stays in the cache
+
 
 class Mixture(TorchDistribution):
     """Gaussian components of `(z - loc) / scale`.
@@ -50,9 +52,11 @@ class Mixture(TorchDistribution):
     def component_log_prob(self, value: Tensor) -> Tensor:
         """log weight + log density, with components last."""
         count, states = self.means.shape
-        white = value @ self.whiten.reshape(-1, states).T - (self.whiten @ self.means[..., None]).flatten()
+        # The points go last: they are many, and torch vectorises along that axis alone.
+        white = self.whiten @ value.reshape(-1, states).T - self.whiten @ self.means[..., None]
+        distances = white.square().sum(1).T.reshape(*value.shape[:-1], count)
         constant = self.whiten.diagonal(dim1=1, dim2=2).log().sum(-1) - states / 2 * math.log(2 * math.pi)
-        return self.log_weights + constant - white.unflatten(-1, (count, states)).square().sum(-1) / 2
+        return self.log_weights + constant - distances / 2
 
     def local_terms(self, value: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`log_prob` and its gradient, and the components' precisions weighted by their shares in `value`."""
@@ -68,7 +72,10 @@ class Mixture(TorchDistribution):
             and value.shape[-1:] == self.event_shape
         ):
             return kernels.mixture_log_prob(value, self.table, self.floor, self.loc, self.scale)
-        return self.component_log_prob(value).logsumexp(-1)
+        pieces = value.reshape(-1, value.shape[-1]).split(_PIECE)
+        return torch.cat([self.component_log_prob(own).logsumexp(-1) for own in pieces]).view(
+            value.shape[:-1]
+        )
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         return self.sample_components(self.log_weights, sample_shape)

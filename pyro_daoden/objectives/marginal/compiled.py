@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...model.batch import Batch
+from ...model.mixture import Mixture
 from ...model.parameters import Parameters
 from ...model.registry import modules_in
 from ...model.vectorised import over_rows
@@ -24,6 +25,7 @@ LOST = 0.05  # standard deviations: a smoother whose last step was longer has no
 _ITERATIONS = 60
 _TYPICAL_ITERATIONS = 5
 _INSTRUCTION_SECONDS, _CALL_SECONDS = 2e-9, 1.5e-3  # on a typical core; they only size the work to be done
+_PRIOR_SECONDS = 7e-9  # per node, state and component of the first state's prior
 _TRUSTED = 0.5  # nats per sequence; quadrature that moves Laplace's value further has missed a narrow ridge
 _GAUSSIAN = 1e-6  # nats, within which a prior is its own stand-in
 _ENTRIES = 4_000_000
@@ -54,6 +56,7 @@ class CompiledLikelihood:
         self.deterministic, self.nodes = bound.noise.deterministic, nodes
         starting = {module for _, module in modules_in(bound.initial)}
         self._prior_moves = any(entry.module in starting for entry in parameters.entries)
+        self._components = len(prior.table) if isinstance(prior := bound.start(batch), Mixture) else 1
         #: Whether θ alone fixes the paths.
         self.determined = self.deterministic and not first_states.free_states(bound).any()
         self._settle(parameters.vector, bound.natural(z))
@@ -88,20 +91,28 @@ class CompiledLikelihood:
                 vector, torch.where(found.error[0, :, None, None] < LOST, found.paths[0], self.start)
             )
 
-    def seconds(self, rows: int) -> float:
-        """About how long so many take."""
+    def _kernel_seconds(self, rows: int, shoots: bool) -> float:
         passes = 1 if self.determined else _TYPICAL_ITERATIONS
         work = passes * self.kernel.instructions(tangents=not self.determined)
-        if self._shoots:
+        if shoots:
             work += len(self._rule()[1]) * self.kernel.instructions(tangents=False)
         return _CALL_SECONDS + math.ceil(rows / kernels.LANES) * work * _INSTRUCTION_SECONDS
 
+    def _prior_seconds(self, rows: int) -> float:
+        if not (self._shoots or self._reweighs):
+            return 0.0
+        nodes = rows * len(self.batch) * len(self._rule()[1])
+        return nodes * self.kernel.states * self._components * _PRIOR_SECONDS
+
+    def seconds(self, rows: int) -> float:
+        """About how long so many take."""
+        return self._kernel_seconds(rows, self._shoots) + self._prior_seconds(rows)
+
     def gradient_seconds(self, rows: int) -> float:
         """The same for `with_slopes`."""
-        shoots, self._shoots = self._shoots, False
-        rough = self.seconds(len(_layout(rows, len(self.parameters))[0]))
-        self._shoots = shoots
-        return rough + (rows / kernels.LANES * self.seconds(kernels.LANES) if shoots else 0.0)
+        rough = self._kernel_seconds(len(_layout(rows, len(self.parameters))[0]), shoots=False)
+        shooting = rows / kernels.LANES * self._kernel_seconds(kernels.LANES, shoots=True)
+        return rough + (shooting if self._shoots else 0.0) + self._prior_seconds(rows)
 
     def table(self, vectors: Tensor) -> Tensor:
         """What the kernel reads of each θ."""
