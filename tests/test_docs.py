@@ -16,7 +16,7 @@ from pyro_daoden.inference.refinement import coordinates, newton, noise, run, st
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STEPS, PASSES = 10, 1
+STEPS, PASSES, SEQUENCES = 10, 1, 20
 _BLOCK = re.compile(r"^ *```python[ \t]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -27,7 +27,7 @@ def blocks(text):
 
 @pytest.fixture
 def short_fits(monkeypatch):
-    fit = dd.fit
+    fit, lorenz63 = dd.fit, dd.systems.lorenz63
 
     def short_fit(data, *, steps=None, **options):
         return fit(data, steps=min(steps or STEPS, STEPS), **options | {"progress": False})
@@ -35,7 +35,11 @@ def short_fits(monkeypatch):
     def short_maximise(estimate, passes, *rest, **options):
         return newton.maximise(estimate, min(passes, PASSES), *rest, **options)
 
+    def few_sequences(sequences=SEQUENCES, *rest, **options):
+        return lorenz63(sequences, *rest, **options)
+
     monkeypatch.setattr(dd, "fit", short_fit)
+    monkeypatch.setattr(dd.systems, "lorenz63", few_sequences)
     for module in (coordinates, noise, run, starts):
         monkeypatch.setattr(module, "maximise", short_maximise)
 
