@@ -86,6 +86,15 @@ def test_without_process_noise_an_unknown_start_is_integrated_out(prior, same):
         assert found(torch.tensor([[np.log(rate)]])).item() == pytest.approx(np.log(exact), abs=1e-3)
 
 
+def test_the_reckoned_cost_grows_with_what_is_integrated_out():
+    known, unknown = (
+        likelihood(logistic(emission="poisson", initial={"x": first}, process_noise="none"), GROWTH)
+        for first in (4, dist.LogNormal(1.0, 1.0))
+    )
+    assert known.seconds(64) < unknown.seconds(64) < unknown.seconds(640)
+    assert known.seconds(64) < known.gradient_seconds(64) < unknown.gradient_seconds(64)
+
+
 @pytest.mark.filterwarnings("ignore:Channel .x. is constant")
 def test_exponentials_are_right_to_the_ends_of_their_range():
     data = dd.Observations([[np.nan], [1.0]], dt=1.0, names=["x"])

@@ -110,9 +110,10 @@ class CompiledLikelihood:
 
     def gradient_seconds(self, rows: int) -> float:
         """The same for `with_slopes`."""
-        rough = self._kernel_seconds(len(_layout(rows, len(self.parameters))[0]), shoots=False)
-        shooting = rows / kernels.LANES * self._kernel_seconds(kernels.LANES, shoots=True)
-        return rough + (shooting if self._shoots else 0.0) + self._prior_seconds(rows)
+        seconds = self._kernel_seconds(len(_layout(rows, len(self.parameters))[0]), shoots=False)
+        if self._shoots:
+            seconds += rows / kernels.LANES * self._kernel_seconds(kernels.LANES, shoots=True)
+        return seconds + self._prior_seconds(rows)
 
     def table(self, vectors: Tensor) -> Tensor:
         """What the kernel reads of each θ."""
