@@ -87,6 +87,8 @@ def test_data_without_times_get_the_step_of_the_fit(slow):
 @pytest.mark.parametrize("kind", ["full", "variational", "enks", "priors"])
 def test_a_fit_pickles(kind):
     make, options = kinds.KINDS[kind]
+    if kind == "priors":
+        options = options | {"posterior": "laplace"}  # the check of a torch module's posterior is slow
     result = dd.fit(make(), **kinds.SMALL | options | kinds.own_parts(kind) | {"steps": 5})
     again = pickle.loads(pickle.dumps(result))
     assert again.refined == result.refined and again.guide.model is again.model

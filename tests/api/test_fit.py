@@ -103,7 +103,8 @@ def test_a_rate_and_its_prior_get_the_least_squares_answer():
 
 
 def test_known_physics_gets_a_residual():
-    result = fit(decay(0.2 * np.arange(10), 12), dt=0.2, physics=Decay().requires_grad_(False), degree=1)
+    known = Decay().requires_grad_(False)
+    result = fit(decay(0.2 * np.arange(10), 12), dt=0.2, physics=known, degree=1, posterior="laplace")
     assert coefficient(result, "x1")["mean"] == pytest.approx(-0.4, abs=0.04)
 
 

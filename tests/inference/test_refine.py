@@ -220,5 +220,5 @@ class Heavy(torch.nn.Module):
 def test_an_emission_without_a_variance_is_refined():
     system = linear_system(operator=np.eye(2), obs_std=(0.2, 0.2), process_std=(0.01, 0.01), start_std=(2, 2))
     data, states = system.simulate(8, 20, missing=0.0)
-    result = dd.fit(data, emission=Heavy(), **QUICK)
+    result = dd.fit(data, emission=Heavy(), posterior="laplace", **QUICK)
     assert result.refined and abs(result.reconstruct(data).values.mean(0) - states.numpy()).mean() < 0.1

@@ -42,21 +42,17 @@ def said(install, cache):
     ).stderr
 
 
-def test_a_read_only_install_compiles_once_and_says_so(install):
-    assert said(install, install / "cache").count("compiling kernels") == 1
-    assert said(install, install / "cache") == ""
-
-
 def test_without_any_writable_folder_the_notice_names_the_remedy(install):
     assert "NUMBA_CACHE_DIR" in said(install, install / "__pycache__" / "cache")
 
 
-def test_a_change_to_any_kernel_source_compiles_anew(install):
+def test_a_read_only_install_compiles_once_and_anew_after_a_change_to_any_kernel(install):
     # `python -c` imports from the working folder first. The probe's own file, which Numba watches, stays.
     shutil.copytree(
         Path(dd.__file__).parent, install / "pyro_daoden", ignore=shutil.ignore_patterns("__pycache__")
     )
-    said(install, install / "cache")
+    assert said(install, install / "cache").count("compiling kernels") == 1
+    assert said(install, install / "cache") == ""
     with (install / "pyro_daoden" / "kernels" / "compiled" / "polynomial.py").open("a") as source:
         source.write("# a new release\n")
     assert "compiling kernels" in said(install, install / "cache")
