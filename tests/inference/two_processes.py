@@ -57,7 +57,7 @@ def fitted(folder, rank):
     result = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
     resumed = dd.fit(DATA, field=nn.Linear(2, 2), refine=False, checkpoint=folder / "run.pt", **options)
     refined = dd.fit(DATA, degree=1, refine=True, **options)
-    own = dd.fit(DATA, field=nn.Linear(2, 2), refine=True, **options)
+    own = dd.fit(DATA, field=nn.Linear(2, 2), refine=True, posterior="laplace", **options)
     refined.save(folder / "fit.pt")
     return [each.model.state_dict() for each in (result, resumed, refined, own)]
 
