@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from pyro.infer import ELBO
 
+from .callers import user_level
 from .data import statistics
 from .data.interpolation import looks_smooth
 from .data.observations import Observations
@@ -45,7 +46,7 @@ def _warn_of_held_controls(data: Observations) -> None:
             f"The controls {smooth} look smooth, but each value is held until the next time. That delays them by "
             'half a step, which biases the field. Give the data interpolation="cubic" or "linear", or '
             'interpolation="hold" if they really change in steps.',
-            stacklevel=3,
+            stacklevel=user_level(),
         )
 
 

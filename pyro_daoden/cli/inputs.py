@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..callers import user_level
 from ..data.observations import Observations
 from ..io.readers import read
 from ..results.fit import Fit
@@ -83,7 +84,7 @@ def measurements_for(result: Fit, args: Namespace) -> Observations:
         warnings.warn(
             f"The file's time step is {data.dt:g}, and the fit's is {units.dt:g}. If their units differ, "
             "pass dt= or time= as for the fit.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     # Without times, nothing else shows that sequences have been joined end to end.
     if (
@@ -92,7 +93,9 @@ def measurements_for(result: Fit, args: Namespace) -> Observations:
         and len(trained) > 1 == len(data)
         and data.shape[1] > trained.shape[1]
     ):
-        warnings.warn("The file is read as one sequence. If it holds several, pass sequence=.", stacklevel=2)
+        warnings.warn(
+            "The file is read as one sequence. If it holds several, pass sequence=.", stacklevel=user_level()
+        )
     return data
 
 

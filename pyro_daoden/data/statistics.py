@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..callers import user_level
 from .observations import Observations
 
 _MAX_ENTRIES = 4_000_000
@@ -100,7 +101,7 @@ def measure(data: Observations) -> Scales:
             warnings.warn(
                 f"Channel {name!r} is constant at {low:g}, so it says nothing about the dynamics. "
                 "Consider leaving it out.",
-                stacklevel=3,
+                stacklevel=user_level(),
             )
     lag, noise = _half_life((values - loc) / scale)
     return Scales(loc, scale, noise, lag * data.dt)

@@ -13,6 +13,7 @@ from pyro import poutine
 from torch import Tensor
 
 from .. import kernels
+from ..callers import user_level
 from ..compat import attach_autoguides, children, traces_in_progress
 from ..data.span import Span
 from ..model.batch import Batch
@@ -37,7 +38,7 @@ class SlowPathWarning(UserWarning):
 def warn_of_slow_path(model: StateSpaceModel, message: str) -> None:
     """Say it once per model, and not to one who turned the kernels off."""
     if kernels.enabled() and message not in _warned.setdefault(model, set()):
-        warnings.warn(message, SlowPathWarning, stacklevel=3)
+        warnings.warn(message, SlowPathWarning, stacklevel=user_level())
         _warned[model].add(message)
 
 

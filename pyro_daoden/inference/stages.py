@@ -14,6 +14,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ..arguments import check_count
+from ..callers import user_level
 from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
@@ -239,7 +240,7 @@ def _run(loop: Loop, checkpoint: Checkpoint, progress: bool, further: bool = Fal
     loop.run(progress=progress, checkpoint=checkpoint, further=further)
     if loop.interrupted:
         loop.state["notes"].append(f"Interrupted at step {loop.state['step']}; this is the best fit so far.")
-        warnings.warn(loop.state["notes"][-1], stacklevel=4)
+        warnings.warn(loop.state["notes"][-1], stacklevel=user_level())
 
 
 def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> dict[str, Tensor]:

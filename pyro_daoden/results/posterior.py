@@ -13,6 +13,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..arguments import check_count
+from ..callers import user_level
 from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
@@ -177,7 +178,7 @@ class Posterior:
             try:
                 estimate = estimate_here(self.guide, self.data, FIELD, PROCESS_NOISE, OBS_NOISE)
             except (FloatingPointError, RuntimeError) as error:
-                warnings.warn(f"What has no prior has no error bars here: {error}", stacklevel=4)
+                warnings.warn(f"What has no prior has no error bars here: {error}", stacklevel=user_level())
                 return groups
             own, free = estimate.parameters, ~estimate.parameters.with_prior
             if not free.any():
@@ -262,7 +263,7 @@ def _warn_of_change(what: str) -> None:
     warnings.warn(
         f"{what} changed since it was refined, so its stored posterior is out of date. Results follow "
         "the parameters as they are now. Call refine() to get their uncertainty back.",
-        stacklevel=3,
+        stacklevel=user_level(),
     )
 
 
@@ -272,5 +273,5 @@ def _warn_of_collapse(sizes: Tensor) -> None:
             f"The importance weights have collapsed: the median effective sample size is {sizes.median():.1f}, so "
             "the draws spread too little. Use shorter sequences, or Fit(model, LaplaceGuide(model, guide)).",
             WeightCollapseWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )

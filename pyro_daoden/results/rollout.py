@@ -7,6 +7,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..callers import user_level
 from ..data.span import Span
 from ..model.bound import BoundModel, draw
 from ..model.fields import is_timed
@@ -65,5 +66,5 @@ def report_divergence(path: Tensor, timed: bool = True) -> None:
             f"{int(lost[:, -1].sum())} of {len(lost)} rollouts diverged{when} and are NaN from there on. The "
             "learned field is unstable there: start nearer the data, or fit more data or a simpler field.",
             DivergenceWarning,
-            stacklevel=4,
+            stacklevel=user_level(),
         )

@@ -11,6 +11,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from ..callers import user_level
 from ..guides.laplace import RUNAWAY, at_modes, starting_paths
 from ..model.batch import Batch
 from ..model.bound import BoundModel
@@ -43,5 +44,5 @@ def replace_runaways(bound: BoundModel, batch: Batch, z: Tensor, *, point: bool)
         outcome = "The Laplace smoother fails there too, so do not trust them."
     warnings.warn(
         f"The guide's draws ran away from the data in some sequences. {outcome} Train longer, or call refine().",
-        stacklevel=4,
+        stacklevel=user_level(),
     )

@@ -42,8 +42,9 @@ def test_the_default_warns_where_it_cannot_afford_to_correct(monkeypatch):
     monkeypatch.setattr(procedure, "can_adapt", lambda _: False)
     data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
     ridge = dd.ODE("x' = a * b - x", params=dict.fromkeys("ab", dist.LogNormal(-3.0, 3.0)))
-    with pytest.warns(UserWarning, match='not Gaussian.*posterior="mcmc"'):
+    with pytest.warns(UserWarning, match='not Gaussian.*posterior="mcmc"') as caught:
         fit(data, field=ridge)
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_mcmc_is_exact_and_reports_its_diagnostics(sampled):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...callers import user_level
 from ..arrays import Labelled
 from .cells import Notation, decimal_mark, first, parse_numbers, plain, to_numbers
 from .names import Choice, bare, check_distinct, find, find_all, folded, is_time_name, shortlist
@@ -58,7 +59,7 @@ def assign_roles(table: pd.DataFrame, choice: Choice) -> Roles:
             warnings.warn(
                 f"Left out {shortlist(spare)}: a time column is no channel. To keep one, list it in columns= "
                 "or rename it.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
     if not channels:
         raise ValueError(
@@ -141,7 +142,7 @@ def _groups(column: pd.Series) -> tuple[list[np.ndarray], list[Any]]:
             warnings.warn(
                 f"{first(column, codes == at)} and {other!r} are read as two sequences. "
                 "Spell them alike if they are one.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )
     if all(isinstance(label, str) and label.isdecimal() and str(int(label)) == label for label in labels):
         labels = [int(label) for label in labels]
@@ -179,7 +180,7 @@ def _check_replicates(times: np.ndarray, values: np.ndarray, rows: pd.Index, nam
         warnings.warn(
             f"Row {rows[1:][copies][0]} has the time and the values of the row before it, and counts as a "
             "replicate. If it is a copy, remove it.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
 
 

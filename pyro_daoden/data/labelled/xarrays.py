@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ...callers import user_level
 from ..arrays import Labelled, numeric
 from .cells import Notation
 from .names import Choice, bare, check_distinct, find, find_all, is_time_name, shortlist
@@ -234,6 +235,6 @@ def _lengths(times: np.ndarray, observed: np.ndarray) -> np.ndarray:
         warnings.warn(
             f"Sequence {further.any(1).argmax()} ends in repeats of its last time, which count as padding, so their "
             "values are left out. Make them NaN or, if they are replicates, pass the values and times= as arrays.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     return ends

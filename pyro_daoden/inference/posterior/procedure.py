@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from ...callers import user_level
 from ...guides.base import warn_of_slow_path
 from ...model.joint import Joint
 from ...model.parameters import Parameters, network_modules
@@ -167,7 +168,7 @@ def joint(
             "The error bars are Gaussian and unchecked, since sampling was interrupted.", warning=True
         )
     if found.warning:
-        warnings.warn(found.note, stacklevel=7)
+        warnings.warn(found.note, stacklevel=user_level())
     if (draws := found.draws) is None:
         return gaussian, [found.note]
     if choice is None:  # the check held the priors' widths still, so their uncertainty is added

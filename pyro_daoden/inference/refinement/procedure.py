@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from pyro import poutine
 
+from ...callers import user_level
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
@@ -151,7 +152,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
             f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "
             "The error bars describe one mode alone. Narrow the priors, or measure another state."
         )
-        warnings.warn(notes[-1], stacklevel=6)
+        warnings.warn(notes[-1], stacklevel=user_level())
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
 
 
@@ -176,5 +177,5 @@ def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcom
     if reason is None:
         return apply()
     note = f"Not refined, because {reason}. The variational fit stands."
-    warnings.warn(note, stacklevel=5)
+    warnings.warn(note, stacklevel=user_level())
     return Outcome(guide, None, [note], interrupted)

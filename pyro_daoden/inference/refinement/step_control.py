@@ -14,6 +14,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ... import sharing
+from ...callers import user_level
 from ...data import statistics
 from ...data.observations import Observations
 from ...guides.base import Guide
@@ -76,7 +77,7 @@ def _unresolved(estimate: Estimate, needed: np.ndarray) -> list[str]:
         f"The field is stiff for these samples: its fastest rate times their spacing is {reach:.2g}. The data may "
         "bound such a rate only from below, whatever its error bar says. Sample faster, or give it a prior in an ODE."
     )
-    warnings.warn(note, stacklevel=8)
+    warnings.warn(note, stacklevel=user_level())
     return [note]
 
 
@@ -100,7 +101,9 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
             raise stepping.too_stiff(needed.flat[worst] * stepping.CHOSEN_REACH / dt, dt)
         if stable and not (rounds_left and can_halve):
             note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
-            warnings.warn(f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=7)
+            warnings.warn(
+                f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=user_level()
+            )
             return estimate, [note]
         shorter = steps.halved() if stable else stepping.stable_steps(batch, needed, counts)
         shorter.give_to(estimate.bound.transition)
@@ -127,5 +130,5 @@ def check_steps(guide: Guide, data: Observations) -> list[str]:
     if stepping.is_stable(needed, stepping.Steps.of(bound).counts(batch.dt)):
         return []
     note = "The field is too fast for its RK4 steps, so its rates may be false. Call refine(), or raise substeps."
-    warnings.warn(note, stacklevel=4)
+    warnings.warn(note, stacklevel=user_level())
     return [note]

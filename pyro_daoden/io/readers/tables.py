@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ...callers import user_level
 from ...data.arrays import Labelled
 from ...data.labelled.cells import Notation, decimal_mark
 from ...data.labelled.frames import Roles, assign_roles, split
@@ -36,7 +37,7 @@ def read_table(grid: Grid, choice: Choice) -> Labelled:
         warnings.warn(
             f"Row {empty[0]} is empty ({len(empty)} in all). Without a time column, such a row counts as "
             "a step with nothing observed: delete it if it is only a spacer.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
         filled = table
     if roles.time is not None:
@@ -110,7 +111,7 @@ def _oldest_first(table: pd.DataFrame, roles: Roles, notation: Notation, use_tim
         warnings.warn(
             f"Row {uneven.idxmax()}: {column.name!r} is not evenly spaced, but dt takes its place. "
             "Omit dt to use these times.",
-            stacklevel=2,
+            stacklevel=user_level(),
         )
     return table.iloc[::-1] if (gaps < 0).sum() > 1 and (gaps <= 0).all() else table
 
@@ -125,5 +126,5 @@ def _check_channels(parts: Labelled) -> None:
             warnings.warn(
                 f"Column {name!r} holds {value:g}, which is read as a number. If it marks a missing value, "
                 f"pass missing={value:g}.",
-                stacklevel=2,
+                stacklevel=user_level(),
             )

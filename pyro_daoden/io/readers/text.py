@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from ...callers import user_level
 from ...data.labelled.cells import Notation, is_number
 from .layout import SAMPLE, Grid, Row, is_comment
 
@@ -82,7 +83,8 @@ def _as_text(raw: bytes, encoding: str | None) -> str:
     if encoding is not None or re.search(r"\ufffd|[^\x00-\x7f]{4}", text):
         raise ValueError(f"Row {row} is not {encoding or 'UTF-8 or Windows-1252'} text. {remedy}")
     warnings.warn(
-        f"Row {row} is not UTF-8, so the file was read as Windows-1252. Names wrong? {remedy}", stacklevel=2
+        f"Row {row} is not UTF-8, so the file was read as Windows-1252. Names wrong? {remedy}",
+        stacklevel=user_level(),
     )
     return text
 

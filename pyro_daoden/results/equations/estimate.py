@@ -10,6 +10,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ...callers import user_level
 from ...discovery.pruning import prune
 from ...inference.refinement.problem import estimate_here, obstacle
 from ...inference.refinement.procedure import best, problem_for
@@ -48,7 +49,7 @@ def _estimate(
         reason = reason or "this Fit has no training data; make it with Fit(model, guide, data=data)"
         if sparse:
             raise ValueError(f"sparse=True must refit, but {reason}.")
-        warnings.warn(f"The coefficients have no error bars, because {reason}.", stacklevel=4)
+        warnings.warn(f"The coefficients have no error bars, because {reason}.", stacklevel=user_level())
         vector = Parameters(posterior.bound).vector.double().cpu()
         return CoefficientPosterior(vector, torch.full_like(vector, torch.nan)[:, None]), everything
     with poutine.block(), seeded(0):
