@@ -8,10 +8,6 @@ import pytest
 import torch
 from hypothesis import settings
 
-from pyro_daoden.inference.refinement import coordinates, newton, noise, run, starts
-
-PASSES = 1
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
@@ -19,17 +15,6 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-@pytest.fixture
-def short_refinement(monkeypatch):
-    """For examples, which need only run: each of refinement's descents ends after a pass."""
-
-    def short_maximise(estimate, passes, *rest, **options):
-        return newton.maximise(estimate, min(passes, PASSES), *rest, **options)
-
-    for module in (coordinates, noise, run, starts):
-        monkeypatch.setattr(module, "maximise", short_maximise)
 
 
 @pytest.fixture(scope="session")

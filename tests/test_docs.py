@@ -12,10 +12,11 @@ import pytest
 from matplotlib import pyplot
 
 import pyro_daoden as dd
+from pyro_daoden.inference.refinement import coordinates, newton, noise, run, starts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-STEPS, SEQUENCES = 10, 20
+STEPS, PASSES, SEQUENCES = 10, 1, 20
 _BLOCK = re.compile(r"^ *```python[ \t]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
@@ -25,17 +26,22 @@ def blocks(text):
 
 
 @pytest.fixture
-def short_fits(monkeypatch, short_refinement):
+def short_fits(monkeypatch):
     fit, lorenz63 = dd.fit, dd.systems.lorenz63
 
     def short_fit(data, *, steps=None, **options):
         return fit(data, steps=min(steps or STEPS, STEPS), **options | {"progress": False})
+
+    def short_maximise(estimate, passes, *rest, **options):
+        return newton.maximise(estimate, min(passes, PASSES), *rest, **options)
 
     def few_sequences(sequences=SEQUENCES, *rest, **options):
         return lorenz63(sequences, *rest, **options)
 
     monkeypatch.setattr(dd, "fit", short_fit)
     monkeypatch.setattr(dd.systems, "lorenz63", few_sequences)
+    for module in (coordinates, noise, run, starts):
+        monkeypatch.setattr(module, "maximise", short_maximise)
 
 
 def test_blocks_are_found():

@@ -28,7 +28,7 @@ def run(path, request, tmp_path, monkeypatch):
 
 @each_tutorial
 @pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
-def test_runs_and_draws(path, short_refinement, request, tmp_path, monkeypatch):
+def test_runs_and_draws(path, request, tmp_path, monkeypatch):
     run(path, request, tmp_path, monkeypatch)
     assert list(tmp_path.glob("*.png"))
 

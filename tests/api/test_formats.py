@@ -47,9 +47,7 @@ def test_stored_draws_give_their_stored_means(version):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_format_1_gives_its_stored_numbers(kind, monkeypatch):
-    if kind != "mlp":  # whose forecasts have heavy tails; for the others 200 values of the parameters do
-        monkeypatch.setattr("pyro_daoden.results.forecast._GROUP_STEPS", 800)
+def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
     result, stored = dd.load(RELEASED / f"{kind}.pt", **own_parts(kind)), NUMBERS[kind]
     found = numbers(kind, result)
     assert found.keys() == stored.keys() and result.refined == KINDS[kind][1].get("refine", False)
