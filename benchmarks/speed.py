@@ -2,6 +2,7 @@
 
 Each fit has a process of its own, with one thread, and follows a tiny one that loads the kernels. The checkouts
 take turns, so that a change in the machine's load hits both alike. `--processes` adds a run under `torchrun`.
+A process's peak memory may be the tiny fit's. `--cold` leaves that fit out, so the time includes the loading.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import time
 from pathlib import Path
 
 CASES = "lorenz63", "lorenz96", "short"
-COLUMNS = {"seconds": ".1f", "gigabytes": ".2f", "e4": ".4f", "rec": ".3f"}
+COLUMNS = {"seconds": ".1f", "gigabytes": ".3f", "e4": ".4f", "rec": ".3f"}
 
 
 def problem(case, folder, seed):
@@ -40,12 +41,13 @@ def problem(case, folder, seed):
     return data, {}, data, states, 23  # one short record says nothing about the rest of the attractor
 
 
-def measure(case, folder, seed):
+def measure(case, folder, seed, cold):
     import pyro_daoden as dd
 
     train, options, test, states, ends = problem(case, Path(folder), seed)
-    tiny = (dd.systems.lorenz96 if options else dd.systems.lorenz63)(2, 12).data
-    dd.fit(tiny, steps=2, refine=True, progress=False, **options)
+    if not cold:
+        tiny = (dd.systems.lorenz96 if options else dd.systems.lorenz63)(2, 12).data
+        dd.fit(tiny, steps=2, refine=True, progress=False, **options)
     start = time.perf_counter()
     result = dd.fit(train, seed=seed, progress=False, **options)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -76,6 +78,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--beside", type=Path, help="a checkout of another commit")
     parser.add_argument("--processes", type=int, default=1)
+    parser.add_argument("--cold", action="store_true", help="without the tiny fit")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
@@ -96,7 +99,7 @@ def main():
 
         for seed in options.seeds:
             for name, run in runs.items():
-                found[name].append(apart(*run, case, str(options.folder.resolve()), seed))
+                found[name].append(apart(*run, case, str(options.folder.resolve()), seed, options.cold))
                 show(name, seed, found[name][-1])
         for name, own in found.items():
             show(

@@ -18,6 +18,7 @@ RELIABLE_SHAPE = 0.7  # of the weights' Pareto tail; beyond it, no number of dra
 _DOF = 6.0  # of the proposals: their tails cover a skewed posterior's, and cost little in thirty dimensions
 _LIGHT_TAIL = 5.0  # times the mean weight; bounded weights have no tail whose shape would mean anything
 _DRAWS_PER_PLACE = 4  # effective ones, from which on moments are worth matching
+_PIECE = 512  # draws that are worked on at once, so that no copy of the whole sample is made
 
 
 class Proposal(NamedTuple):
@@ -54,7 +55,8 @@ class Proposal(NamedTuple):
 
     def log_prob(self, points: Tensor) -> Tensor:
         """Normalised."""
-        white = self.white_log_prob(self.whiten(points).square().sum(1).numpy())
+        squares = torch.cat([self.whiten(piece).square().sum(1) for piece in points.split(_PIECE)])
+        white = self.white_log_prob(squares.numpy())
         return torch.from_numpy(white) - torch.linalg.slogdet(self.root).logabsdet
 
 
@@ -122,9 +124,12 @@ class Sample:
         It differs from the last proposal only as far as chance does not explain that (James and Stein, 1961).
         """
         last, size = self.proposals[-1][0], effective_size(weights)
-        white, places = last.whiten(self.points), len(last.mean)
-        mean, identity = weights @ white, torch.eye(places).to(white)
-        change = ((white - mean).T * weights) @ (white - mean) - identity
+        mean, places = last.whiten(weights[None] @ self.points)[0], len(last.mean)
+        identity = torch.eye(places).to(mean)
+        change = -identity
+        for piece, shares in zip(self.points.split(_PIECE), weights.split(_PIECE)):
+            centred = last.whiten(piece) - mean
+            change += (centred.T * shares) @ centred
         covariance = identity + size / (size + places) * _shrunk(change, places * (places + 1) / size)
         mean = _shrunk(mean, places / size)
         return Proposal(last.mean + last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
