@@ -64,7 +64,7 @@ def _statement(line: Place) -> tuple[str, str, str, Place]:
     for option, pattern in _STATEMENTS.items():
         if found := pattern.match(line.line):
             column = len(line.line) - len(line.line[found.end() :].lstrip()) + 1
-            return option, found["name"], found["sign"], line._replace(column=column)
+            return option, parsing.unquoted(found["name"]), found["sign"], line._replace(column=column)
     raise line.error("begin the line with x' =, k ~, k =, x(0) =, x(0) ~ or observe NAME =.")
 
 

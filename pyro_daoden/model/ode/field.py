@@ -33,7 +33,8 @@ class ODE(Field, PyroModule):
 
     Args:
         text: one line per state: `x' = ...`, `dx/dt = ...`, or `x'' = ...`, whose velocity is the state `x'`.
-            Names are states, keys of `params`, the time `t`, `pi`, or else controls of the data.
+            Names are states, keys of `params`, the time `t`, `pi`, or else controls of the data. Put a name
+            that is no word in backticks.
         params: a distribution is a parameter's prior, and a number is a constant. A `PerSequence` has a value of
             its own in each sequence.
     """

@@ -5,12 +5,15 @@ from __future__ import annotations
 import difflib
 import math
 import operator
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+#: A monomial: its variables, each with its exponent.
+Powers = list[tuple[str, int]]
 ONE_ARGUMENT = "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs"
 FUNCTIONS = *ONE_ARGUMENT, "min", "max"
 CONSTANTS = {"pi": math.pi}
@@ -122,6 +125,20 @@ class Formula(NamedTuple):
             tensor,
             lambda operation, *arguments: _TORCH[operation](*arguments),
         )
+
+
+def powers_of(formula: Formula) -> Powers | None:
+    """`formula` as a monomial in its names, if it is one."""
+
+    def apply(operation: str, left: Any, right: Any = None) -> Any:
+        if isinstance(left, Counter) and operation == "*" and isinstance(right, Counter):
+            return left + right
+        if isinstance(left, Counter) and operation == "^" and isinstance(right, float) and right.is_integer():
+            return Counter({name: power * int(right) for name, power in left.items()})
+        return None
+
+    found = formula.fold(lambda name: Counter([name]), float, apply)
+    return list(found.items()) if isinstance(found, Counter) else [] if found == 1 else None
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

@@ -82,7 +82,7 @@ def channel_formulas(
         )
     unnamed = list(channels) == [f"x{number + 1}" for number in range(len(channels))]
     if unnamed and not texts and len(channels) <= len(states) and not set(channels) & set(states):
-        texts = dict(zip(channels, states))
+        texts = dict(zip(channels, map(parsing.written, states)))
     formulas = []
     for channel in channels:
         if channel not in (*texts, *states):
@@ -90,6 +90,8 @@ def channel_formulas(
                 f"The channel {channel!r} is none of the states {list(states)}. {suggestion(channel, states)}"
                 f"Say what it measures, as in observe={{{channel!r}: {states[0]!r}}}, or leave it out."
             )
-        formulas.append(parsing.formula(texts.get(channel, channel), f"observe[{channel!r}]"))
+        formulas.append(
+            parsing.formula(texts.get(channel, parsing.written(channel)), f"observe[{channel!r}]")
+        )
         formulas[-1].check([*states, *parameters], "A channel can read states and params.")
     return formulas

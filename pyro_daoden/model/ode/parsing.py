@@ -4,26 +4,70 @@
     product = signed (("*" | "/") signed)*            power  = atom (("^" | "**") signed)?
     atom    = number | name | function "(" sum ("," sum)* ")" | "(" sum ")"
 
-Python's own parser would not do: `x'` and `lambda` are names here, and `^` binds as a power.
+Python's own parser would not do: `x'` and `lambda` are names here, and `^` binds as a power. Any text in
+backticks is a name too, in which a backtick is doubled.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Step, suggestion
+from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Powers, Step, suggestion
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
-NAME = r"[^\W\d]\w*"
+_WORD, _QUOTED = r"[^\W\d]\w*", r"`(?:[^`]|``)+`"
+NAME = rf"(?:{_WORD}|{_QUOTED})"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME}'*)|(?P<sign>\*\*|\S)"
 )
 LEFT_SIDE = re.compile(rf"\s*(?:d(?P<quotient>{NAME})\s*/\s*dt|(?P<primed>{NAME})(?P<primes>''?))\s*=")
 _TYPOGRAPHY = str.maketrans("′’−·×", "''-**")  # as pasted from a paper; each stays one column wide
+
+
+def written(name: str) -> str:
+    """`name` as it must stand in a formula."""
+    return name if re.fullmatch(_WORD, name) else "`" + name.replace("`", "``") + "`"
+
+
+def unquoted(text: str) -> str:
+    """The inverse of `written`."""
+    return re.sub(_QUOTED, lambda match: match[0][1:-1].replace("``", "`"), text)
+
+
+def renamed(text: str, names: Mapping[str, str]) -> str:
+    """The formula `text` with other `names`."""
+    return _TOKEN.sub(lambda match: names.get(match[0], match[0]), text)
+
+
+def as_factor(text: str) -> str:
+    """The formula `text`, in brackets if it needs them after a `*`."""
+    needs = text.startswith(("+", "-")) or formula(text, "a term").steps[-1].operation in ("+", "-")
+    return f"({text})" if needs else text
+
+
+def unused(stem: str, taken: Collection[str]) -> str:
+    """A stem that makes none of the names `taken`, whatever number follows it."""
+    while any(name.rstrip("0123456789") == stem for name in taken):
+        stem += "_"
+    return stem
+
+
+def monomial(powers: Powers) -> Formula:
+    """The inverse of `powers_of`."""
+    return formula(
+        "*".join(written(name) + f"^{power}" * (power > 1) for name, power in powers) or "1", "a term"
+    )
+
+
+def _cleaned(line: str) -> str:
+    """Without its comment, and with plain signs. Names in backticks stay as they are."""
+    return re.sub(
+        rf"({_QUOTED})|#.*|(.)", lambda match: match[1] or (match[2] or "").translate(_TYPOGRAPHY), line
+    ).rstrip()
 
 
 class _Token(NamedTuple):
@@ -84,8 +128,8 @@ class _Parser:
         if token.kind == "name" and self.take("("):
             return self.call(token)
         if token.kind == "name":
-            self.names.setdefault(token.text, self.place(token))
-            return self.add("name", value=token.text)
+            self.names.setdefault(unquoted(token.text), self.place(token))
+            return self.add("name", value=unquoted(token.text))
         if token.text != "(":
             found = repr(token.text) if token.text else "the end of the line"
             raise self.place(token).error(f"found {found}. Put a number, a name or a bracket here.")
@@ -155,7 +199,7 @@ def lines_of(text: object, source: str) -> list[Place]:
             f"There are {len(text):,} characters in {source}; the limit is {MAX_CHARACTERS:,}. "
             "Write so large a field as a torch module."
         )
-    lines = (line.partition("#")[0].rstrip() for line in text.translate(_TYPOGRAPHY).splitlines())
+    lines = map(_cleaned, text.splitlines())
     return [Place(source, number, line, 1) for number, line in enumerate(lines, 1) if line]
 
 
@@ -177,12 +221,12 @@ def equations(text: object) -> dict[str, Formula]:
             raise start.error(
                 "begin the line with x' =, dx/dt = or x'' =. Constants and priors go in params."
             )
-        state = left["quotient"] or left["primed"]
+        state = unquoted(left["quotient"] or left["primed"])
         if state in rates or state == "t":
             cause = "is the time" if state == "t" else "has an equation already"
             raise start.error(f"{state!r} {cause}. Give this state another name.")
         if left["primes"] == "''":
-            rates[state] = formula(f"{state}'", "the equations")
+            rates[state] = formula(f"{written(state)}'", "the equations")
             state += "'"
         rates[state] = rest_of_line(line._replace(column=left.end() + 1))
     if not rates:
