@@ -2,7 +2,8 @@
 
 A kernel checks no index, and so would corrupt memory on an array of the wrong shape. Each function here
 takes tensors, checks every shape, and attaches the kernel's hand-written adjoint. Callers ask `serves` first.
-Where it says no, as under `use_kernels(False)`, they do the same work in plain torch.
+Where it says no, as under `use_kernels(False)`, they do the same work in plain torch. The search for
+equations is the exception: it has no gradients to pass on, works on NumPy arrays, and always uses its kernels.
 """
 
 from . import kalman
@@ -14,6 +15,7 @@ from .compiled.instructions import OPERATIONS
 from .compiled.lanes import LANES, LOWEST_LIFT
 from .compiled.recurrence import LIMIT
 from .compiled.system import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, Routine, System
+from .compiled.terms import Field, Sums
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
@@ -26,7 +28,9 @@ from .jacobians import flow_jacobian, flow_slopes
 from .messages import messages
 from .mixture import mixture_log_prob
 from .recurrence import PER_STEP, recurrence
+from .regression import Noises, Regression
 from .smc import LinearReadings, ancestors
+from .terms import Flow, Intervals, TermField
 
 __all__ = [
     "CLIP",
@@ -43,14 +47,21 @@ __all__ = [
     "SEGMENT",
     "STUDENT_DOF",
     "Evidence",
+    "Field",
+    "Flow",
     "Found",
+    "Intervals",
     "LinearReadings",
     "NoiseTape",
+    "Noises",
     "Program",
+    "Regression",
     "Routine",
     "Settings",
+    "Sums",
     "System",
     "Tape",
+    "TermField",
     "ancestors",
     "blur",
     "enabled",
