@@ -3,6 +3,7 @@
 from . import plots
 from .data import systems
 from .data.observations import Observations
+from .discovering import discover
 from .fitting import fit
 from .guides.base import SlowPathWarning
 from .guides.bilstm import BiLSTMGuide, MAPGuide
@@ -48,6 +49,7 @@ __all__ = [
     "StateSpaceModel",
     "Transition",
     "WeightCollapseWarning",
+    "discover",
     "fit",
     "load",
     "plots",

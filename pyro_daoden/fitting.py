@@ -27,7 +27,8 @@ from .seeding import seeded
 __all__ = ["METHODS", "fit"]
 
 
-def _observations(data: Any, dt: float | None, start: Fit | None) -> Observations:
+def observations(data: Any, dt: float | None, start: Fit | None = None) -> Observations:
+    """The arguments of `fit` with these names, as data to learn from."""
     if isinstance(data, Observations) and dt is not None:
         raise ValueError("These Observations have their times already. Pass dt to Observations, not to fit.")
     data = data if isinstance(data, Observations) else Observations(data, dt=dt)
@@ -111,7 +112,7 @@ def fit(
     )
     check_name(name)
     _check_start(start, options)
-    data, processes = _observations(data, dt, start), Processes.find() if distributed else Processes()
+    data, processes = observations(data, dt, start), Processes.find() if distributed else Processes()
     path = Path(checkpoint) if checkpoint else None
     _warn_of_held_controls(data)
     release(options.values())

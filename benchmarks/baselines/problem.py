@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyro_daoden.results.rollout import DIVERGED
+from pyro_daoden.model.rollout import DIVERGED
 
 REACH = 2  # a site on a ring sees this many neighbours on each side
 

@@ -11,6 +11,7 @@ from .demo import demo
 _COMMANDS = {
     "demo": demo,
     "fit": commands.fit,
+    "discover": commands.discover,
     "reconstruct": commands.reconstruct,
     "forecast": commands.forecast,
 }

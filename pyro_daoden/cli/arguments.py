@@ -104,6 +104,20 @@ def parser() -> argparse.ArgumentParser:
     _fitting(fit)
     fit.epilog = f"A file for --equations has lines like these:\n\n{EXAMPLE}"
 
+    discover = command("discover", "Find the equations of a file, check them, and save the fit and pictures.")
+    _reading(discover, fitted=False)
+    add = discover.add_argument_group("the search").add_argument
+    add(
+        "--terms",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="such as 1 x 'x*y' (default: a wide choice)",
+    )
+    add("--conserved", nargs="+", action="extend", metavar="NAME", help="channels whose sum stays constant")
+    add("--seed", type=int, metavar="N", help="default: 0")
+    add("--out", type=_path, metavar="PATH", help="the fit; pictures go beside it (default: ./NAME.pt)")
+
     reconstruct = command("reconstruct", "Estimate the states at each time of a file.")
     forecast = command("forecast", "Predict the observations that follow a file.")
     forecast.add_argument("--steps", type=_count, required=True, metavar="N", help="how many steps ahead")

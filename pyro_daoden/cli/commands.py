@@ -1,4 +1,4 @@
-"""`fit`, `reconstruct` and `forecast`."""
+"""`fit`, `discover`, `reconstruct` and `forecast`."""
 
 from __future__ import annotations
 
@@ -7,11 +7,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from .. import fitting
+from .. import discovering, fitting
 from ..data.observations import Observations
 from ..results.fit import Fit, load
 from ..seeding import seeded
@@ -20,6 +21,7 @@ from . import equations, inputs, messages, outputs, pictures
 _MODEL = "field", "degree", "state_dim", "emission", "obs_std", "process_noise"
 _TRAINING = "method", "objective", "refine", "posterior", "steps", "seed", "checkpoint"
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_ENTRIES = 50, 1_000, 20_000_000
+_RUNNERS_UP, _NOTABLE = 2, 0.05  # the most that are printed, and the least probability of one
 
 
 @contextmanager
@@ -31,6 +33,44 @@ def _optional(what: str) -> Iterator[None]:
         messages.report("warning", f"No {what}: {error}")
 
 
+class _Places(NamedTuple):
+    """Where a fit and its pictures go."""
+
+    fit: Path
+    overview: Path
+    checks: Path
+
+    @classmethod
+    def of(cls, args: Namespace) -> _Places:
+        out = args.out or Path(f"{args.file.stem}.pt")
+        return cls(out, *(out.parent / f"{out.stem}-{name}.png" for name in ("overview", "checks")))
+
+
+def _announce(data: Observations) -> None:
+    print(f"Read {int(data.mask.sum()):,} values: {data}", file=sys.stderr)
+
+
+def _save(result: Fit, out: Path, notes: list[str]) -> None:
+    result.save(out)
+    print(f"Saved {out}")
+    for note in notes:
+        print(note, file=sys.stderr)
+
+
+def _check(result: Fit, data: Observations, places: _Places) -> None:
+    summary = None
+    with seeded(0):
+        with _optional("checks"):
+            summary = result.summary(data)
+            print(f"\n{messages.with_flags(str(summary))}\n")
+        with _optional(places.overview.name):
+            pictures.overview(result, data).savefig(places.overview)
+            print(f"Saved {places.overview}")
+        with _optional(places.checks.name):
+            pictures.checks(result, summary).savefig(places.checks)
+            print(f"Saved {places.checks}")
+
+
 def fit(args: Namespace) -> None:
     """Fit FILE, save the fit, and report on it."""
     if args.field == "mlp" and (args.sparse or args.degree):
@@ -39,10 +79,8 @@ def fit(args: Namespace) -> None:
         raise ValueError(
             "--sparse and --degree need a polynomial field. Leave them out, or add --field bilinear to the equations."
         )
-    data = inputs.measurements(args)
-    out = args.out or Path(f"{args.file.stem}.pt")
-    overview, checks = (out.parent / f"{out.stem}-{name}.png" for name in ("overview", "checks"))
-    outputs.check([out, overview, checks, args.checkpoint], [args.file, args.equations])
+    data, places = inputs.measurements(args), _Places.of(args)
+    outputs.check([*places, args.checkpoint], [args.file, args.equations])
     options = inputs.given(args, *_MODEL, *_TRAINING)
     if args.obs_std is not None and len(args.obs_std) == 1:
         options["obs_std"] = args.obs_std[0]
@@ -52,28 +90,30 @@ def fit(args: Namespace) -> None:
         ode, described = equations.read(args.equations, data.control_names)
         options |= described | {"physics" if args.field else "field": ode}
 
-    observed = int(data.mask.sum())
-    print(f"Read {observed:,} values: {data}", file=sys.stderr)
+    _announce(data)
     result = fitting.fit(data, progress=sys.stderr.isatty(), **options)
-    result.save(out)
-    print(f"Saved {out}")
-    if not sys.stderr.isatty():  # otherwise `fit` has shown what it decided
-        print(*result.notes, sep="\n", end="\n" * bool(result.notes), file=sys.stderr)
+    _save(result, places.fit, [] if sys.stderr.isatty() else result.notes)  # at a terminal, `fit` shows them
+    if args.field != "mlp" or args.equations:
+        with seeded(0), _optional("equations"):
+            print(f"\n{result.equations(sparse=args.sparse)}")
+    _check(result, data, places)
 
-    summary = None
-    with seeded(0):
-        if args.field != "mlp" or args.equations:
-            with _optional("equations"):
-                print(f"\n{result.equations(sparse=args.sparse)}")
-        with _optional("checks"):
-            summary = result.summary(data)
-            print(f"\n{messages.with_flags(str(summary))}\n")
-        with _optional(overview.name):
-            pictures.overview(result, data).savefig(overview)
-            print(f"Saved {overview}")
-        with _optional(checks.name):
-            pictures.checks(result, summary).savefig(checks)
-            print(f"Saved {checks}")
+
+def discover(args: Namespace) -> None:
+    """Find the equations of FILE, save the fit, and report on it."""
+    data, places = inputs.measurements(args), _Places.of(args)
+    outputs.check(places, [args.file])
+    _announce(data)
+    result = discovering.discover(
+        data, progress=sys.stderr.isatty(), **inputs.given(args, "terms", "conserved", "seed")
+    )
+    best, *others = result.candidates
+    _save(result, places.fit, [note for note in result.notes if note not in best.fit.notes])
+    print(f"\n{best.equations()}")
+    for other in others[:_RUNNERS_UP]:
+        if other.probability > _NOTABLE:
+            print(f"\nA runner-up, with the probability {other.probability:.2f}:\n{other.equations()}")
+    _check(result, data, places)
 
 
 def _prepare(args: Namespace, name: str, *other_inputs: Path | None) -> tuple[Fit, Observations, Path]:

@@ -14,7 +14,7 @@ from typing import Any
 _KEYWORDS = (
     "columns|controls|time|dt|sequence|missing|decimal|dayfirst|encoding|sheet"
     "|field|degree|state_dim|emission|obs_std|method|objective|sparse|checkpoint|interpolation|positive|process_noise"
-    "|posterior"
+    "|posterior|terms"
 )
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 # Quoted text comes first and is kept, because it is the user's own: a column may be named 'time=0'.

@@ -1,4 +1,7 @@
-"""Drop the terms of a field that the evidence does not support, and refit the others."""
+"""Drop the terms of a field that the evidence does not support, and refit the others.
+
+This serves the models that the search does not know. It is slower, and so goes only by BIC, from one start.
+"""
 
 from __future__ import annotations
 
@@ -11,42 +14,43 @@ from torch import Tensor
 
 from ..inference.refinement.estimate import Estimate
 from ..inference.refinement.newton import maximise
-from .subsets import best_subset
+from . import subsets
 
 _ROUNDS = 5  # the subset stays the same after two, unless it swings between near-equals
 _PASSES = 10
+_RIDGE = 1e-11  # against rounding, on a unit diagonal
 
 
 def _choose(
-    precision: np.ndarray, pull: np.ndarray, active: np.ndarray, droppable: np.ndarray, price: float
+    precision: np.ndarray, pull: np.ndarray, active: np.ndarray, equations: np.ndarray, price: float
 ) -> np.ndarray:
-    """`best_subset`, with the parameters that are no terms integrated out."""
-    across = precision[np.ix_(~droppable, droppable)]
-    links = np.linalg.lstsq(precision[np.ix_(~droppable, ~droppable)], across, rcond=None)[0].T
-    reduced = precision[np.ix_(droppable, droppable)] - links @ across
-    chosen = active.copy()
-    chosen[droppable] = best_subset(
-        reduced, pull[droppable] - links @ pull[~droppable], active[droppable], price
-    )
+    """The best subset by BIC, with the parameters that are no terms integrated out."""
+    unit, terms = 1 / np.sqrt(precision.diagonal()), np.flatnonzero(equations >= 0)
+    scaled = precision * unit * unit[:, None] + _RIDGE * np.eye(len(unit))
+    whole = subsets.Gaussian(scaled, pull * unit, np.zeros(scaled.shape, bool), integrated=False)
+    model, costs = whole.given(terms, np.flatnonzero(equations < 0).tolist()), np.full(len(terms), price / 2)
+    present = tuple(np.flatnonzero(active[terms]).tolist())
+    chosen = equations < 0
+    chosen[terms[list(subsets.propose(model, equations[terms], lambda _: costs, present, (), 0).best)]] = True
     return chosen
 
 
-def prune(estimate: Estimate, to_terms: Tensor, droppable: np.ndarray) -> tuple[Estimate, np.ndarray]:
+def prune(estimate: Estimate, to_terms: Tensor, equations: np.ndarray) -> tuple[Estimate, np.ndarray]:
     """Alternate the choice of terms by BIC with a refit, since each changes the other's Gaussian.
 
-    `to_terms` maps the field's part of θ to the coefficients that may be zero, where they are `droppable`.
-    Returns the refitted estimate, and which of those coefficients stay.
+    `to_terms` maps the field's part of θ to coefficients. `equations` has the equation of each, or -1 if it is no
+    term. Returns the refitted estimate, and which of those coefficients stay.
     """
     count, others = len(to_terms), len(estimate.parameters) - len(to_terms)
     back = torch.block_diag(torch.linalg.inv(to_terms), torch.eye(others).to(to_terms))
-    droppable, active = np.pad(droppable, (0, others)), np.ones(len(back), bool)
+    equations, active = np.pad(equations, (0, others), constant_values=-1), np.ones(len(back), bool)
     price = math.log(int(estimate.likelihood.batch.mask.sum()))
     estimate = maximise(estimate, _PASSES)
     for round_number in range(_ROUNDS):
         # The log-posterior is about pullᵀθ - ½ θᵀ precision θ.
         precision = estimate.precision
         pull = estimate.gradient + precision @ estimate.parameters.vector
-        chosen = _choose((back.T @ precision @ back).numpy(), (pull @ back).numpy(), active, droppable, price)
+        chosen = _choose((back.T @ precision @ back).numpy(), (pull @ back).numpy(), active, equations, price)
         if round_number and (chosen == active).all():
             break
         active, estimate = chosen, replace(estimate, basis=back[:, chosen])

@@ -1,45 +1,140 @@
-"""Choose the terms that a Gaussian likelihood of the coefficients supports.
+"""The subsets of a linear model's columns that have the most evidence.
 
-Monomials are nearly collinear on an attractor, so a greedy pass often ends in a poor subset. The
-search therefore also exchanges terms, and starts from both the full and the present set.
+Terms are nearly collinear along one path, so a greedy pass often ends in a poor subset. Each group of columns gets
+a beam search instead: backward from the present subset, and forward from none. The groups take turns.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
+#: Sorted numbers of columns.
+Subset = tuple[int, ...]
+_FORWARD, _BACKWARD = 40, 12  # widths of the beams
+_BEYOND = 3  # sizes past the best subset that are looked at, since some terms gain only together
+_SWEEPS = 3  # over the groups; the second rarely changes anything
 
-def _descend(
-    precision: np.ndarray, pull: np.ndarray, active: np.ndarray, price: float
-) -> tuple[np.ndarray, float]:
-    """Take the best single removal, addition or exchange until none lowers χ² + price · terms."""
-    active = active.copy()
-    for _ in range(20 * len(pull)):
-        inside, outside = np.flatnonzero(active), np.flatnonzero(~active)
-        covariance = np.linalg.inv(precision[np.ix_(inside, inside)])
-        mean, variance = covariance @ pull[inside], np.diag(covariance)
-        cost = price * len(inside) - mean @ pull[inside]
-        links = covariance @ precision[np.ix_(inside, outside)]
-        rest = pull[outside] - precision[np.ix_(outside, inside)] @ mean
-        room = np.diag(precision)[outside] - (precision[np.ix_(inside, outside)] * links).sum(0)
-        # Rows are removals and columns additions; the last of each stands for none.
-        change = np.zeros((len(inside) + 1, len(outside) + 1))
-        change[:-1, -1] = mean**2 / variance - price
-        change[-1, :-1] = price - rest**2 / np.maximum(room, 1e-14)
-        freed = (rest + links * (mean / variance)[:, None]) ** 2 / np.maximum(
-            room + links**2 / variance[:, None], 1e-14
-        )
-        change[:-1, :-1] = (mean**2 / variance)[:, None] - freed
-        drop, add = np.unravel_index(change.argmin(), change.shape)
-        if change[drop, add] > -1e-6:
+
+class Gaussian(NamedTuple):
+    """The log-posterior pullᵀθ - ½ θᵀ precision θ, priors included. Columns that `clash` exclude each other.
+
+    A subset scores its integral or, unless `integrated`, its maximum.
+    """
+
+    precision: np.ndarray
+    pull: np.ndarray
+    clash: np.ndarray
+    integrated: bool = True
+
+    def mean(self, subset: Sequence[int]) -> np.ndarray:
+        """Of the columns in `subset`, with the others at zero."""
+        return np.linalg.solve(self.precision[np.ix_(subset, subset)], self.pull[list(subset)])
+
+    def score(self, subset: Sequence[int]) -> float:
+        """As a logarithm, up to a constant for each column."""
+        volume = np.linalg.slogdet(self.precision[np.ix_(subset, subset)])[1] * self.integrated
+        return float(self.pull[list(subset)] @ self.mean(subset) - volume) / 2
+
+    def given(self, own: np.ndarray, others: Sequence[int]) -> Gaussian:
+        """That of the columns `own`, with the `others` integrated out."""
+        rows = np.array(others, np.int64)
+        across = self.precision[np.ix_(rows, own)]
+        links = np.linalg.solve(self.precision[np.ix_(rows, rows)], across)
+        precision = self.precision[np.ix_(own, own)] - across.T @ links
+        clash = self.clash[np.ix_(own, own)] | self.clash[np.ix_(rows, own)].any(0)
+        return Gaussian(precision, self.pull[own] - self.pull[rows] @ links, clash, self.integrated)
+
+
+def _neighbours(
+    model: Gaussian, costs: np.ndarray, subsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For rows of columns: their scores, those with each further column, and those without each of their own."""
+    lower = np.linalg.cholesky(model.precision[subsets[:, :, None], subsets[:, None, :]])
+    inverse = np.linalg.inv(lower)
+    links, white = inverse @ model.precision[subsets], inverse @ model.pull[subsets][..., None]
+    volumes = model.integrated * np.log(np.diagonal(lower, axis1=1, axis2=2))
+    scores = (white[..., 0] ** 2 / 2 - volumes - costs[subsets]).sum(1)
+    rest = model.pull - (white.mT @ links)[:, 0]
+    room = model.precision.diagonal() - np.einsum("wst,wst->wt", links, links)
+    with np.errstate(all="ignore"):  # a column that the subset spans has no room
+        more = (rest**2 / room - model.integrated * np.log(room)) / 2 - costs
+    more[~(room > 0) | model.clash[subsets].any(1)] = -np.inf
+    np.put_along_axis(more, subsets, -np.inf, 1)
+    mean, variance = (inverse.mT @ white)[..., 0], (inverse**2).sum(1)
+    fewer = costs[subsets] - (mean**2 / variance + model.integrated * np.log(variance)) / 2
+    return scores, scores[:, None] + more, scores[:, None] + fewer
+
+
+def _best(scores: np.ndarray, count: int) -> list[tuple[int, int]]:
+    """The rows and columns of the highest that are finite, in order."""
+    flat = scores.ravel()
+    top = np.argpartition(-flat, count)[:count] if len(flat) > count else np.arange(len(flat))
+    top = top[np.argsort(-flat[top], kind="stable")]
+    return [divmod(place, scores.shape[1]) for place in top[np.isfinite(flat[top])].tolist()]
+
+
+def ranked(model: Gaussian, costs: np.ndarray, present: Subset, required: Subset = ()) -> list[Subset]:
+    """Good subsets, the best first. Each column has a cost in nats, and the `required` ones stay."""
+    found: dict[Subset, float] = {}
+
+    def visit(beam: list[Subset]) -> tuple[np.ndarray, np.ndarray]:
+        scores, more, fewer = _neighbours(model, costs, np.array(beam, np.int64).reshape(len(beam), -1))
+        found.update(zip(beam, scores.tolist()))
+        return more, fewer
+
+    shrunk = {len(present): (beam := [present])}
+    for size in range(len(present) - 1, len(required) - 1, -1):
+        fewer = np.where(np.isin(beam, required), -np.inf, visit(beam)[1])
+        smaller = (beam[row][:place] + beam[row][place + 1 :] for row, place in _best(fewer, 2 * _BACKWARD))
+        beam = shrunk[size] = list(dict.fromkeys(smaller))[:_BACKWARD]
+        if not beam:
+            raise np.linalg.LinAlgError("the precision is not finite")
+    beam = [required]
+    while beam:
+        more, size = visit(beam)[0], len(beam[0]) + 1
+        if size > len(max(found, key=found.__getitem__)) + _BEYOND:
             break
-        active[inside[drop : drop + 1]], active[outside[add : add + 1]] = False, True
-    return active, cost
+        larger = (tuple(sorted((*beam[row], column))) for row, column in _best(more, 2 * _FORWARD))
+        beam = list(dict.fromkeys([*list(dict.fromkeys(larger))[:_FORWARD], *shrunk.get(size, ())]))
+    return sorted(found, key=found.__getitem__, reverse=True)
 
 
-def best_subset(precision: np.ndarray, pull: np.ndarray, start: np.ndarray, price: float) -> np.ndarray:
-    """The terms that minimise χ² + `price` · terms, for the log-likelihood pullᵀθ - ½ θᵀ precision θ."""
-    unit = 1 / np.sqrt(np.diag(precision))
-    precision, pull = precision * unit * unit[:, None] + 1e-12 * np.eye(len(unit)), pull * unit
-    starts = start, np.ones_like(start), np.zeros_like(start)
-    return min((_descend(precision, pull, active, price) for active in starts), key=lambda found: found[1])[0]
+class Proposals(NamedTuple):
+    """The `best` subset of all, those that change one group as well as it can be, and further ones near either."""
+
+    best: Subset
+    single: list[Subset]
+    further: list[Subset]
+
+
+def propose(
+    model: Gaussian,
+    groups: np.ndarray,
+    costs: Callable[[Subset], np.ndarray],
+    present: Subset,
+    required: Subset,
+    count: int,
+) -> Proposals:
+    """`costs` gives each column's beside those that other groups have. Each group adds `count` further subsets."""
+    seen: dict[tuple[int, Subset], list[Subset]] = {}
+
+    def alternatives(group: int, subset: Subset) -> list[Subset]:
+        own, others = np.flatnonzero(groups == group), tuple(c for c in subset if groups[c] != group)
+        if (group, others) not in seen:
+            inside, fixed = (
+                tuple(np.flatnonzero(np.isin(own, part)).tolist()) for part in (subset, required)
+            )
+            found = ranked(model.given(own, others), costs(others)[own], inside, fixed)[: count + 1]
+            seen[group, others] = [tuple(sorted((*others, *own[list(part)].tolist()))) for part in found]
+        return seen[group, others]
+
+    names, best = np.unique(groups).tolist(), present
+    single = [alternatives(group, present)[0] for group in names]
+    for _ in range(_SWEEPS):
+        for group in names:
+            best = alternatives(group, best)[0]
+    further = [subset for base in (best, present) for group in names for subset in alternatives(group, base)]
+    return Proposals(best, single, list(dict.fromkeys(further)))

@@ -174,6 +174,20 @@ class Emission(nn.Module):
         return ChannelNormal(centre, std)
 
 
+class ProportionalEmission(Emission):
+    """Gaussian noise with the variance `noise_std² + (share · H(z))²`. Unlike a log-normal, it has either sign."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.log_share = nn.Parameter(torch.full_like(self.log_std, -3.0))
+
+    def forward(self, z: Tensor) -> Any:
+        centre = self.location(z)
+        return dist.Normal(
+            centre, torch.hypot(self.noise_std, self.log_share.exp() * centre), validate_args=False
+        )
+
+
 class OwnEmission:
     """The user's module `z -> distribution`, with the members of an `Emission` that claim nothing about it."""
 

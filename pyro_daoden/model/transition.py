@@ -14,6 +14,8 @@ from ..data.span import Span
 from ..kernels import LOWEST_LIFT, NoiseTape, Tape
 from .fields import inherits, vector
 from .flow import flow, flow_tape
+from .ode import parsing
+from .ode.field import stacked
 from .positive import of_values, to_states
 
 TYPICAL_NOISE = 0.08  # per step, in standard deviations, where nothing else is known
@@ -145,6 +147,19 @@ class ProcessNoise(nn.Module):
             return self.level()  # a network that is held at zero would cost as much as the flow
         ratio = self._activations(z, forecast)[2]
         return torch.addcmul(self.scale * self.floor, self.scale * self._log_levels().exp(), ratio)
+
+
+class NoiseLaw(ProcessNoise):
+    """A process noise whose level is multiplied by `laws`: for each state, a formula in the `states`."""
+
+    def __init__(self, laws: list[str], states: list[str], **options: Any) -> None:
+        super().__init__(**options)
+        self.laws, self.states = laws, states
+        self.formulas = [parsing.formula(law, "a law") for law in laws]
+
+    def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
+        factors = stacked(self.formulas, dict(zip(self.states, z.unbind(-1))), z)
+        return self.scale * (self.floor + self.log_level.exp() * factors)
 
 
 class Transition(nn.Module):

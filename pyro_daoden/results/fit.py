@@ -22,6 +22,7 @@ from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
 from ..seeding import seeded
 from . import export, forecast, parameters, predictive, simulation, storage
+from .candidates import Candidate
 from .checks.summary import Summary, summary
 from .equations import Equations, equations
 from .labels import label
@@ -81,6 +82,16 @@ class Fit:
         """Whether refinement ran and was kept, and the field has not been changed since."""
         return self._posterior.is_refined
 
+    @property
+    def candidates(self) -> list[Candidate]:
+        """The best models that `discover` found: this one, and then the runners-up. Empty for any other fit."""
+        models = replace(self._posterior, runners_up=()), *self._posterior.runners_up
+        return [
+            Candidate(own.verdict.probability, assemble(own, self.history, own.verdict.remarks))
+            for own in models
+            if own.verdict is not None
+        ]
+
     def __repr__(self) -> str:
         head = f"Fit of {self.model.units.shown} states, with a {type(self.guide).__name__}."
         return "\n".join([head, *self.notes])
@@ -103,7 +114,7 @@ class Fit:
             module.withdraw()
         if coefficients is None and self.refined:
             coefficients = self._posterior.refinement
-        found = replace(self._posterior, model=guide.model, guide=guide, refinement=coefficients)
+        found = Posterior(guide.model, guide, self._posterior.weighting, coefficients, self.data)
         return assemble(found, self.history.copy(), self.notes + notes)
 
     def simulate(
@@ -174,8 +185,8 @@ class Fit:
     def equations(self, *, sparse: bool = False) -> Equations:
         """The field in data units, each coefficient with its standard deviation.
 
-        `sparse` keeps the terms that the evidence supports (by BIC) and refits them, after refinement if there was
-        none. The fit is not changed.
+        `sparse` searches a polynomial field's terms, and refits those that the evidence supports.
+        The fit is not changed.
         """
         return equations(self._posterior, sparse)
 

@@ -15,11 +15,12 @@ from ..data.observations import Observations, cut
 from ..data.span import Span
 from ..model.given_start import follows_effects
 from ..model.initial import InitialState
+from ..model.rollout import rollout
 from .future import future_times
 from .labels import label
 from .posterior import PARAMETER_DRAWS, Posterior
 from .predictive import drop_runaways, observe
-from .rollout import report_divergence, rollout
+from .rollout import report_divergence
 from .simulation import given_controls, span_through
 
 LEVEL = 0.9
@@ -31,7 +32,13 @@ _ENTRIES = 20_000_000
 
 
 def _ahead(posterior: Posterior, data: Observations, future: Span, count: int) -> Tensor:
-    """Observations after each of the `future` steps.
+    """Observations after each of the `future` steps, from all of the fit's models."""
+    each = [_under(own, data, future, number) for own, number in posterior.shares(count)]
+    return each[0] if len(each) == 1 else torch.cat(each)[torch.randperm(count)]
+
+
+def _under(posterior: Posterior, data: Observations, future: Span, count: int) -> Tensor:
+    """The same from one model.
 
     Smoothers are Gaussian or amortised, and so at their worst in a trailing gap. The state is therefore
     drawn at the last observation, and the model itself carries it through the gap.

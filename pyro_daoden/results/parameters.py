@@ -13,7 +13,7 @@ from ..arguments import check_count
 from ..data.observations import Observations
 from ..model.bound import BoundModel
 from ..model.effects import each_values
-from ..model.emission import Emission
+from ..model.emission import Emission, ProportionalEmission
 from ..model.fields import PolynomialField
 from ..model.ode.field import ODE
 from ..model.parameters import network_modules
@@ -51,9 +51,13 @@ def _process_std(bound: BoundModel) -> torch.Tensor:
 
 def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataArray]:
     found, first, units = {}, groups[0][1], model.units
-    if isinstance(first.observation, Emission) and first.observation.family != "poisson":
+    proportional = isinstance(first.emission, ProportionalEmission)
+    if proportional or (isinstance(first.observation, Emission) and first.observation.family != "poisson"):
         levels = _by_draw(groups, [bound.read(bound.emission, "noise_std") for _, bound in groups])
         found["obs_std"] = xr.DataArray(levels, {"channel": units.channel_names}, ("draw", "channel"))
+    if proportional:
+        shares = _by_draw(groups, [bound.read(bound.emission, "log_share").exp() for _, bound in groups])
+        found["obs_share"] = xr.DataArray(shares, {"channel": units.channel_names}, ("draw", "channel"))
     if first.noise is not None:
         levels = _by_draw(groups, [_process_std(bound) for _, bound in groups])
         found["process_std"] = xr.DataArray(
@@ -68,6 +72,7 @@ def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = Fals
     paths = {module: path for path, module in modules_in(model)}
     networks, first = network_modules(model), groups[0][1]
     levels = {(first.emission, "log_std"): "obs_std", (first.noise, "log_level"): "process_std"}
+    levels[first.emission, "log_share"] = "obs_share"
     with poutine.block():
         noise, found = _noise_levels(model, groups), {}
         polynomials = [module for module, _ in first.values if isinstance(module, PolynomialField)]

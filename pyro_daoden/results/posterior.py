@@ -15,6 +15,7 @@ from torch import Tensor
 from ..arguments import check_count
 from ..callers import user_level
 from ..data.observations import Observations
+from ..discovery.verdict import Verdict
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.laplace import LaplaceGuide
@@ -87,13 +88,18 @@ def weighting(objective: Any) -> str | None:
 
 @dataclass
 class Posterior:
-    """What the analyses need of a fit. `weighting` is `"iwae"`, `"fivo"` or None."""
+    """What the analyses need of a fit. `weighting` is `"iwae"`, `"fivo"` or None.
+
+    One that `discover` chose has a `verdict`, and so has each of its `runners_up`.
+    """
 
     model: StateSpaceModel
     guide: Guide
     weighting: str | None
     refinement: CoefficientPosterior | None
     data: Observations | None
+    verdict: Verdict | None = None
+    runners_up: tuple[Posterior, ...] = ()
 
     @property
     def bound(self) -> BoundModel:
@@ -111,6 +117,15 @@ class Posterior:
         """Whether the field still has the values that `refinement` is about. The user may have trained on."""
         with poutine.block(), torch.no_grad():
             return self.refinement is not None and self._is_at(Parameters(self.bound), self.refinement.mean)
+
+    def shares(self, count: int) -> list[tuple[Posterior, int]]:
+        """Among which models so many draws are divided, by their probabilities."""
+        if not (self.runners_up and self.is_refined):
+            return [(self, count)]
+        models = self, *self.runners_up
+        weights = torch.tensor([own.verdict.probability for own in models if own.verdict])
+        picks = smc.systematic(weights[:, None] / weights.sum(), torch.rand(1), count)[:, 0]
+        return [(own, number) for own, number in zip(models, picks.bincount().tolist()) if number]
 
     def coefficients(self) -> CoefficientPosterior | None:
         """The refined posterior, as far as there is one and it is up to date."""

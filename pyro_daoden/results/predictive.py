@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.rollout import rollout
 from .labels import label
 from .posterior import Draws, Posterior
-from .rollout import report_divergence, rollout
+from .rollout import report_divergence
 
 RUNAWAY = 20.0
 _ENTRIES = 2_000_000

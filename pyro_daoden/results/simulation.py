@@ -18,8 +18,9 @@ from ..data.span import Span
 from ..model.fields import is_timed
 from ..model.ode.values import as_number
 from ..model.positive import to_states
+from ..model.rollout import in_range, rollout
 from .posterior import Posterior
-from .rollout import in_range, report_divergence, rollout
+from .rollout import report_divergence
 
 _NUDGE = 1e-7
 

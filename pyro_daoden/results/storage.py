@@ -19,14 +19,16 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..compat import own_priors
-from ..data.observations import pack, unpack
+from ..data.observations import Observations, pack, unpack
+from ..discovery.description import Line
+from ..discovery.verdict import Verdict
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
 from ..io import saving as files
 from ..model import noise_priors
 from ..model.effects import WithoutEffects
-from ..model.emission import Emission, MLPOperator
+from ..model.emission import Emission, MLPOperator, ProportionalEmission
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
@@ -38,7 +40,7 @@ from ..model.ode.per_sequence import PerSequence
 from ..model.parameters import CoefficientPosterior
 from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel
-from ..model.transition import ProcessNoise, Transition
+from ..model.transition import NoiseLaw, ProcessNoise, Transition
 from ..model.units import Units
 from ..model.whitening import Whitening
 from .posterior import Posterior
@@ -58,6 +60,8 @@ _PARTS = (
     ByState,
     PerSequence,
     WithoutEffects,
+    ProportionalEmission,
+    NoiseLaw,
 )
 _GUIDES = BiLSTMGuide, MAPGuide, LaplaceGuide, EnKSGuide
 _AUTOGUIDES = "AutoNormal", "AutoDelta", "AutoDiagonalNormal", "AutoMultivariateNormal"
@@ -146,11 +150,11 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
     return kind(model, **arguments) if kind in _GUIDES else kind(**arguments)
 
 
-def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> None:
-    """Write a fit."""
+def _content(posterior: Posterior) -> dict[str, Any]:
+    """All but the data."""
     model, guide, coefficients = posterior.model, posterior.guide, posterior.coefficients()
-    state = model.state_dict()
-    content = {
+    state, verdict = model.state_dict(), posterior.verdict
+    return {
         "model": _describe(model, "model"),
         "guide": _describe(guide, "guide"),
         "model_state": {name: value.cpu() for name, value in state.items()},
@@ -163,6 +167,14 @@ def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFra
         "noise_priors": {option: _describe(prior, option) for option, prior in model.noise_priors.items()},
         "coefficients": coefficients and list(coefficients[:-1]),
         "joint": coefficients and coefficients.joint and list(coefficients.joint),
+        "verdict": verdict and [list(map(list, verdict.lines)), *verdict[1:]],
+        "runners_up": [_content(own) for own in posterior.runners_up],
+    }
+
+
+def save(path: str | os.PathLike[str], posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> None:
+    """Write a fit."""
+    content = _content(posterior) | {
         "data": posterior.data and pack(posterior.data),
         "history": history.reset_index().to_dict("list") if len(history) else {},
         "notes": notes,
@@ -174,7 +186,9 @@ def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, 
     """Read a fit."""
     content = files.read(path, "fit")
     try:
-        return _restore(content, dict(own))
+        posterior = _restore(content, dict(own), content["data"] and unpack(content["data"]))
+        history = pd.DataFrame(content["history"])
+        return posterior, history.set_index("step") if "step" in history else history, content["notes"]
     except KeyError as error:
         raise ValueError(
             f"{path} lacks an entry, or names a part that this release does not have: {error}. "
@@ -182,7 +196,7 @@ def load(path: str | os.PathLike[str], own: dict[str, Any]) -> tuple[Posterior, 
         ) from None
 
 
-def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, pd.DataFrame, list[str]]:
+def _restore(content: dict[str, Any], own: dict[str, Any], data: Observations | None) -> Posterior:
     name = content["model"].get("arguments", {}).pop("name", None)  # it must not take over the store's values
     model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
     priors = content.get("noise_priors", {})  # from format 5 on, like the joint posterior
@@ -212,7 +226,7 @@ def _restore(content: dict[str, Any], own: dict[str, Any]) -> tuple[Posterior, p
     for path, matrix in content.get("whitening", {}).items():  # from format 3 on
         field = model.get_submodule(path.removesuffix(".whitening"))
         field.whitening = Whitening(field.coefficients, matrix, alone=bool(model.units.positive))
-    data = content["data"] and unpack(content["data"])
-    posterior = Posterior(model, guide, content["weighting"], coefficients, data)
-    history = pd.DataFrame(content["history"])
-    return posterior, history.set_index("step") if "step" in history else history, content["notes"]
+    verdict = content.get("verdict")  # from format 6 on
+    verdict = verdict and Verdict([Line(*line) for line in verdict[0]], *verdict[1:])
+    others = tuple(_restore(other, {}, data) for other in content.get("runners_up", ()))
+    return Posterior(model, guide, content["weighting"], coefficients, data, verdict, others)

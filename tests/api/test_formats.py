@@ -46,6 +46,14 @@ def test_stored_draws_give_their_stored_means(version):
         np.testing.assert_allclose(means[name], stored, rtol=0.01 if name == "k_each" else 1e-5, err_msg=name)
 
 
+@pytest.mark.parametrize("version", range(6, FORMAT_VERSION + 1))
+def test_a_stored_discovery_has_its_candidates(version):
+    path = RELEASED.with_name(f"v{version}_discovered.pt")
+    result, stored = dd.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert str(result.candidates) == stored["candidates"] and "in proportion" in stored["candidates"]
+    np.testing.assert_allclose(result.simulate([1.0], 3), stored["rollout"])
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
     result, stored = dd.load(RELEASED / f"{kind}.pt", **own_parts(kind)), NUMBERS[kind]

@@ -31,7 +31,7 @@ def call(monkeypatch, refused):
     return call
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "reconstruct", "forecast"])
+@pytest.mark.parametrize("command", ["", "demo", "fit", "discover", "reconstruct", "forecast"])
 def test_help(run, command):
     status, out, _ = run(f"{command} --help")
     assert status == 0 and out.startswith(f"usage: pyro-daoden {command}")
@@ -157,3 +157,11 @@ def test_errors_leave_nothing_behind(refused, waves, line, words):
 def test_a_link_to_the_input_is_not_overwritten(refused, waves, link):
     link("waves.csv", "waves-overview.png")
     assert "overwrite an input" in refused("fit waves.csv")
+
+
+def test_discover(run, waves, refused):
+    status, out, _ = run("discover waves.csv --terms 1 a b")
+    assert status == 0 and "da/dt = - (" in out and "checks passed" in out
+    assert list(dd.load("waves.pt").equations().table.term) == ["1", "b", "a"]
+    assert Path("waves-overview.png").exists() and run("forecast waves.pt waves.csv --steps 2").status == 0
+    assert "unknown name 'c'" in refused("discover waves.csv --terms c")

@@ -125,3 +125,13 @@ def test_a_wild_field_does_not_pass_for_heavy_tails():
     error = result.reconstruct(data).values.mean(0) - states
     # A wild field carries the states out to the outliers, and so has about the error of the readings.
     assert np.mean(error**2) < np.mean((values - states) ** 2) / 8
+
+
+def test_a_field_whose_runs_diverge_loses_to_a_linear_one():
+    """Logistic growth that a wall keeps above zero. The quadratic that fits it best has no such wall."""
+    rng, x = np.random.default_rng(0), [1.0]
+    for _ in range(1199):
+        x.append(abs(x[-1] + 0.3 * x[-1] * (1 - x[-1]) + 0.2 * rng.normal()))
+    result = dd.fit(np.array(x)[:, None], dt=0.1, posterior="laplace", progress=False)
+    runs = result.simulate(np.ones((50, 1)), 1200, stochastic=True)
+    assert not runs.isnull().any() and any("free runs left the data" in note for note in result.notes)

@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 import sympy
@@ -8,7 +6,7 @@ from exact import build, linear_system, waves
 from torch import nn
 
 import pyro_daoden as dd
-from pyro_daoden.discovery.subsets import best_subset
+from pyro_daoden.discovery import polynomial
 
 
 def without_errors(data, **options):
@@ -54,20 +52,9 @@ def test_column_names_stay_text():
     assert r"\input" not in equations.latex() and r"5\%" in equations.latex()
 
 
-def test_the_search_finds_the_best_of_all_subsets():
-    rng = np.random.default_rng(0)
-    for _ in range(5):
-        x = rng.normal(size=(60, 7)) + 3 * rng.normal(size=(60, 1))
-        y = x[:, 1] - x[:, 4] + rng.normal(size=60)
-        subsets = map(np.array, itertools.product([False, True], repeat=7))
-        costs = {
-            tuple(s): ((y - x[:, s] @ np.linalg.lstsq(x[:, s], y, rcond=None)[0]) ** 2).sum() + 4 * s.sum()
-            for s in subsets
-        }
-        assert tuple(best_subset(x.T @ x, x.T @ y, np.ones(7, bool), 4.0)) == min(costs, key=costs.get)
-
-
-def test_pruning_recovers_a_sparse_field_and_leaves_the_fit_alone():
+@pytest.mark.parametrize("searched", [True, False])
+def test_a_sparse_field_is_recovered_and_the_fit_left_alone(searched, monkeypatch):
+    monkeypatch.setattr(polynomial, "is_searchable", lambda *_: searched)
     known = {"operator": np.eye(2), "obs_std": (0.1, 0.1), "process_std": (0.02, 0.02), "start_std": (2, 2)}
     data, _ = linear_system(drift=((0, 2), (-1.5, -0.3)), offset=(0, 1), **known).simulate(
         20, 25, missing=0.1

@@ -28,6 +28,7 @@ from ...model.parameters import (
     Parameters,
 )
 from ...objectives.marginal import Evaluation, MarginalLikelihood, SlowTerms
+from .free_runs import stays
 from .priors import UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
 
@@ -258,6 +259,12 @@ class Estimate:
         root = self.root(wide.precision + self.gauge)
         # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         return torch.cat([root, root @ (wide.gradient @ root)[:, None]], 1)
+
+    @cached_property
+    def stable(self) -> bool:
+        """Whether free runs go on as the data did. Only a polynomial is asked, since it has simpler rivals."""
+        polynomial = any(group.degree > 1 for group in self.members)
+        return not polynomial or stays(self.bound, self.likelihood.batch, self.evaluation.z)
 
     def coefficients(self) -> CoefficientPosterior:
         """The field's share of the posterior, with the noise levels integrated out."""

@@ -78,6 +78,7 @@ def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> 
         if (
             not found
             or may_be_linear(found[0].estimate)
+            or not found[0].estimate.stable
             or (short and not searched and not leaves_only_noise(found[0]))
         ):
             found.extend(from_scratch(problem, data, run.first_values))
@@ -100,7 +101,7 @@ def _finish(problem: Problem, candidate: Candidate, data: Observations, run: Run
 def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Candidate | None:
     """Search on some of `data`, and converge on as much as is affordable. None if that is worse than no refinement."""
     most, part = (affordable(data, problem.bound, work) for work in (FINAL_WORK, SEARCH_WORK))
-    if (found := pilot.attempt(problem, most, run)) is not None:
+    if (found := pilot.attempt(problem, most, run)) is not None and found.estimate.stable:
         return found
 
     def search() -> Candidate | None:
@@ -118,8 +119,9 @@ def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[s
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     if candidate.second_best:
         notes.append(
-            "Another fit seemed to explain the data better, but the smoother could not follow it or it filled "
-            'gaps worse. So this one may be too simple: try emission="student" for outliers, or more substeps.'
+            "Another fit seemed to explain the data better, but the smoother could not follow it, it filled gaps "
+            'worse, or its free runs left the data. So this one may be too simple: try emission="student" for '
+            "outliers, more substeps, or discover."
         )
     if used < data.lengths.sum():
         notes.append(f"To bound its cost, refinement used {used:,} of the time steps.")

@@ -26,6 +26,7 @@ from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
 from .estimate import Candidate
+from .free_runs import stays
 from .problem import Problem
 
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
@@ -108,7 +109,7 @@ def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
 
 
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
-    """The one that explains `data` best for its complexity, among those that fill gaps well enough."""
+    """The one that explains `data` best for its complexity, among those that are stable and fill gaps well enough."""
     if len(candidates) == 1:
         return candidates[0]
     corrections, errors = np.array([_judge(problem, candidate, data) for candidate in candidates]).T
@@ -117,7 +118,9 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
     prices += [chance_gain(extra) for extra in counts - counts.min()]
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
-    claimed, eligible = values - prices, np.flatnonzero(fills_gaps(errors, prices))
+    stable = np.array([candidate.estimate.stable for candidate in candidates])
+    claimed, eligible = values - prices, np.flatnonzero(stable == stable.max())
+    eligible = eligible[fills_gaps(errors[eligible], prices[eligible])]
     best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
     others = [
         claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])
@@ -141,4 +144,7 @@ def is_worse_than_trained(problem: Problem, candidate: Candidate, data: Observat
         extra += len(refinable(trained, NOISE_NETWORK))
     errors_after = laplace_errors(problem, _as_adopted(problem, candidate), data)
     with np.errstate(invalid="ignore"):  # two overflows tie
-        return clearly_positive(before - estimate.evaluation.value, errors_before - errors_after, price=extra)
+        worse = clearly_positive(
+            before - estimate.evaluation.value, errors_before - errors_after, price=extra
+        )
+    return worse and (not estimate.stable or stays(trained, estimate.likelihood.batch, estimate.evaluation.z))

@@ -44,7 +44,11 @@ def _whiteness(channel: int, scores: np.ndarray, sequence: np.ndarray) -> Iterat
 
 
 def _pattern(channel: int, scores: np.ndarray, states: np.ndarray) -> Iterator[Finding]:
-    """The share of variance that a cubic of the forecast explains beyond chance, with its F test."""
+    """The share of variance that a cubic of the forecast explains beyond chance, with its F test.
+
+    Errors far below the predicted ones, as on noise-free data, have a pattern that does not matter. So the share is at
+    most that of the predicted variance.
+    """
     inputs = 3 * np.tanh(states / 3)  # a few stray states must not carry the regression
     room = min(_MOST_FEATURES, len(scores) // 5)
     if math.comb(inputs.shape[1] + 3, 3) > room:  # too many states: keep those nearest to the channel's
@@ -57,7 +61,8 @@ def _pattern(channel: int, scores: np.ndarray, states: np.ndarray) -> Iterator[F
     if rank > 1:
         left, free = (scores - features @ weights).var() / scores.var(), len(scores) - rank
         p = special.fdtrc(rank - 1, free, max(0, 1 / left - 1) * free / (rank - 1))
-        yield Finding("one-step pattern", channel, 1 - left * (len(scores) - 1) / free, -math.inf, 0.03, p)
+        share = (1 - left * (len(scores) - 1) / free) * min(1.0, scores.var())
+        yield Finding("one-step pattern", channel, share, -math.inf, 0.03, p)
 
 
 def one_step(ranks: np.ndarray, states: np.ndarray) -> Iterator[Finding]:

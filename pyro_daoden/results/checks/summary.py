@@ -142,6 +142,7 @@ def summary(posterior: Posterior, data: Any) -> Summary:
                     "withheld coverage", channel, found["withheld"][..., channel]
                 )
     names = units.channel_names
-    return Summary(
-        _tabulate(findings, names), _rank_table(found, names), _remarks(part, data, point_estimate)
-    )
+    table, remarks = _tabulate(findings, names), _remarks(part, data, point_estimate)
+    if not table["ok"].all() and posterior.verdict is None:
+        remarks.insert(0, "discover tries other terms, other kinds of noise, and hidden states.")
+    return Summary(table, _rank_table(found, names), remarks)

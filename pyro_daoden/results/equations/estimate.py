@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import textwrap
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +13,16 @@ from pyro import poutine
 from torch import Tensor
 
 from ...callers import user_level
+from ...discovery import polynomial
 from ...discovery.pruning import prune
+from ...discovery.verdict import Verdict
 from ...inference.refinement.problem import estimate_here, obstacle
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
+from ...model.ode import parsing
 from ...model.ode.field import ODE, ode_in
+from ...model.ode.formula import Powers, powers_of
 from ...model.parameters import (
     FIELD,
     OBS_NOISE,
@@ -28,7 +34,7 @@ from ...model.parameters import (
 from ...model.vectorised import over_rows
 from ...seeding import seeded
 from ..posterior import Posterior
-from .text import Equations, Powers, Quantiles
+from .text import NETWORK, RESIDUAL, Entry, Equations, Quantiles
 from .units import powers, to_data_units
 
 _Z90 = 1.645
@@ -38,10 +44,10 @@ Label = tuple[str, Powers | str] | None
 
 
 def _estimate(
-    posterior: Posterior, sparse: bool, convert: Tensor, is_term: np.ndarray
+    posterior: Posterior, sparse: bool, convert: Tensor, equations: np.ndarray
 ) -> tuple[CoefficientPosterior, np.ndarray]:
     """The posterior of the field's parameters, and which of them are kept."""
-    stored, everything, data = posterior.coefficients(), np.ones(len(is_term), bool), posterior.data
+    stored, everything, data = posterior.coefficients(), np.ones(len(equations), bool), posterior.data
     if stored is not None and not sparse:
         return stored, everything
     reason = obstacle(posterior.bound)
@@ -63,7 +69,7 @@ def _estimate(
         start = (
             estimate_here(posterior.guide, data, FIELD, OBS_NOISE) if refined is None else refined.estimate
         )
-        pruned, kept = prune(replace(start, held=frozenset()), convert, is_term)
+        pruned, kept = prune(replace(start, held=frozenset()), convert, equations)
         return pruned.coefficients(), kept
 
 
@@ -128,14 +134,39 @@ def _skewed(labels: list[Label], points: Tensor, ode: ODE | None) -> dict[str, Q
     return found
 
 
+def _chosen(verdict: Verdict, states: list[str], params: dict[str, Any]) -> Equations:
+    """Those of a search. `params` has at least the priors and numbers inside its terms."""
+    rows: list[tuple[str, Entry, float, float]] = []
+    read: set[str] = set()
+    for state, text, mean, sd, _ in verdict.lines:
+        formula = parsing.formula(text, "a term")
+        read |= formula.names.keys()
+        powers = None if formula.names.keys() & params else powers_of(formula)
+        rows.append((state, (formula if powers is None else powers) if state else text, mean, sd))
+    note = "\n".join(textwrap.fill(remark, 100, subsequent_indent="    ") for remark in verdict.remarks)
+    return Equations(rows, states, note, params={name: own for name, own in params.items() if name in read})
+
+
 @torch.no_grad()
 def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
+    states, ode = posterior.model.units.state_names, ode_in(posterior.bound.field)
+    if posterior.verdict is not None and ode is not None and posterior.is_refined:
+        found = _chosen(posterior.verdict, states, ode.params)
+        found.table["probability"] = [line.probability for line in posterior.verdict.lines]
+        return found
+    if sparse and posterior.data is not None and polynomial.is_searchable(posterior.bound, posterior.data):
+        with poutine.block(), seeded(0):
+            return _chosen(polynomial.search(posterior.guide, posterior.data), states, {})
+    return _as_fitted(posterior, sparse)
+
+
+def _as_fitted(posterior: Posterior, sparse: bool) -> Equations:
     coefficients, units = Parameters(posterior.bound), posterior.model.units
     networks = network_modules(posterior.model)
     ode = ode_in(posterior.bound.field)
     if ode is not None and all(entry.module in networks for entry in coefficients.entries):
-        return Equations([], [], "A network adds to these equations." * bool(networks), ode)
+        return Equations([], [], NETWORK * bool(networks), ode)
     if all(entry.module in networks for entry in coefficients.entries):
         raise ValueError(
             "This field has no coefficients to print. Fit a polynomial field, or your own with parameters."
@@ -157,17 +188,18 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
     if sparse and not is_term.any():
         raise ValueError("sparse=True prunes the terms of a polynomial field, and this field has none.")
 
-    estimate, active = _estimate(posterior, sparse, convert, is_term)
+    states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
+    numbers = [states.index(label[0]) if label and term else -1 for label, term in zip(labels, is_term)]
+    estimate, active = _estimate(posterior, sparse, convert, np.array(numbers))
     summary = _summary(coefficients, estimate, convert, torch.from_numpy(is_term))
-    rows = [
+    rows: list[tuple[str, Entry, float, float]] = [
         (*label, m, s)
         for label, (m, s), keep in zip(labels, summary[:2].T.tolist(), active)
         if label and keep
     ]
-    states = list(dict.fromkeys(label[0] for label, term in zip(labels, is_term) if label and term))
     field, skewed = posterior.bound.field, _skewed(labels, summary[2:], ode)
     if ode is not None and (field is ode or states == list(ode.rates)):
         return Equations(rows, states, ode=ode, skewed=skewed)
     residual = (states or ode) and not isinstance(field, PolynomialField)
-    note = "These terms add to the rest of the field." if residual else ""
+    note = RESIDUAL if residual else ""
     return Equations(rows, states, note, None if states else ode, skewed)

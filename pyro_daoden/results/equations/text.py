@@ -7,11 +7,16 @@ import re
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pyro.distributions as dist
+import torch
 
+from ...model.ode import parsing
 from ...model.ode.field import ODE
-from ...model.ode.formula import ARITHMETIC, FUNCTIONS, Formula
+from ...model.ode.formula import ARITHMETIC, FUNCTIONS, Formula, Powers
 
-Powers = list[tuple[str, int]]
+#: A monomial, another term, or a parameter by its name.
+Entry = Powers | Formula | str
+RESIDUAL, NETWORK = "These terms add to the rest of the field.", "A network adds to these equations."
 _LATEX = {"\\": r"\backslash{}", "^": r"\hat{}", "~": r"\sim{}", " ": r"\ "} | {
     c: "\\" + c for c in "{}$&#%_"
 }
@@ -21,8 +26,10 @@ def _plain(name: str) -> str:
     return name if re.fullmatch(r"\w+'?(\[[\w+-]+\])?", name) else f"[{name}]"
 
 
-def term_name(powers: Powers) -> str:
-    """`1`, `x`, `x^2` or `x*y`."""
+def term_name(powers: Entry) -> str:
+    """`1`, `x`, `x^2` or `x*y`, or else the text."""
+    if isinstance(powers, Formula | str):
+        return powers if isinstance(powers, str) else powers.text
     if len(powers) == 1 and powers[0][1] == 1:
         return powers[0][0]
     return "*".join(_plain(name) + f"^{power}" * (power > 1) for name, power in powers) or "1"
@@ -69,6 +76,18 @@ def _formula_latex(formula: Formula) -> str:
     return str(sympy.latex(_symbolic(formula, {})))
 
 
+def _factors(term: Powers | Formula, latex: bool) -> list[str]:
+    if isinstance(term, Formula):
+        return [rf"\left({_formula_latex(term)}\right)" if latex else parsing.as_factor(term.text)]
+    if latex:
+        return [_latex(name) + f"^{{{power}}}" * (power > 1) for name, power in term]
+    return [_plain(name) + f"^{power}" * (power > 1) for name, power in term]
+
+
+def _as_formula(term: Powers | Formula) -> Formula:
+    return term if isinstance(term, Formula) else parsing.monomial(term)
+
+
 class Quantiles(NamedTuple):
     """At 5, 50 and 95 %."""
 
@@ -81,24 +100,26 @@ class Equations:
     """A field in data units. `table` has the columns `state`, `term`, `mean` and `sd`.
 
     For a field that is no polynomial, the rows are its parameters: `term` names each, and `state` is empty.
+    So it is for the constants inside the terms that `discover` found. Its table also has each term's `probability`.
     """
 
     def __init__(
         self,
-        rows: list[tuple[str, Powers | str, float, float]],
+        rows: list[tuple[str, Entry, float, float]],
         states: list[str],
         note: str = "",
         ode: ODE | None = None,
         skewed: dict[str, Quantiles] | None = None,
+        params: dict[str, Any] | None = None,
     ) -> None:
-        self._skewed = skewed or {}
+        self._skewed, self._params = skewed or {}, params or ({} if ode is None else ode.params)
         self._rows, self._states, self._note = rows, states, note
         #: The user's own equations, to which any terms add.
-        self._formulas, self._constants = ({}, {}) if ode is None else (ode.written, ode.constants)
+        self._formulas = {} if ode is None else ode.written
+        numbers = {name: own for name, own in self._params.items() if isinstance(own, float)}
+        self._constants = numbers if ode is None else ode.constants
         self._states = states or list(self._formulas)
-        named = [
-            (state, term if isinstance(term, str) else term_name(term), *rest) for state, term, *rest in rows
-        ]
+        named = [(state, term_name(term), *rest) for state, term, *rest in rows]
         self.table = pd.DataFrame(named, columns=["state", "term", "mean", "sd"])
 
     def _sum(self, state: str, latex: bool) -> list[str]:
@@ -114,12 +135,11 @@ class Equations:
                 number = re.sub(r"e([+-]\d+)", lambda m: rf"\cdot 10^{{{int(m[1])}}}", number).replace(
                     "±", r"\pm"
                 )
-                factors = [_latex(name) + f"^{{{power}}}" * (power > 1) for name, power in powers]
-            else:
-                factors = [_plain(name) + f"^{power}" * (power > 1) for name, power in powers]
             pieces.append(
                 ("- " if mean < 0 else "+ " * bool(pieces))
-                + (r"\," if latex else " ").join([number, *factors])
+                + (r"\," if latex else " ").join(
+                    [number] * (number != "1" or not powers) + _factors(powers, latex)
+                )
             )
         return pieces or ["0"]
 
@@ -164,11 +184,47 @@ class Equations:
         values = self._constants | {name: mean for _, name, mean, _ in self._rows if isinstance(name, str)}
         values |= {name: own.median for name, own in self._skewed.items()}
         sums |= {sympy.Symbol(state): _symbolic(formula, values) for state, formula in self._formulas.items()}
+        in_terms = {name for _, term, *_ in self._rows if isinstance(term, Formula) for name in term.names}
         for state, powers, mean, _ in self._rows:
-            if isinstance(powers, str):
-                sums[sympy.Symbol(powers)] = sympy.Float(values[powers])
+            if isinstance(powers, Formula):
+                sums[sympy.Symbol(state)] += mean * _symbolic(powers, values)
+            elif isinstance(powers, str):
+                sums |= {} if powers in in_terms else {sympy.Symbol(powers): sympy.Float(values[powers])}
             else:
                 sums[sympy.Symbol(state)] += mean * sympy.Mul(
                     *(sympy.Symbol(name) ** power for name, power in powers)
                 )
         return sums
+
+    def ode(self) -> ODE:
+        """These equations, to edit and to pass to `fit`. See its `text` and `params`.
+
+        Each coefficient becomes a parameter. Its prior is centred on the estimate, yet wide enough to include zero.
+        """
+        if (
+            self._note in (RESIDUAL, NETWORK)
+            or not self._states
+            or any(state == "z[i]" for state in self._states)
+        ):
+            raise ValueError(
+                "Only equations in named states convert to an ODE: not a ring's, or those of a module."
+            )
+        terms = [
+            (state, _as_formula(term), mean, sd)
+            for state, term, mean, sd in self._rows
+            if not isinstance(term, str)
+        ]
+        taken = [*self._states, *self._params, *(name for _, term, *_ in terms for name in term.names)]
+        sums = {
+            state: [self._formulas[state].text] if state in self._formulas else [] for state in self._states
+        }
+        stem, params = parsing.unused("c", taken), dict[str, Any]()
+        for state, term, mean, sd in terms:
+            factors = [parsing.as_factor(term.text)] * (term.text != "1")
+            if (mean, sd) != (1, 0):
+                factors.insert(0, f"{stem}{len(params) + 1}")
+                width = abs(mean) + (3 * sd if math.isfinite(sd) else 0.0)
+                params[factors[0]] = dist.Normal(*torch.tensor([mean, width or 1.0], dtype=torch.float64))
+            sums[state].append("*".join(factors))
+        lines = [f"{parsing.written(state)}' = {' + '.join(own) or 0}" for state, own in sums.items()]
+        return ODE("\n".join(lines), params=params | self._params)

@@ -30,8 +30,19 @@ def with_draws(path):
     path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")
 
 
+def discovered(path):
+    """A result with runners-up, and noise in proportion to the signal."""
+    times = np.linspace(0, 5, 40)
+    levels = 10 * np.exp(-times) * (1 + 0.05 * np.random.default_rng(0).normal(size=40))
+    result = dd.discover(dd.Observations(levels[:, None], times=times, names=["C"]), terms=["C", "C^2"])
+    result.save(path)
+    numbers = {"candidates": str(result.candidates), "rollout": result.simulate([1.0], 3).values.tolist()}
+    path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"v{FORMAT_VERSION}.pt")
+    discovered(path.with_stem(f"{path.stem}_discovered"))
     with_draws(path.with_stem(f"{path.stem}_draws"))
     data, states, _ = dd.systems.lorenz63(10, 40, noise=0.05, missing=0.1)
     result = dd.fit(data, steps=100, hidden_size=4, refine=True, progress=False)

@@ -1,0 +1,78 @@
+"""`discover` on three published records: `python -m benchmarks.records DATA_FOLDER [CASE ...]`."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import pyro_daoden as dd
+
+from .cases import run
+
+
+def _autoregression(train, values, origins, horizon):
+    """The RMSE in the first channel of a first-order vector autoregression."""
+    weights = np.linalg.lstsq(np.c_[train[:-1], np.ones(len(train) - 1)], train[1:], rcond=None)[0]
+    z = values[origins - 1]
+    for _ in range(horizon):
+        z = np.c_[z, np.ones(len(z))] @ weights
+    return np.sqrt(np.nanmean(np.square(z - values[origins - 1 + horizon])[:, 0]))
+
+
+def _forecasts(method, values, dt, known, stride, horizons, **options):
+    data = dd.Observations(values, dt=dt)
+    result = method(data[:, :known], **options)
+    yield "found", str(result.equations()).replace("\n", "<br>")
+    scores = result.backtest(data, horizons, start=known, stride=stride)
+    for horizon in horizons:
+        origins, row = np.arange(known, len(values) - horizon + 1, stride), scores.loc[horizon, "x1"]
+        yield (
+            f"{horizon} steps",
+            f"RMSE {row.rmse:.4f}, against {_autoregression(_complete(values[:known]), values, origins, horizon):.4f}; "
+            f"coverage {row.coverage:.0%}; diverged {row.diverged:.1%}",
+        )
+    with warnings.catch_warnings(action="ignore", category=dd.DivergenceWarning):
+        starts = result.reconstruct(data[:, :known], num_samples=2).values[0, 0, :: known // 100]
+        runs = result.simulate(starts, len(values) - known, stochastic=True).values
+    yield "free runs that diverge", f"{np.isnan(runs[:, -1, 0]).sum()} of {len(runs)}"
+
+
+def _complete(values):
+    return pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
+
+
+def wake(folder, method=dd.discover, **options):
+    modes = np.loadtxt(folder / "wake" / "vonKarman_a.dat")
+    yield from _forecasts(method, modes[:, [1, 2, 9]], 0.1, 1_500, 250, [500], **options)
+
+
+def fish(folder, method=dd.discover, **options):
+    values = np.loadtxt(folder / "fish" / "ectropus.csv", delimiter=",")[:16_000]
+    yield from _forecasts(method, values, 0.12, 12_000, 40, [1, 10, 50], **options)
+
+
+def wake_by_fit(folder, **options):
+    yield from wake(folder, dd.fit, **options)
+
+
+def fish_by_fit(folder, **options):
+    yield from fish(folder, dd.fit, **options)
+
+
+def silverbox(folder, **options):
+    volts = pd.read_csv(next((folder / "silverbox").glob("*.csv")))[["V1", "V2"]]
+    volts = (volts - volts.mean()).to_numpy()
+    train, test = (
+        dd.Observations(volts[rows, 1:], controls=volts[rows, :1], dt=1 / 610.35)
+        for rows in (slice(41_000, 43_800), slice(60_000, 61_050))
+    )
+    result = dd.discover(train, **options)
+    yield "found", str(result.equations()).replace("\n", "<br>")
+    start = result.reconstruct(test[:, :50]).mean("draw").values[:, -1]
+    controls = test.controls[0, 49 : -1 if result.model.units.interpolation == "hold" else None]
+    error = result.simulate(start, 1_000, controls=controls).values[0, :, 0] - test.values[0, 50:, 0].numpy()
+    yield "simulation RMSE", f"{1e3 * np.sqrt(np.mean(error**2)):.2f} mV"
+
+
+if __name__ == "__main__":
+    run(__doc__, wake, fish, silverbox, wake_by_fit, fish_by_fit)

@@ -1,0 +1,124 @@
+"""One call from data to the equations that they support."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from .data import statistics
+from .data.observations import Observations
+from .discovery import assembly, procedure
+from .discovery.library import States
+from .discovery.own_terms import Knowledge
+from .discovery.record import MOST_STATES, Record, affordable
+from .discovery.stages import Plan
+from .discovery.states import channel_states, with_velocity
+from .discovery.verdict import Ranking
+from .fitting import observations
+from .model.ode.field import TIME
+from .model.wiring import place_of
+from .results.fit import Fit, assemble
+from .results.posterior import Posterior
+from .seeding import seeded
+
+_CANDIDATES = 8  # each is a model of its own, which every forecast must run
+_MOST_HIDDEN, _FEW_CHANNELS = 2, 4  # each place for a hidden state takes a search of its own
+
+
+def _check(data: Observations, seed: int) -> None:
+    if not (isinstance(seed, Integral) and seed >= 0):
+        raise ValueError(f"seed must be a whole number from 0, not {seed!r}.")
+    if len(data.names) > MOST_STATES:
+        raise ValueError(
+            f"discover takes at most {MOST_STATES} channels, and these data have {len(data.names)}. Choose some, or "
+            'use fit: with field="conv" for a ring, or with a smaller state_dim.'
+        )
+    names = [*data.names, *data.control_names]
+    for name in names:
+        if name in (TIME, "") or names.count(name) > 1 or len(name.splitlines()) > 1:
+            raise ValueError(
+                f"{name!r} cannot name a variable of the equations: it is the time, is empty, has a line break or "
+                "stands twice. Rename it."
+            )
+
+
+def _states(record: Record, hidden: Any) -> States:
+    states = channel_states(record)
+    if not isinstance(hidden, Mapping | None):
+        raise ValueError(
+            f'hidden must map new states to those whose rates they are, as in {{"v": "x"}}, not be {hidden!r}.'
+        )
+    for name, owner in (hidden or {}).items():
+        if not (isinstance(name, str) and name) or name in (*states.names, *record.data.control_names, TIME):
+            raise ValueError(f"{name!r} cannot name a hidden state: it is taken, or no text. Rename it.")
+        state = states.equations[place_of(owner, [states.names[own] for own in states.equations], "hidden")]
+        states = with_velocity(record, states, state, name)
+    return states
+
+
+def _posterior(ranking: Ranking, place: int, data: Observations) -> Posterior:
+    guide, coefficients = assembly.assemble(ranking.models[place].fitted)
+    guide.take_names(None, replacing=True)
+    sample = statistics.sample(guide.model.observations(data))
+    return Posterior(guide.model, guide, None, coefficients, sample, ranking.verdict(place))
+
+
+def discover(
+    data: Any,
+    *,
+    terms: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    params: Mapping[str, Any] | None = None,
+    required: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
+    signs: Mapping[str, Mapping[str, int]] | None = None,
+    conserved: Sequence[str] | Mapping[str, float] | None = None,
+    hidden: Mapping[str, str] | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    dt: float | None = None,
+) -> Fit:
+    """Find sparse equations for `data`. Their terms, their noise and any hidden states are chosen by evidence.
+
+    The result is the best model. Its `candidates` has the runners-up too, and its forecasts average over them.
+
+    Args:
+        data: `Observations`, or what they are made from, together with `dt`.
+        terms: what the equations may be made of, in the syntax of `ODE`: one list for all, or a list by state. By
+            default, and for a state without a list: monomials to degree 3, waves, exponentials and saturating terms.
+        params: the priors of the constants inside your terms, or their values.
+        required: terms that must be there, like `terms`.
+        signs: by state and term, 1 or -1, as in `{"S": {"S*I": -1}}`.
+        conserved: states whose sum stays constant, or the weight of each in such a sum.
+        hidden: states that are rates of others, as in `{"v": "x"}` for x' = v. By default the evidence decides, unless
+            you give `terms`. `{}` allows none.
+        seed: fixes the free runs that test each model. The global random state is left alone.
+        progress: count the models as they are fitted.
+    """
+    data = observations(data, dt)
+    _check(data, seed)
+    record = Record(affordable(data))
+    plan = Plan(Knowledge(terms, params, required, signs, conserved).offer)
+    # What the user says of one state's equation would have no place once that state had a velocity.
+    by_state = isinstance(required, Mapping) or any(
+        own is not None for own in (terms, signs, conserved, hidden)
+    )
+    searched = not by_state and len(data.names) <= _FEW_CHANNELS
+    with tqdm(desc="discover", unit=" models", disable=not progress) as bar, seeded(seed, 5):
+        states, further = _states(record, hidden), [None] * (_MOST_HIDDEN * searched)
+        ranking = Ranking(procedure.discover(record, plan, states, further, seed=seed, tick=bar.update))
+        best, *others = (
+            _posterior(ranking, place, data) for place in range(min(_CANDIDATES, len(ranking.models)))
+        )
+    assert best.verdict is not None
+    count = len(ranking.models[0].fitted.choice)
+    notes = [
+        f"Chose {count} terms by evidence. The error bars are Gaussian; refine() checks them.",
+        *best.verdict.remarks,
+    ]
+    if len(record) < data.lengths.sum():
+        notes.append(f"To bound its cost, the search used {len(record):,} of the time steps.")
+    return assemble(replace(best, runners_up=tuple(others)), pd.DataFrame(), notes + ranking.notes())

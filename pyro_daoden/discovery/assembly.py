@@ -1,0 +1,137 @@
+"""A fitted choice of terms as a Pyro model with an `ODE`, its guide, and the posterior of its parameters."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..guides.laplace import LaplaceGuide
+from ..inference.refinement.adoption import autoguide
+from ..model import defaults, stepping
+from ..model.emission import ProportionalEmission
+from ..model.joint import Joint
+from ..model.ode import parsing
+from ..model.ode.field import ODE
+from ..model.parameters import CoefficientPosterior, parameters_at
+from ..model.scaling import Path
+from ..model.state_space import StateSpaceModel
+from ..model.transition import LEAST_NOISE, NoiseLaw
+from .description import constant_names, law_texts
+from .noise import HEAVY, PROPORTIONAL
+from .refit import Fitted
+
+_FINER = 2  # times the steps that the data needed, since a forecast may go where the field is faster
+_TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
+
+
+def _equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
+    """With the mean of its unconstrained parameters, and their slopes by θ."""
+    library, names, states = fitted.library, constant_names(fitted), fitted.library.states
+    stem = parsing.unused("c", [*library.variables, *names.values(), *library.offer.numbers])
+    sums = {state: [f"+ {parsing.written(states.names[own])}"] for state, own in states.velocities.items()}
+    params: dict[str, Any] = {}
+    means, slopes = list[float](), list[float]()
+    for number, standard in zip(fitted.choice, fitted.theta):
+        column, name, width = library.columns[number], f"{stem}{len(params) + 1}", library.widths[number][0]
+        scale = torch.tensor(width, dtype=torch.float64)
+        params[name] = dist.HalfCauchy(scale) if column.sign else dist.Cauchy(0 * scale, scale)
+        means.append(math.log(abs(standard) * width) if column.sign else standard * width)
+        spread = math.sqrt(fitted.covariance.diagonal()[len(slopes)])
+        slopes.append(column.sign / max(abs(standard), spread) if column.sign else width)
+        factor = parsing.as_factor(parsing.renamed(library.terms[column.term].formula.text, names))
+        for state, weight in column.direction.items():
+            factors = [*[repr(abs(weight))] * (abs(weight) != 1), name, *[factor] * (factor != "1")]
+            sums.setdefault(state, []).append(
+                f"{'-' if weight * (column.sign or 1) < 0 else '+'} {'*'.join(factors)}"
+            )
+    for (name, shown), standard in zip(names.items(), fitted.theta[len(fitted.choice) :]):
+        constant = library.offer.constants[name]
+        params[shown] = constant.prior
+        means.append(constant.mean + constant.sd * standard)
+        slopes.append(constant.sd)
+    lines = [
+        f"{parsing.written(name)}' = {' '.join(sums.get(state, ['0'])).removeprefix('+ ')}"
+        for state, name in enumerate(states.names)
+    ]
+    return ODE("\n".join(lines), params=params | library.offer.numbers), np.array(means), np.array(slopes)
+
+
+def _process_levels(fitted: Fitted) -> np.ndarray:
+    """Per typical step, in the data's units, and no less than what the error of θ adds to one.
+
+    Less cannot be told from none, and would make the smoother force an inexact field on long records.
+    """
+    record, errors = fitted.library.record, fitted.errors
+    errors = errors.clip(max=np.quantile(errors, _TYPICAL_STATES, 0)).mean(0)
+    return np.sqrt(np.maximum(fitted.noise.parts[2], errors) * record.data.dt)
+
+
+def _law(fitted: Fitted) -> list[str]:
+    """The factors on the typical levels."""
+    offsets = np.log((fitted.noise.law()[0] + 1e-300) / (fitted.noise.parts[2] + 1e-300)) / 2
+    return [
+        f"exp({law} + {offset})" if law else "1" for law, offset in zip(law_texts(fitted), offsets.tolist())
+    ]
+
+
+def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
+    record, kind, z = fitted.library.record, fitted.noise.kind, torch.from_numpy(fitted.z)
+    channels = len(record.data.names)
+    transition, emission, initial, units = defaults.build(
+        record.data_with(kind.interpolation),
+        Path(z, z[:, :channels]),
+        field=ode,
+        emission="student" if kind.readings == HEAVY else "gaussian",
+        process_noise="constant",
+        dtype=torch.float64,
+    )
+    parts: Any = transition, emission
+    if steps := stepping.covering(torch.from_numpy(record.dt), _FINER * fitted.counts):
+        steps.give_to(transition)
+    if kind.law:
+        shared = {name: getattr(parts[0].noise, name) for name in ("floor", "loc", "scale", "dt")}
+        transition.noise = NoiseLaw(_law(fitted), units.state_names, state_dim=z.shape[1], **shared).double()
+    levels = torch.from_numpy(_process_levels(fitted)) / units.scale
+    parts[0].noise.log_level.copy_((levels - LEAST_NOISE).clamp(min=2 * LEAST_NOISE).log())
+    absolute, relative, _ = (torch.from_numpy(own).sqrt() for own in fitted.noise.parts)
+    if kind.readings == PROPORTIONAL:
+        emission = ProportionalEmission(channels=channels, scale=parts[1].scale).double()
+        emission.log_share.copy_(relative.clamp(min=1e-9).log())
+    emission.get_parameter("log_std").copy_((absolute / parts[1].scale).log())
+    return StateSpaceModel(transition, emission, initial, units=units)
+
+
+def _level_spreads(fitted: Fitted) -> dict[str, Tensor]:
+    """The standard deviations of the logarithms of the noise levels, by path."""
+    assert fitted.noise.freedom is not None
+    channels, kind = len(fitted.library.record.data.names), fitted.noise.kind
+    spreads = torch.from_numpy(1 + 2 * fitted.noise.freedom).rsqrt().tensor_split([channels, 2 * channels])
+    paths = "emission.log_std", "emission.log_share", "transition.noise.log_level"
+    fitted_ones = True, kind.readings == PROPORTIONAL, kind.stochastic
+    return {path: spread for path, spread, own in zip(paths, spreads, fitted_ones) if own}
+
+
+@torch.no_grad()
+@poutine.block()
+def assemble(fitted: Fitted) -> tuple[LaplaceGuide, CoefficientPosterior]:
+    """The guide has the model."""
+    ode, means, slopes = _equations(fitted)
+    model, spreads = _model(fitted, ode), _level_spreads(fitted)
+    paths = [f"transition.field.{attribute}" for attribute in ode.attributes.values()]
+    parameters = parameters_at(model.bind(model.priors())[0][0], [*paths, *spreads])
+    mean = torch.from_numpy(means)
+    parameters = parameters.moved_to(torch.cat([mean, parameters.vector[len(mean) :]]))
+    values, axes = np.linalg.eigh(fitted.covariance)
+    factor = torch.from_numpy(slopes[:, None] * axes * np.sqrt(values.clip(0)))
+    whole = torch.block_diag(factor, torch.cat(list(spreads.values())).diag())
+    joint = Joint([*paths, *spreads], parameters.vector, parameters.vector, whole)
+    guide = LaplaceGuide(model, parameter_guide=autoguide(model, parameters, joint))
+    for module in (model, *guide.guides()):
+        module.withdraw()
+    return guide, CoefficientPosterior(mean, factor, not fitted.noise.kind.stochastic, joint)

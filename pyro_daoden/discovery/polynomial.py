@@ -1,0 +1,70 @@
+"""The search within the terms of a fitted polynomial field, for `equations(sparse=True)`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..data.observations import Observations, with_interpolation
+from ..guides.base import Guide
+from ..guides.laplace import smoother_for
+from ..model.bound import BoundModel
+from ..model.emission import Emission
+from ..model.fields import PolynomialField
+from ..model.initial import InitialState
+from . import procedure
+from .noise import CONSTANT, HEAVY
+from .record import MOST_STATES, Record, affordable
+from .stages import Plan
+from .states import channel_states
+from .terms import Offer, in_every_equation, monomials
+from .verdict import Ranking, Verdict
+
+
+# The search integrates every first state under a wide prior. Over many sequences that favours contracting terms.
+_FEW_SEQUENCES = 10
+
+
+def is_searchable(bound: BoundModel, data: Observations) -> bool:
+    """Whether the search suits this model and these data. For the others there is `pruning`."""
+    field, emission, units = bound.field, bound.emission, bound.units
+    names = [*units.state_names, *units.control_names]
+    return (
+        type(field) is PolynomialField
+        and field.radius is None
+        and type(emission) is Emission
+        and emission.operator is None
+        and emission.family in ("gaussian", "student")
+        and bound.noise is not None
+        and type(bound.initial) is InitialState
+        and not (bound.model.has_priors or units.positive)
+        and len(units.loc) <= MOST_STATES
+        and (len(data) < _FEW_SEQUENCES or len(units.loc) > len(units.channel_names))
+        and len({*names, "t"}) > len(names)
+        and all(name.isprintable() and name for name in names)
+    )
+
+
+def search(guide: Guide, data: Observations) -> Verdict:
+    """It starts from the fit's own path. Hidden states become velocities, since other coordinates hide the terms."""
+    bound, model = guide.central(), guide.model
+    units, emission, part = bound.units, bound.emission, affordable(data)
+    assert isinstance(bound.field, PolynomialField) and bound.noise is not None
+    degree, channels = bound.field.degree, len(units.channel_names)
+    part.names, part.control_names = units.state_names[:channels], units.control_names
+    known = None if emission.learn else emission.noise_std.double().cpu().numpy()
+    record, batch = Record(with_interpolation(part, part.interpolation), known), model.prepare(part)
+    modes = [own.bound.natural(own.z + own.delta) for _, own in smoother_for(guide).systems(bound, batch)]
+
+    def offering(values: dict[str, np.ndarray], equations: Sequence[int]) -> Offer:
+        terms = [term for own in range(degree + 1) for term in monomials(list(values), own)]
+        return Offer(terms, in_every_equation(terms, equations), {}, {})
+
+    readings = HEAVY if emission.family == "student" else CONSTANT
+    plan = Plan(offering, [readings], [False] if bound.noise.deterministic else [True, False])
+    path = torch.cat(modes)[batch.inside.cpu()][:, :channels].contiguous().numpy()
+    states, hidden = channel_states(record), units.state_names[channels:]
+    ranking = Ranking(procedure.discover(record, plan, states, hidden, seed=0, forced=True, path=path))
+    return ranking.verdict(0)

@@ -1,0 +1,103 @@
+"""The search from end to end: one library, then those with further hidden states, and the choice among all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import errors
+from .finalists import finalists, winner
+from .library import States
+from .record import Record
+from .search import MARGIN, Among, Model, Search
+from .stages import (
+    LEAST_PASSES,
+    THOROUGH,
+    Plan,
+    begin,
+    linear_search,
+    tempered_search,
+    try_law,
+    unexplained_states,
+    widen,
+)
+from .states import first_path, library_for, with_rates, with_velocity
+
+
+class Found(NamedTuple):
+    """The best `models` in order. They are `overruled` if others had more evidence, but did not forecast as well."""
+
+    models: list[Model]
+    overruled: bool
+
+
+def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
+    """Settle on one search, and fit the rivals of its best model, which the probabilities need."""
+    among: Among = None if True in plan.stochastic else False
+    widest = list({own.library: own for own in reversed(searches) if own.best()}.values())
+    for own in widest if among is None else ():
+        try_law(own)
+    search, overruled = _leader(searches), False
+    if among is None and search.best() and errors.dependence((first := search.best()[0]).fitted):
+        linear = [linear_search(own, plan) for own in widest]
+        chosen = winner(finalists([*searches, *linear], first, seed))
+        chosen = winner([chosen, *finalists(tempered_search(chosen.search, chosen.model), first, seed)])
+        if overruled := chosen.model is not first:
+            search, searches, among = chosen.search, [chosen.search], chosen.model.kind
+    search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
+    search.climb(search.columns, THOROUGH, among)
+    models = [model for own in searches for model in own.best(among)]
+    models.sort(key=lambda model: model.rank, reverse=True)
+    safe = [model for model in models if model.kept == 1]
+    return Found(safe if overruled and safe else models, overruled)
+
+
+def _leader(searches: Sequence[Search]) -> Search:
+    return max(searches, key=lambda search: [model.rank for model in search.best()[:1]])
+
+
+def discover(
+    record: Record,
+    plan: Plan,
+    states: States,
+    hidden: Sequence[str | None],
+    *,
+    seed: int,
+    forced: bool = False,
+    path: np.ndarray | None = None,
+    tick: Callable[[], object] = lambda: None,
+) -> Found:
+    """Velocities with the names in `hidden` are added while that gains, or if `forced`."""
+    random = np.random.default_rng(seed)
+
+    def begun(own: States, guess: np.ndarray) -> Search:
+        return begin(
+            library_for(record, own, plan.offering, with_rates(record, own, guess)), plan, random, tick
+        )
+
+    with np.errstate(all="ignore"):  # a wrong model may overflow, and then loses
+        searches = widen(leader := begun(states, first_path(record) if path is None else path), plan)
+        for name in hidden:
+            own = leader.library.states
+            if not (
+                leader.best() and (states_to_try := own.equations if forced else unexplained_states(leader))
+            ):
+                break
+            guess = leader.best()[0].fitted.z
+            rival = _leader(
+                [begun(with_velocity(record, own, state, name), guess) for state in states_to_try]
+            )
+            if not rival.best() or not (forced or rival.best()[0].score > leader.best()[0].score - MARGIN):
+                break
+            searches = ([] if forced else searches) + widen(rival, plan)
+            if (leader := _leader(searches)) is not rival:
+                break
+        found = finish(searches, plan, seed)
+    if not found.models:
+        raise ValueError(
+            "No model could be fitted to these data. If you gave required terms, their signs may contradict the data, "
+            "or they may overflow. Otherwise check the data for gross errors."
+        )
+    return found

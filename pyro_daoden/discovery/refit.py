@@ -1,0 +1,234 @@
+"""Fit one choice of terms, and find its evidence.
+
+Each pass linearises the flow along the present path, and solves for the path and θ together: Gauss–Newton with
+multiple shooting, which chaos does not upset. The Kalman filter integrates the path out, and Laplace's method θ.
+Coefficients have Cauchy priors, since terms that nearly cancel are far larger than the rate that they leave.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from ..kernels import Noises, Regression
+from .library import Choice, Layout, Library, padded
+from .noise import Noise
+
+PASSES = 40  # ten do from a good start
+_TOLERANCE = 0.03  # nats
+_SLACK = 0.03  # of what a model lacks to its rival: one far behind need not be known exactly
+_UNSETTLED = 20.0  # nats that the last pass still moved, beyond which its value means nothing
+_LONGEST_MOVE = 1.0  # of a state in standard deviations, or of a constant in its prior's
+_LEAST_SHARE = 0.1
+_STRETCH = 25  # time steps that are damped alike, so that damping opens no gap in the path
+_RETREATS, _PATIENCE = 5, 6  # passes that overflow, and passes in a row that gain nothing
+_LONGEST_REACH = 0.6  # of an RK4 step, however noisy the data
+
+
+class Linear(NamedTuple):
+    """The log-likelihood near θ: that of the `regression`, plus `tilt` · step. `spreads` are its scores' variances."""
+
+    regression: Regression
+    tilt: np.ndarray
+    spreads: Noises
+    counts: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A `choice` at its best `theta`, with the path `z`. `log_evidence` is that of the terms and the kind of noise.
+
+    `innovations` are the whitened errors of one-step predictions. Each interval takes `counts` steps of RK4, and
+    the uncertainty of θ adds `errors` to its end, as a variance per unit of time.
+    """
+
+    choice: Choice
+    theta: np.ndarray
+    covariance: np.ndarray
+    z: np.ndarray
+    noise: Noise
+    log_evidence: float
+    settled: bool
+    innovations: np.ndarray
+    counts: np.ndarray
+    errors: np.ndarray
+    passes: int
+
+    @property
+    def library(self) -> Library:
+        """The one that it is chosen from."""
+        return self.noise.library
+
+
+def longest_reach(noise: Noise) -> float:
+    """RK4's error goes with the fourth power of a step's reach, and so stays a hundredth of the noise."""
+    return min(_LONGEST_REACH, noise.smallest() ** 0.25)
+
+
+def linearised(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -> Linear:
+    """Raises `FloatingPointError` where the field overflows, or is too stiff."""
+    library, record, whole = noise.library, noise.library.record, padded(theta)
+    intervals = record.intervals(noise.kind.interpolation)
+    flow = layout.field.linearise(whole, z, intervals, library.states.scale, longest_reach(noise))
+    flow.jacobian[record.starts] = flow.shifts[record.starts] = 0.0
+    flow.shifts[record.starts, :, -1] = library.path[record.starts] - z[record.starts]
+    if not (np.isfinite(flow.shifts[..., -1].sum()) and flow.reaches.max() < math.inf):
+        raise FloatingPointError("the field overflows")
+    residual = record.values - z[:, : record.values.shape[1]]
+    regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual)
+    spreads, lean = regression.spreads(record.dt)
+    tilt, bends = np.zeros(layout.field.free), layout.bends
+    # Without process noise, the tilt only says that a contracting field forgets its first state. That is no merit.
+    if noise.kind.stochastic and len(bends.factors):
+        column, state, by, node = bends.entries.T
+        nodes, rows = np.unique(node, return_inverse=True)
+        # Its trapezoid rule fails over an interval in which the state moves far.
+        lean /= 1 + np.maximum(flow.reaches, np.roll(flow.reaches, -1))[:, None, None] ** 4
+        sums = layout.field.values(whole, library.points(z), nodes) @ lean.reshape(len(z), -1)
+        tilt -= np.bincount(column, bends.factors * sums[rows, by * z.shape[1] + state], len(tilt))
+    return Linear(regression, tilt, spreads, flow.counts(longest_reach(noise)))
+
+
+def log_prior(theta: np.ndarray, coefficients: int) -> float:
+    """Of θ, which begins with so many coefficients. The constants' is standard normal."""
+    cauchy, normal = theta[:coefficients], theta[coefficients:]
+    return -float(np.log(np.pi * (1 + cauchy**2)).sum() + (normal**2 + math.log(2 * math.pi)).sum() / 2)
+
+
+class _Step(NamedTuple):
+    theta: np.ndarray
+    z: np.ndarray
+    scores: Noises
+    precision: np.ndarray
+    innovations: np.ndarray
+    value: float
+
+
+def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -> _Step:
+    """The best step of the linearised model, and the evidence there."""
+    design, prior = linear.regression.design, np.ones(len(theta))
+    prior[:coefficients] = 2 / (1 + theta[:coefficients] ** 2)
+    gram = design.T @ design / memory
+    precision = gram[:-1, :-1] + np.diag(prior)
+    step = np.linalg.solve(precision, linear.tilt / memory - gram[:-1, -1] - prior * theta)
+    innovations = design[:, :-1] @ step + design[:, -1]
+    misfit = innovations @ innovations + np.log(2 * np.pi * linear.regression.variance).sum()
+    volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
+    value = (volume - misfit / memory) / 2 + log_prior(theta + step, coefficients)
+    if not math.isfinite(value):
+        raise FloatingPointError("the evidence is not finite")
+    return _Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
+
+
+class _Damping:
+    """How much of each step is taken: less where it is long, or turns back on the last one.
+
+    Each stretch of the path has its own share, so that one hard place does not hold up the rest.
+    """
+
+    def __init__(self, scale: np.ndarray, coefficients: int) -> None:
+        self.scale, self.coefficients = scale, coefficients
+        self.last: _Step | None = None
+        self.of_theta, self.of_path = 1.0, np.ones(1)
+
+    def taken(self, step: _Step) -> tuple[np.ndarray, np.ndarray]:
+        """The changes in θ and in the path."""
+        move = step.z / self.scale
+        if self.last is not None:
+            before, pull = self.last.z / self.scale, step.precision @ self.last.theta
+            turns = (uniform_filter1d(np.einsum("ti,ti->t", own, before), _STRETCH) for own in (move, before))
+            self.of_path = _next_share(self.of_path, *turns)
+            self.of_theta = float(_next_share(self.of_theta, step.theta @ pull, self.last.theta @ pull))
+        lengths = np.abs(move).max(1)
+        if lengths.max() > _LONGEST_MOVE:
+            self.of_path = np.minimum(
+                self.of_path, _LONGEST_MOVE / maximum_filter1d(lengths + 1e-9, _STRETCH)
+            )
+        longest = np.abs(step.theta[self.coefficients :]).max(initial=1e-9)
+        self.of_theta, self.last = (
+            min(self.of_theta, _LONGEST_MOVE / longest, float(self.of_path.mean())),
+            step,
+        )
+        return self.of_theta * step.theta, self.of_path[:, None] * step.z
+
+
+def _next_share(share: Any, product: Any, square: Any) -> np.ndarray:
+    """What is left of the last step tells how far that one overshot: the secant rule."""
+    turn = product / (np.abs(square) + 1e-300)
+    return np.where(turn < 0, share / (1 - np.minimum(turn, 0)), 2 * share).clip(_LEAST_SHARE, 1)
+
+
+class _Pass(NamedTuple):
+    """The linearised model that one pass solved. Its `value` is less by what it still `moved`, in nats."""
+
+    value: float
+    moved: float
+    theta: np.ndarray
+    z: np.ndarray
+    noise: Noise
+    linear: Linear
+    step: _Step
+
+    def fitted(self, choice: Choice, passes: int) -> Fitted:
+        step, dt = self.step, self.noise.library.record.dt
+        root = np.linalg.inv(np.linalg.cholesky(step.precision))
+        covariance, slopes = root.T @ root, self.linear.regression.shifts[dt > 0, :, :-1]
+        return Fitted(
+            choice,
+            self.theta + step.theta,
+            covariance,
+            self.z + step.z,
+            self.noise,
+            self.value,
+            settled=self.moved < _UNSETTLED,
+            innovations=step.innovations,
+            counts=self.linear.counts,
+            errors=(slopes @ covariance * slopes).sum(-1) / dt[dt > 0, None],
+            passes=passes,
+        )
+
+
+def refit(
+    choice: Choice,
+    theta: np.ndarray,
+    z: np.ndarray,
+    noise: Noise,
+    rival: float = -math.inf,
+    passes: int = PASSES,
+) -> Fitted | None:
+    """From these starts. None if the field overflows there. The evidence of a `rival` saves passes."""
+    library, record = noise.library, noise.library.record
+    layout, damping = library.layout(choice), _Damping(library.states.scale, len(choice))
+    # At the start, a retreat goes toward a field of zero.
+    change = np.where(np.arange(len(theta)) < len(choice), theta, 0.0), 0 * z
+    best: _Pass | None = None
+    last_value, retreats, stalled, count = -math.inf, 0, 0, 0
+    while count < passes and retreats <= _RETREATS and stalled < _PATIENCE:
+        count += 1
+        try:
+            linear = linearised(layout, theta, z, noise)
+            step = _solve(linear, theta, len(choice), noise.kind.memory)
+        except (FloatingPointError, np.linalg.LinAlgError):
+            change, retreats = (change[0] / 2, change[1] / 2), retreats + 1
+            theta, z = theta - change[0], z - change[1]
+            continue
+        following = noise.updated(z, step.scores, linear.spreads)
+        noise = replace(noise, freedom=following.freedom)
+        value = step.value + noise.log_weight()
+        moved = (
+            float(step.z[record.times, record.channels] ** 2 @ linear.spreads.reading) / 2 / noise.kind.memory
+        )
+        moved = max(moved, float(step.theta @ step.precision @ step.theta) / 2)
+        if not noise.settling:
+            stalled += 1
+            if best is None or value - moved > best.value:
+                best, stalled = _Pass(value - moved, moved, theta, z, noise, linear, step), 0
+            if max(moved, abs(value - last_value)) < _TOLERANCE + _SLACK * max(0.0, rival - value):
+                break
+        change = damping.taken(step)
+        theta, z, noise, last_value = theta + change[0], z + change[1], following, value
+    return best and best.fitted(choice, count)

@@ -1,0 +1,107 @@
+"""Free runs of a fitted model: whether they stay where the data do, and how well they forecast."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..inference.refinement.free_runs import Course
+from ..kernels import LANES
+from .library import Library
+from .record import Record
+from .refit import Fitted
+
+_MOST_STEPS = 50  # of RK4 in an interval that the data crossed slowly
+_HORIZONS = 1, 4, 16, 64  # in time scales of the data, as far as the record has room
+_SHORTEST = 8  # steps; the smoothed state that a forecast starts from has seen the next few readings
+_ORIGINS, _FEWEST_ORIGINS = 400, 6
+_LOST = 10.0  # standard deviations: the error of a run that diverged
+_CLEARLY = 2.0  # standard errors of a difference
+
+
+class Runner:
+    """Runs `fitted` in all lanes at once. If `uncertain`, each lane has its own draw of θ."""
+
+    def __init__(self, fitted: Fitted, random: np.random.Generator, uncertain: bool = True) -> None:
+        self.fitted, (self.process, law) = fitted, fitted.noise.law()
+        self.layout, (values, axes) = (
+            fitted.library.layout(fitted.choice, law=law),
+            np.linalg.eigh(fitted.covariance),
+        )
+        draws = random.standard_normal((LANES, len(values))) * np.sqrt(values.clip(0)) @ axes.T
+        self.thetas = np.hstack([fitted.theta + draws * uncertain, np.tile((1.0, 0.0), (LANES, 1))])
+        self.intervals = fitted.library.record.intervals(fitted.noise.kind.interpolation)
+        # A run meets its fast stretches at other times than the data did.
+        dt = self.intervals.dt
+        pace = np.quantile(fitted.counts[dt > 0] / dt[dt > 0], 0.99)
+        self.counts = np.maximum(
+            fitted.counts, np.ceil(pace * dt - 0.01).clip(max=_MOST_STEPS).astype(np.int64)
+        )
+
+    def run(self, firsts: np.ndarray, rows: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """`(lane, step, state)`, from the path at the times `firsts` through the intervals `rows` `(step, lane)`."""
+        noise = self.layout.law, self.process, white
+        return self.layout.field.run_freely(
+            self.thetas, self.fitted.z[firsts], rows, self.intervals, self.counts, noise
+        )
+
+
+class Stability:
+    """The test of `free_runs`, for the models of one `library`."""
+
+    def __init__(self, library: Library, random: np.random.Generator) -> None:
+        self.course, self.random = Course(library.path, library.record.lengths), random
+        self.firsts, self.rows = self.course.plan(LANES)
+        self.white = random.standard_normal((len(self.rows), library.path.shape[1], LANES))
+
+    def share_kept(self, fitted: Fitted) -> float:
+        """Of its runs."""
+        # Without process noise a transient can hang on its first state, which is not drawn along with θ.
+        runner = Runner(fitted, self.random, fitted.noise.kind.stochastic or self.course.settled > 0)
+        return self.course.share_kept(runner.run(self.firsts, self.rows, self.white))
+
+
+def _origins(record: Record, horizon: int) -> np.ndarray:
+    """Times from which forecasts do not overlap."""
+    spans = zip(record.starts, record.starts + record.lengths - horizon)
+    origins = np.concatenate([np.arange(start, stop, horizon) for start, stop in spans])
+    return origins[:: 1 + len(origins) // _ORIGINS]
+
+
+def forecast_losses(fitted: Fitted, seed: int) -> list[np.ndarray]:
+    """By horizon and origin: the CRPS in standard deviations, over the later half of the forecast."""
+    record, random, losses = fitted.library.record, np.random.default_rng(seed), []
+    runner, channels, scale = Runner(fitted, random), record.values.shape[1], record.scales.scale
+    noise, weights = (
+        np.sqrt(fitted.noise.variances(fitted.z)[1]),
+        (2 * np.arange(LANES) - LANES + 1) / (LANES - 1),
+    )
+    longest = int(record.lengths.sum()) // (_FEWEST_ORIGINS + 1)
+    unit = max(_SHORTEST, round(record.scales.time / record.data.dt))
+    for horizon in np.unique(np.clip(np.multiply(_HORIZONS, unit), 1, max(1, longest))):
+        own = []
+        for origin in _origins(record, horizon):
+            rows = origin + 1 + np.arange(horizon)
+            white, later = (
+                random.standard_normal((len(rows), fitted.z.shape[1], LANES)),
+                rows[len(rows) // 2 :],
+            )
+            runs = runner.run(np.full(LANES, origin), rows[:, None].repeat(LANES, 1), white)[
+                :, -len(later) :, :channels
+            ]
+            errors = (runs + noise[later] * random.standard_normal(runs.shape) - record.values[later]) / scale
+            errors = np.sort(np.nan_to_num(errors[:, record.seen[later]], nan=_LOST).clip(-_LOST, _LOST), 0)
+            if errors.size:
+                own.append((np.abs(errors).sum(0) - weights @ errors).mean() / LANES)
+        losses.append(np.array(own))
+    return losses
+
+
+def compare(losses: list[np.ndarray], others: list[np.ndarray]) -> int:
+    """1 if the `others` are clearly lower, and -1 if clearly higher, at the longest horizon that tells. Else 0."""
+    for own, other in zip(losses[::-1], others[::-1]):
+        excess = np.log(own / other)  # so that a few hard origins do not drown the rest
+        if len(own) >= _FEWEST_ORIGINS and abs(excess.mean()) > _CLEARLY * excess.std(ddof=1) / np.sqrt(
+            len(own)
+        ):
+            return int(np.sign(excess.mean()))
+    return 0

@@ -1,0 +1,180 @@
+"""The stages of the search in one library: monomials, the kind of noise, the other terms, and plainer rivals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import errors, subsets
+from .library import Library
+from .noise import READINGS, Kind, Noise
+from .refit import PASSES, Fitted, linearised
+from .search import Budget, Effort, Model, Search
+from .terms import Offering
+
+_QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
+_WORK = 2e7  # values of states that the passes of one search may go through
+LEAST_PASSES, _MOST_PASSES = 600, 6_000
+_DENSE_PASSES, _MOST_DENSE = 12, 250  # a dense fit only points the way
+_EXACT = 0.03  # standard deviations: a second start trusts the readings, as coarsely sampled ones need
+_LOOSE_LEVELS = 0.1, 0.02, 0.004  # of the process noise per step, in standard deviations
+_FEW = 3  # models without process noise, from each of which that search starts
+_HOPELESS = 50.0  # nats, from which no other terms recover
+_UNEXPLAINED = 0.01  # of the variance of the steps: a tenth of their size
+_LAW_PRICE = 3.0  # nats
+
+
+class Plan(NamedTuple):
+    """The terms, and the kinds of `readings` and of process noise to choose among."""
+
+    offering: Offering
+    readings: Sequence[str] = READINGS
+    stochastic: Sequence[bool] = (True, False)
+
+
+def _degrees(library: Library) -> np.ndarray:
+    """Of each column's term; infinite unless it is a monomial."""
+    degrees = [math.inf if term.powers is None else sum(dict(term.powers).values()) for term in library.terms]
+    return np.array([degrees[column.term] for column in library.columns], float)
+
+
+def _usable(library: Library, flags: np.ndarray) -> list[int]:
+    """The columns with these `flags` whose terms are finite, and the required ones."""
+    finite = np.isfinite([own[0] for own in library.widths])
+    return sorted({*np.flatnonzero(flags & finite).tolist(), *library.required})
+
+
+def _vary_noise(search: Search, plan: Plan, stochastic: bool | None = None) -> None:
+    """Try the best model with the other kinds of readings and of interpolation."""
+    for option, values in (
+        ("readings", plan.readings),
+        ("interpolation", search.library.record.interpolations),
+    ):
+        for best in search.best(stochastic)[:1]:
+            for value in values:
+                search.vary(best.fitted, best.kind._replace(**{option: value}))  # type: ignore[arg-type]
+
+
+def try_law(search: Search) -> None:
+    """Let the best model's process noise depend on those features that its scores point to."""
+    fitted = search.best()[0].fitted
+    if not fitted.noise.matters.any():
+        return
+    try:
+        linear = linearised(search.library.layout(fitted.choice), fitted.theta, fitted.z, fitted.noise)
+    except FloatingPointError:
+        return
+    scores, law = linear.regression.smooth(0 * fitted.theta)[1], []
+    for state in range(fitted.z.shape[1]):
+        information, score = fitted.noise.law_regression(fitted.z, scores, linear.spreads, state)
+        model = subsets.Gaussian(information + np.eye(len(score)), score, np.zeros(information.shape, bool))
+        law += [(state, feature) for feature in subsets.ranked(model, np.full(len(score), _LAW_PRICE), ())[0]]
+    if law:
+        search.vary(fitted, kind := fitted.noise.kind._replace(law=tuple(law)))
+        search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
+        search.climb(search.columns, _QUICK, kind)
+
+
+def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
+    """With process noise, which takes up what a wrong model misses. Then without, where that is within reach."""
+    for stochastic in (True, False)[: 1 + (False in plan.stochastic)]:
+        if not stochastic:
+            for model in search.best(True)[:_FEW]:
+                search.vary(model.fitted, model.kind._replace(stochastic=False, law=()))
+        best, own = search.best(), search.best(stochastic)
+        wanted = stochastic or True not in plan.stochastic
+        if own and (own[0].score > best[0].score - _HOPELESS or wanted):
+            search.climb(columns, _QUICK, stochastic)
+            _vary_noise(search, plan, stochastic)
+            search.climb(columns, _QUICK, stochastic)
+
+
+def _passes(library: Library) -> float:
+    return float(np.clip(_WORK / library.path.size, LEAST_PASSES, _MOST_PASSES))
+
+
+def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Callable[[], object]) -> Search:
+    """Search among the simple terms. It starts from no terms, and from dense fits of each degree."""
+    every, degrees = _usable(library, np.ones(len(library.columns), bool)), _degrees(library)
+    search = Search(library, Budget(_passes(library), tick), random, every)
+    simple = _usable(library, np.isfinite(degrees))
+
+    def from_zero(choice: Sequence[int], noise: Noise, passes: int) -> Fitted | None:
+        theta = np.zeros(len(choice) + len(library.constants_of(choice)))
+        return search.refit(tuple(choice), theta, library.path, noise, passes)
+
+    kind = Kind(library.record.interpolations[0], plan.readings[0])
+    from_zero(library.required, Noise.first(library, kind), PASSES)
+    for noise in (Noise.first(library, kind), Noise.first(library, kind, _EXACT)):
+        for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.velocities else 2)):
+            columns = _usable(library, degrees <= degree)
+            if (
+                len(columns) <= _MOST_DENSE
+                and (dense := from_zero(columns, noise, _DENSE_PASSES)) is not None
+            ):
+                search.descend(dense, columns, _QUICK.tries)
+    _climb(search, plan, simple)
+    return search
+
+
+def _shake(search: Search, plan: Plan, columns: list[int]) -> None:
+    """Start again from the best path, with more process noise. That lets each equation change alone."""
+    for level in _LOOSE_LEVELS:
+        for best in search.best()[:1]:
+            search.descend(
+                replace(best.fitted, noise=best.fitted.noise.loosened(level)), columns, _QUICK.tries
+            )
+    _climb(search, plan, columns)
+
+
+def widen(search: Search, plan: Plan) -> list[Search]:
+    """Go on among all terms. Returns the search, and what it was among the simple ones."""
+    simple = _usable(search.library, np.isfinite(_degrees(search.library)))
+    _shake(search, plan, simple)
+    if simple == search.columns:
+        return [search]
+    before = search.anew(0, simple)
+    before.models = dict(search.models)
+    _climb(search, plan, search.columns)
+    _shake(search, plan, search.columns)
+    return [search, before]
+
+
+def linear_search(search: Search, plan: Plan) -> Search:
+    """A search of its own among the linear terms, which is the plainest rival."""
+    library = search.library
+    own = search.anew(LEAST_PASSES, _usable(library, _degrees(library) <= 1))
+    noise = Noise.first(library, Kind(search.best()[0].kind.interpolation, plan.readings[0]))
+    theta = np.zeros(len(own.columns) + len(library.constants_of(own.columns)))
+    if len(own.columns) <= _MOST_DENSE and (
+        dense := own.refit(tuple(own.columns), theta, library.path, noise)
+    ):
+        own.descend(dense, own.columns, _QUICK.tries)
+    return own
+
+
+def tempered_search(search: Search, best: Model) -> list[Search]:
+    """A search in which correlated errors count for less. Otherwise ever more terms go to patch a wrong form."""
+    kind = best.kind._replace(memory=errors.memory(best.fitted))
+    if kind == best.kind:
+        return []
+    own = search.anew(_passes(search.library), search.columns)
+    own.vary(best.fitted, kind)
+    own.climb(own.columns, _QUICK)
+    return [own]
+
+
+def unexplained_states(search: Search) -> list[int]:
+    """The states whose motion is in good part process noise.
+
+    The velocity of any other is all but a function of the states. As a state of its own, it would add directions that
+    the data never visit, and in which the field may do anything.
+    """
+    fitted, record = search.best()[0].fitted, search.library.record
+    motion = np.square(np.diff(fitted.z, axis=0)[record.dt[1:] > 0]).sum(0)
+    noisy = fitted.noise.matters & (fitted.noise.parts[2] * record.dt.sum() > _UNEXPLAINED * motion)
+    return [state for state in search.library.states.equations if noisy[state]]

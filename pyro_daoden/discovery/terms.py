@@ -1,0 +1,204 @@
+"""What an equation may be made of, and the default terms.
+
+A term's `price` is minus the log of its prior odds. Each family is expected some number of times per equation, and its
+members share those odds. So a large family does not win by its size.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro.distributions as dist
+import torch
+
+from ..model.ode import parsing
+from ..model.ode.formula import Formula, Powers
+
+DEGREE = 3
+_MONOMIALS = (
+    0.4,
+    1.2,
+    0.5,
+    0.12,
+)  # expected per equation, by degree; each further degree is as much rarer again
+_IN_RADIANS, _OTHERS = (
+    0.03,
+    0.02,
+)  # likewise, for the sine and the cosine of an angle, and for each other family
+_MOST_COLUMNS = 1_500  # of terms in all equations: the screening costs their square
+_ANGLE_RANGE, _ANGLE_STEP = (
+    1.0,
+    1.5,
+)  # radians; over less a sine is a line, and with longer steps it is aliased
+
+
+class Constant(NamedTuple):
+    """A number inside terms, between `low` and `high`. On its unconstrained scale, its `prior` has `mean` and `sd`.
+
+    The user's `own` constants keep their names.
+    """
+
+    prior: Any
+    mean: float
+    sd: float
+    low: float = -math.inf
+    high: float = math.inf
+    own: bool = False
+
+
+class Term(NamedTuple):
+    """`powers` describe a monomial. The screening also tries the constants at the `grid`, in prior deviations."""
+
+    formula: Formula
+    price: float
+    powers: Powers | None = None
+    grid: tuple[dict[str, float], ...] = ()
+
+
+class Column(NamedTuple):
+    """One coefficient: that of a `term` which adds to the states in its `direction`, with those weights.
+
+    Columns of one `group` are searched together. A `sign` is known beforehand.
+    """
+
+    term: int
+    direction: dict[int, float]
+    group: int
+    sign: int = 0
+    required: bool = False
+
+
+class Offer(NamedTuple):
+    """The terms on offer, the `constants` and fixed `numbers` that they read, and what was `left_out` for size."""
+
+    terms: list[Term]
+    columns: list[Column]
+    constants: dict[str, Constant]
+    numbers: dict[str, float]
+    left_out: bool = False
+
+
+#: Gives the terms on offer, from the values of each variable and the states whose equations are open.
+Offering = Callable[[dict[str, np.ndarray], Sequence[int]], Offer]
+
+
+def monomials(variables: Sequence[str], degree: int) -> list[Term]:
+    """Those of exactly this degree."""
+    products = list(itertools.combinations_with_replacement(variables, degree))
+    expected = _MONOMIALS[min(degree, DEGREE)] * (_MONOMIALS[-1] / _MONOMIALS[-2]) ** max(0, degree - DEGREE)
+    terms = []
+    for powers in (list(Counter(product).items()) for product in products):
+        terms.append(Term(parsing.monomial(powers), price_of(len(products), expected), powers))
+    return terms
+
+
+def price_of(members: int, expected: float) -> float:
+    """That of each of a family's `members`."""
+    return max(0.0, math.log(members / expected))
+
+
+class _Families:
+    """Writes the terms that are no monomials, for variables that took these `values`. Only angles have units."""
+
+    def __init__(self, values: dict[str, np.ndarray], taken: Collection[str]) -> None:
+        self.values = {parsing.written(name): own for name, own in values.items() if np.ptp(own) > 0}
+        self.stem, self.constants = parsing.unused("k", [*values, *taken]), dict[str, Constant]()
+        self.angles = [
+            x
+            for x, own in self.values.items()
+            if np.ptp(own) > _ANGLE_RANGE and np.quantile(np.abs(np.diff(own)), 0.9) < _ANGLE_STEP
+        ]
+        # A smoothed amount may dip a little below zero.
+        self.amounts = [x for x, own in self.values.items() if own.min() > -0.05 * own.max()]
+        self.halves = {x: self.constant(0.4 * self.size(x), 1.5) for x in self.amounts}
+
+    def size(self, x: str) -> float:
+        return float(np.sqrt(np.mean(self.values[x] ** 2)))
+
+    def constant(self, centre: float, sd: float, positive: bool = True) -> str:
+        name, mean = f"{self.stem}{len(self.constants) + 1}", math.log(centre) if positive else centre
+        prior = (dist.LogNormal if positive else dist.Normal)(*torch.tensor([mean, sd], dtype=torch.float64))
+        self.constants[name] = Constant(prior, mean, sd, 0.0 if positive else -math.inf)
+        return name
+
+    def family(
+        self, members: list[tuple[str, list[dict[str, float]]]], expected: float = _OTHERS
+    ) -> list[Term]:
+        return [
+            Term(parsing.formula(text, "a term"), price_of(len(members), expected), None, tuple(grid))
+            for text, grid in members
+        ]
+
+    def of_one_variable(self) -> list[Term]:
+        waves, exponentials, steps, hills, saturations = [], [], [], [], []
+        for x, own in self.values.items():
+            k = self.constant(6 / np.ptp(own), 0.8)
+            grid = [{k: at} for at in (-1.2, -0.5, 0.45, 0.8, 1.1)]
+            waves += [(f"sin({k}*{x})", grid), (f"cos({k}*{x})", grid)]
+            for sign in ("", "-"):
+                k = self.constant(2.5 / np.abs(own).max(), 1.0)
+                exponentials.append((f"exp({sign}{k}*{x})", [{k: 1.0}]))
+            k, middle = (
+                self.constant(1 / own.std(), 1.0),
+                self.constant(own.mean(), own.std(), positive=False),
+            )
+            steps.append((f"tanh({k}*({x} - {middle}))", [{k: 0.7, middle: at} for at in (-1.0, 0.0, 1.0)]))
+            if x in self.amounts:
+                k = self.halves[x]
+                saturations.append((f"{x}/({k} + {x})", [{k: -1.0}, {k: 1.0}]))
+                k = self.constant(0.7 * self.size(x), 1.0)
+                hills.append((f"{x}^2/({k}^2 + {x}^2)", [{k: -1.2}, {k: 0.8}]))
+            else:
+                k = self.constant(1 / self.size(x), 1.0)
+                saturations.append((f"tanh({k}*{x})", [{k: 1.0}]))
+        growth = [
+            (f"{x}*log({x})", list[dict[str, float]]()) for x, own in self.values.items() if own.min() > 0
+        ]
+        angles = [(f"{wave}({x})", list[dict[str, float]]()) for x in self.angles for wave in ("sin", "cos")]
+        families = waves, exponentials, steps, hills, saturations, growth
+        return self.family(angles, 2 * _IN_RADIANS) + [term for own in families for term in self.family(own)]
+
+    def of_two_variables(self) -> list[Term]:
+        uptake = [
+            (f"{y}*{x}/({k} + {x})", [{k: -1.0}, {k: 1.0}])
+            for x, k in self.halves.items()
+            for y in self.values
+            if y != x
+        ]
+        waves = [(x, f"{wave}({x})") for x in self.angles for wave in ("sin", "cos")]
+        products = [f"{y}*{wave}" for x, wave in waves for y in self.values if y != x]
+        products += [f"{first}*{second}" for (_, first), (_, second) in itertools.combinations(waves, 2)]
+        products += [f"sin({x} - {y})" for x, y in itertools.combinations(self.angles, 2)]
+        return self.family(uptake) + self.family([(text, []) for text in products])
+
+
+def in_every_equation(terms: list[Term], equations: Sequence[int]) -> list[Column]:
+    """The columns that offer each term to each of the `equations`."""
+    return [Column(term, {state: 1.0}, state) for state in equations for term in range(len(terms))]
+
+
+def default_offer(
+    values: dict[str, np.ndarray], equations: Sequence[int], taken: Collection[str] = ()
+) -> Offer:
+    """Monomials and the other families in variables with these `values`, as far as there is room for them."""
+    families, terms = _Families(values, taken), monomials(list(values), 0) + monomials(list(values), 1)
+
+    def further() -> Iterator[list[Term]]:
+        yield from (monomials(list(values), degree) for degree in range(2, DEGREE + 1))
+        yield families.of_one_variable()
+        yield families.of_two_variables()
+
+    left_out = False
+    for more in further():
+        if len(equations) * sum(1 + len(term.grid) for term in terms + more) > _MOST_COLUMNS:
+            left_out = True
+            break
+        terms += more
+    read = {name for term in terms for name in term.formula.names}
+    constants = {name: own for name, own in families.constants.items() if name in read}
+    return Offer(terms, in_every_equation(terms, equations), constants, {}, left_out)

@@ -1,0 +1,127 @@
+"""How sure the choice is: the probabilities of models and terms, and what the user must be told."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import defaultdict
+from typing import NamedTuple
+
+from scipy.special import softmax
+
+from ..callers import user_level
+from . import errors
+from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
+from .procedure import Found
+from .search import Model
+
+_SURE, _NOTABLE = (
+    0.95,
+    0.1,
+)  # probabilities: a chosen term's below the first is shown, another's above the second
+_SHOWN = 6
+
+
+class Verdict(NamedTuple):
+    """One model's `lines`, its `probability` among those that were fitted, and `remarks` to print below them."""
+
+    lines: list[Line]
+    probability: float
+    remarks: list[str]
+
+
+class Ranking:
+    """Of the models `found`. Of those with the same terms, only the one with the best noise counts."""
+
+    def __init__(self, found: Found) -> None:
+        models, self.overruled = found
+        distinct: dict[frozenset[Key], tuple[Model, dict[Key, Line]]] = {}
+        for model in models:
+            lines = coefficient_lines(model.fitted)
+            distinct.setdefault(frozenset(lines), (model, lines))
+        self.models, self.lines = (list(own) for own in zip(*distinct.values()))
+        alike = [model.rank[1] if model.stable == models[0].stable else -math.inf for model in self.models]
+        self.probabilities = softmax(alike)
+        self.terms: dict[Key, float] = defaultdict(float)
+        for lines, probability in zip(self.lines, self.probabilities):
+            for key in lines:
+                self.terms[key] = min(1.0, self.terms[key] + float(probability))
+
+    def _widened(self, key: Key) -> Line:
+        """A line of the best model, whose error includes how far the other models with this term put it."""
+        best = self.lines[0][key]
+        squares = sum(
+            probability * (lines[key].sd ** 2 + (lines[key].mean - best.mean) ** 2)
+            for lines, probability in zip(self.lines, self.probabilities)
+            if key in lines
+        )
+        return best._replace(sd=max(best.sd, math.sqrt(squares / self.terms[key])))
+
+    def verdict(self, place: int) -> Verdict:
+        """On the model at this place."""
+        fitted, own = self.models[place].fitted, self.lines[place]
+        lines = [
+            (own[key] if place else self._widened(key))._replace(probability=self.terms[key]) for key in own
+        ]
+        for constant in constant_lines(fitted).values():
+            readers = [line.probability for line in lines if line.state and constant.text in line.text]
+            lines.append(constant._replace(probability=max(readers)))
+        remarks = noise_sentences(fitted)
+        return Verdict(
+            lines, float(self.probabilities[place]), remarks if place else remarks + self._doubts()
+        )
+
+    def _listed(self, keys: list[Key]) -> str:
+        keys = sorted(keys, key=self.terms.__getitem__, reverse=True)
+        shown = ", ".join(
+            f"{text} in d{state}/dt ({self.terms[state, text]:.2f})" for state, text in keys[:_SHOWN]
+        )
+        return shown + f" and {len(keys) - _SHOWN} more" * (len(keys) > _SHOWN)
+
+    def _doubts(self) -> list[str]:
+        unsure = [key for key in self.lines[0] if self.terms[key] < _SURE]
+        possible = [key for key, own in self.terms.items() if own > _NOTABLE and key not in self.lines[0]]
+        doubts = [f"Uncertain terms, with their probabilities: {self._listed(unsure)}."] * bool(unsure)
+        return doubts + [f"Possible other terms: {self._listed(possible)}."] * bool(possible) + self.faults()
+
+    def faults(self) -> list[str]:
+        """What makes the best model's equations or error bars untrustworthy."""
+        best, faults = self.models[0], []
+        if self.probabilities[0] < 0.5 or any(self.terms[key] < 1 - _NOTABLE for key in self.lines[0]):
+            faults.append(
+                f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
+                "Add a record from another start, or say what you know with terms=."
+            )
+        if (dependence := errors.dependence(best.fitted)) > errors.CORRELATED:
+            faults.append(
+                f"No candidate fits: the best one's errors are correlated ({dependence:.2f}), so it is an "
+                "approximation, and its error bars and probabilities may be too sure. Offer other terms=."
+            )
+        elif self.overruled:
+            faults.append(
+                "No candidate fits: those with the most evidence forecast no better than this one. So it is an "
+                "approximation, and its error bars and probabilities may be too sure."
+            )
+        if not best.stable:
+            faults.append(
+                "No candidate stays where the data do when it runs freely. Do not trust long forecasts."
+            )
+        return faults
+
+    def notes(self) -> list[str]:
+        """What the search decided. Its `faults` are also given as warnings."""
+        best, notes = self.models[0], []
+        ahead = max(model.score for model in self.models) - best.score
+        if best.stable and any(not model.stable and model.score > best.score for model in self.models):
+            notes.append(
+                f"A model with {ahead:.0f} nats more evidence lost, since its free runs leave the data."
+            )
+        if best.kind.memory > 1:
+            notes.append(f"Since the errors are correlated, {best.kind.memory:.2g} readings counted as one.")
+        if best.fitted.library.offer.left_out:
+            notes.append(
+                "With so many variables, the most complex default terms were left out. Pass terms= to choose."
+            )
+        for fault in self.faults():
+            warnings.warn(fault, stacklevel=user_level())
+        return notes

@@ -1,0 +1,142 @@
+"""The search's likelihood and its choice of subsets, against exact answers."""
+
+import itertools
+
+import numpy as np
+import pyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.linalg import block_diag
+from scipy.special import logsumexp
+from scipy.stats import cauchy, multivariate_normal, norm, t
+
+import pyro_daoden as dd
+from pyro_daoden import kernels
+from pyro_daoden.discovery import subsets
+from pyro_daoden.discovery.library import padded
+from pyro_daoden.discovery.noise import HEAVY, Kind, Noise
+from pyro_daoden.discovery.own_terms import Knowledge
+from pyro_daoden.discovery.record import Record
+from pyro_daoden.discovery.refit import linearised, refit
+from pyro_daoden.discovery.states import channel_states, library_for
+
+
+def library_of(data, path=None, obs_std=None, **known):
+    record = Record(data, obs_std)
+    path = record.filled() if path is None else path
+    return library_for(record, channel_states(record), Knowledge(**known).offer, path)
+
+
+@given(st.integers(0, 1000))
+def test_the_regression_is_the_dense_gaussian_model(seed):
+    rng, steps, states = np.random.default_rng(seed), 6, 3
+    jacobian, shifts = rng.normal(0, 0.7, (steps, states, states)), rng.normal(size=(steps, states, 3))
+    process, reading = rng.uniform(0.1, 1, (steps, states)), rng.uniform(0.1, 1, (steps, 2))
+    residual, step = (
+        np.where(rng.random((steps, 2)) < 0.3, np.nan, rng.normal(size=(steps, 2))),
+        rng.normal(size=2),
+    )
+    jacobian[[0, 4]], residual[1] = 0, 0.5
+    found = kernels.Regression(jacobian, shifts, process, reading, residual)
+
+    spread = np.linalg.inv(np.eye(steps * states) - np.roll(block_diag(*jacobian), -states, 1))
+    seen = ~np.isnan(residual)
+    read = np.kron(np.eye(steps), np.eye(states)[:2])[seen.ravel()] @ spread
+    pushes = (shifts @ np.r_[step, 1]).ravel()
+    covariance = read * process.ravel() @ read.T + np.diag(reading[seen])
+    score = np.linalg.solve(covariance, residual[seen] - read @ pushes)
+    log_density = norm.logpdf(found.design @ np.r_[step, 1]).sum() - np.log(found.variance).sum() / 2
+    assert log_density == pytest.approx(multivariate_normal.logpdf(residual[seen], read @ pushes, covariance))
+    (z, scores), (spreads, _) = found.smooth(step), found.spreads(np.ones(steps))
+    np.testing.assert_allclose(z.ravel(), spread @ (pushes + process.ravel() * (score @ read)), atol=1e-9)
+    np.testing.assert_allclose(
+        np.r_[scores.process.ravel(), scores.reading], np.r_[score @ read, score], atol=1e-9
+    )
+    np.testing.assert_allclose(spreads.reading, np.linalg.inv(covariance).diagonal())
+    np.testing.assert_allclose(
+        spreads.process.ravel(), (read * np.linalg.solve(covariance, read)).sum(0), atol=1e-12
+    )
+
+
+def test_the_flow_and_its_derivatives_are_those_of_the_equations():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.4, 20))
+    z = np.c_[2 + np.sin(times), np.cos(times)]
+    data = dd.Observations(z, times=times, names=["x", "y"], controls=times**2, interpolation="cubic")
+    prior = dist.Uniform(1.0, 3.0)
+    library = library_of(
+        data, terms={"x": ["y*x/(K + x)", "u1"], "y": ["sin(x + t)", "x*y"]}, params={"K": prior}
+    )
+    layout, widths = library.layout((0, 1, 2, 3)), np.array([own[0] for own in library.widths])
+    theta, constant = np.array([0.5, 0.2, -0.7, -0.3, 0.4]), library.offer.constants["K"]
+
+    def end(start, theta):
+        a, b, c, d = theta[:4] * widths
+        half = 1 + 2 / (1 + np.exp(-constant.mean - constant.sd * theta[4]))
+
+        def rate(t, z):
+            return [a * z[1] * z[0] / (half + z[0]) + b * t**2, c * np.sin(z[0] + t) + d * z[0] * z[1]]
+
+        return solve_ivp(rate, times[16:18], start, rtol=1e-12, atol=1e-12).y[:, -1]
+
+    flow = layout.field.linearise(padded(theta), z, library.record.intervals("cubic"), np.ones(2), 0.01)
+    by_state = [(end(z[16] + d, theta) - end(z[16] - d, theta)) / 2e-4 for d in 1e-4 * np.eye(2)]
+    by_theta = [(end(z[16], theta + d) - end(z[16], theta - d)) / 2e-4 for d in 1e-4 * np.eye(5)]
+    np.testing.assert_allclose(flow.jacobian[17].T, by_state, atol=1e-6)
+    np.testing.assert_allclose(flow.shifts[17].T, [*by_theta, end(z[16], theta) - z[17]], atol=1e-6)
+
+
+def test_the_evidence_of_a_noisy_relaxation_is_its_integral_over_the_rate():
+    rng, dt, z = np.random.default_rng(0), 0.1, [0.0]
+    for _ in range(299):
+        z.append(np.exp(-dt) * z[-1] + np.sqrt(dt) * rng.normal())
+    values = z + rng.normal(0, 0.5, 300)
+    library = library_of(dd.Observations(values[:, None], dt=dt), terms=["x1"])
+    fitted = refit((0,), np.zeros(1), library.path, Noise.first(library, Kind("hold")))
+    (steps, readings), lags = fitted.noise.variances(fitted.z), np.subtract.outer(range(300), range(300))
+
+    def log_posterior(theta):
+        carry = np.tril(np.exp(theta * library.widths[0][0] * dt * lags.clip(0)))
+        covariance = carry * steps[:, 0] @ carry.T + np.diag(readings[:, 0])
+        mean = carry[:, 0] * library.path[0, 0]
+        return multivariate_normal.logpdf(values, mean, covariance) + cauchy.logpdf(theta)
+
+    sd = np.sqrt(fitted.covariance[0, 0])
+    grid = fitted.theta[0] + sd * np.linspace(-5, 3, 17)
+    logs = np.array([log_posterior(theta) for theta in grid])
+    exact = logsumexp(logs) + np.log(sd / 2)
+    assert fitted.log_evidence - fitted.noise.log_weight() == pytest.approx(exact, abs=0.3)
+    # The joint mode of path and rate lies over two standard deviations off.
+    assert abs(grid[logs.argmax()] - fitted.theta[0]) <= sd / 2
+
+
+def test_heavy_tails_have_the_density_of_students_t():
+    """With a known path, the bound on it is tight."""
+    values = np.random.default_rng(0).standard_t(4, (2000, 1))
+    library = library_of(dd.Observations(values), np.zeros((2000, 1)), np.ones(1), terms=[])
+    weights = 5 / (4 + values[:, 0] ** 2)
+    levels, kind = np.array([1.0, 0, 0]), Kind("hold", HEAVY, False)
+    noise = Noise(library, kind, levels, np.zeros(0), weights, np.zeros(3))
+    variance = linearised(library.layout(()), np.zeros(0), library.path, noise).regression.variance
+    assert np.allclose(variance[500:] * weights[500:], 1, atol=0.01)
+    found = norm.logpdf(values[:, 0], scale=weights**-0.5).sum() + noise.log_weight() + 2
+    assert found == pytest.approx(t.logpdf(values, 4).sum())
+
+
+@given(st.integers(0, 1000))
+def test_the_beam_finds_the_best_subset_of_collinear_columns(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(1, 2, (60, 1)) ** np.arange(9) + rng.normal(0, 0.05, (60, 9))
+    y = x @ (rng.normal(size=9) * (rng.random(9) < 0.4)) + rng.normal(0, 1, 60)
+    model = subsets.Gaussian(x.T @ x + np.eye(9), x.T @ y, np.zeros((9, 9), bool))
+
+    def score(subset):
+        own = x[:, list(subset)]
+        return multivariate_normal.logpdf(y, cov=own @ own.T + np.eye(60)) - len(subset)
+
+    every = [subset for size in range(10) for subset in itertools.combinations(range(9), size)]
+    best = max(every, key=lambda subset: model.score(subset) - len(subset))
+    assert subsets.ranked(model, np.ones(9), (0, 8))[0] == best
+    assert model.score(best) - len(best) == pytest.approx(score(best) - score(()))
+    assert 3 in subsets.ranked(model, np.ones(9), (3,), required=(3,))[0]
