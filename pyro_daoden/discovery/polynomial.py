@@ -22,7 +22,6 @@ from .states import channel_states
 from .terms import Offer, in_every_equation, monomials
 from .verdict import Ranking, Verdict
 
-
 # The search integrates every first state under a wide prior. Over many sequences that favours contracting terms.
 _FEW_SEQUENCES = 10
 
