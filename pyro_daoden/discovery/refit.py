@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..kernels import Noises, Regression
 from .library import Choice, Layout, Library, padded
@@ -137,22 +136,22 @@ class _Damping:
 
     def taken(self, step: _Step) -> tuple[np.ndarray, np.ndarray]:
         """The changes in θ and in the path."""
+        from scipy import ndimage  # its import takes time that few programs need to spend
+
         move = step.z / self.scale
         if self.last is not None:
             before, pull = self.last.z / self.scale, step.precision @ self.last.theta
-            turns = (uniform_filter1d(np.einsum("ti,ti->t", own, before), _STRETCH) for own in (move, before))
-            self.of_path = _next_share(self.of_path, *turns)
+            product = ndimage.uniform_filter1d((move * before).sum(1), _STRETCH)
+            square = ndimage.uniform_filter1d((before * before).sum(1), _STRETCH)
+            self.of_path = _next_share(self.of_path, product, square)
             self.of_theta = float(_next_share(self.of_theta, step.theta @ pull, self.last.theta @ pull))
         lengths = np.abs(move).max(1)
         if lengths.max() > _LONGEST_MOVE:
-            self.of_path = np.minimum(
-                self.of_path, _LONGEST_MOVE / maximum_filter1d(lengths + 1e-9, _STRETCH)
-            )
+            nearby = ndimage.maximum_filter1d(lengths + 1e-9, _STRETCH)
+            self.of_path = np.minimum(self.of_path, _LONGEST_MOVE / nearby)
         longest = np.abs(step.theta[self.coefficients :]).max(initial=1e-9)
-        self.of_theta, self.last = (
-            min(self.of_theta, _LONGEST_MOVE / longest, float(self.of_path.mean())),
-            step,
-        )
+        self.of_theta = min(self.of_theta, _LONGEST_MOVE / longest, float(self.of_path.mean()))
+        self.last = step
         return self.of_theta * step.theta, self.of_path[:, None] * step.z
 
 

@@ -18,10 +18,8 @@ from ...seeding import seeded
 
 LEAST_SHARE = 0.25  # of the runs; chaos or noise may take some away from a right model too
 _DIVERGED = 10.0  # times the data's range, beyond that range
-_ALIKE, _WANDERING = (
-    0.5,
-    0.5,
-)  # standard deviations: between the halves of a settled stretch, and the least within them
+_ALIKE = 0.5  # standard deviations, between the means of the two halves of a settled stretch
+_WANDERING = 0.5  # standard deviations; data that move less than this have come to rest
 _TREND = 0.1  # in the spread, between those halves; a swing that fades faster has not settled
 _TAILS = 0.5, 0.25
 _RUNS, _LONGEST = 16, 1_500  # of a Pyro model, each of whose steps is a call from Python
