@@ -113,6 +113,7 @@ def discover(
         best, *others = (
             _posterior(ranking, place, data) for place in range(min(_CANDIDATES, len(ranking.models)))
         )
+    ranking.warn()
     assert best.verdict is not None
     count = len(ranking.models[0].fitted.choice)
     notes = [

@@ -67,7 +67,10 @@ def _process_levels(fitted: Fitted) -> np.ndarray:
 
     Less cannot be told from none, and would make the smoother force an inexact field on long records.
     """
-    record, errors = fitted.library.record, fitted.errors
+    record = fitted.library.record
+    steps = record.dt > 0
+    shifts = np.nan_to_num(fitted.flow().shifts[steps, :, :-1], posinf=0, neginf=0) @ fitted.root()
+    errors = np.square(shifts).sum(-1) / record.dt[steps, None]
     errors = errors.clip(max=np.quantile(errors, _TYPICAL_STATES, 0)).mean(0)
     return np.sqrt(np.maximum(fitted.noise.parts[2], errors) * record.data.dt)
 
@@ -91,19 +94,19 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
         process_noise="constant",
         dtype=torch.float64,
     )
-    parts: Any = transition, emission
     if steps := stepping.covering(torch.from_numpy(record.dt), _FINER * fitted.counts):
         steps.give_to(transition)
     if kind.law:
-        shared = {name: getattr(parts[0].noise, name) for name in ("floor", "loc", "scale", "dt")}
+        shared = {name: getattr(transition.noise, name) for name in ("floor", "loc", "scale", "dt")}
         transition.noise = NoiseLaw(_law(fitted), units.state_names, state_dim=z.shape[1], **shared).double()
     levels = torch.from_numpy(_process_levels(fitted)) / units.scale
-    parts[0].noise.log_level.copy_((levels - LEAST_NOISE).clamp(min=2 * LEAST_NOISE).log())
+    transition.get_parameter("noise.log_level").copy_((levels - LEAST_NOISE).clamp(min=2 * LEAST_NOISE).log())
     absolute, relative, _ = (torch.from_numpy(own).sqrt() for own in fitted.noise.parts)
+    scale = emission.get_buffer("scale")
     if kind.readings == PROPORTIONAL:
-        emission = ProportionalEmission(channels=channels, scale=parts[1].scale).double()
+        emission = ProportionalEmission(channels=channels, scale=scale).double()
         emission.log_share.copy_(relative.clamp(min=1e-9).log())
-    emission.get_parameter("log_std").copy_((absolute / parts[1].scale).log())
+    emission.get_parameter("log_std").copy_((absolute / scale).log())
     return StateSpaceModel(transition, emission, initial, units=units)
 
 
@@ -127,8 +130,7 @@ def assemble(fitted: Fitted) -> tuple[LaplaceGuide, CoefficientPosterior]:
     parameters = parameters_at(model.bind(model.priors())[0][0], [*paths, *spreads])
     mean = torch.from_numpy(means)
     parameters = parameters.moved_to(torch.cat([mean, parameters.vector[len(mean) :]]))
-    values, axes = np.linalg.eigh(fitted.covariance)
-    factor = torch.from_numpy(slopes[:, None] * axes * np.sqrt(values.clip(0)))
+    factor = torch.from_numpy(slopes[:, None] * fitted.root())
     whole = torch.block_diag(factor, torch.cat(list(spreads.values())).diag())
     joint = Joint([*paths, *spreads], parameters.vector, parameters.vector, whole)
     guide = LaplaceGuide(model, parameter_guide=autoguide(model, parameters, joint))

@@ -42,10 +42,8 @@ def _constant(prior: Any) -> Constant:
     with seeded(0):
         free = biject_to(prior.support).inv(prior.sample((2_000,)).double())
     low, median, high = free.quantile(torch.tensor([0.25, 0.5, 0.75]).double()).tolist()
-    least, most = (
-        getattr(prior.support, "lower_bound", -math.inf),
-        getattr(prior.support, "upper_bound", math.inf),
-    )
+    least = getattr(prior.support, "lower_bound", -math.inf)
+    most = getattr(prior.support, "upper_bound", math.inf)
     return Constant(prior, median, (high - low) / _QUARTILES, float(least), float(most), own=True)
 
 

@@ -66,4 +66,5 @@ def search(guide: Guide, data: Observations) -> Verdict:
     path = torch.cat(modes)[batch.inside.cpu()][:, :channels].contiguous().numpy()
     states, hidden = channel_states(record), units.state_names[channels:]
     ranking = Ranking(procedure.discover(record, plan, states, hidden, seed=0, forced=True, path=path))
+    ranking.warn()
     return ranking.verdict(0)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels import Flow
 from . import errors
 from .finalists import finalists, winner
-from .library import States
+from .library import Library, States
+from .linear import first_state_bias
 from .record import Record
-from .search import MARGIN, Among, Model, Search
+from .search import KEPT, MARGIN, Among, Model, Search
 from .stages import (
     LEAST_PASSES,
     THOROUGH,
@@ -33,6 +35,19 @@ class Found(NamedTuple):
     overruled: bool
 
 
+def _unbiased(models: list[Model]) -> list[Model]:
+    """In order, with the leading ones scored as if their first states told as much as under the best one's field."""
+    models = sorted(models, key=lambda model: model.rank, reverse=True)
+    best_flows: dict[Library, Flow] = {}
+    for place, model in enumerate(models[:KEPT]):
+        fitted, flow = model.fitted, model.fitted.flow()
+        flows = flow, best_flows.setdefault(fitted.library, flow)
+        own, common = (first_state_bias(each.jacobian, fitted.z, fitted.noise) for each in flows)
+        if np.isfinite(common - own):
+            models[place] = model._replace(score=model.score + common - own)
+    return sorted(models, key=lambda model: model.rank, reverse=True)
+
+
 def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
     """Settle on one search, and fit the rivals of its best model, which the probabilities need."""
     among: Among = None if True in plan.stochastic else False
@@ -48,8 +63,7 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
             search, searches, among = chosen.search, [chosen.search], chosen.model.kind
     search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
     search.climb(search.columns, THOROUGH, among)
-    models = [model for own in searches for model in own.best(among)]
-    models.sort(key=lambda model: model.rank, reverse=True)
+    models = _unbiased([model for own in searches for model in own.best(among)])
     safe = [model for model in models if model.kept == 1]
     return Found(safe if overruled and safe else models, overruled)
 

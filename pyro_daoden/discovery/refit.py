@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import Noises, Regression
-from .library import Choice, Layout, Library, padded
+from ..kernels import Flow, Noises
+from .library import Choice, Library
+from .linear import Linear, flow_along, linearised
 from .noise import Noise
 
 PASSES = 40  # ten do from a good start
@@ -25,24 +26,13 @@ _LONGEST_MOVE = 1.0  # of a state in standard deviations, or of a constant in it
 _LEAST_SHARE = 0.1
 _STRETCH = 25  # time steps that are damped alike, so that damping opens no gap in the path
 _RETREATS, _PATIENCE = 5, 6  # passes that overflow, and passes in a row that gain nothing
-_LONGEST_REACH = 0.6  # of an RK4 step, however noisy the data
-
-
-class Linear(NamedTuple):
-    """The log-likelihood near θ: that of the `regression`, plus `tilt` · step. `spreads` are its scores' variances."""
-
-    regression: Regression
-    tilt: np.ndarray
-    spreads: Noises
-    counts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """A `choice` at its best `theta`, with the path `z`. `log_evidence` is that of the terms and the kind of noise.
 
-    `innovations` are the whitened errors of one-step predictions. Each interval takes `counts` steps of RK4, and
-    the uncertainty of θ adds `errors` to its end, as a variance per unit of time.
+    `innovations` are the whitened errors of one-step predictions. Each interval takes `counts` steps of RK4.
     """
 
     choice: Choice
@@ -54,7 +44,6 @@ class Fitted:
     settled: bool
     innovations: np.ndarray
     counts: np.ndarray
-    errors: np.ndarray
     passes: int
 
     @property
@@ -62,34 +51,14 @@ class Fitted:
         """The one that it is chosen from."""
         return self.noise.library
 
+    def flow(self) -> Flow:
+        """Along its path."""
+        return flow_along(self.library.layout(self.choice), self.theta, self.z, self.noise)
 
-def longest_reach(noise: Noise) -> float:
-    """RK4's error goes with the fourth power of a step's reach, and so stays a hundredth of the noise."""
-    return min(_LONGEST_REACH, noise.smallest() ** 0.25)
-
-
-def linearised(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -> Linear:
-    """Raises `FloatingPointError` where the field overflows, or is too stiff."""
-    library, record, whole = noise.library, noise.library.record, padded(theta)
-    intervals = record.intervals(noise.kind.interpolation)
-    flow = layout.field.linearise(whole, z, intervals, library.states.scale, longest_reach(noise))
-    flow.jacobian[record.starts] = flow.shifts[record.starts] = 0.0
-    flow.shifts[record.starts, :, -1] = library.path[record.starts] - z[record.starts]
-    if not (np.isfinite(flow.shifts[..., -1].sum()) and flow.reaches.max() < math.inf):
-        raise FloatingPointError("the field overflows")
-    residual = record.values - z[:, : record.values.shape[1]]
-    regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual)
-    spreads, lean = regression.spreads(record.dt)
-    tilt, bends = np.zeros(layout.field.free), layout.bends
-    # Without process noise, the tilt only says that a contracting field forgets its first state. That is no merit.
-    if noise.kind.stochastic and len(bends.factors):
-        column, state, by, node = bends.entries.T
-        nodes, rows = np.unique(node, return_inverse=True)
-        # Its trapezoid rule fails over an interval in which the state moves far.
-        lean /= 1 + np.maximum(flow.reaches, np.roll(flow.reaches, -1))[:, None, None] ** 4
-        sums = layout.field.values(whole, library.points(z), nodes) @ lean.reshape(len(z), -1)
-        tilt -= np.bincount(column, bends.factors * sums[rows, by * z.shape[1] + state], len(tilt))
-    return Linear(regression, tilt, spreads, flow.counts(longest_reach(noise)))
+    def root(self) -> np.ndarray:
+        """A square root of the covariance."""
+        values, axes = np.linalg.eigh(self.covariance)
+        return axes * np.sqrt(values.clip(0))
 
 
 def log_prior(theta: np.ndarray, coefficients: int) -> float:
@@ -173,20 +142,19 @@ class _Pass(NamedTuple):
     step: _Step
 
     def fitted(self, choice: Choice, passes: int) -> Fitted:
-        step, dt = self.step, self.noise.library.record.dt
+        # The whole step of an unsettled fit may lead where the field overflows, and nothing could go on from there.
+        step, settled = self.step, self.moved < _UNSETTLED
         root = np.linalg.inv(np.linalg.cholesky(step.precision))
-        covariance, slopes = root.T @ root, self.linear.regression.shifts[dt > 0, :, :-1]
         return Fitted(
             choice,
-            self.theta + step.theta,
-            covariance,
-            self.z + step.z,
+            self.theta + settled * step.theta,
+            root.T @ root,
+            self.z + settled * step.z,
             self.noise,
             self.value,
-            settled=self.moved < _UNSETTLED,
+            settled=settled,
             innovations=step.innovations,
             counts=self.linear.counts,
-            errors=(slopes @ covariance * slopes).sum(-1) / dt[dt > 0, None],
             passes=passes,
         )
 
@@ -218,10 +186,8 @@ def refit(
         following = noise.updated(z, step.scores, linear.spreads)
         noise = replace(noise, freedom=following.freedom)
         value = step.value + noise.log_weight()
-        moved = (
-            float(step.z[record.times, record.channels] ** 2 @ linear.spreads.reading) / 2 / noise.kind.memory
-        )
-        moved = max(moved, float(step.theta @ step.precision @ step.theta) / 2)
+        in_path = step.z[record.times, record.channels] ** 2 @ linear.spreads.reading / noise.kind.memory
+        moved = float(max(in_path, step.theta @ step.precision @ step.theta)) / 2
         if not noise.settling:
             stalled += 1
             if best is None or value - moved > best.value:

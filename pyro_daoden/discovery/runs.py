@@ -6,7 +6,7 @@ import numpy as np
 
 from ..inference.refinement.free_runs import Course
 from ..kernels import LANES
-from .library import Library
+from .library import Library, padded
 from .record import Record
 from .refit import Fitted
 
@@ -22,13 +22,11 @@ class Runner:
     """Runs `fitted` in all lanes at once. If `uncertain`, each lane has its own draw of θ."""
 
     def __init__(self, fitted: Fitted, random: np.random.Generator, uncertain: bool = True) -> None:
-        self.fitted, (self.process, law) = fitted, fitted.noise.law()
-        self.layout, (values, axes) = (
-            fitted.library.layout(fitted.choice, law=law),
-            np.linalg.eigh(fitted.covariance),
-        )
-        draws = random.standard_normal((LANES, len(values))) * np.sqrt(values.clip(0)) @ axes.T
-        self.thetas = np.hstack([fitted.theta + draws * uncertain, np.tile((1.0, 0.0), (LANES, 1))])
+        self.fitted = fitted
+        self.process, law = fitted.noise.law()
+        self.layout = fitted.library.layout(fitted.choice, law=law)
+        draws = random.standard_normal((LANES, len(fitted.theta))) @ fitted.root().T
+        self.thetas = np.array([padded(fitted.theta + draw * uncertain) for draw in draws])
         self.intervals = fitted.library.record.intervals(fitted.noise.kind.interpolation)
         # A run meets its fast stretches at other times than the data did.
         dt = self.intervals.dt
@@ -67,32 +65,33 @@ def _origins(record: Record, horizon: int) -> np.ndarray:
     return origins[:: 1 + len(origins) // _ORIGINS]
 
 
+def _crps(errors: np.ndarray) -> float:
+    """The mean over the columns, of draws in the rows. E|X - X'| / 2 comes from the order statistics."""
+    errors, count = np.sort(errors, 0), len(errors)
+    weights = (2 * np.arange(count) - count + 1) / (count - 1)
+    return float((np.abs(errors).sum(0) - weights @ errors).mean() / count)
+
+
 def forecast_losses(fitted: Fitted, seed: int) -> list[np.ndarray]:
     """By horizon and origin: the CRPS in standard deviations, over the later half of the forecast."""
-    record, random, losses = fitted.library.record, np.random.default_rng(seed), []
-    runner, channels, scale = Runner(fitted, random), record.values.shape[1], record.scales.scale
-    noise, weights = (
-        np.sqrt(fitted.noise.variances(fitted.z)[1]),
-        (2 * np.arange(LANES) - LANES + 1) / (LANES - 1),
-    )
-    longest = int(record.lengths.sum()) // (_FEWEST_ORIGINS + 1)
+    record, random = fitted.library.record, np.random.default_rng(seed)
+    runner, noise = Runner(fitted, random), np.sqrt(fitted.noise.variances(fitted.z)[1])
+
+    def errors_from(origin: int, horizon: int) -> np.ndarray:
+        rows = origin + 1 + np.arange(horizon)
+        later = rows[horizon // 2 :]
+        white = random.standard_normal((horizon, fitted.z.shape[1], LANES))
+        runs = runner.run(np.full(LANES, origin), rows[:, None].repeat(LANES, 1), white)
+        runs = runs[:, -len(later) :, : record.values.shape[1]]
+        readings = runs + noise[later] * random.standard_normal(runs.shape)
+        errors = ((readings - record.values[later]) / record.scales.scale)[:, record.seen[later]]
+        return np.nan_to_num(errors, nan=_LOST).clip(-_LOST, _LOST)
+
+    longest, losses = len(record) // (_FEWEST_ORIGINS + 1), []
     unit = max(_SHORTEST, round(record.scales.time / record.data.dt))
     for horizon in np.unique(np.clip(np.multiply(_HORIZONS, unit), 1, max(1, longest))):
-        own = []
-        for origin in _origins(record, horizon):
-            rows = origin + 1 + np.arange(horizon)
-            white, later = (
-                random.standard_normal((len(rows), fitted.z.shape[1], LANES)),
-                rows[len(rows) // 2 :],
-            )
-            runs = runner.run(np.full(LANES, origin), rows[:, None].repeat(LANES, 1), white)[
-                :, -len(later) :, :channels
-            ]
-            errors = (runs + noise[later] * random.standard_normal(runs.shape) - record.values[later]) / scale
-            errors = np.sort(np.nan_to_num(errors[:, record.seen[later]], nan=_LOST).clip(-_LOST, _LOST), 0)
-            if errors.size:
-                own.append((np.abs(errors).sum(0) - weights @ errors).mean() / LANES)
-        losses.append(np.array(own))
+        each = (errors_from(origin, horizon) for origin in _origins(record, horizon))
+        losses.append(np.array([_crps(errors) for errors in each if errors.size]))
     return losses
 
 
@@ -100,8 +99,8 @@ def compare(losses: list[np.ndarray], others: list[np.ndarray]) -> int:
     """1 if the `others` are clearly lower, and -1 if clearly higher, at the longest horizon that tells. Else 0."""
     for own, other in zip(losses[::-1], others[::-1]):
         excess = np.log(own / other)  # so that a few hard origins do not drown the rest
-        if len(own) >= _FEWEST_ORIGINS and abs(excess.mean()) > _CLEARLY * excess.std(ddof=1) / np.sqrt(
-            len(own)
-        ):
+        if len(own) < _FEWEST_ORIGINS:
+            continue
+        if abs(excess.mean()) > _CLEARLY * excess.std(ddof=1) / np.sqrt(len(own)):
             return int(np.sign(excess.mean()))
     return 0

@@ -9,10 +9,12 @@ import numpy as np
 
 from . import subsets
 from .library import Choice, Library, Version
-from .refit import Fitted, linearised
+from .linear import linearised
+from .refit import Fitted
 
 _WIDTH = 3.0  # of a Gaussian that stands in for a coefficient's Cauchy prior
 _CONSTANT_PRICE = 1.0  # nats: about what a further constant costs, until it is fitted
+_EXCHANGES = 3  # other terms that are tried in the place of each
 _MOST_PRECISION = 1e12  # beyond this, rounding outweighs the priors
 
 
@@ -23,6 +25,17 @@ class Proposal(NamedTuple):
     theta: np.ndarray
     gain: float
     key: tuple[Version, ...]
+
+
+class Proposals(NamedTuple):
+    """The `leading` ones are the best change of all equations, and of each. The `further` ones come after those.
+
+    The screening holds only near its base, and may promise too much of a large change. The `edits` change one term.
+    """
+
+    leading: list[Proposal]
+    further: list[Proposal]
+    edits: list[Proposal]
 
 
 def _versions(base: Fitted, columns: Sequence[int]) -> list[Version]:
@@ -105,17 +118,16 @@ class Screen:
         theta = np.r_[rescaled, [constants[name] for name in library.constants_of(choice)]]
         return Proposal(choice, theta, self._score(subset) - baseline, key)
 
-    def proposals(self, count: int) -> tuple[list[Proposal], list[Proposal]]:
-        """The best change of all equations, and of each. And about `count` others per equation, the best first."""
+    def proposals(self, count: int) -> Proposals:
+        """With about `count` further ones per equation. Each list has the best first."""
         library, present = self.base.library, tuple(range(len(self.base.choice)))
         groups = np.array([library.columns[column].group for column, _ in self.versions])
         required = tuple(place for place in present if library.columns[self.base.choice[place]].required)
-        found, baseline = (
-            subsets.propose(self.model, groups, self._costs, present, required, count),
-            self._score(present),
-        )
-        single, further = (
-            sorted((self._proposal(subset, baseline) for subset in own), key=lambda proposal: -proposal.gain)
-            for own in (found.single, found.further)
-        )
-        return [self._proposal(found.best, baseline), *single], further
+        baseline = self._score(present)
+
+        def in_order(found: list[subsets.Subset]) -> list[Proposal]:
+            return sorted((self._proposal(subset, baseline) for subset in found), key=lambda own: -own.gain)
+
+        best, single, further = subsets.propose(self.model, groups, self._costs, present, required, count)
+        edits = subsets.edits(self.model, self._costs(present), present, required, _EXCHANGES)
+        return Proposals(in_order([best]) + in_order(single), in_order(further), in_order(edits))

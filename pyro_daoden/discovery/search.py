@@ -14,11 +14,11 @@ from .library import Choice, Library
 from .noise import Kind, Noise
 from .refit import PASSES, Fitted, refit
 from .runs import Stability
-from .screening import Proposal, Screen
+from .screening import Proposal, Proposals, Screen
 
 MARGIN = 6.0  # nats behind the best, beyond which a model has no say in any result
 _BREAKTHROUGH = 10.0  # nats: after such a gain, a new screening is worth more than the rest of the old one
-_KEPT = 30  # models of each kind
+KEPT = 30  # models of each kind
 #: All models, those with or without process noise, or those of one kind.
 Among = Kind | bool | None
 
@@ -108,7 +108,7 @@ class Search:
             self.budget.spend(fitted, 0, 4 * matters)
             self.models[choice, noise.kind] = Model(fitted, score, kept)
             alike = self.best(noise.kind)
-            for model in sorted(alike[_KEPT:], key=lambda model: model.score)[:-2]:
+            for model in sorted(alike[KEPT:], key=lambda model: model.score)[:-2]:
                 del self.models[model.fitted.choice, model.kind]
         return fitted
 
@@ -132,15 +132,13 @@ class Search:
         self._refit_proposal(proposal, base)
         return True
 
-    def _proposals(
-        self, base: Fitted, columns: Sequence[int], count: int
-    ) -> tuple[list[Proposal], list[Proposal]]:
+    def _proposals(self, base: Fitted, columns: Sequence[int], count: int) -> Proposals:
         try:
             screen = Screen(base, columns)
             self.budget.spend(base, len(screen.versions), 3)
-            return screen.proposals(count) if screen.versions else ([], [])
+            return screen.proposals(count) if screen.versions else Proposals([], [], [])
         except (FloatingPointError, np.linalg.LinAlgError):
-            return [], []
+            return Proposals([], [], [])
 
     def descend(self, start: Fitted, columns: Sequence[int], tries: int) -> None:
         """From `start` to a local optimum, however far behind the best that is. The first step is always taken."""
@@ -150,7 +148,7 @@ class Search:
                 present.choice, present.noise.kind, len(columns), tries
             ):
                 return
-            leading, further = self._proposals(present, columns, tries)
+            leading, further, _ = self._proposals(present, columns, tries)
             fresh = (own for own in leading + further if own.gain > 0 or present is start)
             found = (
                 self._refit_proposal(own, present)
@@ -166,16 +164,15 @@ class Search:
 
     def _expand(self, base: Model, columns: Sequence[int], tries: int) -> None:
         before = max(model.score for model in self.best(base.kind))
-        leading, further = self._proposals(base.fitted, columns, tries)
-        for proposal in leading + further:
-            if (
-                base.score + proposal.gain > self._bar(base.kind) - MARGIN
-                and tries > 0
-                and self.budget.left > 0
-            ):
-                tries -= self._try(proposal, base.fitted)
-            if self._bar(base.kind) > before + _BREAKTHROUGH:
-                return
+        leading, further, edits = self._proposals(base.fitted, columns, tries)
+        for proposals in (leading + further, edits):
+            tried = 0
+            for proposal in proposals:
+                promising = base.score + proposal.gain > self._bar(base.kind) - MARGIN
+                if promising and tried < tries and self.budget.left > 0:
+                    tried += self._try(proposal, base.fitted)
+                if self._bar(base.kind) > before + _BREAKTHROUGH:
+                    return
 
     def climb(self, columns: Sequence[int], effort: Effort, among: Among = None) -> None:
         """Until the best models have all been screened from. An unstable one may be a step toward a stable one."""

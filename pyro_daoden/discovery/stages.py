@@ -11,8 +11,9 @@ import numpy as np
 
 from . import errors, subsets
 from .library import Library
+from .linear import linearised
 from .noise import READINGS, Kind, Noise
-from .refit import PASSES, Fitted, linearised
+from .refit import PASSES, Fitted
 from .search import Budget, Effort, Model, Search
 from .terms import Offering
 

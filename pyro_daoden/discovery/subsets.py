@@ -102,6 +102,17 @@ def ranked(model: Gaussian, costs: np.ndarray, present: Subset, required: Subset
     return sorted(found, key=found.__getitem__, reverse=True)
 
 
+def edits(model: Gaussian, costs: np.ndarray, present: Subset, required: Subset, count: int) -> list[Subset]:
+    """Those one step away: with a column less, and the best `count` with one more, or with another in each place."""
+    fewer = [tuple(other for other in present if other != column) for column in present if column not in required]
+    found = list(fewer)
+    for subset in (present, *fewer):
+        more = _neighbours(model, costs, np.array([subset], np.int64))[1]
+        more[:, list(present)] = -np.inf
+        found += [tuple(sorted((*subset, column))) for _, column in _best(more, count)]
+    return found
+
+
 class Proposals(NamedTuple):
     """The `best` subset of all, those that change one group as well as it can be, and further ones near either."""
 

@@ -20,21 +20,14 @@ from ..model.ode import parsing
 from ..model.ode.formula import Formula, Powers
 
 DEGREE = 3
-_MONOMIALS = (
-    0.4,
-    1.2,
-    0.5,
-    0.12,
-)  # expected per equation, by degree; each further degree is as much rarer again
-_IN_RADIANS, _OTHERS = (
-    0.03,
-    0.02,
-)  # likewise, for the sine and the cosine of an angle, and for each other family
+# Terms expected per equation.
+_MONOMIALS = 0.4, 1.2, 0.5, 0.12  # by degree; each further degree is as much rarer again
+_IN_RADIANS = 0.03  # the sine of an angle, and its cosine
+_OTHERS = 0.02  # each other family
+
 _MOST_COLUMNS = 1_500  # of terms in all equations: the screening costs their square
-_ANGLE_RANGE, _ANGLE_STEP = (
-    1.0,
-    1.5,
-)  # radians; over less a sine is a line, and with longer steps it is aliased
+_ANGLE_RANGE = 1.0  # radians; over less, a sine is a line
+_ANGLE_STEP = 1.5  # radians; with longer steps, it is aliased
 
 
 class Constant(NamedTuple):
@@ -143,10 +136,8 @@ class _Families:
             for sign in ("", "-"):
                 k = self.constant(2.5 / np.abs(own).max(), 1.0)
                 exponentials.append((f"exp({sign}{k}*{x})", [{k: 1.0}]))
-            k, middle = (
-                self.constant(1 / own.std(), 1.0),
-                self.constant(own.mean(), own.std(), positive=False),
-            )
+            k = self.constant(1 / own.std(), 1.0)
+            middle = self.constant(own.mean(), own.std(), positive=False)
             steps.append((f"tanh({k}*({x} - {middle}))", [{k: 0.7, middle: at} for at in (-1.0, 0.0, 1.0)]))
             if x in self.amounts:
                 k = self.halves[x]

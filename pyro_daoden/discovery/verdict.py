@@ -10,22 +10,24 @@ from typing import NamedTuple
 from scipy.special import softmax
 
 from ..callers import user_level
+from ..model.ode import parsing
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
 from .procedure import Found
 from .search import Model
 
-_SURE, _NOTABLE = (
-    0.95,
-    0.1,
-)  # probabilities: a chosen term's below the first is shown, another's above the second
+_SURE = 0.95  # the probability of a chosen term, below which it is shown
+_NOTABLE = 0.1  # that of another term, above which it is
 _SHOWN = 6
 
 
 class Verdict(NamedTuple):
-    """One model's `lines`, its `probability` among those that were fitted, and `remarks` to print below them."""
+    """One model's `lines`, its `probability` among those that were fitted, and `remarks` to print below them.
 
-    lines: list[Line]
+    The lines are dropped once the model is fitted anew.
+    """
+
+    lines: list[Line] | None
     probability: float
     remarks: list[str]
 
@@ -46,6 +48,7 @@ class Ranking:
         for lines, probability in zip(self.lines, self.probabilities):
             for key in lines:
                 self.terms[key] = min(1.0, self.terms[key] + float(probability))
+        self.faults = self._faults()
 
     def _widened(self, key: Key) -> Line:
         """A line of the best model, whose error includes how far the other models with this term put it."""
@@ -63,8 +66,9 @@ class Ranking:
         lines = [
             (own[key] if place else self._widened(key))._replace(probability=self.terms[key]) for key in own
         ]
+        reads = [(parsing.formula(line.text, "a term").names, line.probability) for line in lines]
         for constant in constant_lines(fitted).values():
-            readers = [line.probability for line in lines if line.state and constant.text in line.text]
+            readers = [probability for names, probability in reads if constant.text in names]
             lines.append(constant._replace(probability=max(readers)))
         remarks = noise_sentences(fitted)
         return Verdict(
@@ -82,20 +86,20 @@ class Ranking:
         unsure = [key for key in self.lines[0] if self.terms[key] < _SURE]
         possible = [key for key, own in self.terms.items() if own > _NOTABLE and key not in self.lines[0]]
         doubts = [f"Uncertain terms, with their probabilities: {self._listed(unsure)}."] * bool(unsure)
-        return doubts + [f"Possible other terms: {self._listed(possible)}."] * bool(possible) + self.faults()
+        return doubts + [f"Possible other terms: {self._listed(possible)}."] * bool(possible) + self.faults
 
-    def faults(self) -> list[str]:
+    def _faults(self) -> list[str]:
         """What makes the best model's equations or error bars untrustworthy."""
         best, faults = self.models[0], []
         if self.probabilities[0] < 0.5 or any(self.terms[key] < 1 - _NOTABLE for key in self.lines[0]):
             faults.append(
                 f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
-                "Add a record from another start, or say what you know with terms=."
+                "Add a record from another start, or say what you know with discover's terms=."
             )
         if (dependence := errors.dependence(best.fitted)) > errors.CORRELATED:
             faults.append(
                 f"No candidate fits: the best one's errors are correlated ({dependence:.2f}), so it is an "
-                "approximation, and its error bars and probabilities may be too sure. Offer other terms=."
+                "approximation, and its error bars and probabilities may be too sure. Give discover other terms=."
             )
         elif self.overruled:
             faults.append(
@@ -109,7 +113,7 @@ class Ranking:
         return faults
 
     def notes(self) -> list[str]:
-        """What the search decided. Its `faults` are also given as warnings."""
+        """What the search decided."""
         best, notes = self.models[0], []
         ahead = max(model.score for model in self.models) - best.score
         if best.stable and any(not model.stable and model.score > best.score for model in self.models):
@@ -122,6 +126,9 @@ class Ranking:
             notes.append(
                 "With so many variables, the most complex default terms were left out. Pass terms= to choose."
             )
-        for fault in self.faults():
-            warnings.warn(fault, stacklevel=user_level())
         return notes
+
+    def warn(self) -> None:
+        """Of each of the `faults`."""
+        for fault in self.faults:
+            warnings.warn(fault, stacklevel=user_level())

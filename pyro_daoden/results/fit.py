@@ -114,7 +114,10 @@ class Fit:
             module.withdraw()
         if coefficients is None and self.refined:
             coefficients = self._posterior.refinement
-        found = Posterior(guide.model, guide, self._posterior.weighting, coefficients, self.data)
+        verdict = self._posterior.verdict and self._posterior.verdict._replace(lines=None)
+        found = replace(
+            self._posterior, model=guide.model, guide=guide, refinement=coefficients, verdict=verdict
+        )
         return assemble(found, self.history.copy(), self.notes + notes)
 
     def simulate(

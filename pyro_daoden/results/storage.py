@@ -167,7 +167,7 @@ def _content(posterior: Posterior) -> dict[str, Any]:
         "noise_priors": {option: _describe(prior, option) for option, prior in model.noise_priors.items()},
         "coefficients": coefficients and list(coefficients[:-1]),
         "joint": coefficients and coefficients.joint and list(coefficients.joint),
-        "verdict": verdict and [list(map(list, verdict.lines)), *verdict[1:]],
+        "verdict": verdict and [verdict.lines and list(map(list, verdict.lines)), *verdict[1:]],
         "runners_up": [_content(own) for own in posterior.runners_up],
     }
 
@@ -227,6 +227,6 @@ def _restore(content: dict[str, Any], own: dict[str, Any], data: Observations | 
         field = model.get_submodule(path.removesuffix(".whitening"))
         field.whitening = Whitening(field.coefficients, matrix, alone=bool(model.units.positive))
     verdict = content.get("verdict")  # from format 6 on
-    verdict = verdict and Verdict([Line(*line) for line in verdict[0]], *verdict[1:])
+    verdict = verdict and Verdict(verdict[0] and [Line(*line) for line in verdict[0]], *verdict[1:])
     others = tuple(_restore(other, {}, data) for other in content.get("runners_up", ()))
     return Posterior(model, guide, content["weighting"], coefficients, data, verdict, others)

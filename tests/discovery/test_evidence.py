@@ -16,10 +16,11 @@ import pyro_daoden as dd
 from pyro_daoden import kernels
 from pyro_daoden.discovery import subsets
 from pyro_daoden.discovery.library import padded
+from pyro_daoden.discovery.linear import linearised
 from pyro_daoden.discovery.noise import HEAVY, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
 from pyro_daoden.discovery.record import Record
-from pyro_daoden.discovery.refit import linearised, refit
+from pyro_daoden.discovery.refit import refit
 from pyro_daoden.discovery.states import channel_states, library_for
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ...callers import user_level
 from ...discovery import polynomial
+from ...discovery.description import Line
 from ...discovery.pruning import prune
-from ...discovery.verdict import Verdict
 from ...inference.refinement.problem import estimate_here, obstacle
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
@@ -134,16 +134,16 @@ def _skewed(labels: list[Label], points: Tensor, ode: ODE | None) -> dict[str, Q
     return found
 
 
-def _chosen(verdict: Verdict, states: list[str], params: dict[str, Any]) -> Equations:
+def _chosen(lines: list[Line], remarks: list[str], states: list[str], params: dict[str, Any]) -> Equations:
     """Those of a search. `params` has at least the priors and numbers inside its terms."""
     rows: list[tuple[str, Entry, float, float]] = []
     read: set[str] = set()
-    for state, text, mean, sd, _ in verdict.lines:
+    for state, text, mean, sd, _ in lines:
         formula = parsing.formula(text, "a term")
         read |= formula.names.keys()
         powers = None if formula.names.keys() & params else powers_of(formula)
         rows.append((state, (formula if powers is None else powers) if state else text, mean, sd))
-    note = "\n".join(textwrap.fill(remark, 100, subsequent_indent="    ") for remark in verdict.remarks)
+    note = "\n".join(textwrap.fill(remark, 100, subsequent_indent="    ") for remark in remarks)
     return Equations(rows, states, note, params={name: own for name, own in params.items() if name in read})
 
 
@@ -151,13 +151,15 @@ def _chosen(verdict: Verdict, states: list[str], params: dict[str, Any]) -> Equa
 def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
     states, ode = posterior.model.units.state_names, ode_in(posterior.bound.field)
-    if posterior.verdict is not None and ode is not None and posterior.is_refined:
-        found = _chosen(posterior.verdict, states, ode.params)
-        found.table["probability"] = [line.probability for line in posterior.verdict.lines]
+    verdict = posterior.verdict
+    if verdict and verdict.lines is not None and ode is not None and posterior.is_refined:
+        found = _chosen(verdict.lines, verdict.remarks, states, ode.params)
+        found.table["probability"] = [line.probability for line in verdict.lines]
         return found
     if sparse and posterior.data is not None and polynomial.is_searchable(posterior.bound, posterior.data):
         with poutine.block(), seeded(0):
-            return _chosen(polynomial.search(posterior.guide, posterior.data), states, {})
+            lines, _, remarks = polynomial.search(posterior.guide, posterior.data)
+        return _chosen(lines or [], remarks, states, {})
     return _as_fitted(posterior, sparse)
 
 

@@ -1,0 +1,95 @@
+"""A model, linearised along a path.
+
+Each sequence's first state is integrated out under a wide prior. A field that contracts forgets that state sooner, so
+more of the prior fits, and the evidence rises. With one sequence that is fair. Many sequences usually start on the
+attractor and not all over the prior, and then the reward is a bias that grows with their number. So only one
+sequence's worth of it may depend on the field.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import Flow, Noises, Regression
+from .library import Layout, padded
+from .noise import Noise
+from .record import Record
+
+_LONGEST_REACH = 0.6  # of an RK4 step, however noisy the data
+
+
+class Linear(NamedTuple):
+    """The log-likelihood near θ: that of the `regression`, plus `tilt` · step. `spreads` are its scores' variances."""
+
+    regression: Regression
+    tilt: np.ndarray
+    spreads: Noises
+    counts: np.ndarray
+
+
+def _longest_reach(noise: Noise) -> float:
+    """RK4's error goes with the fourth power of a step's reach, and so stays a hundredth of the noise."""
+    return min(_LONGEST_REACH, noise.smallest() ** 0.25)
+
+
+def flow_along(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -> Flow:
+    """The steps of the field from each state of the path `z`. No step leads to a first state."""
+    library, starts = noise.library, noise.library.record.starts
+    intervals = library.record.intervals(noise.kind.interpolation)
+    flow = layout.field.linearise(padded(theta), z, intervals, library.states.scale, _longest_reach(noise))
+    flow.jacobian[starts] = flow.shifts[starts] = 0.0
+    flow.shifts[starts, :, -1] = library.path[starts] - z[starts]
+    return flow
+
+
+def _filter(jacobian: np.ndarray, z: np.ndarray, noise: Noise, first_known: bool) -> Regression:
+    """One without regressors, for its variances."""
+    record, (steps, readings) = noise.library.record, noise.variances(z)
+    if first_known:
+        steps[record.starts] = 0.0
+    return Regression(jacobian, np.zeros((*z.shape, 1)), steps, readings, record.values)
+
+
+def _biased_share(record: Record) -> float:
+    return 1 - 1 / len(record.starts)
+
+
+def first_state_bias(jacobian: np.ndarray, z: np.ndarray, noise: Noise) -> float:
+    """What all first states but one add to the log evidence. Only its difference between two fields has a meaning."""
+    known, unknown = (_filter(jacobian, z, noise, first_known).variance for first_known in (True, False))
+    return (
+        _biased_share(noise.library.record) * float(np.log(known / unknown).sum()) / (2 * noise.kind.memory)
+    )
+
+
+def _tilt(
+    layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise, flow: Flow, lean: np.ndarray
+) -> np.ndarray:
+    """The slope of the log-likelihood through the innovations' variances."""
+    library, record, bends = noise.library, noise.library.record, layout.bends
+    if share := _biased_share(record):
+        lean += share * (_filter(flow.jacobian, z, noise, True).spreads(record.dt)[1] - lean)
+    # Its trapezoid rule fails over an interval in which the state moves far.
+    lean /= 1 + np.maximum(flow.reaches, np.roll(flow.reaches, -1))[:, None, None] ** 4
+    column, state, by, node = bends.entries.T
+    nodes, rows = np.unique(node, return_inverse=True)
+    sums = layout.field.values(padded(theta), library.points(z), nodes) @ lean.reshape(len(z), -1)
+    return -np.bincount(column, bends.factors * sums[rows, by * z.shape[1] + state], layout.field.free)
+
+
+def linearised(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -> Linear:
+    """Raises `FloatingPointError` where the field overflows, or is too stiff."""
+    record, flow = noise.library.record, flow_along(layout, theta, z, noise)
+    if not (np.isfinite(flow.shifts[..., -1].sum()) and flow.reaches.max() < math.inf):
+        raise FloatingPointError("the field overflows")
+    residual = record.values - z[:, : record.values.shape[1]]
+    regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual)
+    spreads, lean = regression.spreads(record.dt)
+    tilt = np.zeros(layout.field.free)
+    # Without process noise, the variances depend on the field through the first states alone.
+    if noise.kind.stochastic and len(layout.bends.factors):
+        tilt = _tilt(layout, theta, z, noise, flow, lean)
+    return Linear(regression, tilt, spreads, flow.counts(_longest_reach(noise)))
