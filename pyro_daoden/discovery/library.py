@@ -26,6 +26,7 @@ Choice = tuple[int, ...]
 #: A column, and 0 for its constants as they are or 1.. for a point of its term's grid.
 Version = tuple[int, int]
 _CONSTANT = 1e-3  # of its size: a term that varies less serves as a constant
+_FIRST_WIDTH = 2.0  # standard deviations: of the prior on the first state of a single sequence
 _REUSE = 1.0  # the most that a term costs in a further equation: what one state loses, another often gains
 
 
@@ -83,6 +84,12 @@ class Library:
         self.terms, self.columns = offer.terms, offer.columns
         self.required = tuple(number for number, column in enumerate(self.columns) if column.required)
         self.variables = [*states.names, *record.data.control_names, TIME]
+        firsts = path[record.starts]
+        #: The prior of the first states. It widens with their number, so that their joint pull on θ stays small.
+        self.first_mean = firsts.mean(0)
+        self.first_variance = (
+            _FIRST_WIDTH**2 * math.sqrt(len(firsts)) * np.maximum(firsts.var(0), states.scale**2)
+        )
         self._first = 1 + len(self.variables) + len(offer.constants)
         #: What the logarithm of a process noise may be linear in.
         self.features = self._features()

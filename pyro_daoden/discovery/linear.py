@@ -1,10 +1,4 @@
-"""A model, linearised along a path.
-
-Each sequence's first state is integrated out under a wide prior. A field that contracts forgets that state sooner, so
-more of the prior fits, and the evidence rises. With one sequence that is fair. Many sequences usually start on the
-attractor and not all over the prior, and then the reward is a bias that grows with their number. So only one
-sequence's worth of it may depend on the field.
-"""
+"""A model, linearised along a path."""
 
 from __future__ import annotations
 
@@ -41,7 +35,7 @@ def flow_along(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -
     intervals = library.record.intervals(noise.kind.interpolation)
     flow = layout.field.linearise(padded(theta), z, intervals, library.states.scale, _longest_reach(noise))
     flow.jacobian[starts] = flow.shifts[starts] = 0.0
-    flow.shifts[starts, :, -1] = library.path[starts] - z[starts]
+    flow.shifts[starts, :, -1] = library.first_mean - z[starts]
     return flow
 
 
@@ -53,16 +47,17 @@ def _filter(jacobian: np.ndarray, z: np.ndarray, noise: Noise, first_known: bool
     return Regression(jacobian, np.zeros((*z.shape, 1)), steps, readings, record.values)
 
 
-def _biased_share(record: Record) -> float:
-    return 1 - 1 / len(record.starts)
-
-
-def first_state_bias(jacobian: np.ndarray, z: np.ndarray, noise: Noise) -> float:
-    """What all first states but one add to the log evidence. Only its difference between two fields has a meaning."""
+def first_state_reward(jacobian: np.ndarray, z: np.ndarray, noise: Noise) -> float:
+    """What the `other_sequences` add to the log evidence because their first states are unknown."""
+    if not (share := other_sequences(noise.library.record)):
+        return 0.0
     known, unknown = (_filter(jacobian, z, noise, first_known).variance for first_known in (True, False))
-    return (
-        _biased_share(noise.library.record) * float(np.log(known / unknown).sum()) / (2 * noise.kind.memory)
-    )
+    return share * float(np.log(known / unknown).sum()) / (2 * noise.kind.memory)
+
+
+def other_sequences(record: Record) -> float:
+    """The share of all but one. Their first states must not pull on the field: see `first_states`."""
+    return 1 - 1 / len(record.starts)
 
 
 def _tilt(
@@ -70,7 +65,7 @@ def _tilt(
 ) -> np.ndarray:
     """The slope of the log-likelihood through the innovations' variances."""
     library, record, bends = noise.library, noise.library.record, layout.bends
-    if share := _biased_share(record):
+    if share := other_sequences(record):
         lean += share * (_filter(flow.jacobian, z, noise, True).spreads(record.dt)[1] - lean)
     # Its trapezoid rule fails over an interval in which the state moves far.
     lean /= 1 + np.maximum(flow.reaches, np.roll(flow.reaches, -1))[:, None, None] ** 4

@@ -3,6 +3,9 @@
     a reading's variance  = absolute + relative · z², or absolute / weight under heavy tails
     a step's variance     = process · dt · exp(Σ exponent · feature(z))
 
+Under process noise, z is what the earlier readings say. A smoothed state has seen the very error whose variance it
+would set, and so would make any noise seem to depend on the state.
+
 Each level is multiplied by its squared scores over their variances (MacKay, 1992). The latter also count how many
 degrees of freedom a level has, and so what it costs to fit it.
 """
@@ -23,7 +26,6 @@ READINGS = CONSTANT, PROPORTIONAL, HEAVY
 LEAST_READING = 1.3e-4  # standard deviations: the least that an `Emission` learns
 NEGLIGIBLE = 0.5  # degrees of freedom: a level with fewer cannot be told from none
 _LEAST_PROCESS = 1e-6  # likewise, per step: it keeps rounding from growing under chaos
-_FIRST_WIDTH = 2.0  # likewise, of the prior on a first state, around the first guess of it
 _LONGEST_CHANGE = 2.4  # of a log variance in one pass, so that the smoother keeps its mode
 _LIFT = 0.3  # of Fisher's step, since its information leaves out that neighbouring scores are correlated
 _HASTE, _MOST_HASTE = 1.6, 6.0  # a level that keeps its direction moves ever faster
@@ -50,6 +52,13 @@ class Kind(NamedTuple):
     memory: float = 1.0
 
 
+class Foreseen(NamedTuple):
+    """From earlier readings alone: the `states` from which each step leaves, and the mean `squares` of the signals."""
+
+    states: np.ndarray
+    squares: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """`levels` are the absolute and the relative variance of each channel, and then the process's of each state.
@@ -64,6 +73,7 @@ class Noise:
     weights: np.ndarray | float = 1.0
     freedom: np.ndarray | None = None
     pace: np.ndarray | float = 0.0
+    foreseen: Foreseen | None = None
 
     @classmethod
     def first(cls, library: Library, kind: Kind, most: float = _ROUGH) -> Noise:
@@ -93,20 +103,31 @@ class Noise:
         known = dict(zip(self.kind.law, self.exponents))
         weights = self.weights if kind.readings == self.kind.readings else 1.0
         exponents = np.array([known.get(entry, 0.0) for entry in kind.law])
-        return Noise(self.library, kind, np.r_[absolute, relative, process], exponents, weights)
+        levels = np.r_[absolute, relative, process]
+        return Noise(self.library, kind, levels, exponents, weights, foreseen=self.foreseen)
 
     def loosened(self, level: float) -> Noise:
         """With a process noise of at least so many standard deviations per typical step."""
         least = (level * self.library.states.scale) ** 2 / self.library.record.data.dt
         levels = np.r_[self.parts[0], self.parts[1], np.maximum(self.parts[2], least)]
-        return Noise(self.library, self.kind._replace(stochastic=True), levels, self.exponents, self.weights)
+        return replace(self, kind=self.kind._replace(stochastic=True), levels=levels, freedom=None, pace=0.0)
+
+    def _known(self, z: np.ndarray) -> Foreseen:
+        """What the variances depend on. Without process noise the path `z` follows from the parameters, and serves."""
+        if self.kind.stochastic and self.foreseen is not None:
+            return self.foreseen
+        record = self.library.record
+        return Foreseen(np.roll(z, 1, 0), z[record.times, record.channels] ** 2)
+
+    def _features(self, z: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self.library.standard_features(self._known(z).states))
 
     def _step_shapes(self, z: np.ndarray) -> np.ndarray:
         shapes = self.library.record.dt[:, None]
         if self.kind.law:
             exponents = np.zeros((len(self.library.features), z.shape[1]))
             exponents[tuple(np.array(self.kind.law).T[::-1])] = self.exponents
-            shapes = shapes * np.exp(np.nan_to_num(self.library.standard_features(z)) @ exponents)
+            shapes = shapes * np.exp(self._features(z) @ exponents)
         return shapes
 
     def variances(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,8 +135,11 @@ class Noise:
         (absolute, relative, process), record = self.parts, self.library.record
         scale = self.library.states.scale
         steps = self._step_shapes(z) * process + (_LEAST_PROCESS * scale) ** 2
-        steps[record.starts] = (_FIRST_WIDTH * scale) ** 2
+        steps[record.starts] = self.library.first_variance
         readings = absolute + relative * z[:, : len(absolute)] ** 2
+        if self.kind.readings == PROPORTIONAL:
+            channels = record.channels
+            readings[record.seen] = absolute[channels] + relative[channels] * self._known(z).squares
         if self.kind.readings == HEAVY:
             readings[record.seen] /= self.weights
         return steps, readings
@@ -134,7 +158,7 @@ class Noise:
     def updated(self, z: np.ndarray, scores: Noises, spreads: Noises) -> Noise:
         """After the smoother along `z` has found these `scores`, whose variances are `spreads`."""
         record, channels = self.library.record, len(self.parts[0])
-        shapes, signal = self._step_shapes(z), z[record.times, record.channels] ** 2
+        shapes, signal = self._step_shapes(z), self._known(z).squares
 
         def totals(steps: np.ndarray, readings: np.ndarray) -> np.ndarray:
             by_channel = (
@@ -174,7 +198,7 @@ class Noise:
         """The information and the score of the exponents of all features, in the law of this `state`."""
         variance = (self._step_shapes(z) * self.parts[2])[:, state]
         weights = variance * spreads.process[:, state] / 2
-        features = np.nan_to_num(self.library.standard_features(z))
+        features = self._features(z)
         features = features - weights @ features / max(weights.sum(), 1e-300)
         return (features.T * weights) @ features, (
             variance * scores.process[:, state] ** 2 / 2 - weights

@@ -7,13 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Flow
 from . import errors
 from .finalists import finalists, winner
-from .library import Library, States
-from .linear import first_state_bias
+from .library import States
 from .record import Record
-from .search import KEPT, MARGIN, Among, Model, Search
+from .search import MARGIN, Among, Model, Search
 from .stages import (
     LEAST_PASSES,
     THOROUGH,
@@ -29,23 +27,14 @@ from .states import first_path, library_for, with_rates, with_velocity
 
 
 class Found(NamedTuple):
-    """The best `models` in order. They are `overruled` if others had more evidence, but did not forecast as well."""
+    """The best `models` in order. They are `overruled` if others had more evidence, but did not forecast as well.
+
+    The search was `misled` if the screening from the best one promised gains that the fits were far from.
+    """
 
     models: list[Model]
     overruled: bool
-
-
-def _unbiased(models: list[Model]) -> list[Model]:
-    """In order, with the leading ones scored as if their first states told as much as under the best one's field."""
-    models = sorted(models, key=lambda model: model.rank, reverse=True)
-    best_flows: dict[Library, Flow] = {}
-    for place, model in enumerate(models[:KEPT]):
-        fitted, flow = model.fitted, model.fitted.flow()
-        flows = flow, best_flows.setdefault(fitted.library, flow)
-        own, common = (first_state_bias(each.jacobian, fitted.z, fitted.noise) for each in flows)
-        if np.isfinite(common - own):
-            models[place] = model._replace(score=model.score + common - own)
-    return sorted(models, key=lambda model: model.rank, reverse=True)
+    misled: bool
 
 
 def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
@@ -63,9 +52,16 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
             search, searches, among = chosen.search, [chosen.search], chosen.model.kind
     search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
     search.climb(search.columns, THOROUGH, among)
-    models = _unbiased([model for own in searches for model in own.best(among)])
+    models = [model for own in searches for model in own.best(among)]
+    models.sort(key=lambda model: model.rank, reverse=True)
     safe = [model for model in models if model.kept == 1]
-    return Found(safe if overruled and safe else models, overruled)
+    models = safe if overruled and safe else models
+    misled = any(
+        model.fitted.choice in search.misleading
+        for model in models[:1]
+        if model.fitted.library is search.library
+    )
+    return Found(models, overruled, misled)
 
 
 def _leader(searches: Sequence[Search]) -> Search:

@@ -15,8 +15,9 @@ import numpy as np
 
 from ..kernels import Flow, Noises
 from .library import Choice, Library
-from .linear import Linear, flow_along, linearised
-from .noise import Noise
+from .linear import Linear, first_state_reward, flow_along, linearised
+from .noise import Foreseen, Noise
+from .record import Record
 
 PASSES = 40  # ten do from a good start
 _TOLERANCE = 0.03  # nats
@@ -32,6 +33,7 @@ _RETREATS, _PATIENCE = 5, 6  # passes that overflow, and passes in a row that ga
 class Fitted:
     """A `choice` at its best `theta`, with the path `z`. `log_evidence` is that of the terms and the kind of noise.
 
+    The `reward` is its part from unknown first states.
     `innovations` are the whitened errors of one-step predictions. Each interval takes `counts` steps of RK4.
     """
 
@@ -41,6 +43,7 @@ class Fitted:
     z: np.ndarray
     noise: Noise
     log_evidence: float
+    reward: float
     settled: bool
     innovations: np.ndarray
     counts: np.ndarray
@@ -69,6 +72,7 @@ def log_prior(theta: np.ndarray, coefficients: int) -> float:
 
 class _Step(NamedTuple):
     theta: np.ndarray
+    filtered: np.ndarray
     z: np.ndarray
     scores: Noises
     precision: np.ndarray
@@ -85,11 +89,19 @@ def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) 
     step = np.linalg.solve(precision, linear.tilt / memory - gram[:-1, -1] - prior * theta)
     innovations = design[:, :-1] @ step + design[:, -1]
     misfit = innovations @ innovations + np.log(2 * np.pi * linear.regression.variance).sum()
+    misfit -= 2 * linear.tilt @ step
     volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
     value = (volume - misfit / memory) / 2 + log_prior(theta + step, coefficients)
     if not math.isfinite(value):
         raise FloatingPointError("the evidence is not finite")
     return _Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
+
+
+def _foreseen(record: Record, z: np.ndarray, linear: Linear, step: _Step) -> Foreseen:
+    variance = linear.regression.variance
+    means = record.values[record.seen] - step.innovations * np.sqrt(variance)
+    squares = means**2 + variance - linear.regression.reading[record.seen]
+    return Foreseen(np.roll(z + step.filtered, 1, 0), squares)
 
 
 class _Damping:
@@ -152,6 +164,7 @@ class _Pass(NamedTuple):
             self.z + settled * step.z,
             self.noise,
             self.value,
+            first_state_reward(self.linear.regression.jacobian, self.z, self.noise),
             settled=settled,
             innovations=step.innovations,
             counts=self.linear.counts,
@@ -184,15 +197,17 @@ def refit(
             theta, z = theta - change[0], z - change[1]
             continue
         following = noise.updated(z, step.scores, linear.spreads)
+        following = replace(following, foreseen=_foreseen(record, z, linear, step))
         noise = replace(noise, freedom=following.freedom)
         value = step.value + noise.log_weight()
         in_path = step.z[record.times, record.channels] ** 2 @ linear.spreads.reading / noise.kind.memory
         moved = float(max(in_path, step.theta @ step.precision @ step.theta)) / 2
         if not noise.settling:
             stalled += 1
-            if best is None or value - moved > best.value:
+            converged = max(moved, abs(value - last_value)) < _TOLERANCE + _SLACK * max(0.0, rival - value)
+            if best is None or value - moved > best.value or converged:
                 best, stalled = _Pass(value - moved, moved, theta, z, noise, linear, step), 0
-            if max(moved, abs(value - last_value)) < _TOLERANCE + _SLACK * max(0.0, rival - value):
+            if converged:
                 break
         change = damping.taken(step)
         theta, z, noise, last_value = theta + change[0], z + change[1], following, value

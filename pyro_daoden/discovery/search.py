@@ -5,11 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..inference.refinement.free_runs import LEAST_SHARE
+from .first_states import Footing
 from .library import Choice, Library
 from .noise import Kind, Noise
 from .refit import PASSES, Fitted, refit
@@ -18,7 +20,8 @@ from .screening import Proposal, Proposals, Screen
 
 MARGIN = 6.0  # nats behind the best, beyond which a model has no say in any result
 _BREAKTHROUGH = 10.0  # nats: after such a gain, a new screening is worth more than the rest of the old one
-KEPT = 30  # models of each kind
+_FAR_SHORT = 20.0  # nats behind its base, for a proposal that promised a gain
+_KEPT = 30  # models of each kind
 #: All models, those with or without process noise, or those of one kind.
 Among = Kind | bool | None
 
@@ -31,11 +34,17 @@ class Effort(NamedTuple):
 
 
 class Model(NamedTuple):
-    """`score` is the log posterior up to a constant. The share `kept` of its free runs goes on as the data did."""
+    """The share `kept` of its free runs goes on as the data did."""
 
     fitted: Fitted
-    score: float
+    own_score: float
     kept: float
+    footing: Footing
+
+    @property
+    def score(self) -> float:
+        """The log posterior, up to a constant."""
+        return self.own_score + self.footing.shifts[self.kind]
 
     @property
     def stable(self) -> bool:
@@ -72,12 +81,18 @@ class Search:
     ) -> None:
         self.library, self.budget, self.columns = library, budget, columns
         self.models: dict[tuple[Choice, Kind], Model] = {}
+        #: The choices from which the screening promised a gain that the fit was far from.
+        self.misleading: set[Choice] = set()
         self._tried: set[object] = set()
+        self._outcomes: dict[tuple[object, Kind], float] = {}
+        self._footing = Footing()
         self._stability = Stability(library, random)
 
     def anew(self, passes: float, columns: list[int]) -> Search:
         """An empty one in the same library."""
-        return Search(self.library, Budget(passes, self.budget.tick), self._stability.random, columns)
+        search = Search(self.library, Budget(passes, self.budget.tick), self._stability.random, columns)
+        search._footing = self._footing
+        return search
 
     def best(self, among: Among = None) -> list[Model]:
         """The models, the best first."""
@@ -98,17 +113,20 @@ class Search:
         if fitted is None:
             return None
         self.budget.spend(fitted, len(theta), fitted.passes)
-        if not fitted.settled:
-            return fitted
+        if not (fitted.settled and math.isfinite(correction := self._footing.correction(fitted))):
+            return replace(fitted, settled=False)
+        fitted = replace(fitted, log_evidence=fitted.log_evidence + correction)
         score, known = fitted.log_evidence - price, self.models.get((choice, noise.kind))
         signs = [self.library.columns[column].sign for column in choice]
         if (fitted.theta[: len(choice)] * signs >= 0).all() and (known is None or score > known.score):
             matters = score > bar - 2 * MARGIN
             kept = self._stability.share_kept(fitted) if matters else LEAST_SHARE
             self.budget.spend(fitted, 0, 4 * matters)
-            self.models[choice, noise.kind] = Model(fitted, score, kept)
+            self.models[choice, noise.kind] = Model(
+                fitted, self._footing.enter(fitted, score), kept, self._footing
+            )
             alike = self.best(noise.kind)
-            for model in sorted(alike[KEPT:], key=lambda model: model.score)[:-2]:
+            for model in sorted(alike[_KEPT:], key=lambda model: model.score)[:-2]:
                 del self.models[model.fitted.choice, model.kind]
         return fitted
 
@@ -117,13 +135,22 @@ class Search:
         if (base.choice, kind) not in self.models and self._is_new(base.choice, kind, base.noise.kind):
             self.refit(base.choice, base.theta, base.z, base.noise.of_kind(kind))
 
+    def refit_once(self, base: Fitted, z: np.ndarray, noise: Noise) -> None:
+        """Fit the same terms from another path, unless that was tried."""
+        if self._is_new(base.choice, noise.kind):
+            self.refit(base.choice, base.theta, z, noise)
+
     def _is_new(self, *task: object) -> bool:
         new = task not in self._tried
         self._tried.add(task)
         return new
 
     def _refit_proposal(self, proposal: Proposal, base: Fitted) -> Fitted | None:
-        return self.refit(proposal.choice, proposal.theta, base.z, base.noise.of_kind(base.noise.kind))
+        kind = base.noise.kind
+        fitted = self.refit(proposal.choice, proposal.theta, base.z, base.noise.of_kind(kind))
+        score = fitted.log_evidence - self.library.price(fitted.choice) if fitted else -math.inf
+        self._outcomes[proposal.key, kind] = score - self._footing.shifts[kind]
+        return fitted
 
     def _try(self, proposal: Proposal, base: Fitted) -> bool:
         kind = base.noise.kind
@@ -173,6 +200,9 @@ class Search:
                     tried += self._try(proposal, base.fitted)
                 if self._bar(base.kind) > before + _BREAKTHROUGH:
                     return
+        outcomes = (self._outcomes.get((own.key, base.kind), math.inf) for own in leading if own.gain > 0)
+        if min(outcomes, default=math.inf) < base.own_score - _FAR_SHORT:
+            self.misleading.add(base.fitted.choice)
 
     def climb(self, columns: Sequence[int], effort: Effort, among: Among = None) -> None:
         """Until the best models have all been screened from. An unstable one may be a step toward a stable one."""

@@ -69,7 +69,7 @@ def try_law(search: Search) -> None:
         linear = linearised(search.library.layout(fitted.choice), fitted.theta, fitted.z, fitted.noise)
     except FloatingPointError:
         return
-    scores, law = linear.regression.smooth(0 * fitted.theta)[1], []
+    scores, law = linear.regression.smooth(0 * fitted.theta)[2], []
     for state in range(fitted.z.shape[1]):
         information, score = fitted.noise.law_regression(fitted.z, scores, linear.spreads, state)
         model = subsets.Gaussian(information + np.eye(len(score)), score, np.zeros(information.shape, bool))
@@ -123,7 +123,13 @@ def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Calla
 
 
 def _shake(search: Search, plan: Plan, columns: list[int]) -> None:
-    """Start again from the best path, with more process noise. That lets each equation change alone."""
+    """Start again from the best model with more process noise, which lets each equation change alone.
+
+    Its path may have taken a wrong turn that the process noise hides, so one start is from the first guess of it.
+    """
+    for best in search.best()[:1]:
+        noise = Noise.first(search.library, best.kind._replace(stochastic=True, law=()), _EXACT)
+        search.refit_once(best.fitted, search.library.path, noise)
     for level in _LOOSE_LEVELS:
         for best in search.best()[:1]:
             search.descend(

@@ -104,7 +104,9 @@ def ranked(model: Gaussian, costs: np.ndarray, present: Subset, required: Subset
 
 def edits(model: Gaussian, costs: np.ndarray, present: Subset, required: Subset, count: int) -> list[Subset]:
     """Those one step away: with a column less, and the best `count` with one more, or with another in each place."""
-    fewer = [tuple(other for other in present if other != column) for column in present if column not in required]
+    fewer = [
+        tuple(other for other in present if other != column) for column in present if column not in required
+    ]
     found = list(fewer)
     for subset in (present, *fewer):
         more = _neighbours(model, costs, np.array([subset], np.int64))[1]

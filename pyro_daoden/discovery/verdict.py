@@ -36,7 +36,7 @@ class Ranking:
     """Of the models `found`. Of those with the same terms, only the one with the best noise counts."""
 
     def __init__(self, found: Found) -> None:
-        models, self.overruled = found
+        models, self.overruled, self.misled = found
         distinct: dict[frozenset[Key], tuple[Model, dict[Key, Line]]] = {}
         for model in models:
             lines = coefficient_lines(model.fitted)
@@ -105,6 +105,11 @@ class Ranking:
             faults.append(
                 "No candidate fits: those with the most evidence forecast no better than this one. So it is an "
                 "approximation, and its error bars and probabilities may be too sure."
+            )
+        elif self.misled:
+            faults.append(
+                "The search may have missed a better model: some that promised more could not be fitted as well. "
+                "So the error bars and probabilities may be too sure. Narrow the choice with discover's terms=."
             )
         if not best.stable:
             faults.append(

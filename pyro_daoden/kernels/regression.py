@@ -34,6 +34,7 @@ class Regression:
         expect("the residuals", residual, [steps, min(states, residual.shape[1])])
         expect("the readings' noise", reading, residual.shape)
         count = residual.size - np.count_nonzero(np.isnan(residual))
+        self.jacobian, self.reading = jacobian, reading
         self.shifts, self.variance, self.design = shifts, np.empty(count), np.empty((count, columns))
         filled = np.zeros_like(jacobian), np.empty((count, states)), self.variance
         self._filter = compiled.Filter(jacobian, process, reading, residual, *filled)
@@ -51,10 +52,10 @@ class Regression:
         compiled.spreads(self._filter, dt, np.zeros((3, *lean.shape[1:])), *found, lean)
         return found, lean
 
-    def smooth(self, step: np.ndarray) -> tuple[np.ndarray, Noises]:
-        """The mean of the states after this `step`, and the scores."""
+    def smooth(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, Noises]:
+        """After this `step`: the mean of the states given the readings so far, that given all, and the scores."""
         steps, states, columns = self.shifts.shape
         shift = (self.shifts.reshape(-1, columns) @ np.append(step, 1.0)).reshape(steps, states)
-        z, scores = np.empty_like(shift), self._noises()
-        compiled.smooth(self._filter, shift, np.zeros(states), z, *scores)
-        return z, scores
+        filtered, z, scores = np.empty_like(shift), np.empty_like(shift), self._noises()
+        compiled.smooth(self._filter, shift, np.zeros(states), filtered, z, *scores)
+        return filtered, z, scores

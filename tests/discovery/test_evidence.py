@@ -50,11 +50,16 @@ def test_the_regression_is_the_dense_gaussian_model(seed):
     score = np.linalg.solve(covariance, residual[seen] - read @ pushes)
     log_density = norm.logpdf(found.design @ np.r_[step, 1]).sum() - np.log(found.variance).sum() / 2
     assert log_density == pytest.approx(multivariate_normal.logpdf(residual[seen], read @ pushes, covariance))
-    (z, scores), (spreads, _) = found.smooth(step), found.spreads(np.ones(steps))
+    (filtered, z, scores), (spreads, _) = found.smooth(step), found.spreads(np.ones(steps))
     np.testing.assert_allclose(z.ravel(), spread @ (pushes + process.ravel() * (score @ read)), atol=1e-9)
     np.testing.assert_allclose(
         np.r_[scores.process.ravel(), scores.reading], np.r_[score @ read, score], atol=1e-9
     )
+    early = seen[:3].sum()
+    so_far = (
+        np.linalg.solve(covariance[:early, :early], (residual[seen] - read @ pushes)[:early]) @ read[:early]
+    )
+    np.testing.assert_allclose(filtered[2], (spread @ (pushes + process.ravel() * so_far))[6:9], atol=1e-9)
     np.testing.assert_allclose(spreads.reading, np.linalg.inv(covariance).diagonal())
     np.testing.assert_allclose(
         spreads.process.ravel(), (read * np.linalg.solve(covariance, read)).sum(0), atol=1e-12

@@ -145,11 +145,12 @@ def smooth(
     system: Filter,
     shift: np.ndarray,
     spare: np.ndarray,
+    filtered: np.ndarray,
     z: np.ndarray,
     process: np.ndarray,
     reading: np.ndarray,
 ) -> None:
-    """The mean `z`, and the scores: each process and reading noise over its variance. `shift` includes the step."""
+    """The means, `filtered` and smoothed, and the scores: each noise over its variance. `shift` includes the step."""
     (steps, states), row, score = z.shape, 0, spare
     for k in range(steps):
         for i in range(states):
@@ -166,6 +167,7 @@ def smooth(
                 row += 1
     for k in range(steps - 1, -1, -1):
         for i in range(states):
+            filtered[k, i] = z[k, i]
             for j in range(states):
                 z[k, i] += system.covariance[k, i, j] * score[j]
         for channel in range(system.residual.shape[1] - 1, -1, -1):
