@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.special import chdtrc
 
@@ -14,9 +16,15 @@ _MOST_CORRELATION = 0.98
 
 
 def _by_channel(fitted: Fitted) -> list[np.ndarray]:
-    record = fitted.library.record
-    each = (fitted.innovations[record.channels == own].clip(-3, 3) for own in range(record.values.shape[1]))
-    return [errors for errors in each if errors.std() > _EXACT]
+    """Without each sequence's first readings, which only tell where it starts."""
+    record, found = fitted.library.record, []
+    sequences = record.starts.searchsorted(record.times, "right")
+    firsts = math.ceil(fitted.z.shape[1] / record.values.shape[1])
+    for channel in range(record.values.shape[1]):
+        own = record.channels == channel
+        places = np.arange(own.sum()) - sequences[own].searchsorted(sequences[own])
+        found.append(fitted.innovations[own][places >= firsts].clip(-3, 3))
+    return [errors for errors in found if len(errors) and errors.std() > _EXACT]
 
 
 def _autocorrelations(errors: np.ndarray) -> np.ndarray:

@@ -22,12 +22,9 @@ from .states import channel_states
 from .terms import Offer, in_every_equation, monomials
 from .verdict import Ranking, Verdict
 
-# The search integrates every first state under a wide prior. Over many sequences that favours contracting terms.
-_FEW_SEQUENCES = 10
 
-
-def is_searchable(bound: BoundModel, data: Observations) -> bool:
-    """Whether the search suits this model and these data. For the others there is `pruning`."""
+def is_searchable(bound: BoundModel) -> bool:
+    """Whether the search suits this model. For the others there is `pruning`."""
     field, emission, units = bound.field, bound.emission, bound.units
     names = [*units.state_names, *units.control_names]
     return (
@@ -40,13 +37,12 @@ def is_searchable(bound: BoundModel, data: Observations) -> bool:
         and type(bound.initial) is InitialState
         and not (bound.model.has_priors or units.positive)
         and len(units.loc) <= MOST_STATES
-        and (len(data) < _FEW_SEQUENCES or len(units.loc) > len(units.channel_names))
         and len({*names, "t"}) > len(names)
         and all(name.isprintable() and name for name in names)
     )
 
 
-def search(guide: Guide, data: Observations) -> Verdict:
+def search(guide: Guide, data: Observations, refined: bool) -> Verdict:
     """It starts from the fit's own path. Hidden states become velocities, since other coordinates hide the terms."""
     bound, model = guide.central(), guide.model
     units, emission, part = bound.units, bound.emission, affordable(data)
@@ -62,9 +58,11 @@ def search(guide: Guide, data: Observations) -> Verdict:
         return Offer(terms, in_every_equation(terms, equations), {}, {})
 
     readings = HEAVY if emission.family == "student" else CONSTANT
-    plan = Plan(offering, [readings], [False] if bound.noise.deterministic else [True, False])
     path = torch.cat(modes)[batch.inside.cpu()][:, :channels].contiguous().numpy()
     states, hidden = channel_states(record), units.state_names[channels:]
+    stochastic = [False] if bound.noise.deterministic else [True, False]
+    # Refinement has tried several starts, but its hidden states are not ours.
+    plan = Plan(offering, [readings], stochastic, restarts=bool(hidden) or not refined)
     ranking = Ranking(procedure.discover(record, plan, states, hidden, seed=0, forced=True, path=path))
     ranking.warn()
     return ranking.verdict(0)

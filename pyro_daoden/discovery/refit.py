@@ -23,6 +23,7 @@ PASSES = 40  # ten do from a good start
 _TOLERANCE = 0.03  # nats
 _SLACK = 0.03  # of what a model lacks to its rival: one far behind need not be known exactly
 _UNSETTLED = 20.0  # nats that the last pass still moved, beyond which its value means nothing
+_SHORT_STEP = 1.0  # nats: a longer last step is not taken, since the field may overflow at its end
 _LONGEST_MOVE = 1.0  # of a state in standard deviations, or of a constant in its prior's
 _LEAST_SHARE = 0.1
 _STRETCH = 25  # time steps that are damped alike, so that damping opens no gap in the path
@@ -91,7 +92,9 @@ def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) 
     misfit = innovations @ innovations + np.log(2 * np.pi * linear.regression.variance).sum()
     misfit -= 2 * linear.tilt @ step
     volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
-    value = (volume - misfit / memory) / 2 + log_prior(theta + step, coefficients)
+    # The prior too is the Gaussian that was solved for: it lies below the true one, so a wild step earns nothing.
+    prior_there = log_prior(theta, coefficients) - prior @ ((theta + step) ** 2 - theta**2) / 2
+    value = (volume - misfit / memory) / 2 + prior_there
     if not math.isfinite(value):
         raise FloatingPointError("the evidence is not finite")
     return _Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
@@ -154,18 +157,17 @@ class _Pass(NamedTuple):
     step: _Step
 
     def fitted(self, choice: Choice, passes: int) -> Fitted:
-        # The whole step of an unsettled fit may lead where the field overflows, and nothing could go on from there.
-        step, settled = self.step, self.moved < _UNSETTLED
+        step, short = self.step, self.moved < _SHORT_STEP
         root = np.linalg.inv(np.linalg.cholesky(step.precision))
         return Fitted(
             choice,
-            self.theta + settled * step.theta,
+            self.theta + short * step.theta,
             root.T @ root,
-            self.z + settled * step.z,
+            self.z + short * step.z,
             self.noise,
             self.value,
             first_state_reward(self.linear.regression.jacobian, self.z, self.noise),
-            settled=settled,
+            settled=self.moved < _UNSETTLED,
             innovations=step.innovations,
             counts=self.linear.counts,
             passes=passes,

@@ -165,6 +165,7 @@ class Search:
             self.budget.spend(base, len(screen.versions), 3)
             return screen.proposals(count) if screen.versions else Proposals([], [], [])
         except (FloatingPointError, np.linalg.LinAlgError):
+            self.misleading.add(base.choice)
             return Proposals([], [], [])
 
     def descend(self, start: Fitted, columns: Sequence[int], tries: int) -> None:

@@ -30,11 +30,12 @@ _LAW_PRICE = 3.0  # nats
 
 
 class Plan(NamedTuple):
-    """The terms, and the kinds of `readings` and of process noise to choose among."""
+    """The terms, and the kinds of `readings` and of process noise to choose among. `restarts` guard against a poor path."""
 
     offering: Offering
     readings: Sequence[str] = READINGS
     stochastic: Sequence[bool] = (True, False)
+    restarts: bool = True
 
 
 def _degrees(library: Library) -> np.ndarray:
@@ -110,7 +111,7 @@ def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Calla
 
     kind = Kind(library.record.interpolations[0], plan.readings[0])
     from_zero(library.required, Noise.first(library, kind), PASSES)
-    for noise in (Noise.first(library, kind), Noise.first(library, kind, _EXACT)):
+    for noise in [Noise.first(library, kind)] + [Noise.first(library, kind, _EXACT)] * plan.restarts:
         for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.velocities else 2)):
             columns = _usable(library, degrees <= degree)
             if (
@@ -141,7 +142,8 @@ def _shake(search: Search, plan: Plan, columns: list[int]) -> None:
 def widen(search: Search, plan: Plan) -> list[Search]:
     """Go on among all terms. Returns the search, and what it was among the simple ones."""
     simple = _usable(search.library, np.isfinite(_degrees(search.library)))
-    _shake(search, plan, simple)
+    if plan.restarts:
+        _shake(search, plan, simple)
     if simple == search.columns:
         return [search]
     before = search.anew(0, simple)
