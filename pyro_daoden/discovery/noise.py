@@ -42,7 +42,8 @@ _HEAVY_CONSTANT = (
 class Kind(NamedTuple):
     """All that a model says beside its terms. The `law` has the state and the feature of each exponent.
 
-    Where errors are correlated, so many readings as the `memory` count as one.
+    Where errors are correlated, so many readings as the `memory` count as one. With `jumps`, the process noise has
+    heavy tails; such a model only serves as a start.
     """
 
     interpolation: str
@@ -50,6 +51,7 @@ class Kind(NamedTuple):
     stochastic: bool = True
     law: tuple[tuple[int, int], ...] = ()
     memory: float = 1.0
+    jumps: bool = False
 
 
 class Foreseen(NamedTuple):
@@ -59,11 +61,20 @@ class Foreseen(NamedTuple):
     squares: np.ndarray
 
 
+def _next_weights(
+    weights: np.ndarray | float, variance: np.ndarray, score: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """The step of EM for noises with Student's t, from their expected squares."""
+    squares = (variance * (score**2 - spread) + 1).clip(0) / weights
+    return (STUDENT_DOF + 1) / (STUDENT_DOF + squares)
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """`levels` are the absolute and the relative variance of each channel, and then the process's of each state.
 
-    Each level has its `freedom`, and the `pace` of its last change. `weights` are by reading.
+    Each level has its `freedom`, and the `pace` of its last change. Under heavy tails, `weights` divide
+    the variance of each reading, and `step_weights` that of each step.
     """
 
     library: Library
@@ -74,6 +85,7 @@ class Noise:
     freedom: np.ndarray | None = None
     pace: np.ndarray | float = 0.0
     foreseen: Foreseen | None = None
+    step_weights: np.ndarray | float = 1.0
 
     @classmethod
     def first(cls, library: Library, kind: Kind, most: float = _ROUGH) -> Noise:
@@ -104,7 +116,10 @@ class Noise:
         weights = self.weights if kind.readings == self.kind.readings else 1.0
         exponents = np.array([known.get(entry, 0.0) for entry in kind.law])
         levels = np.r_[absolute, relative, process]
-        return Noise(self.library, kind, levels, exponents, weights, foreseen=self.foreseen)
+        step_weights = self.step_weights if kind.jumps else 1.0
+        return Noise(
+            self.library, kind, levels, exponents, weights, foreseen=self.foreseen, step_weights=step_weights
+        )
 
     def loosened(self, level: float) -> Noise:
         """With a process noise of at least so many standard deviations per typical step."""
@@ -123,7 +138,7 @@ class Noise:
         return np.nan_to_num(self.library.standard_features(self._known(z).states))
 
     def _step_shapes(self, z: np.ndarray) -> np.ndarray:
-        shapes = self.library.record.dt[:, None]
+        shapes = self.library.record.dt[:, None] / self.step_weights
         if self.kind.law:
             exponents = np.zeros((len(self.library.features), z.shape[1]))
             exponents[tuple(np.array(self.kind.law).T[::-1])] = self.exponents
@@ -184,10 +199,16 @@ class Noise:
                 self.parts[2] * math.exp(-_LONGEST_CHANGE) * (freedom[2 * channels :] > 1)
             )
         changed = replace(self, levels=levels, freedom=freedom, pace=np.sign(change) * haste)
+        if self.kind.jumps:
+            weights = _next_weights(
+                self.step_weights, shapes * self.parts[2], scores.process, spreads.process
+            )
+            changed = replace(changed, step_weights=weights)
         if self.kind.readings == HEAVY:
             variance = self.parts[0][record.channels] / self.weights
-            squares = self.weights**-1 * (variance * (scores.reading**2 - spreads.reading) + 1).clip(0)
-            changed = replace(changed, weights=(STUDENT_DOF + 1) / (STUDENT_DOF + squares))
+            changed = replace(
+                changed, weights=_next_weights(self.weights, variance, scores.reading, spreads.reading)
+            )
         return (
             replace(changed, exponents=self._next_exponents(z, scores, spreads)) if self.kind.law else changed
         )
@@ -230,6 +251,8 @@ class Noise:
         if self.kind.readings == HEAVY:
             weights = np.broadcast_to(self.weights, self.library.record.times.shape)
             total += (_HEAVY_CONSTANT + STUDENT_DOF / 2 * (np.log(weights) - weights)).sum()
+        if self.kind.jumps:
+            total += np.sum(STUDENT_DOF / 2 * (np.log(self.step_weights) - self.step_weights + 1))
         return float(total) / self.kind.memory
 
     def law(self) -> tuple[np.ndarray, list[tuple[int, int, float]]]:

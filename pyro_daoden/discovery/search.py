@@ -116,6 +116,8 @@ class Search:
         if not (fitted.settled and math.isfinite(correction := self._footing.correction(fitted))):
             return replace(fitted, settled=False)
         fitted = replace(fitted, log_evidence=fitted.log_evidence + correction)
+        if noise.kind.jumps:
+            return fitted
         score, known = fitted.log_evidence - price, self.models.get((choice, noise.kind))
         signs = [self.library.columns[column].sign for column in choice]
         if (fitted.theta[: len(choice)] * signs >= 0).all() and (known is None or score > known.score):
@@ -168,14 +170,14 @@ class Search:
             self.misleading.add(base.choice)
             return Proposals([], [], [])
 
-    def descend(self, start: Fitted, columns: Sequence[int], tries: int) -> None:
+    def descend(self, start: Fitted, columns: Sequence[int], tries: int) -> Fitted:
         """From `start` to a local optimum, however far behind the best that is. The first step is always taken."""
         present, score = start, -math.inf
         while self.budget.left > 0:
             if present is not start and not self._is_new(
                 present.choice, present.noise.kind, len(columns), tries
             ):
-                return
+                break
             leading, further, _ = self._proposals(present, columns, tries)
             fresh = (own for own in leading + further if own.gain > 0 or present is start)
             found = (
@@ -188,7 +190,8 @@ class Search:
                     present, score = fitted, fitted.log_evidence - self.library.price(fitted.choice)
                     break
             else:
-                return
+                break
+        return present
 
     def _expand(self, base: Model, columns: Sequence[int], tries: int) -> None:
         before = max(model.score for model in self.best(base.kind))

@@ -99,27 +99,47 @@ def _passes(library: Library) -> float:
     return float(np.clip(_WORK / library.path.size, LEAST_PASSES, _MOST_PASSES))
 
 
+def _from_zero(search: Search, columns: Sequence[int], noise: Noise, passes: int = PASSES) -> Fitted | None:
+    """Fit all these columns, unless they are too many."""
+    library = search.library
+    theta = np.zeros(len(columns) + len(library.constants_of(columns)))
+    return (
+        search.refit(tuple(columns), theta, library.path, noise, passes)
+        if len(columns) <= _MOST_DENSE
+        else None
+    )
+
+
+def _start_with_jumps(search: Search, kind: Kind, columns: list[int]) -> None:
+    """A few bursts that are too fast for the samples can keep every fit from settling. So let those steps go at first."""
+    quadratic = _usable(search.library, _degrees(search.library) <= 2)
+    for noise in _first_noises(search.library, kind._replace(jumps=True)):
+        if dense := _from_zero(search, quadratic, noise, 2 * _DENSE_PASSES):
+            end = search.descend(dense, columns, _QUICK.tries)
+            search.refit(end.choice, end.theta, end.z, end.noise.of_kind(kind))
+
+
+def _first_noises(library: Library, kind: Kind) -> list[Noise]:
+    return [Noise.first(library, kind), Noise.first(library, kind, _EXACT)]
+
+
 def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Callable[[], object]) -> Search:
     """Search among the simple terms. It starts from no terms, and from dense fits of each degree."""
     every, degrees = _usable(library, np.ones(len(library.columns), bool)), _degrees(library)
     search = Search(library, Budget(_passes(library), tick), random, every)
     simple = _usable(library, np.isfinite(degrees))
-
-    def from_zero(choice: Sequence[int], noise: Noise, passes: int) -> Fitted | None:
-        theta = np.zeros(len(choice) + len(library.constants_of(choice)))
-        return search.refit(tuple(choice), theta, library.path, noise, passes)
-
     kind = Kind(library.record.interpolations[0], plan.readings[0])
-    from_zero(library.required, Noise.first(library, kind), PASSES)
-    for noise in [Noise.first(library, kind)] + [Noise.first(library, kind, _EXACT)] * plan.restarts:
+    _from_zero(search, library.required, Noise.first(library, kind))
+    for noise in _first_noises(library, kind)[: 1 + plan.restarts]:
         for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.velocities else 2)):
             columns = _usable(library, degrees <= degree)
-            if (
-                len(columns) <= _MOST_DENSE
-                and (dense := from_zero(columns, noise, _DENSE_PASSES)) is not None
-            ):
+            if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
                 search.descend(dense, columns, _QUICK.tries)
     _climb(search, plan, simple)
+    unexplained = all(best.fitted.noise.matters.any() for best in search.best()[:1])
+    if plan.restarts and unexplained and search.budget.left > LEAST_PASSES:
+        _start_with_jumps(search, kind, simple)
+        _climb(search, plan, simple)
     return search
 
 
@@ -158,10 +178,7 @@ def linear_search(search: Search, plan: Plan) -> Search:
     library = search.library
     own = search.anew(LEAST_PASSES, _usable(library, _degrees(library) <= 1))
     noise = Noise.first(library, Kind(search.best()[0].kind.interpolation, plan.readings[0]))
-    theta = np.zeros(len(own.columns) + len(library.constants_of(own.columns)))
-    if len(own.columns) <= _MOST_DENSE and (
-        dense := own.refit(tuple(own.columns), theta, library.path, noise)
-    ):
+    if dense := _from_zero(own, own.columns, noise):
         own.descend(dense, own.columns, _QUICK.tries)
     return own
 
