@@ -23,7 +23,8 @@ def _by_channel(fitted: Fitted) -> list[np.ndarray]:
     for channel in range(record.values.shape[1]):
         own = record.channels == channel
         places = np.arange(own.sum()) - sequences[own].searchsorted(sequences[own])
-        found.append(fitted.innovations[own][places >= firsts].clip(-3, 3))
+        errors = fitted.innovations[own][places >= firsts]
+        found.append(errors[~np.isnan(errors)].clip(-3, 3))
     return [errors for errors in found if len(errors) and errors.std() > _EXACT]
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import errors
-from .runs import compare, forecast_losses
+from .runs import compare, compare_shares, forecast_losses
 from .search import Model, Search
 
 
@@ -24,11 +24,11 @@ class Finalist(NamedTuple):
     losses: list[np.ndarray]
 
     def loses_to(self, other: Finalist) -> bool:
-        """Of one with less evidence. Where forecasts tie, fewer lost runs win, and fewer terms beat a misfit."""
+        """Of one with less evidence. Where runs and forecasts tie, no lost run wins, and fewer terms beat a misfit."""
         own, rival = self.model, other.model
         if own.stable != rival.stable:
             return rival.stable
-        if verdict := compare(self.losses, other.losses):
+        if verdict := compare_shares(own.kept, rival.kept) or compare(self.losses, other.losses):
             return verdict > 0
         simpler = len(rival.fitted.theta) < len(own.fitted.theta) and rival.kept >= own.kept
         return rival.kept == 1 > own.kept or (simpler and errors.dependence(own.fitted) > errors.CORRELATED)

@@ -16,7 +16,7 @@ import numpy as np
 from ..kernels import Flow, Noises
 from .library import Choice, Library
 from .linear import Linear, first_state_reward, flow_along, linearised
-from .noise import Foreseen, Noise
+from .noise import LEAST_READING, Foreseen, Noise
 from .record import Record
 
 PASSES = 40  # ten do from a good start
@@ -34,8 +34,8 @@ _RETREATS, _PATIENCE = 5, 6  # passes that overflow, and passes in a row that ga
 class Fitted:
     """A `choice` at its best `theta`, with the path `z`. `log_evidence` is that of the terms and the kind of noise.
 
-    The `reward` is its part from unknown first states.
-    `innovations` are the whitened errors of one-step predictions. Each interval takes `counts` steps of RK4.
+    The `reward` is its part from unknown first states. Each interval takes `counts` steps of RK4. `innovations` are
+    the whitened errors of one-step predictions, or NaN where the least noise that can be learned sets their variance.
     """
 
     choice: Choice
@@ -82,19 +82,16 @@ class _Step(NamedTuple):
 
 
 def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -> _Step:
-    """The best step of the linearised model, and the evidence there."""
+    """The best step of the linearised model, and the evidence before it."""
     design, prior = linear.regression.design, np.ones(len(theta))
     prior[:coefficients] = 2 / (1 + theta[:coefficients] ** 2)
     gram = design.T @ design / memory
     precision = gram[:-1, :-1] + np.diag(prior)
     step = np.linalg.solve(precision, linear.tilt / memory - gram[:-1, -1] - prior * theta)
     innovations = design[:, :-1] @ step + design[:, -1]
-    misfit = innovations @ innovations + np.log(2 * np.pi * linear.regression.variance).sum()
-    misfit -= 2 * linear.tilt @ step
+    misfit = gram[-1, -1] + np.log(2 * np.pi * linear.regression.variance).sum() / memory
     volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
-    # The prior too is the Gaussian that was solved for: it lies below the true one, so a wild step earns nothing.
-    prior_there = log_prior(theta, coefficients) - prior @ ((theta + step) ** 2 - theta**2) / 2
-    value = (volume - misfit / memory) / 2 + prior_there
+    value = (volume - misfit) / 2 + log_prior(theta, coefficients)
     if not math.isfinite(value):
         raise FloatingPointError("the evidence is not finite")
     return _Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
@@ -146,7 +143,7 @@ def _next_share(share: Any, product: Any, square: Any) -> np.ndarray:
 
 
 class _Pass(NamedTuple):
-    """The linearised model that one pass solved. Its `value` is less by what it still `moved`, in nats."""
+    """The linearised model that one pass solved. Its step `moved` by so many nats."""
 
     value: float
     moved: float
@@ -158,6 +155,10 @@ class _Pass(NamedTuple):
 
     def fitted(self, choice: Choice, passes: int) -> Fitted:
         step, short = self.step, self.moved < _SHORT_STEP
+        record = self.noise.library.record
+        resolved = (
+            self.linear.regression.variance > 2 * (LEAST_READING * record.scales.scale[record.channels]) ** 2
+        )
         root = np.linalg.inv(np.linalg.cholesky(step.precision))
         return Fitted(
             choice,
@@ -168,7 +169,7 @@ class _Pass(NamedTuple):
             self.value,
             first_state_reward(self.linear.regression.jacobian, self.z, self.noise),
             settled=self.moved < _UNSETTLED,
-            innovations=step.innovations,
+            innovations=np.where(resolved, step.innovations, np.nan),
             counts=self.linear.counts,
             passes=passes,
         )
@@ -201,14 +202,16 @@ def refit(
         following = noise.updated(z, step.scores, linear.spreads)
         following = replace(following, foreseen=_foreseen(record, z, linear, step))
         noise = replace(noise, freedom=following.freedom)
-        value = step.value + noise.log_weight()
-        in_path = step.z[record.times, record.channels] ** 2 @ linear.spreads.reading / noise.kind.memory
-        moved = float(max(in_path, step.theta @ step.precision @ step.theta)) / 2
+        gain = float(step.theta @ step.precision @ step.theta) / 2
+        in_path = float(step.z[record.times, record.channels] ** 2 @ linear.spreads.reading) / 2
+        moved = max(gain, in_path / noise.kind.memory)
+        # The value counts on the path's step, which may not hold.
+        value = step.value + noise.log_weight() - (moved - gain)
         if not noise.settling:
             stalled += 1
             converged = max(moved, abs(value - last_value)) < _TOLERANCE + _SLACK * max(0.0, rival - value)
-            if best is None or value - moved > best.value or converged:
-                best, stalled = _Pass(value - moved, moved, theta, z, noise, linear, step), 0
+            if best is None or value > best.value or converged:
+                best, stalled = _Pass(value, moved, theta, z, noise, linear, step), 0
             if converged:
                 break
         change = damping.taken(step)

@@ -96,11 +96,18 @@ def forecast_losses(fitted: Fitted, seed: int) -> list[np.ndarray]:
 
 
 def compare(losses: list[np.ndarray], others: list[np.ndarray]) -> int:
-    """1 if the `others` are clearly lower, and -1 if clearly higher, at the longest horizon that tells. Else 0."""
-    for own, other in zip(losses[::-1], others[::-1]):
-        excess = np.log(own / other)  # so that a few hard origins do not drown the rest
-        if len(own) < _FEWEST_ORIGINS:
-            continue
-        if abs(excess.mean()) > _CLEARLY * excess.std(ddof=1) / np.sqrt(len(own)):
-            return int(np.sign(excess.mean()))
-    return 0
+    """1 if the `others` are clearly lower, and -1 if clearly higher. Else 0. Each horizon counts alike."""
+    # Logarithms, so that a few hard origins do not drown the rest.
+    excess = [np.log(own / other) for own, other in zip(losses, others) if len(own) >= _FEWEST_ORIGINS]
+    total, variance = sum(own.mean() for own in excess), sum(own.var(ddof=1) / len(own) for own in excess)
+    return _clear_sign(total, variance)
+
+
+def compare_shares(kept: float, other: float) -> int:
+    """Likewise, 1 if the `other` share of free runs that stay is clearly higher."""
+    pooled = (kept + other) / 2
+    return _clear_sign(other - kept, 2 * pooled * (1 - pooled) / LANES)
+
+
+def _clear_sign(difference: float, variance: float) -> int:
+    return int(np.sign(difference)) if difference**2 > _CLEARLY**2 * variance else 0

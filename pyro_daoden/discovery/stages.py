@@ -30,7 +30,7 @@ _LAW_PRICE = 3.0  # nats
 
 
 class Plan(NamedTuple):
-    """The terms, and the kinds of `readings` and of process noise to choose among. `restarts` guard against a poor path."""
+    """The terms, and the kinds of `readings` and of process noise to choose among. `restarts` try other paths."""
 
     offering: Offering
     readings: Sequence[str] = READINGS
@@ -111,7 +111,7 @@ def _from_zero(search: Search, columns: Sequence[int], noise: Noise, passes: int
 
 
 def _start_with_jumps(search: Search, kind: Kind, columns: list[int]) -> None:
-    """A few bursts that are too fast for the samples can keep every fit from settling. So let those steps go at first."""
+    """A few bursts that are too fast for the samples can keep every fit from settling. Let those steps go at first."""
     quadratic = _usable(search.library, _degrees(search.library) <= 2)
     for noise in _first_noises(search.library, kind._replace(jumps=True)):
         if dense := _from_zero(search, quadratic, noise, 2 * _DENSE_PASSES):

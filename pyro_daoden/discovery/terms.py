@@ -27,6 +27,7 @@ _OTHERS = 0.02  # each other family
 
 _MOST_COLUMNS = 1_500  # of terms in all equations: the screening costs their square
 _ANGLE_RANGE = 1.0  # radians; over less, a sine is a line
+_ANGLE_LAG = 3  # time steps
 _ANGLE_STEP = 1.5  # radians; with longer steps, it is aliased
 
 
@@ -95,17 +96,20 @@ def price_of(members: int, expected: float) -> float:
     return max(0.0, math.log(members / expected))
 
 
+def _may_be_angle(values: np.ndarray) -> bool:
+    # The mean of a few steps, since noise alone can make single ones long.
+    lag = min(_ANGLE_LAG, len(values) - 1)
+    steps = np.abs(values[lag:] - values[:-lag]) / lag
+    return bool(np.ptp(values) > _ANGLE_RANGE and np.quantile(steps, 0.9) < _ANGLE_STEP)
+
+
 class _Families:
     """Writes the terms that are no monomials, for variables that took these `values`. Only angles have units."""
 
     def __init__(self, values: dict[str, np.ndarray], taken: Collection[str]) -> None:
         self.values = {parsing.written(name): own for name, own in values.items() if np.ptp(own) > 0}
         self.stem, self.constants = parsing.unused("k", [*values, *taken]), dict[str, Constant]()
-        self.angles = [
-            x
-            for x, own in self.values.items()
-            if np.ptp(own) > _ANGLE_RANGE and np.quantile(np.abs(np.diff(own)), 0.9) < _ANGLE_STEP
-        ]
+        self.angles = [x for x, own in self.values.items() if _may_be_angle(own)]
         # A smoothed amount may dip a little below zero.
         self.amounts = [x for x, own in self.values.items() if own.min() > -0.05 * own.max()]
         self.halves = {x: self.constant(0.4 * self.size(x), 1.5) for x in self.amounts}
