@@ -63,7 +63,9 @@ def _timed(method, values, times):
         return fields, equations, {"seconds": seconds, "warned": warned, "text": str(equations)}
     from .baselines.sparse_regression import fields_of
 
-    return fields_of(method, values, times), None, {"seconds": time.perf_counter() - start}
+    with warnings.catch_warnings(action="ignore"):  # of every empty model, and of PySINDy's own arrays
+        fields = fields_of(method, values, times)
+    return fields, None, {"seconds": time.perf_counter() - start}
 
 
 def _r2(field, start, times, truth):

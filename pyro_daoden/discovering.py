@@ -26,7 +26,6 @@ from .results.fit import Fit, assemble
 from .results.posterior import Posterior
 from .seeding import seeded
 
-_CANDIDATES = 8  # each is a model of its own, which every forecast must run
 _MOST_HIDDEN, _FEW_CHANNELS = 2, 4  # each place for a hidden state takes a search of its own
 
 
@@ -111,7 +110,8 @@ def discover(
         states, further = _states(record, hidden), [None] * (_MOST_HIDDEN * searched)
         ranking = Ranking(procedure.discover(record, plan, states, further, seed=seed, tick=bar.update))
         best, *others = (
-            _posterior(ranking, place, data) for place in range(min(_CANDIDATES, len(ranking.models)))
+            _posterior(ranking, place, data)
+            for place in range(min(procedure.CANDIDATES, len(ranking.models)))
         )
     ranking.warn()
     assert best.verdict is not None

@@ -6,7 +6,6 @@ functions with STLSQ; the ensemble takes the median of 20 bootstrap fits. Each g
 """
 
 import itertools
-import warnings
 
 import numpy as np
 import pysindy as ps
@@ -46,8 +45,7 @@ def fields_of(method, values, times):
             optimiser = ps.STLSQ(threshold=threshold, alpha=1e-6 * np.square(terms[:, 0]).sum())
             if method == "ensemble":
                 optimiser = ps.EnsembleOptimizer(optimiser, bagging=True, n_models=20)
-            with warnings.catch_warnings(action="ignore"):
-                found = optimiser.fit(terms, slopes / rate).coef_ * (rate * size)[:, None]
+            found = optimiser.fit(terms, slopes / rate).coef_ * (rate * size)[:, None]
             fields.append(
                 [sympy.Add(*(own * term for own, term in zip(row, monomials) if own)) for row in found]
             )

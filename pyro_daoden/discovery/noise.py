@@ -170,18 +170,22 @@ class Noise:
         """Whether a process noise that the kind does not have is still on its way to zero."""
         return not self.kind.stochastic and bool(self.parts[2].any())
 
-    def updated(self, z: np.ndarray, scores: Noises, spreads: Noises) -> Noise:
-        """After the smoother along `z` has found these `scores`, whose variances are `spreads`."""
+    def squared_scores(self, z: np.ndarray, scores: Noises, spreads: Noises) -> tuple[np.ndarray, np.ndarray]:
+        """By level, their sum as found and as expected. Half the difference is the slope of the log evidence."""
         record, channels = self.library.record, len(self.parts[0])
         shapes, signal = self._step_shapes(z), self._known(z).squares
 
         def totals(steps: np.ndarray, readings: np.ndarray) -> np.ndarray:
-            by_channel = (
-                np.bincount(record.channels, readings * own, channels) for own in (1 / self.weights, signal)
-            )
-            return np.concatenate([*by_channel, (shapes * steps).sum(0)])
+            absolute = np.bincount(record.channels, readings / self.weights, channels)
+            relative = np.bincount(record.channels, readings * signal, channels)
+            return np.concatenate([absolute, relative, (shapes * steps).sum(0)])
 
-        found, expected = totals(scores.process**2, scores.reading**2), totals(*spreads)
+        return totals(scores.process**2, scores.reading**2), totals(*spreads)
+
+    def updated(self, z: np.ndarray, scores: Noises, spreads: Noises) -> Noise:
+        """After the smoother along `z` has found these `scores`, whose variances are `spreads`."""
+        record, channels = self.library.record, len(self.parts[0])
+        found, expected = self.squared_scores(z, scores, spreads)
         freedom = (self.levels * expected).clip(0)
         change = np.log(np.where(freedom > 0, found / expected, 1.0).clip(1e-3))
         haste = np.where(change * self.pace > 0, (np.abs(self.pace) * _HASTE).clip(max=_MOST_HASTE), 1.0)
@@ -200,18 +204,16 @@ class Noise:
             )
         changed = replace(self, levels=levels, freedom=freedom, pace=np.sign(change) * haste)
         if self.kind.jumps:
-            weights = _next_weights(
-                self.step_weights, shapes * self.parts[2], scores.process, spreads.process
-            )
+            variance = self._step_shapes(z) * self.parts[2]
+            weights = _next_weights(self.step_weights, variance, scores.process, spreads.process)
             changed = replace(changed, step_weights=weights)
         if self.kind.readings == HEAVY:
             variance = self.parts[0][record.channels] / self.weights
-            changed = replace(
-                changed, weights=_next_weights(self.weights, variance, scores.reading, spreads.reading)
-            )
-        return (
-            replace(changed, exponents=self._next_exponents(z, scores, spreads)) if self.kind.law else changed
-        )
+            weights = _next_weights(self.weights, variance, scores.reading, spreads.reading)
+            changed = replace(changed, weights=weights)
+        if self.kind.law:
+            changed = replace(changed, exponents=self._next_exponents(z, scores, spreads))
+        return changed
 
     def law_regression(
         self, z: np.ndarray, scores: Noises, spreads: Noises, state: int

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import errors
+from . import errors, levels
 from .finalists import finalists, winner
 from .library import States
 from .record import Record
@@ -24,6 +24,8 @@ from .stages import (
     widen,
 )
 from .states import first_path, library_for, with_rates, with_velocity
+
+CANDIDATES = 8  # each becomes a model of its own, which every forecast must run
 
 
 class Found(NamedTuple):
@@ -56,11 +58,11 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
     models.sort(key=lambda model: model.rank, reverse=True)
     safe = [model for model in models if model.kept == 1]
     models = safe if overruled and safe else models
-    misled = any(
-        model.fitted.choice in search.misleading
-        for model in models[:1]
-        if model.fitted.library is search.library
-    )
+    models[:CANDIDATES] = [
+        model._replace(fitted=levels.widened(model.fitted)) for model in models[:CANDIDATES]
+    ]
+    searched = [model.fitted for model in models[:1] if model.fitted.library is search.library]
+    misled = any(fitted.choice in search.misleading for fitted in searched)
     return Found(models, overruled, misled)
 
 

@@ -71,7 +71,9 @@ def log_prior(theta: np.ndarray, coefficients: int) -> float:
     return -float(np.log(np.pi * (1 + cauchy**2)).sum() + (normal**2 + math.log(2 * math.pi)).sum() / 2)
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
+    """The changes in `theta` and in the path `z`. `filtered` is the latter from earlier readings alone."""
+
     theta: np.ndarray
     filtered: np.ndarray
     z: np.ndarray
@@ -81,7 +83,7 @@ class _Step(NamedTuple):
     value: float
 
 
-def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -> _Step:
+def solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -> Step:
     """The best step of the linearised model, and the evidence before it."""
     design, prior = linear.regression.design, np.ones(len(theta))
     prior[:coefficients] = 2 / (1 + theta[:coefficients] ** 2)
@@ -94,10 +96,10 @@ def _solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) 
     value = (volume - misfit) / 2 + log_prior(theta, coefficients)
     if not math.isfinite(value):
         raise FloatingPointError("the evidence is not finite")
-    return _Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
+    return Step(step, *linear.regression.smooth(step), precision, innovations, float(value))
 
 
-def _foreseen(record: Record, z: np.ndarray, linear: Linear, step: _Step) -> Foreseen:
+def _foreseen(record: Record, z: np.ndarray, linear: Linear, step: Step) -> Foreseen:
     variance = linear.regression.variance
     means = record.values[record.seen] - step.innovations * np.sqrt(variance)
     squares = means**2 + variance - linear.regression.reading[record.seen]
@@ -112,10 +114,10 @@ class _Damping:
 
     def __init__(self, scale: np.ndarray, coefficients: int) -> None:
         self.scale, self.coefficients = scale, coefficients
-        self.last: _Step | None = None
+        self.last: Step | None = None
         self.of_theta, self.of_path = 1.0, np.ones(1)
 
-    def taken(self, step: _Step) -> tuple[np.ndarray, np.ndarray]:
+    def taken(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
         """The changes in θ and in the path."""
         from scipy import ndimage  # its import takes time that few programs need to spend
 
@@ -151,14 +153,13 @@ class _Pass(NamedTuple):
     z: np.ndarray
     noise: Noise
     linear: Linear
-    step: _Step
+    step: Step
 
     def fitted(self, choice: Choice, passes: int) -> Fitted:
         step, short = self.step, self.moved < _SHORT_STEP
         record = self.noise.library.record
-        resolved = (
-            self.linear.regression.variance > 2 * (LEAST_READING * record.scales.scale[record.channels]) ** 2
-        )
+        least = (LEAST_READING * record.scales.scale[record.channels]) ** 2
+        resolved = self.linear.regression.variance > 2 * least
         root = np.linalg.inv(np.linalg.cholesky(step.precision))
         return Fitted(
             choice,
@@ -194,7 +195,7 @@ def refit(
         count += 1
         try:
             linear = linearised(layout, theta, z, noise)
-            step = _solve(linear, theta, len(choice), noise.kind.memory)
+            step = solve(linear, theta, len(choice), noise.kind.memory)
         except (FloatingPointError, np.linalg.LinAlgError):
             change, retreats = (change[0] / 2, change[1] / 2), retreats + 1
             theta, z = theta - change[0], z - change[1]

@@ -139,6 +139,26 @@ def test_the_law_of_a_process_noise():
     assert steps.std(1) == pytest.approx([0.06, 0.18], rel=0.25)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sequences, steps", [(1, 1500), (200, 8)])
+def test_a_noisy_relaxation_gets_no_further_terms_states_or_kinds_of_noise(sequences, steps):
+    rng, carry = np.random.default_rng(0), np.exp(-0.2)
+    z = [rng.normal(size=sequences)]
+    for _ in range(steps - 1):
+        z.append(carry * z[-1] + np.sqrt(1 - carry**2) * rng.normal(size=sequences))
+    result = discover(noisy(np.array(z).T[..., None], 0.5, seed=1), 0.2 * np.arange(steps), ["x"])
+    (row,) = result.equations().table.itertuples()
+    assert row.term == "x" and abs(row.mean + 1) < 3 * row.sd < 0.5
+    assert "is constant" in str(result.equations()) and "exp(" not in str(result.equations())
+
+
+def test_refining_keeps_the_runners_up(found, tmp_path):
+    found.refine(posterior="laplace").save(tmp_path / "refined.pt")
+    refined = dd.load(tmp_path / "refined.pt")
+    assert [own.probability for own in refined.candidates] == [own.probability for own in found.candidates]
+    np.testing.assert_allclose(refined.equations().table["mean"], list(PREDATION.values()), rtol=0.03)
+
+
 def test_own_terms_with_a_conserved_total():
     times = np.linspace(0, 20, 60)
     z = solved(lambda _, z: [-z[0] * z[1], z[0] * z[1] - 0.3 * z[1], 0.3 * z[1]], [0.95, 0.05, 0], times)
@@ -182,6 +202,14 @@ def test_where_forms_cannot_be_told_apart_it_warns_and_forecasts_with_all():
 def test_it_warns_when_no_candidate_fits(predation):
     with pytest.warns(UserWarning, match="No candidate fits"):
         discover(*predation, terms=["1"])
+
+
+def test_sparse_equations_warn_too():
+    times = np.linspace(0, 1, 15)
+    data = dd.Observations(noisy(1 + 0.3 * times[:, None], 0.02), times=times)
+    model = dd.StateSpaceModel.for_data(data)
+    with pytest.warns(UserWarning, match="cannot tell several forms apart"):
+        dd.Fit(model, dd.LaplaceGuide(model), data=data).equations(sparse=True)
 
 
 def test_runs_that_diverge_or_lose_the_cycle_do_not_count():

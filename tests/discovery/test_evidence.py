@@ -15,8 +15,9 @@ from scipy.stats import cauchy, multivariate_normal, norm, t
 import pyro_daoden as dd
 from pyro_daoden import kernels
 from pyro_daoden.discovery import subsets
+from pyro_daoden.discovery.levels import widened
 from pyro_daoden.discovery.library import padded
-from pyro_daoden.discovery.linear import linearised
+from pyro_daoden.discovery.linear import first_state_reward, linearised
 from pyro_daoden.discovery.noise import HEAVY, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
 from pyro_daoden.discovery.record import Record
@@ -115,6 +116,59 @@ def test_the_evidence_of_a_noisy_relaxation_is_its_integral_over_the_rate():
     assert fitted.log_evidence - fitted.noise.log_weight() == pytest.approx(exact, abs=0.3)
     # The joint mode of path and rate lies over two standard deviations off.
     assert abs(grid[logs.argmax()] - fitted.theta[0]) <= sd / 2
+
+
+def test_error_bars_include_the_noise_levels_as_the_exact_curvature_does():
+    rng, steps, z = np.random.default_rng(1), 400, [0.0]
+    for _ in range(steps - 1):
+        z.append(0.8 * z[-1] + 0.6 * rng.normal())
+    values = z + rng.normal(0, 0.5, steps)
+    library = library_of(dd.Observations(values[:, None], dt=0.2), terms=["x1"])
+    fitted = refit((0,), np.zeros(1), library.path, Noise.first(library, Kind("hold")))
+
+    def log_posterior(point):
+        carry, (reading, process) = np.exp(point[0] * library.widths[0][0] * 0.2), np.exp(point[1:])
+        mean, variance, total = library.first_mean[0], library.first_variance[0], cauchy.logpdf(point[0])
+        for value in values:
+            spread = variance + reading
+            total -= ((value - mean) ** 2 / spread + np.log(spread)) / 2
+            mean = carry * (mean + variance / spread * (value - mean))
+            variance = carry**2 * variance * reading / spread + 0.2 * process
+        return total
+
+    best, nudges = np.r_[fitted.theta, np.log(fitted.noise.levels[[0, 2]])], 1e-3 * np.eye(3)
+
+    def slope(point, nudge):
+        return (log_posterior(point + nudge) - log_posterior(point - nudge)) / 2e-3
+
+    curvature = np.array([[slope(best - a, b) - slope(best + a, b) for a in nudges] for b in nudges]) / 2e-3
+    exact = np.sqrt(np.linalg.inv(curvature)[0, 0])
+    assert np.sqrt(widened(fitted).covariance[0, 0]) == pytest.approx(exact, rel=0.1)
+    assert np.sqrt(fitted.covariance[0, 0]) < 0.88 * exact
+
+
+def test_a_law_reads_the_state_that_a_step_leaves():
+    z = np.array([[1.0], [2.0], [4.0], [3.0]])
+    library = library_of(dd.Observations(z), terms=[])
+    noise = Noise(library, Kind("hold", law=((0, 0),)), np.array([1.0, 0, 1]), np.ones(1))
+    (level,), [(_, _, exponent)] = noise.law()
+    np.testing.assert_allclose(noise.variances(z)[0][1:], level * np.exp(exponent * z[:-1]))
+
+
+def test_the_reward_for_unknown_first_states_is_that_of_a_regression():
+    """Without process noise, each sequence is its first state times the powers of the Jacobian."""
+    z = np.random.default_rng(0).normal(size=(4, 5, 1))
+    library = library_of(dd.Observations(z), terms=[])
+    noise = Noise(library, Kind("hold", stochastic=False), np.array([0.3, 0, 0]), np.zeros(0))
+    jacobian = np.tile([0, 0.8, 0.8, 0.8, 0.8], 4)[:, None, None]
+    information = (0.8 ** (2 * np.arange(5))).sum() / 0.3
+    each = -np.log1p(library.first_variance[0] * information) / 2
+    assert first_state_reward(jacobian, library.path, noise) == pytest.approx(3 * each)
+
+
+def test_edits_change_one_column_and_spare_the_required():
+    model = subsets.Gaussian(np.eye(4), np.array([1.0, 1, 0, 5]), np.zeros((4, 4), bool))
+    assert sorted(subsets.edits(model, np.ones(4), (0, 1), (0,), 1)) == [(0,), (0, 1, 3), (0, 3)]
 
 
 def test_heavy_tails_have_the_density_of_students_t():
