@@ -17,7 +17,7 @@ from ..model.initial import InitialState
 from . import procedure
 from .noise import CONSTANT, HEAVY
 from .record import MOST_STATES, Record, affordable
-from .stages import Plan
+from .stages import MOST_DENSE, Plan
 from .states import channel_states
 from .terms import Offer, in_every_equation, monomials
 from .verdict import Ranking, Verdict
@@ -37,6 +37,7 @@ def is_searchable(bound: BoundModel) -> bool:
         and type(bound.initial) is InitialState
         and not (bound.model.has_priors or units.positive)
         and len(units.loc) <= MOST_STATES
+        and (field.coefficients.numel() <= MOST_DENSE or len(units.loc) > len(units.channel_names))
         and len({*names, "t"}) > len(names)
         and all(name.isprintable() and name for name in names)
     )

@@ -20,7 +20,7 @@ from .terms import Offering
 _QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
 _WORK = 2e7  # values of states that the passes of one search may go through
 LEAST_PASSES, _MOST_PASSES = 600, 6_000
-_DENSE_PASSES, _MOST_DENSE = 12, 250  # a dense fit only points the way
+_DENSE_PASSES, MOST_DENSE = 12, 250  # a dense fit only points the way
 _EXACT = 0.03  # standard deviations: a second start trusts the readings, as coarsely sampled ones need
 _LOOSE_LEVELS = 0.1, 0.02, 0.004  # of the process noise per step, in standard deviations
 _FEW = 3  # models without process noise, from each of which that search starts
@@ -105,7 +105,7 @@ def _from_zero(search: Search, columns: Sequence[int], noise: Noise, passes: int
     theta = np.zeros(len(columns) + len(library.constants_of(columns)))
     return (
         search.refit(tuple(columns), theta, library.path, noise, passes)
-        if len(columns) <= _MOST_DENSE
+        if len(columns) <= MOST_DENSE
         else None
     )
 

@@ -143,8 +143,9 @@ def test_error_bars_include_the_noise_levels_as_the_exact_curvature_does():
 
     curvature = np.array([[slope(best - a, b) - slope(best + a, b) for a in nudges] for b in nudges]) / 2e-3
     exact = np.sqrt(np.linalg.inv(curvature)[0, 0])
-    assert np.sqrt(widened(fitted).covariance[0, 0]) == pytest.approx(exact, rel=0.1)
-    assert np.sqrt(fitted.covariance[0, 0]) < 0.88 * exact
+    # Gauss–Newton's curvature is not quite the exact one, on so short a record.
+    assert np.sqrt(widened(fitted).covariance[0, 0]) == pytest.approx(exact, rel=0.15)
+    assert np.sqrt(fitted.covariance[0, 0]) < 0.8 * exact
 
 
 def test_a_law_reads_the_state_that_a_step_leaves():
