@@ -9,6 +9,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import pyro_daoden as dd
+from pyro_daoden.inference.refinement import free_runs
 from pyro_daoden.inference.refinement.free_runs import Course
 
 PREDATION = {("x", "x"): 1.1, ("x", "x*y"): -0.4, ("y", "y"): -0.4, ("y", "x*y"): 0.1}
@@ -221,6 +222,20 @@ def test_runs_that_diverge_or_lose_the_cycle_do_not_count():
     assert kept == [1, 0, 0, 0] and len(steps) > 700
     decay = Course(np.exp(-phase)[:, None], np.array([400]))
     assert not decay.settled and decay.share_kept(np.zeros((1, 399, 1))) == 1
+
+
+@pytest.mark.parametrize("lost, stable", [(0, True), (4, True), (5, False)])
+def test_refinement_bears_few_runs_that_diverge(found, lost, stable, monkeypatch):
+    def rollout(*arguments, **options):
+        runs = real_rollout(*arguments, **options)
+        runs[:lost, -1] = torch.nan
+        return runs
+
+    real_rollout, bound = free_runs.rollout, found.guide.central()
+    monkeypatch.setattr(free_runs, "rollout", rollout)
+    with torch.no_grad():
+        z = bound.standard(torch.as_tensor(found.reconstruct(found.data, num_samples=2).values[0]))
+        assert free_runs.stays(bound, found.model.prepare(found.data), z) == stable
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,7 @@ from ...model.rollout import rollout
 from ...seeding import seeded
 
 LEAST_SHARE = 0.25  # of the runs; chaos or noise may take some away from a right model too
+_MOST_DIVERGED = 0.25  # of the runs; of sixteen, more are clearly not none
 _DIVERGED = 10.0  # times the data's range, beyond that range
 _ALIKE = 0.5  # standard deviations, between the means of the two halves of a settled stretch
 _WANDERING = 0.5  # standard deviations; data that move less than this have come to rest
@@ -68,12 +69,16 @@ class Course:
         again = [steps[int(len(steps) * (1 - self.settled)) :]] * 2
         return self.starts[sequences], np.concatenate([steps, *again])[:, None] + self.starts[sequences]
 
-    def share_kept(self, paths: np.ndarray) -> float:
-        """Of the runs `(run, step, state)` that follow the `plan`."""
+    def bounded(self, paths: np.ndarray) -> np.ndarray:
+        """Which of the runs `(run, step, state)` do not diverge."""
         low, high = self.z.min(0), self.z.max(0)
         margin = np.where(high > low, _DIVERGED * (high - low), np.inf)
+        return ((paths > low - margin) & (paths < high + margin)).all((1, 2))
+
+    def share_kept(self, paths: np.ndarray) -> float:
+        """Of the runs that follow the `plan`."""
         with np.errstate(all="ignore"):
-            kept = ((paths > low - margin) & (paths < high + margin)).all((1, 2))
+            kept = self.bounded(paths)
             if self.settled:
                 last = max(2, int(paths.shape[1] * self.settled / (1 + 2 * self.settled)))
                 ratios = self._sizes(paths[:, -last:]) / self.size
@@ -96,4 +101,5 @@ def stays(bound: BoundModel, batch: Batch, z: Tensor) -> bool:
         paths = rollout(
             bound, z[sequences, 0], batch.span(1).apply(lambda part: part[where]), stochastic=True
         )
-    return course.share_kept(paths.numpy()) >= LEAST_SHARE
+    runs = paths.numpy()
+    return course.share_kept(runs) >= LEAST_SHARE and bool(course.bounded(runs).mean() >= 1 - _MOST_DIVERGED)
