@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/pyro-daoden demo
 
 test: .venv/installed
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/pytest -n 2 --dist worksteal -q
 
 test-arviz1: .venv-arviz1/installed
 	.venv-arviz1/bin/python -c "import arviz; print('ArviZ', arviz.__version__)"
