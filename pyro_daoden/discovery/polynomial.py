@@ -22,11 +22,15 @@ from .states import channel_states
 from .terms import Offer, in_every_equation, monomials
 from .verdict import Ranking, Verdict
 
+# On many short and gappy sequences, the search can prefer false terms with some process noise to the true ones.
+_FEW_SEQUENCES = 10
 
-def is_searchable(bound: BoundModel) -> bool:
-    """Whether the search suits this model. For the others there is `pruning`."""
+
+def is_searchable(bound: BoundModel, data: Observations) -> bool:
+    """Whether the search suits this model and these data. For the others there is `pruning`."""
     field, emission, units = bound.field, bound.emission, bound.units
     names = [*units.state_names, *units.control_names]
+    hidden = len(units.loc) > len(units.channel_names)
     return (
         type(field) is PolynomialField
         and field.radius is None
@@ -37,7 +41,7 @@ def is_searchable(bound: BoundModel) -> bool:
         and type(bound.initial) is InitialState
         and not (bound.model.has_priors or units.positive)
         and len(units.loc) <= MOST_STATES
-        and (field.coefficients.numel() <= MOST_DENSE or len(units.loc) > len(units.channel_names))
+        and (hidden or (field.coefficients.numel() <= MOST_DENSE and len(data) < _FEW_SEQUENCES))
         and len({*names, "t"}) > len(names)
         and all(name.isprintable() and name for name in names)
     )
