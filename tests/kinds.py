@@ -75,11 +75,13 @@ def numbers(kind, result):
     # Some of these short fits have correlated errors. The first release stored the model's own forecast.
     unwidened = {"widen": False} if "widen" in inspect.signature(result.forecast).parameters else {}
     start = np.full(states, 0.5 if kind == "operator" else 3.5)
+    # Each forecast draws its own coefficients, which is slow. Only heavy tails need thousands.
+    count = 4000 if kind in ("fivo", "mlp") else 500
     with warnings.catch_warnings(), torch.random.fork_rng():
         warnings.simplefilter("ignore")
         torch.manual_seed(0)
         draws = result.reconstruct(data, num_samples=4000).values[:, :, ::5]
-        future = result.forecast(data, 4, num_samples=4000, controls=controls, **unwidened).values[:, :, -1]
+        future = result.forecast(data, 4, num_samples=count, controls=controls, **unwidened).values[:, :, -1]
         found = {
             "rollout": result.simulate(start, 4, controls=controls).values,
             "obs_std": result.model.emission.noise_std.detach().numpy(),

@@ -86,10 +86,11 @@ print(theory.equations())
 # orange line is the reconstruction, which `between` follows through each year.
 
 # %%
+draws = 20 if SHORT else 300
 figure, axes = plt.subplots(2, 2, figsize=(15, 7), sharex=True, layout="constrained")
 for (title, result), row in zip({"quadratic": generic, "Lotka–Volterra": theory}.items(), axes):
-    past = result.reconstruct(data, num_samples=300, between=5)
-    future = result.forecast(data, 12, num_samples=300)
+    past = result.reconstruct(data, num_samples=draws, between=5)
+    future = result.forecast(data, 12, num_samples=draws)
     for name, ax in zip(data.names, row):
         dd.plots.forecast(future, data, channel=name, ax=ax)
         ax.plot(past["time"], past.sel(sequence=0, state=name).median("draw"), "C1")

@@ -29,9 +29,15 @@ def decay(rate):
     return dd.Observations(values, dt=0.1)
 
 
+@pytest.fixture(scope="module")
+def fitted_once():
+    return dd.fit(decay(0.7), degree=1, seed=0, **QUICK)
+
+
 @pytest.fixture
-def slow():
-    return dd.fit(decay(0.7), degree=1, **QUICK)
+def slow(fitted_once):
+    """A copy, since the tests train it further."""
+    return copy.deepcopy(fitted_once)
 
 
 def rate_of(result):

@@ -317,6 +317,6 @@ def test_as_physics_under_every_method(method):
     times = 0.1 * np.arange(30)
     rng = np.random.default_rng(0)
     values = rng.normal(rng.uniform(1, 3, (8, 1)) * np.exp(-1.5 * times), 0.01)
-    data, steps = dd.Observations(values[..., None], dt=0.1, names=["x"]), 10 if method == "enks" else 150
+    data, steps = dd.Observations(values[..., None], dt=0.1, names=["x"]), 10 if method == "enks" else 80
     result = dd.fit(data, physics=dd.ODE("x' = -x"), degree=1, method=method, steps=steps, progress=False)
     assert estimate(result, "x")[0] == pytest.approx(-0.5, abs=0.1)
