@@ -2,6 +2,7 @@
 
 from . import plots
 from .data import systems
+from .data.loading import collate
 from .data.observations import Observations
 from .discovering import discover
 from .fitting import fit
@@ -49,6 +50,7 @@ __all__ = [
     "StateSpaceModel",
     "Transition",
     "WeightCollapseWarning",
+    "collate",
     "discover",
     "fit",
     "load",

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 
@@ -9,3 +12,28 @@ def check_count(name: str, value: Any) -> None:
     """Refuse what is not a positive integer."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
         raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that names the likeliest of `known`, or nothing."""
+    close = [other for other in known if other.lower() == name.lower()]
+    close = close or difflib.get_close_matches(name, list(known), 1)
+    return f"Did you mean {close[0]!r}? " if close else ""
+
+
+def check_options(
+    given: Iterable[str], function: Callable[..., Any], *passed_on_to: Callable[..., Any]
+) -> None:
+    """Refuse a keyword that is neither of `function`, nor of those that it passes its options on to."""
+    known = [
+        parameter.name
+        for own in (function, *passed_on_to)
+        for parameter in inspect.signature(own).parameters.values()
+        if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+    ]
+    for name in given:
+        if name not in known:
+            listed = ", ".join(own for own in dict.fromkeys(known) if own != "self")
+            raise TypeError(
+                f"{function.__name__} has no option {name!r}. {suggestion(name, known)}It takes {listed}."
+            )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyro
@@ -12,9 +14,15 @@ from pyro.infer.autoguide import AutoGuide
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.nn import PyroModule
 from pyro.nn.module import _Context
+from pyro.params.param_store import ParamStoreDict
+from pyro.poutine.condition_messenger import ConditionMessenger
+from pyro.poutine.do_messenger import DoMessenger
 from pyro.poutine.messenger import Messenger
+from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.runtime import _PYRO_STACK
+from pyro.poutine.substitute_messenger import SubstituteMessenger
 from pyro.poutine.trace_messenger import TraceMessenger
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor, nn
 
 
@@ -61,14 +69,52 @@ def remove_parameter(name: str) -> None:
     store._constraints.pop(name, None)
 
 
+@contextmanager
+def using_store(store: ParamStoreDict) -> Iterator[None]:
+    """Put `store` in the place of the global one. Pyro's `scope` would break an `SVI.step` that is under way."""
+    shared = pyro.get_param_store()
+    before, shared.__dict__ = shared.__dict__, store.__dict__
+    try:
+        yield
+    finally:
+        shared.__dict__ = before
+
+
+def _in_progress(*kinds: type) -> list[Any]:
+    """The enclosing handlers of these kinds, from the outermost in."""
+    return [handler for handler in _PYRO_STACK if isinstance(handler, kinds)]
+
+
 def traces_in_progress() -> list[Any]:
     """The sites, by name, that each enclosing `poutine.trace` has recorded so far."""
-    return [handler.trace.nodes for handler in _PYRO_STACK if isinstance(handler, TraceMessenger)]
+    return [handler.trace.nodes for handler in _in_progress(TraceMessenger)]
+
+
+def is_collecting_parameters() -> bool:
+    """Whether something looks for the parameters among the `pyro.param` statements, as `SVI.step` does."""
+    return any(handler.param_only for handler in _in_progress(TraceMessenger))
+
+
+def replayed_sites() -> Any:
+    """Those of the innermost `poutine.replay`, by name."""
+    traces = [handler.trace for handler in _in_progress(ReplayMessenger) if handler.trace is not None]
+    return traces[-1].nodes if traces else {}
+
+
+def intervened_names() -> set[str]:
+    """The sites that an enclosing `poutine.do`, `condition` or `substitute` gives a value."""
+    handlers = _in_progress(DoMessenger, ConditionMessenger, SubstituteMessenger)
+    return {name for handler in handlers for name in handler.data}
+
+
+def plates_in_progress() -> list[Any]:
+    """The enclosing plates that hold a dimension."""
+    return [plate for plate in _in_progress(pyro.plate) if plate.dim is not None]
 
 
 def initialisers_in_progress() -> list[Any]:
     """The function of each enclosing handler that picks starting values."""
-    return [handler.init_fn for handler in _PYRO_STACK if isinstance(handler, InitMessenger)]
+    return [handler.init_fn for handler in _in_progress(InitMessenger)]
 
 
 def is_deterministic(site: Any) -> bool:
@@ -90,14 +136,40 @@ def initialiser(guide: AutoGuide) -> InitMessenger | None:
 
 
 class SampleHandler(Messenger):
-    """An effect handler that sees each `pyro.sample` statement before its value is drawn."""
+    """An effect handler that sees each `pyro.sample` statement before and after its value is drawn."""
 
     def on_sample(self, site: Any) -> None:
-        """Change the site in place."""
-        raise NotImplementedError
+        """Change the site in place. The handlers outside this one have not seen it yet."""
+
+    def after_sample(self, site: Any) -> None:
+        """Read the site, which has its value and its final scale."""
 
     def _pyro_sample(self, msg: Any) -> None:
-        self.on_sample(msg)
+        if not site_is_subsample(msg):
+            self.on_sample(msg)
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if not site_is_subsample(msg):
+            self.after_sample(msg)
+
+
+class FixedPlate(pyro.plate):
+    """A plate over these `indices`, whatever a replayed guide chose. Unless `scaled`, it scales no site."""
+
+    def __init__(self, name: str, size: int, indices: Tensor, scaled: bool) -> None:
+        super().__init__(name, size, subsample=indices, dim=-1)
+        self._indices, self.subsample_size, self.scaled = indices, len(indices), scaled
+
+    def on_sample(self, site: Any) -> None:
+        """Change a site of this plate in place."""
+
+    def _process_message(self, msg: Any) -> None:
+        scale = msg["scale"]
+        super()._process_message(msg)
+        if not self.scaled:
+            msg["scale"] = scale
+        if msg["type"] == "sample" and not site_is_subsample(msg):
+            self.on_sample(msg)
 
 
 class TracedELBO(ELBO):

@@ -20,6 +20,7 @@ from .discovery.stages import Plan
 from .discovery.states import channel_states, with_velocity
 from .discovery.verdict import Ranking
 from .fitting import observations
+from .isolation import isolated
 from .model.ode.field import TIME
 from .model.wiring import place_of
 from .results.fit import Fit, assemble
@@ -67,6 +68,7 @@ def _posterior(ranking: Ranking, place: int, data: Observations) -> Posterior:
     return Posterior(guide.model, guide, None, coefficients, sample, ranking.verdict(place))
 
 
+@isolated
 def discover(
     data: Any,
     *,

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from pyro.infer import ELBO
 
+from .arguments import check_options
 from .callers import user_level
 from .data import statistics
 from .data.interpolation import looks_smooth
@@ -18,10 +20,14 @@ from .inference import identity, stages
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
+from .isolation import isolated
+from .model import defaults
 from .model.registry import check_name
-from .results.fit import Fit, assemble
+from .model.state_space import StateSpaceModel
+from .results.fit import Fit, assemble, posterior_of
 from .results.ownership import release
 from .results.posterior import Posterior, weighting
+from .results.what_if import refuse_interventions
 from .seeding import seeded
 
 __all__ = ["METHODS", "fit"]
@@ -62,6 +68,7 @@ def _check_start(start: Any, options: dict[str, Any]) -> None:
         )
 
 
+@isolated
 def fit(
     data: Any,
     *,
@@ -82,6 +89,7 @@ def fit(
     name: str | None = None,
     distributed: bool = True,
     posterior: str | None = None,
+    guide: Callable[[StateSpaceModel], Any] | None = None,
     **options: Any,
 ) -> Fit:
     """Learn a model of `data`. Other options go to `StateSpaceModel.for_data`.
@@ -99,16 +107,30 @@ def fit(
         lr: Adam's peak learning rate.
         max_n_step: each step draws the n of the n-step prior from 1 to this. The paper has 4.
         anneal: the steps over which the KL weight rises to 1. By default a sixth for `"determ"`, else none.
-        hidden_size: of the guide's LSTMs, unless the guide comes from `start`.
+        hidden_size: of the guide's LSTMs, unless the guide comes from `start` or `guide`.
         checkpoint: a file that is written every few seconds. If it exists, training or refinement resumes from it.
         start: a fit to go on from, on `data` alone. It stays as it is; a copy of its model and guide is trained.
         name: a fixed prefix for the result in Pyro's parameter store.
         distributed: False trains in this process alone, even inside a process group or under `torchrun`.
         posterior: `"laplace"` for Gaussian error bars, or `"mcmc"` for MCMC on the parameters. By default the Gaussian
             is checked by importance sampling, and corrected where that is cheap; otherwise a warning says so.
+        guide: a class or function that makes your own guide from the model. That is any callable of the data
+            that samples `z` inside `data.plate()`.
     """
+    check_options(options, fit, defaults.build)
     settings = stages.Settings(
-        method, objective, refine, steps, seed, batch_size, lr, max_n_step, anneal, hidden_size, posterior
+        method,
+        objective,
+        refine,
+        steps,
+        seed,
+        batch_size,
+        lr,
+        max_n_step,
+        anneal,
+        hidden_size,
+        posterior,
+        guide,
     )
     check_name(name)
     _check_start(start, options)
@@ -122,18 +144,19 @@ def fit(
             options = options if method == "full" else {"process_noise": "constant"} | options
             model, earlier = stages.new_model(data, options, path), None
         else:
-            earlier = stages.continued(start.guide, data)
+            earlier = stages.continued(posterior_of(start).guide, data)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
-        guide = stages.guide_for(model, settings, earlier)
-        loop = stages.loop_for(guide, data, settings, processes)
-    kept = stages.checkpoint_for(path, loop, guide, data, settings, options)
-    first_values = stages.train(loop, guide, kept, progress)
+        refuse_interventions(model)
+        trained = stages.guide_for(model, data, settings, earlier)
+        loop = stages.loop_for(trained, data, settings, processes)
+    kept = stages.checkpoint_for(path, loop, trained, data, settings, options)
+    first_values = stages.train(loop, trained, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], loop.state["notes"], None
     if settings.refining and not loop.interrupted:
         shown = progress and processes.rank == 0
         outcome = stages.refine(
-            guide,
+            trained,
             data,
             force=refine is True or posterior == "mcmc",
             seed=seed,
@@ -142,14 +165,18 @@ def fit(
             first_values=first_values,
             checkpoint=kept,
         )
-        guide, coefficients = outcome.guide, outcome.coefficients
+        trained, coefficients = outcome.guide, outcome.coefficients
         notes += outcome.notes
-        if coefficients is None and not outcome.interrupted and stages.only_finds_the_basin(guide, settings):
-            stages.train_on(loop, guide, data, settings, kept, progress)
+        if (
+            coefficients is None
+            and not outcome.interrupted
+            and stages.only_finds_the_basin(trained, settings)
+        ):
+            stages.train_on(loop, trained, data, settings, kept, progress)
     if coefficients is None and not loop.interrupted:
-        notes += check_steps(guide, data)
-    for module in (model, *guide.guides()):
+        notes += check_steps(trained, data)
+    for module in (model, *trained.guides()):
         module.withdraw()
-    guide.take_names(name, replacing=True)
-    found = Posterior(model, guide, weighting(settings.loss()), coefficients, statistics.sample(data))
+    trained.take_names(name, replacing=True)
+    found = Posterior(model, trained, weighting(settings.loss()), coefficients, statistics.sample(data))
     return assemble(found, pd.DataFrame(rows, columns=None if rows else ["step"]).set_index("step"), notes)

@@ -10,10 +10,11 @@ from typing import Any
 
 import torch
 
+from ..arguments import suggestion
 from ..io.readers.text import text_lines
 from ..model.ode import named_priors, parsing
 from ..model.ode.field import ODE, TIME
-from ..model.ode.formula import Formula, Place, suggestion
+from ..model.ode.formula import Formula, Place
 from ..model.ode.per_sequence import PerSequence
 
 EXAMPLE = """\

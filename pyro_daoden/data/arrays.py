@@ -25,6 +25,20 @@ class Labelled:
     time_name: str = "time"
 
 
+def refuse_gradients(**sources: Any) -> None:
+    """Refuse tensors whose gradients would be lost, since these `sources` are taken as constants."""
+    for what, source in sources.items():
+        if isinstance(source, list | tuple):
+            for part in source:
+                if not isinstance(part, float | int):
+                    refuse_gradients(**{what: part})
+        elif isinstance(source, torch.Tensor) and source.requires_grad:
+            raise ValueError(
+                f"{what} carries gradients, but is taken as a constant, so none would flow back. Pass it with "
+                ".detach(). To learn it, make it a parameter of the field or the emission."
+            )
+
+
 def numeric(source: Any, what: str) -> np.ndarray:
     """A real array, without a copy where the source is one already."""
     if isinstance(source, torch.Tensor):

@@ -9,14 +9,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pyro
 import torch
 
+from ..modes import outside_inference_mode
 from . import arrays
 from . import interpolation as curves
 from .labelled import take_apart
+from .plates import SEQUENCES, SequencePlate, Subset
 
 _SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
 
@@ -55,6 +58,7 @@ class Observations:
         interpolation: str | None = None,
     ) -> None:
         curves.check(interpolation)
+        arrays.refuse_gradients(values=values, times=times, dt=dt, controls=controls)
         if dt is not None and times is not None:
             raise ValueError("Both dt and times were given. Pass dt for a regular grid, or times, not both.")
         self.time_name = "time"
@@ -93,8 +97,8 @@ class Observations:
         self.interpolation, self.interpolation_given = interpolation or "hold", interpolation is not None
         # From the whole record, so that a window follows the same curve.
         self._bends = curves.bends(self.interpolation, self._times, self._controls, self._lengths)
-        #: The size of the data set that a minibatch stands for.
-        self.total = count
+        # For a minibatch: where its sequences lie in the whole data set.
+        self._subset: Subset | None = None
         # For a view: the row and first step of each sequence in the arrays above.
         self._origin: tuple[np.ndarray, np.ndarray] | None = None
         #: For one process's share of a batch: its first row there, and the batch's sequences and steps.
@@ -156,6 +160,7 @@ class Observations:
         return inputs if isinstance(inputs, np.memmap) else inputs.copy()
 
     @cached_property
+    @outside_inference_mode()
     def values(self) -> torch.Tensor:
         """`(sequence, time, channel)`, NaN where missing or padded."""
         if self._origin is not None:
@@ -164,11 +169,13 @@ class Observations:
         return torch.from_numpy(np.where(observed, self._raw, np.nan))
 
     @cached_property
+    @outside_inference_mode()
     def mask(self) -> torch.Tensor:
         """`(sequence, time, channel)`, True where observed."""
         return ~self.values.isnan()
 
     @cached_property
+    @outside_inference_mode()
     def times(self) -> torch.Tensor:
         """`(sequence, time)` in float64; the last time repeats over padding."""
         if self._origin is not None:
@@ -177,11 +184,13 @@ class Observations:
         return torch.from_numpy(np.take_along_axis(self._times, last, 1))
 
     @cached_property
+    @outside_inference_mode()
     def controls(self) -> torch.Tensor:
         """`(sequence, time, control)`; the last dimension is empty without controls."""
         return torch.from_numpy(np.array(self._controls)) if self._origin is None else self[:].controls
 
     @cached_property
+    @outside_inference_mode()
     def bends(self) -> torch.Tensor:
         """`(sequence, time, power, control)`: the controls' curves to the next time, as in `Span`."""
         return torch.from_numpy(self._bends) if self._origin is None else self[:].bends
@@ -196,6 +205,24 @@ class Observations:
         """`(sequence, time, channel)`."""
         return len(self), int(self._lengths.max()), self._raw.shape[2]
 
+    @property
+    def total(self) -> int:
+        """The number of sequences that these stand for: more than their own, if they are a scaled minibatch."""
+        return self._subset.size if self._subset is not None and self._subset.scaled else len(self)
+
+    @property
+    def indices(self) -> torch.Tensor:
+        """Where these sequences lie in the data set that they are a minibatch of; otherwise 0, 1, 2, ..."""
+        return torch.arange(len(self)) if self._subset is None else torch.from_numpy(self._subset.indices)
+
+    def plate(self, name: str = SEQUENCES) -> pyro.plate:
+        """A Pyro plate over these sequences, at `dim=-1`.
+
+        Of a minibatch it has the size of the whole data set, scales its sites up to that, and yields the
+        sequences' indices there: `with batch.plate("outcomes") as rows`.
+        """
+        return SequencePlate(name, self._subset or Subset(np.arange(len(self)), len(self)), self.lengths)
+
     def __len__(self) -> int:
         return len(self._lengths)
 
@@ -205,28 +232,36 @@ class Observations:
         )
 
     def __getitem__(self, index: Any) -> Observations:
-        """Select sequences; `data[rows, start:stop]` also cuts time."""
+        """Select sequences; `data[rows, start:stop]` also cuts time.
+
+        The selection is a data set of its own. But part of a minibatch is a minibatch of the same data.
+        """
         index, window = index if isinstance(index, tuple) else (index, slice(None))
         if not isinstance(window, slice) or window.step not in (None, 1):
             raise IndexError("Time can only be cut with a plain slice, as in data[:, 10:50].")
         rows = np.atleast_1d(np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)])
         start, stop, _ = window.indices(self.shape[1])
-        return cut(self, rows, np.full(len(rows), start), np.minimum(self._lengths[rows], stop) - start)
+        part = cut(self, rows, np.full(len(rows), start), np.minimum(self._lengths[rows], stop) - start)
+        if self._subset is not None:
+            part._subset = self._subset._replace(indices=self._subset.indices[rows])
+        return part
+
+    def __getitems__(self, numbers: Sequence[int]) -> list[Row]:
+        """What torch's `DataLoader` hands to `collate`."""
+        return [Row(self, int(number)) for number in numbers]
 
     def batches(
         self, size: int, *, scale: bool = True, generator: torch.Generator | None = None
     ) -> Iterator[Observations]:
         """One shuffled epoch.
 
-        With `scale`, the plate `sequences` scales each batch up to the whole data set, as Pyro's
+        With `scale`, the `plate` of each batch scales it up to the whole data set, as Pyro's
         subsampling does. Turn it off for `RenyiELBO`, which applies that scale inside its bound.
         """
         if not isinstance(size, int | np.integer) or size < 1:
             raise ValueError(f"The batch size must be a positive integer, not {size!r}.")
         for rows in torch.randperm(len(self), generator=generator).split(int(size)):
-            batch = self[rows.numpy()]
-            batch.total = len(self) if scale else len(batch)
-            yield batch
+            yield minibatch(self, rows.numpy(), scale)
 
     def windows(self, length: int, *, stride: int | None = None) -> Observations:
         """Cut each sequence into pieces of `length` steps, `stride` apart. No step is dropped."""
@@ -243,6 +278,23 @@ class Observations:
         return arrays.to_dates(self.times.numpy()) if self.dated else self.times.numpy()
 
 
+class Row(NamedTuple):
+    """One sequence of `data`, not read yet."""
+
+    data: Observations
+    number: int
+
+
+def minibatch(data: Observations, rows: Any, scaled: bool = True) -> Observations:
+    """These sequences, which remember their places in `data`."""
+    rows = np.arange(len(data))[np.asarray(rows)]
+    if len(rows) == len(data):  # Pyro selects a parameter's rows only for a batch that lacks some
+        rows = np.sort(rows)
+    part = data[rows]
+    part._subset = Subset(rows, len(data), scaled)
+    return part
+
+
 def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> Observations:
     """The pieces `[start, start + length)` of the given sequences, as sequences of their own."""
     if len(rows) == 0 or lengths.min() < 1:
@@ -255,7 +307,7 @@ def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.nd
         keep = keep & data._given_mask[where]
     part = with_values(data, np.where(keep, data._raw[where], np.nan))
     part._times, part._controls, part._lengths = data._times[where], data._controls[where], lengths
-    part._bends, part.sequence_names, part.total = data._bends[where], data.sequence_names[rows], len(rows)
+    part._bends, part.sequence_names = data._bends[where], data.sequence_names[rows]
     return part
 
 
@@ -270,16 +322,17 @@ def view(
     part = with_values(data, data._raw)
     part._given_mask, part._origin = data._given_mask, _locate(data, rows, starts + np.zeros_like(rows))
     part._lengths = data._lengths[rows] if lengths is None else lengths
-    part.sequence_names, part.total = data.sequence_names[rows], len(rows)
+    part.sequence_names = data.sequence_names[rows]
     return part
 
 
 def with_values(data: Observations, values: np.ndarray) -> Observations:
-    """Other values at the times and controls of `data`."""
+    """Other values at the times and controls of `data`, as a data set of their own."""
     other = copy.copy(data)
     for cached in ("values", "mask", "times", "controls", "bends"):
         vars(other).pop(cached, None)
-    other._raw, other._given_mask, other.place, other._origin = values, None, None, None
+    other._raw = values
+    other._given_mask = other.place = other._origin = other._subset = None
     return other
 
 
@@ -295,7 +348,7 @@ def with_interpolation(data: Observations, kind: str) -> Observations:
     """`data` that came without an interpolation, with this one."""
     other = copy.copy(data if data._origin is None else data[:])
     vars(other).pop("bends", None)
-    other.interpolation, other.interpolation_given, other.total = kind, True, data.total
+    other.interpolation, other.interpolation_given = kind, True
     other._bends = curves.bends(kind, other._times, other._controls, other._lengths)
     return other
 

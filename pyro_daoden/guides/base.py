@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from itertools import cycle
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -14,18 +15,21 @@ from torch import Tensor
 
 from .. import kernels
 from ..callers import user_level
-from ..compat import attach_autoguides, children, traces_in_progress
+from ..compat import attach_autoguides, children, replayed_sites, traces_in_progress
 from ..data.span import Span
 from ..model.batch import Batch
 from ..model.bound import BoundModel
-from ..model.distributions import split_particles, stack
+from ..model.distributions import stack
+from ..model.positive import to_states
 from ..model.priors import priors_in
 from ..model.registry import Registered, modules_in
 from ..model.state_space import StateSpaceModel, annealed
+from ..modes import outside_inference_mode
 from ..seeding import seeded
 from .analysis import Analysis
 from .autoguides import start_at_the_mode
 
+RUNAWAY = 6.0  # standard deviations from the data, beyond which a path has left them
 MAX_LINEARISED_STATES = 32  # the secant takes one call of the field per state
 _SECANT = 0.05  # standard deviations: about a draw's distance from its target
 _warned: WeakKeyDictionary[StateSpaceModel, set[str]] = WeakKeyDictionary()
@@ -33,6 +37,10 @@ _warned: WeakKeyDictionary[StateSpaceModel, set[str]] = WeakKeyDictionary()
 
 class SlowPathWarning(UserWarning):
     """A computation runs as a Python loop over time, because the kernels cannot serve it."""
+
+
+class Unserved(ValueError):
+    """The user's guide has no answer for these data. The text says why."""
 
 
 def warn_of_slow_path(model: StateSpaceModel, message: str) -> None:
@@ -47,6 +55,14 @@ class Guide(Registered):
 
     stem = "guide"
     has_density = True
+    #: Whether its answer is one path, and no distribution.
+    is_point = False
+    #: Whether it has learned its answer, from which a smoother can then start.
+    is_trained = False
+    #: Whether it serves sequences and lengths that it was not trained on.
+    amortised = True
+    #: Whether its gain comes from a backward sweep of the model.
+    sweeps = False
     model: StateSpaceModel
 
     def __init__(self, model: StateSpaceModel, parameter_guide: Any = None) -> None:
@@ -89,6 +105,11 @@ class Guide(Registered):
         """The guide of the model's priors that this one runs, if any."""
         return self.part("parameter_guide")
 
+    @property
+    def guides_priors(self) -> bool:
+        """Whether it gives the model's priors their values."""
+        return self.autoguide is not None
+
     def build_autoguide(self) -> None:
         """An autoguide makes its parameters on its first call."""
         if self.autoguide is not None and getattr(self.autoguide, "prototype_trace", True) is None:
@@ -104,22 +125,27 @@ class Guide(Registered):
             self.name_children()
             return dict(self.autoguide(data))
         traces = traces_in_progress()
-        if any("sequences" in nodes for nodes in traces):
+        if any("z" in nodes for nodes in traces):
             raise ValueError(
-                "Another guide has made the plate 'sequences' already. Build autoguides and "
+                "Another guide has sampled 'z' already. Build autoguides and "
                 "AutoGuideList on model.priors, not on the model."
             )
         return {path: nodes[path]["value"] for nodes in traces for path in paths if path in nodes}
 
+    def central_values(self) -> dict[str, Tensor] | None:
+        """The posterior medians of the model's priors, if this guide has them."""
+        return self.autoguide.median() if self.autoguide is not None and self.model.has_priors else None
+
     def central(self) -> BoundModel:
         """The model with its random parameters, if any, at their posterior medians."""
-        auto = self.autoguide
         self.build_autoguide()
         for module in (self.model, *self.guides()):
             module.adopt()  # the store may have been restored since they last ran
         with poutine.block(), torch.no_grad():
-            medians = auto.median() if auto is not None and self.model.has_priors else None
-            return self.model.bind(medians)[0][0]
+            return self.model.bind(self.central_values())[0][0]
+
+    def follow_noise(self, ratio: Tensor) -> None:
+        """Go on giving the same answer, now that the process noise is `ratio` times what it was in training."""
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Any]:
         """The distribution of `z` under each of the models."""
@@ -128,6 +154,28 @@ class Guide(Registered):
     def _site(self, each: list[BoundModel], particles: torch.Size, batch: Batch, n_step: int) -> Any:
         return stack(self.posteriors(each, batch, n_step), particles)
 
+    def _dreaming(self, each: list[BoundModel], batch: Batch, n_step: int, dreams: Tensor) -> Any:
+        """The posterior of each of the `dreams`, up to the time at which it leaves the data's range.
+
+        An untrained field often runs away. There the guide has nothing to learn, and its gradient overflows.
+        """
+        leading, units = dreams.shape[:-3], self.model.part("units")
+        z = (
+            to_states(replayed_sites()["z"]["value"], units.positive)
+            if "z" in replayed_sites()
+            else units.loc
+        )
+        near = ((z - units.loc).abs() < RUNAWAY * units.scale).all(-1).expand(dreams.shape[:-1])
+        lengths = near.cumprod(-1).sum(-1).clamp(min=1).minimum(batch.lengths)
+        posteriors = [
+            self._site([bound], torch.Size(), batch.with_values(values).until(own), n_step)
+            for bound, values, own in zip(
+                cycle(each), dreams.reshape(-1, *batch.values.shape), lengths.reshape(-1, len(batch))
+            )
+        ]
+        return stack(posteriors, leading)
+
+    @outside_inference_mode()
     def forward(
         self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
     ) -> Tensor:
@@ -139,13 +187,8 @@ class Guide(Registered):
         if observations is None or "x" not in observations:
             posterior = self._site(each, particles, batch, n_step)
         else:
-            dreams = observations["x"]
-            leading, each = dreams.shape[:-3], each * dreams.shape[:-3].numel()
-            batches = map(batch.with_values, split_particles(dreams, leading) if leading else [dreams])
-            posterior = stack(
-                [self._site([bound], torch.Size(), own, n_step) for bound, own in zip(each, batches)], leading
-            )
-        with batch.plate(), annealed(kl_weight):
+            posterior = self._dreaming(each, batch, n_step, observations["x"])
+        with batch.source.plate(), annealed(kl_weight):
             return pyro.sample("z", self.model.site_of(posterior, batch))
 
 

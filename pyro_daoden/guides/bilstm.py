@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ..arguments import check_options
 from ..compat import own_parameters
 from ..model import inputs
 from ..model.batch import Batch, parents_of
@@ -28,6 +29,7 @@ from .first_state import first_state
 from .guess import with_hidden_states
 from .heads import Encoding
 from .lookahead import Lookahead
+from .own_encoder import MakeEncoder, OwnEncoder
 from .proposal import Gaussian, Proposal
 
 _TETHER = 0.1  # information per step; at first, nothing else holds a draw near the path in a gap
@@ -50,16 +52,18 @@ class BiLSTMGuide(Guide):
 
     Args:
         model: the model whose forecasts it corrects.
-        hidden_size: of the LSTMs.
+        hidden_size: of each of the two LSTMs. An `encoder` is asked for twice as many outputs.
         stride: time steps per LSTM step; by default up to 4, where the signal is slow enough.
         preset: `"lorenz63"`, `"lorenz96"` or `"legendre"` for the sizes of the paper's appendix.
         parameter_guide: an autoguide of `model.priors`, if the model has `PyroSample` attributes.
+        encoder: your own network for h, in place of the LSTMs. `encoder(inputs, outputs)` makes a module that maps
+            features `(sequence, time, inputs)` and lengths `(sequence,)` to `(sequence, time, outputs)`.
     """
 
     neighbours: Tensor
     columns: Tensor
     correction: Tensor
-    sweeps = False
+    is_trained = True
 
     def __init__(
         self,
@@ -69,13 +73,16 @@ class BiLSTMGuide(Guide):
         stride: int | None = None,
         preset: str | None = None,
         parameter_guide: Any = None,
+        encoder: MakeEncoder | None = None,
     ) -> None:
         super().__init__(model, parameter_guide)
         units, states = model.units, model.state_dim
         if preset is not None and preset not in PRESETS:
             raise ValueError(f"preset must be one of {list(PRESETS)}, not {preset!r}.")
+        if encoder is not None and (preset is not None or stride not in (None, 1)):
+            raise ValueError("preset and stride shape the LSTMs, which encoder replaces. Leave them out.")
         if stride is None:
-            stride = min(4, max(1, round(units.time_scale / units.dt / 2.5)))
+            stride = min(4, max(1, round(units.time_scale / units.dt / 2.5))) if encoder is None else 1
         for name, value in (("hidden_size", hidden_size), ("stride", stride)):
             if not isinstance(value, int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, not {value!r}.")
@@ -103,7 +110,12 @@ class BiLSTMGuide(Guide):
         #: Whether gain and width come from the model, and not from the network.
         self.sweeps = known and preset is None and not self.ring and states <= DENSE_STATES
         first_outputs = group * (1 + (reach if reach == group else 1))
-        self.encoder = Encoder(self.columns.shape[1], self._outputs(self.sweeps, sizes), first_outputs, sizes)
+        reads, outputs = self.columns.shape[1], self._outputs(self.sweeps, sizes)
+        self.encoder = (
+            Encoder(reads, outputs, first_outputs, sizes)
+            if encoder is None
+            else OwnEncoder(encoder, reads, 2 * hidden_size, outputs, first_outputs)
+        )
         #: The decoder's weights on the forecast, then its output layer.
         self.decoder = nn.Parameter(torch.zeros(3 * states, sizes.decoder))
         with torch.no_grad():
@@ -120,9 +132,13 @@ class BiLSTMGuide(Guide):
     def make_room(self, parameter: nn.Parameter, stored: Tensor) -> None:
         """Weights that were trained to give the gain, as all were up to format 2, go on giving it."""
         encoder = self.part("encoder")
-        for sweeps in (False, True) if parameter is encoder.weights and not self.ring else ():
+        resizable = isinstance(encoder, Encoder) and parameter is encoder.weights and not self.ring
+        for sweeps in (False, True) if resizable else ():
             if encoder.resize(self._outputs(sweeps, encoder.sizes), stored.numel()):
                 self.sweeps = sweeps
+
+    def follow_noise(self, ratio: Tensor) -> None:
+        self.correction /= ratio  # the network's gains follow the noise, and would drop with it
 
     def _encode(self, batch: Batch) -> Encoding:
         units = self.model.part("units")
@@ -175,12 +191,13 @@ class BiLSTMGuide(Guide):
         return Proposal(bound, batch, n_step, start, analysis, shocks, lookahead)
 
     def posteriors(self, each: list[BoundModel], batch: Batch, n_step: int) -> list[Proposal]:
-        encoding, propose = self._encode(batch), self._with_sweep if self.sweeps else self._with_learned_gain
+        encoding = self._encode(batch)
+        propose = self._with_sweep if self.sweeps else self._with_learned_gain
         return [propose(encoding, bound, batch, n_step) for bound in each]
 
 
 def _make_room_for_state(guide: BiLSTMGuide, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    if f"{prefix}encoder.weights" in state:
+    if f"{prefix}encoder.weights" in state and isinstance(guide.part("encoder"), Encoder):
         guide.make_room(guide.part("encoder").weights, state[f"{prefix}encoder.weights"])
 
 
@@ -193,8 +210,10 @@ class MAPGuide(BiLSTMGuide):
     """
 
     has_density = False
+    is_point = True
 
     def __init__(self, model: StateSpaceModel, *, noise_floor: float = 0.1, **options: Any) -> None:
+        check_options(options, MAPGuide, BiLSTMGuide)
         super().__init__(model, **options)
         self.noise_floor = noise_floor
         noise, units = getattr(model.transition, "noise", None), model.units

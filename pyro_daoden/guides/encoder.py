@@ -14,6 +14,7 @@ from .. import kernels
 from ..kernels import SEGMENT
 
 CODE = 16  # the size of what the default LSTMs read
+HEAD_WEIGHT = 0.01  # the last layers begin so small that training starts from the first guess
 
 
 class Sizes(NamedTuple):
@@ -50,11 +51,10 @@ class Encoder(nn.Module):
         layers = [torch.empty(a + 1, b).uniform_(-1, 1) / a**0.5 for a, b in itertools.pairwise(widths)]
         for read in (widths[-1], widths[-1], *upper, widths[-1] + hidden, *upper):
             layers.append(torch.empty(read + hidden + 1, 4 * hidden).uniform_(-1, 1) / hidden**0.5)
-        for size in (
-            outputs * sizes.stride,
-            first_outputs,
-        ):  # small, so that training starts from the first guess
-            layers.append(pad(torch.empty(2 * hidden, size).uniform_(-0.01, 0.01), (0, 0, 0, 1)))
+        for size in (outputs * sizes.stride, first_outputs):
+            layers.append(
+                pad(torch.empty(2 * hidden, size).uniform_(-HEAD_WEIGHT, HEAD_WEIGHT), (0, 0, 0, 1))
+            )
         self.shapes = tuple((len(layer), layer.shape[1]) for layer in layers)
         self.weights = nn.Parameter(torch.cat([layer.flatten() for layer in layers]))
 
@@ -87,10 +87,7 @@ class Encoder(nn.Module):
 
     def reference(self, features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """`forward` in plain torch."""
-        inputs, lengths = (
-            features[..., columns].transpose(1, 2).flatten(0, 1),
-            lengths.repeat_interleave(len(columns)),
-        )
+        inputs, lengths = by_group(features, columns, lengths)
         (count, steps, _), stride = inputs.shape, self.sizes.stride
         layers = map(Tensor.view, self.weights.split([a * b for a, b in self.shapes]), self.shapes)
         inside = (torch.arange(steps, device=inputs.device) < lengths[:, None]).unsqueeze(-1)
@@ -117,6 +114,11 @@ class Encoder(nn.Module):
         both = torch.cat([past, reverse(future)], -1)
         outputs = _dense(both.transpose(0, 1), next(layers)).reshape(count, len(codes) * stride, -1)
         return outputs[:, :steps] * inside, _dense(both[0], next(layers))
+
+
+def by_group(features: Tensor, columns: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """`features` and `lengths` with one sequence for each row of `columns`, which has the features that it reads."""
+    return features[..., columns].transpose(1, 2).flatten(0, 1), lengths.repeat_interleave(len(columns))
 
 
 def _lstm(x: Tensor, first: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

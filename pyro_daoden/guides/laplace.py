@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -18,17 +19,16 @@ from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
 from .analysis import Analysis
-from .base import Guide
-from .bilstm import BiLSTMGuide
+from .base import RUNAWAY, Guide, Unserved
+from .own import as_guide
 from .proposal import Gaussian, Proposal
 
-RUNAWAY = 6.0  # standard deviations between a guide's answer and the interpolated data
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
 _LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
 
 
 @torch.no_grad()
-def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, draw: bool = False) -> Tensor:
+def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, draw: bool = False) -> Tensor:
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
 
     def paths(rows: Tensor) -> Tensor:
@@ -37,9 +37,10 @@ def starting_paths(start: BiLSTMGuide | None, bound: BoundModel, batch: Batch, d
         if bound.units.sources is not None:
             z = driven_run(bound, part, z)
         if start is not None:
-            proposal = start.posteriors([bound], part, 1)[0]
-            answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
-            z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
+            with suppress(Unserved):
+                proposal = start.posteriors([bound], part, 1)[0]
+                answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
+                z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
         return z.cpu()
 
     return torch.cat(sharing.each(paths, chunks(batch, len(bound.loc), _GUIDE_WIDTH))).double()
@@ -87,24 +88,24 @@ class LaplaceGuide(Guide):
 
     Args:
         model: the model to smooth.
-        start: a trained `BiLSTMGuide` whose answer is the first iterate. Without one, the search starts
+        start: a trained guide, such as a `BiLSTMGuide`, whose answer is the first iterate. Without one, it starts
             from interpolated data, and may end in a wrong mode where data are sparse and noisy.
         parameter_guide: as for `BiLSTMGuide`; by default that of `start`.
     """
 
-    def __init__(
-        self, model: StateSpaceModel, start: BiLSTMGuide | None = None, *, parameter_guide: Any = None
-    ):
+    def __init__(self, model: StateSpaceModel, start: Any = None, *, parameter_guide: Any = None):
         super().__init__(model, parameter_guide)
         if model.state_dim > MAX_STATES:
             raise ValueError(
                 f"LaplaceGuide costs the cube of the {model.state_dim} states; its limit is {MAX_STATES}. "
                 "Use BiLSTMGuide or EnKSGuide."
             )
-        if start is not None and not (
-            isinstance(start, BiLSTMGuide) and start.model.state_dim == model.state_dim
-        ):
-            raise ValueError("start must be a BiLSTMGuide or MAPGuide of a model with the same states.")
+        if start is not None and not isinstance(start, Guide):
+            start = as_guide(start, model, None)
+        if start is not None and not (start.is_trained and start.model.state_dim == model.state_dim):
+            raise ValueError(
+                "start must be a trained guide, such as a BiLSTMGuide, of a model with the same states."
+            )
         self.start = start
 
     @property
@@ -112,9 +113,19 @@ class LaplaceGuide(Guide):
         own, start = self.part("parameter_guide"), self.part("start")
         return start.autoguide if own is None and start is not None else own
 
+    def parameter_values(self, data: Any) -> dict[str, Tensor]:
+        if self.autoguide is None and self.part("start") is not None:
+            return self.part("start").parameter_values(data)
+        return super().parameter_values(data)
+
+    def central_values(self) -> dict[str, Tensor] | None:
+        if self.autoguide is None and self.part("start") is not None:
+            return self.part("start").central_values()
+        return super().central_values()
+
     def declare(self) -> None:
-        """Only an autoguide has anything to learn here."""
-        if self.autoguide is not None:
+        """Only a guide of the priors has anything to learn here."""
+        if self.model.has_priors:
             super().declare()
 
     def systems(self, bound: BoundModel, batch: Batch) -> Iterator[tuple[Tensor, Linearised]]:
@@ -157,15 +168,15 @@ def proposal_around(bound: BoundModel, batch: Batch, systems: Iterable[Linearise
     return Proposal(bound, batch, 1, Gaussian(first, first_root), analysis, Gaussian(shift, roots))
 
 
-def amortised(guide: Guide) -> BiLSTMGuide | None:
-    """The trained network in `guide`, if it has one."""
+def trained_part(guide: Guide) -> Guide | None:
+    """The trained guide in `guide`, if it has one."""
     start = guide.part("start") if isinstance(guide, LaplaceGuide) else guide
-    return start if isinstance(start, BiLSTMGuide) else None
+    return start if start is not None and start.is_trained else None
 
 
 def smoother_for(guide: Guide) -> LaplaceGuide:
     """The `LaplaceGuide` that starts where `guide` ends."""
     if isinstance(guide, LaplaceGuide):
         return guide
-    start = amortised(guide)
+    start = trained_part(guide)
     return LaplaceGuide(guide.model, start, parameter_guide=guide.autoguide if start is None else None)

@@ -150,8 +150,10 @@ class Proposal(OverSequences):
 
     def terms(self, value: Tensor, parents: Tensor | None = None) -> Tensor:
         """The log-density per time of any trajectories, parallel over time."""
-        z = self.bound.standard(value.to(self.bound.loc))
-        z = widen(z, self.shape())
+        value = widen(value.to(self.bound.loc), self.shape())
+        if self.batch.padded:  # whatever lies there must not reach the gradients
+            value = value.where(self.batch.inside.unsqueeze(-1), self.bound.loc)
+        z = self.bound.standard(value)
         free = self._bent(z[..., 0, :], -1)
         if self.edge is not None:
             free = free - _BEND**2 / (free - self.edge)
@@ -168,10 +170,14 @@ class Proposal(OverSequences):
         white = torch.cat([self.start.whiten(free).unsqueeze(-2), white], -2)
         return self._terms(white, self._first_spread(free), std.log().sum(-1))
 
-    def log_prob(self, value: Tensor) -> Tensor:
-        self.check(value)
+    def time_log_prob(self, value: Tensor) -> Tensor:
+        """The term of each time."""
         if self._drawn is not None:
             z, terms, with_gradients = self._drawn
             if z is value and (with_gradients or not torch.is_grad_enabled()):
-                return terms.sum(-1)  # the recurrence has computed it already
-        return self.terms(value).sum(-1)
+                return terms  # the recurrence has computed it already
+        return self.terms(value)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        self.check(value)
+        return self.time_log_prob(value).sum(-1)

@@ -17,7 +17,7 @@ import torch
 import torch.distributed as distributed
 
 from .. import sharing
-from ..data.observations import Observations
+from ..data.observations import Observations, minibatch
 
 _TAG = 0xDA0  # keeps our messages apart from the user's own
 
@@ -87,15 +87,15 @@ class Processes(NamedTuple):
         """This process's stretch of `rows`."""
         return np.array_split(rows, self.size)[self.rank]
 
-    def share(self, data: Observations, rows: np.ndarray) -> Observations | None:
-        """This process's part of the batch `rows`, scaled so that the parts add up to the data set.
+    def share(self, data: Observations, rows: np.ndarray, scaled: bool = False) -> Observations | None:
+        """This process's part of the batch `rows`, as a minibatch of `data`.
 
         It remembers its place, so that each sequence draws the noise it would in a single process.
         """
         places = self.own(np.arange(len(rows)))
         if len(places) == 0:
             return None
-        part = data[rows[places]]
+        part = minibatch(data, rows[places], scaled)
         part.place = int(places[0]), len(rows), int(data.lengths[rows].max())
         return part
 

@@ -19,7 +19,8 @@ from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
-from ..guides.laplace import amortised
+from ..guides.laplace import trained_part
+from ..guides.own import OwnGuide, made_by
 from ..io import saving as files
 from ..model import defaults
 from ..model.bound import BoundModel
@@ -68,6 +69,7 @@ class Settings:
     anneal: int | None
     hidden_size: int
     posterior: str | None = None
+    guide: Any = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -78,6 +80,8 @@ class Settings:
             raise ValueError(
                 f"fit needs lr > 0, anneal >= 0 and seed >= 0, not {self.lr!r}, {self.anneal!r} and {self.seed!r}."
             )
+        if self.guide is not None and self.method == "enks":
+            raise ValueError('method="enks" trains no guide. Leave out guide, or choose another method.')
         check_choice(self.posterior)
         if self.posterior is not None and self.refine is False:
             raise ValueError(
@@ -142,34 +146,58 @@ def continued(earlier: Guide, data: Observations) -> Guide:
     """Stage 1 of `fit(start=)`: a copy of a fit's guide and model, with the process noise that the guide knows."""
     guide = earlier.copy()
     defaults.whiten(guide.model.transition, guide.model.units, data)
-    start, noise = amortised(guide), guide.central().noise
-    if start is not None and noise is not None and noise.log_level.requires_grad:
+    start, noise = trained_part(guide), guide.central().noise
+    if isinstance(start, BiLSTMGuide) and noise is not None and noise.log_level.requires_grad:
         with torch.no_grad():  # under a refined noise near zero, a gradient step would wreck the fit
             level = noise.level() * start.correction / noise.scale - noise.floor
             level = level[: len(noise.log_level)].maximum(noise.log_level.exp())
             before = noise.level()
             noise.log_level.copy_(level.log())
-            start.correction *= before / noise.level()
+            start.follow_noise(noise.level() / before)
     return guide if start is None else start
 
 
-def guide_for(model: StateSpaceModel, settings: Settings, earlier: Guide | None) -> Guide:
-    """Stage 2: the method's guide. That is the `earlier` one, if it is of the right kind."""
+def _autoguide(model: StateSpaceModel, earlier: Guide | None) -> Any:
+    auto = None if earlier is None else earlier.autoguide
+    if auto is None and model.has_priors:
+        start = init_to_value(values=model.found_values(), fallback=init_to_median(num_samples=500))
+        auto = AutoMultivariateNormal(model.priors, init_loc_fn=start, init_scale=0.02)
+    return auto
+
+
+def _own_guide(model: StateSpaceModel, data: Observations, make: Any, earlier: Guide | None) -> Guide:
+    """`make(model)`, with a guide of the priors if it lacks one, and with the weights of an `earlier` one like it."""
+    guide = made_by(make, model, data)
+    if not guide.guides_priors:
+        guide.parameter_guide = _autoguide(model, earlier)
+    guide.build_autoguide()
+    if earlier is not None:
+        old, new = ({name: own.shape for name, own in each.state_dict().items()} for each in (earlier, guide))
+        if old == new:
+            guide.load_state_dict(earlier.state_dict())
+    return guide
+
+
+def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, earlier: Guide | None) -> Guide:
+    """Stage 2: the user's guide, or else the method's. That is the `earlier` one, if it is of the right kind."""
     if isinstance(model.emission, Emission) and "log_std" in dict(model.emission.named_parameters()):
         point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
         if point_estimate or earlier is not None:
             model.emission.log_std.requires_grad_(model.emission.learn and not point_estimate)
+    if settings.guide is not None:
+        return _own_guide(model, data, settings.guide, earlier)
+    if isinstance(earlier, OwnGuide) and settings.method == "full":
+        raise ValueError(
+            "The fit to start from has your own guide, which cannot be copied. Pass guide=make to make it anew with "
+            "its trained weights, or guide=BiLSTMGuide."
+        )
     kind = {"full": BiLSTMGuide, "enks": EnKSGuide}.get(settings.method, MAPGuide)
     if earlier is not None and type(earlier) is kind:
         return earlier
     if kind is EnKSGuide:
         return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
-    auto = None if earlier is None else earlier.autoguide
-    if auto is None and model.has_priors:
-        start = init_to_value(values=model.found_values(), fallback=init_to_median(num_samples=500))
-        auto = AutoMultivariateNormal(model.priors, init_loc_fn=start, init_scale=0.02)
     floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
-    return kind(model, hidden_size=settings.hidden_size, parameter_guide=auto, **floor)
+    return kind(model, hidden_size=settings.hidden_size, parameter_guide=_autoguide(model, earlier), **floor)
 
 
 def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) -> int:
@@ -181,6 +209,8 @@ def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) 
 def only_finds_the_basin(guide: Guide, settings: Settings) -> bool:
     """Whether refinement is to follow, and to refit at little cost all that training learns."""
     if settings.method != "full" or settings.steps or not settings.refining:
+        return False
+    if isinstance(guide, OwnGuide):  # untrained, it knows nothing of the model
         return False
     bound = guide.central()
     return is_plain(bound) or (bool(guide.model.starts) and isinstance(bound.field, ODE))
@@ -194,23 +224,22 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         return ExpectationMaximisation(
             guide, pieces, settings.steps or _EM_ITERATIONS, settings.seed, processes
         )
-    train, held_out = plan.split(data, settings.seed, in_time=not isinstance(model.initial, ByState))
-    pieces, checks = plan.windows(train, length), held_out and held_out.windows(length or held_out.shape[1])
+    pieces, checks, batch_size = data, None, len(data)
+    if guide.amortised:  # any other is tied to the sequences as they are
+        train, held_out = plan.split(data, settings.seed, in_time=not isinstance(model.initial, ByState))
+        pieces = plan.windows(train, length)
+        checks = held_out and held_out.windows(length or held_out.shape[1])
+        batch_size = plan.batch_size(pieces, model.state_dim)
     steps = _most_steps(data, model, settings)
     anneal = (
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
     if only_finds_the_basin(guide, settings):
         steps = max(min(round(steps * plan.START_SHARE), plan.MOST_START_STEPS), anneal)
-    elif (
-        settings.method == "full"
-        and not (settings.steps or settings.refining)
-        and getattr(guide, "sweeps", False)
-    ):
+    elif settings.method == "full" and not (settings.steps or settings.refining) and guide.sweeps:
         costly = isinstance(settings.loss(), FIVO) or settings.max_n_step > 1
         steps = max(round(steps * (plan.COSTLY_SWEEP_SHARE if costly else plan.SWEEP_SHARE)), anneal)
-    batch_size = settings.batch_size or plan.batch_size(pieces, model.state_dim)
-    schedule = Schedule(steps, batch_size, settings.lr, settings.max_n_step, anneal)
+    schedule = Schedule(steps, settings.batch_size or batch_size, settings.lr, settings.max_n_step, anneal)
     return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)
 
 

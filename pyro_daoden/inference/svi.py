@@ -16,6 +16,7 @@ from ..data import statistics
 from ..data.observations import Observations
 from ..guides.base import Guide
 from ..guides.encoder import Encoder
+from ..guides.own_encoder import OwnEncoder
 from ..model.fields import PolynomialField
 from ..model.state_space import StateSpaceModel
 from ..model.whitening import lasting_parameters
@@ -69,7 +70,9 @@ class Variational(Loop):
         part = statistics.sample(train)
         self.per_sequence = max(1.0, float(part.mask.sum()) / len(part))
         with torch.no_grad(), seeded(seed, 0):
-            guide(train[:1])  # an autoguide makes its parameters on the first call
+            guide(
+                train[:1] if guide.amortised else train
+            )  # an autoguide makes its parameters on the first call
         # A checkpoint's optimiser goes by position, and those up to format 2 know no whitened steps.
         lasting = set(lasting_parameters(self.modules))
         trained = (p for p in self.modules.parameters() if p.requires_grad)
@@ -84,7 +87,10 @@ class Variational(Loop):
         noise = guide.central().noise
         fixed = noise is not None and not noise.log_level.requires_grad
         self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
-        self._recurrent: list[Tensor] = [m.weights for m in guide.modules() if isinstance(m, Encoder)]
+        encoders = [module for module in guide.modules() if isinstance(module, Encoder | OwnEncoder)]
+        self._recurrent: list[Tensor] = [
+            own for encoder in encoders for own in encoder.parameters() if own.requires_grad
+        ]
         self._polynomials = [m for m in model.modules() if isinstance(m, PolynomialField)]
         self._order: tuple[int, np.ndarray] | None = None
 
@@ -94,7 +100,8 @@ class Variational(Loop):
         epoch, index = divmod(step, count)
         if self._order is None or self._order[0] != epoch:
             self._order = epoch, np.random.default_rng([self.seed, epoch]).permutation(len(self.train))
-        return self._order[1][index * len(self.train) // count : (index + 1) * len(self.train) // count]
+        rows = self._order[1][index * len(self.train) // count : (index + 1) * len(self.train) // count]
+        return rows if count > 1 else np.sort(rows)  # as `minibatch` orders a whole data set
 
     def _objective(self) -> Any:
         """Weights let a few particles do all the learning, which slows an untrained guide. So the ELBO comes first."""
@@ -123,11 +130,10 @@ class Variational(Loop):
 
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
-        part, like = self.processes.share(self.train, rows), self.parameters[0]
-        report, objective = like.new_zeros(6), self._objective()
+        # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
+        part = self.processes.share(self.train, rows, scaled=self.model.has_priors)
+        report, objective = self.parameters[0].new_zeros(6), self._objective()
         if part is not None:
-            # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
-            part.total = len(self.train) if self.model.has_priors else len(part)
             share = len(part) / part.total / len(rows) / self.per_sequence
             report[0] = self._loss(objective, part, **options) * share
             self._shrink(part.total / len(self.train))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _MARK = "pyro-daoden"
 
 

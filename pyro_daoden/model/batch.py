@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +10,10 @@ from numbers import Integral
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import pyro
 import torch
 from torch import Tensor
 
-from ..data.observations import Observations
+from ..data.observations import Observations, with_values
 from ..data.span import Span, sources
 
 _CHUNK_ENTRIES = 1_700_000
@@ -22,14 +22,18 @@ _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKey
 
 @dataclass
 class Batch:
-    """`steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`."""
+    """The `rows` of `source`, by default all.
+
+    `steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`.
+    """
 
     values: Tensor
     mask: Tensor
     steps_between: Span
     controls: Tensor
     lengths: Tensor
-    total: int
+    source: Observations
+    rows: Tensor | None = None
     place: tuple[int, int, int] | None = None
     _spans: dict[int, Span] = field(default_factory=dict)
 
@@ -37,13 +41,14 @@ class Batch:
     def of(cls, data: Observations, like: Tensor) -> Batch:
         """Convert `data`; model and guide share the result."""
         cached = _CONVERTED.get(data)
-        key = like.dtype, like.device, data.total
+        key = like.dtype, like.device, torch.is_inference_mode_enabled()
         if cached is None or cached[0] is not data.values or cached[1] != key:
             device = like.device
             span = Span.over(data.times, data.controls, data.bends).apply(lambda part: part.to(like))
             span.replicates = int((span.dt > 0).sum()) < int((data.lengths - 1).sum())
             tensors = data.values.to(like), data.mask.to(device), span
-            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), data.total, data.place)
+            source = copy.copy(data)  # the cache must not keep its own key alive
+            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), source, place=data.place)
             cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]
 
@@ -85,8 +90,22 @@ class Batch:
             self.steps_between.apply(lambda part: part[rows]),
             self.controls[rows],
             self.lengths[rows],
-            len(rows),
+            self.source,
+            rows if self.rows is None else self.rows[rows],
         )
+
+    def observations(self) -> Observations:
+        """These sequences as the user knows them, without any padding that all of them have."""
+        data = self.source[:] if self.rows is None else self.source[self.rows.cpu().numpy()]
+        return with_values(data, self.values[:, : data.shape[1]].double().cpu().numpy())
+
+    def until(self, lengths: Tensor) -> Batch:
+        """The same with padding from these `lengths` on."""
+        inside = torch.arange(self.steps, device=self.dt.device) < lengths[:, None]
+        span = self.steps_between.apply(torch.clone)
+        span.dt *= inside[:, 1:, None]
+        shorter = replace(self, steps_between=span, lengths=lengths, _spans={})
+        return shorter.with_values(self.values.where(inside.unsqueeze(-1), torch.nan))
 
     def with_values(self, values: Tensor) -> Batch:
         """Other values at the same times. Those that are missing here, or not finite, are missing there."""
@@ -97,7 +116,7 @@ class Batch:
         """The same in float64 on the CPU."""
         values, controls = (tensor.cpu().double() for tensor in (self.values, self.controls))
         span = self.steps_between.apply(lambda part: part.cpu().double())
-        return Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.total)
+        return Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.source, self.rows)
 
     def drop_padding(self, terms: Tensor) -> Tensor:
         """Zero the `(..., sequence, time - 1)` terms of padded steps."""
@@ -119,14 +138,6 @@ class Batch:
         if n_step not in self._spans:
             self._spans[n_step] = self.steps_between.joined(n_step, self.active)
         return self._spans[n_step]
-
-    def plate(self) -> pyro.plate:
-        """The plate `sequences`, scaled up to the data set if this is a minibatch."""
-        if self.total == len(self):
-            return pyro.plate("sequences", len(self), dim=-1, device=self.dt.device)  # type: ignore[arg-type]
-        return pyro.plate(
-            "sequences", self.total, subsample=torch.arange(len(self), device=self.dt.device), dim=-1
-        )
 
 
 def chunks(batch: Batch, states: int, columns: int = 0) -> Iterator[Tensor]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -244,6 +245,13 @@ class BoundModel:
         """A typical standardised process noise per state, and its factor `(..., 1)` for each forecast."""
         with substituted(self.values):
             return self.dynamics.noise_factors(span, self.scale)
+
+    def process_std(self) -> Tensor:
+        """The process noise of the user's states, per √(unit of time)."""
+        assert self.noise is not None
+        with substituted(self.values):
+            level = self.noise.level()[: self.units.shown]
+        return level / math.sqrt(self.noise.dt) * (not self.noise.deterministic)
 
     def noise_level(self, span: Span) -> Tensor:
         """The product of `noise_factors`, which guides scale their steps by."""

@@ -66,6 +66,12 @@ class Trajectory(OverSequences):
             return z.new_zeros((*z.shape[:-2], 0))
         return self.batch.drop_padding(self.bound.later_log_prob(z, self.span, self.n_step, parents))
 
+    def time_log_prob(self, value: Tensor, parents: Tensor | None = None) -> Tensor:
+        """The term of each time."""
+        z = widen(value.to(self.bound.loc), self.shape())
+        first = self.bound.start(self.batch).log_prob(z[..., 0, :]).to(z)
+        return torch.cat([first.unsqueeze(-1), self.later_log_prob(z, parents)], -1)
+
     def log_prob(self, value: Tensor) -> Tensor:
         self.check(value)
         z = value.to(self.bound.loc)

@@ -70,12 +70,21 @@ class OfValues(TorchDistribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         return self._values(self.states.rsample(sample_shape))
 
+    def _stretch(self, z: Tensor) -> Tensor:
+        """log |∂value / ∂z| of each entry."""
+        return z.where(flags(self.positive, z) & self.counted, 0.0)
+
     def log_prob(self, value: Tensor) -> Tensor:
         z = to_states(value, self.positive)
-        stretch = z.where(flags(self.positive, z) & self.counted, 0.0)
+        stretch = self._stretch(z)
         if self.event_dim:
             stretch = stretch.flatten(-self.event_dim).sum(-1)
         return self.states.log_prob(z) - stretch
+
+    def time_log_prob(self, value: Tensor) -> Tensor:
+        """For whole trajectories, the term of each time."""
+        z = to_states(value, self.positive)
+        return self.states.time_log_prob(z) - self._stretch(z).sum(-1)
 
     @property
     def mean(self) -> Tensor:

@@ -12,7 +12,14 @@ import torch
 from pyro.nn import PyroModule
 from torch import nn
 
-from ..compat import children, own_parameters, remove_parameter, set_prefix, stored_parameter
+from ..compat import (
+    children,
+    is_collecting_parameters,
+    own_parameters,
+    remove_parameter,
+    set_prefix,
+    stored_parameter,
+)
 
 _numbers = itertools.count()
 _retired: list[str] = []
@@ -155,6 +162,11 @@ class Registered(PyroModule):
 
     def declare(self) -> None:
         """Issue a `pyro.param` statement for every trainable parameter."""
+        if pyro.settings.get("module_local_params") and is_collecting_parameters():
+            raise ValueError(
+                "With module_local_params=True, SVI finds no parameters, and would train nothing. Give a torch "
+                "optimiser the parameters of the module Trace_ELBO()(model, guide), or turn that setting off."
+            )
         for path, parameter in self.adopt().items():
             self._declared[path] = parameter
             pyro.param(path, parameter)

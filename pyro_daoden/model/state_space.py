@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import pyro
 import torch
 from pyro import poutine
+from pyro.nn import pyro_method
 from torch import Tensor, nn
 
-from ..compat import children
+from ..arguments import check_options
+from ..compat import children, plates_in_progress
 from ..data.observations import Observations, with_interpolation, with_step
+from ..data.plates import SequencePlate
+from ..isolation import isolated
+from ..modes import outside_inference_mode
 from ..seeding import seeded
 from . import defaults, noise_priors
 from .batch import Batch
 from .bound import BoundModel
+from .contract import GuideCheck
 from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .initial import FixedInitial
 from .ode.field import ode_in
@@ -27,6 +34,13 @@ from .priors import Values, first_particle, prior_of, priors_in, starting_at
 from .registry import Registered, check_name
 from .search.run import search
 from .units import Units
+
+
+class Sample(NamedTuple):
+    """The values of the sites: `z` `(..., sequence, time, state)` and `x` `(..., sequence, time, channel)`."""
+
+    z: Tensor
+    x: Tensor
 
 
 def annealed(kl_weight: float) -> AbstractContextManager[Any]:
@@ -43,8 +57,8 @@ class StateSpaceModel(Registered):
         z_k ~ N(Fⁿ(z_{k-n}), diag Q)     Fⁿ is the field's RK4 flow over n steps; n = 1 before k = n
         x_k ~ N(H(z_k), diag R)          only the observed entries count
 
-    The sites are `z`, a whole trajectory, and `x`, both in the plate `sequences`. The tutorial
-    `7_plain_pyro.py` writes the same model with one site per time step.
+    The sites are `z`, a whole trajectory, and `x`, both in the plate `sequences`. `sample` hands
+    their values to a larger model. The tutorial `7_plain_pyro.py` writes the same model with one site per time step.
 
     Args:
         transition: a `Transition`, or a module `(z, dt[, controls]) -> distribution` of the next state.
@@ -91,6 +105,7 @@ class StateSpaceModel(Registered):
         self.noise_priors: dict[str, Any] = {}
 
     @classmethod
+    @isolated
     def for_data(cls, data: Any, *, name: str | None = None, **options: Any) -> StateSpaceModel:
         """A model with units and starting values that suit `data`.
 
@@ -117,6 +132,7 @@ class StateSpaceModel(Registered):
             substeps: the fewest RK4 steps per typical time step; by default chosen from the data's time scale.
             dtype: `torch.float32` or `torch.float64`.
         """
+        check_options(options, cls.for_data, defaults.build)
         return model_for(cls, as_observations(data), name, options)
 
     @property
@@ -186,7 +202,11 @@ class StateSpaceModel(Registered):
         with starting_at(self.found_values):
             draws = self.priors()
         each, shape = self.particles(draws)
-        pyro.factor("x", type(self).log_marginal(self, each, data).reshape(shape))
+        plates = [plate for plate in plates_in_progress() if not isinstance(plate, SequencePlate)]
+        if shape.numel() > math.prod(plate.subsample_size for plate in plates):
+            raise _per_sequence_error(shape)
+        with outside_inference_mode():
+            pyro.factor("x", type(self).log_marginal(self, each, data).reshape(shape))
         return draws
 
     def found_values(self) -> dict[str, Tensor]:
@@ -197,7 +217,9 @@ class StateSpaceModel(Registered):
     def bind(self, draws: dict[str, Tensor] | None = None) -> tuple[list[BoundModel], torch.Size]:
         """The model under these draws of the priors: one per particle, and the particles' shape."""
         each, shape = self.particles(draws)
-        return each, shape[:-1]  # the last dimension is that of the plate `sequences`
+        if shape[-1:].numel() > 1:  # the last dimension is that of the plate `sequences`
+            raise _per_sequence_error(shape)
+        return each, shape[:-1]
 
     def particles(self, draws: dict[str, Tensor] | None) -> tuple[list[BoundModel], torch.Size]:
         """The model under each of these draws, and their batch shape."""
@@ -210,8 +232,8 @@ class StateSpaceModel(Registered):
                 continue  # a function of other parameters, which the module evaluates itself
             if draws is None or path not in draws:
                 raise ValueError(
-                    f"{path} has a prior, but the guide has no value for it. Run an autoguide first, as in "
-                    "BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
+                    f"{path} has a prior, but the guide has no value for it. Let it run AutoNormal(model.priors) "
+                    "first, as BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors)) does."
                 )
             value = draws[path].to(like)
             shapes[key] = value.shape[: value.dim() - prior.event_dim], prior.event_shape
@@ -225,24 +247,43 @@ class StateSpaceModel(Registered):
         each = [{key: column[k] for key, column in columns.items()} for k in range(shape.numel())]
         return [BoundModel.of(self, own) for own in each], shape
 
-    def forward(
+    @pyro_method
+    def sample(
         self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
-    ) -> Tensor:
-        batch = self.prepare(data)
+    ) -> Sample:
+        """Issue the sites of `model(data)`, and return `(z, x)` for the rest of a larger model to read.
+
+        Under an objective with particles, `z` has them as a leading dimension. So index it from the right, as in
+        `z[..., -1, 0]`.
+        """
+        batch, units = self.prepare(data), self.part("units")
         self.declare()
         # Vectorised particles that differ in the priors' values have a model each. Otherwise there is one.
         models, particles = self.bind(self.priors())
-        with batch.plate():
+        with batch.source.plate():
             trajectory = stack([Trajectory(bound, batch, n_step) for bound in models], particles)
-            with annealed(kl_weight):
+            with annealed(kl_weight), GuideCheck(batch, units):
                 z = pyro.sample("z", self.site_of(trajectory, batch))  # p(z_0) ∏ p(z_k | z_{k-n})
             trajectory.check(z)
-            z = to_states(z, self.part("units").positive)
-            paths = split_particles(z, particles) if particles else [z]
+            states = to_states(z, units.positive)
+            paths = split_particles(states, particles) if particles else [states]
             readings = [
                 Measurements(bound.emit(path.to(bound.loc)), batch.mask) for bound, path in zip(models, paths)
             ]
-            return pyro.sample("x", stack(readings, particles), obs=batch.values)  # ∏ p(x_k | z_k)
+            x = pyro.sample("x", stack(readings, particles), obs=batch.values)  # ∏ p(x_k | z_k)
+        return Sample(z, x)
+
+    def forward(
+        self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None
+    ) -> Tensor:
+        return self.sample(data, n_step=n_step, kl_weight=kl_weight).x
+
+
+def _per_sequence_error(shape: torch.Size) -> ValueError:
+    return ValueError(
+        f"All sequences share the model's parameters, but these were given values of the batch shape {tuple(shape)}. "
+        "For a value per sequence, make the parameter a PerSequence of an ODE, or pass known values as a control."
+    )
 
 
 def model_for(

@@ -35,7 +35,11 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, bound: BoundModel) -> Steps:
         """Those of the model."""
-        return cls(bound.transition.max_step, bound.transition.least_steps)
+        return cls(*(bound.read(bound.transition, name) for name in cls._fields))
+
+    def on(self, bound: BoundModel) -> BoundModel:
+        """`bound` with these steps. Its transition stays as it is."""
+        return bound.at({(bound.transition, name): value for name, value in self._asdict().items()})
 
     def counts(self, dt: Tensor) -> np.ndarray:
         """For each interval."""
@@ -70,25 +74,26 @@ def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
     return min(options, key=lambda option: option[0])[1] if options else None
 
 
-def needed_steps(bound: BoundModel, batch: Batch, z: Tensor, reach: float) -> np.ndarray:
+def needed_steps(bound: BoundModel, span: Span, z: Tensor, reach: float) -> np.ndarray:
     """Per interval, the field's fastest rate at the standardised `z`, times the interval, over `reach`.
 
     For large data, only an evenly spread sample of the intervals is looked at. The others get zero.
     """
     assert bound.field is not None
-    states, needed = z.shape[-1], torch.zeros_like(batch.dt)
-    stride = 1 + max(batch.dt.numel() * states**2 // _JACOBIAN_ENTRIES, batch.dt.numel() // _MOST_INTERVALS)
-    rows, steps = (batch.dt > 0).nonzero()[::stride].T
+    states, dt = z.shape[-1], span.dt[..., 0]
+    needed = torch.zeros_like(dt)
+    stride = 1 + max(dt.numel() * states**2 // _JACOBIAN_ENTRIES, dt.numel() // _MOST_INTERVALS)
+    rows, steps = (dt > 0).nonzero()[::stride].T
     values = bound.to_values(bound.natural(z[rows, steps]))
     nudge = torch.finfo(z.dtype).eps ** 0.5 * torch.where(
         flags(bound.units.positive, values), values, bound.scale
     )
     directions = torch.cat([torch.zeros(1, states), torch.eye(states)]).to(z).unsqueeze(1)
-    curves = batch.span(1).curves(is_timed(bound.field))[rows, steps, 0]
+    curves = span.curves(is_timed(bound.field))[rows, steps, 0]
     with substituted(bound.values):
         slopes = slope_at(bound.field, values + nudge * directions, curves, 0.0)
     jacobian = ((slopes[1:] - slopes[0]).permute(1, 2, 0) / nudge.unsqueeze(1)).nan_to_num(0, 0, 0)
-    needed[rows, steps] = torch.linalg.eigvals(jacobian).abs().amax(-1) * batch.dt[rows, steps] / reach
+    needed[rows, steps] = torch.linalg.eigvals(jacobian).abs().amax(-1) * dt[rows, steps] / reach
     return needed.numpy()
 
 
@@ -97,38 +102,43 @@ def is_stable(needed: np.ndarray, counts: np.ndarray) -> bool:
     return bool((needed * CHOSEN_REACH <= SAFE_REACH * counts).all())
 
 
-def stable_steps(batch: Batch, needed: np.ndarray, fewest: np.ndarray) -> Steps:
+def stable_steps(dt: Tensor, needed: np.ndarray, fewest: np.ndarray) -> Steps:
     """Steps that cover what is `needed` at `CHOSEN_REACH`, or at least a safe reach, and are no fewer than `fewest`."""
     for share in (1.0, CHOSEN_REACH / SAFE_REACH):
-        if (steps := covering(batch.dt, np.maximum(share * needed, fewest))) is not None:
+        if (steps := covering(dt, np.maximum(share * needed, fewest))) is not None:
             return steps
-    dt = float(batch.dt.flatten()[needed.argmax()])
-    raise too_stiff(needed.max() * CHOSEN_REACH / dt, dt)
+    worst = float(dt.flatten()[needed.argmax()])
+    raise too_stiff(needed.max() * CHOSEN_REACH / worst, worst)
 
 
 def halving_error(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     """What half the step changes in each standardised forecast from `z`."""
-    halved = Steps.of(bound).halved()._asdict()
-    finer = bound.at({(bound.transition, name): value for name, value in halved.items()})
+    finer = Steps.of(bound).halved().on(bound)
     return (finer.standard_forecast(z, span) - bound.standard_forecast(z, span)).nan_to_num(0, 0, 0)
 
 
-def can_halve(bound: BoundModel, batch: Batch) -> bool:
+def can_halve(bound: BoundModel, dt: Tensor) -> bool:
     """Whether that stays within the limit on the steps of one interval."""
-    return 2 * int(Steps.of(bound).counts(batch.dt).max(initial=0)) <= MAX_SUBSTEPS
+    return 2 * int(Steps.of(bound).counts(dt).max(initial=0)) <= MAX_SUBSTEPS
 
 
 @torch.no_grad()
+def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -> Steps:
+    """No fewer than `fewest`, and stable and accurate over `span` from each of the standardised states `z`."""
+    dt = span.dt[..., 0]
+    steps = stable_steps(dt, needed_steps(bound, span, z, CHOSEN_REACH), fewest)
+    for _ in range(_FIRST_HALVINGS):
+        own = steps.on(bound)
+        if not can_halve(own, dt) or halving_error(own, z, span).square().mean() < _FIRST_ERROR**2:
+            break
+        steps = steps.halved()
+    return steps
+
+
 def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
     """Those to begin with, for a field near the standardised path `z`. It changes the steps of `bound`."""
     typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - 0.01
-    stable_steps(batch, needed_steps(bound, batch, z, CHOSEN_REACH), typical).give_to(bound.transition)
-    for _ in range(_FIRST_HALVINGS):
-        if not can_halve(bound, batch):
-            break
-        if halving_error(bound, z[:, :-1], batch.span(1)).square().mean() < _FIRST_ERROR**2:
-            break
-        Steps.of(bound).halved().give_to(bound.transition)
+    enough_steps(bound, batch.span(1), z[:, :-1], typical).give_to(bound.transition)
     if bound.units.still:
         # Samples are dense where a sequence moves fast. A new one may cross that stretch in one long interval.
         longest, least = bound.transition.max_step, bound.transition.least_steps

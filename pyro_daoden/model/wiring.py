@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import nn
 
+from ..arguments import suggestion
 from ..data.observations import Observations
 from .emission import COUNTS
 from .ode.field import ODE
-from .ode.formula import suggestion
 from .ode.observed import Observed, channel_formulas
 
 

@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro import poutine
-from pyro.poutine.util import prune_subsample_sites
-from pyro.util import check_model_guide_match, warn_if_nan
+from pyro.util import warn_if_nan
 from torch import Tensor
 
-from ..compat import SampleHandler, TracedELBO
-from ..model.positive import OfValues, to_states
+from ..compat import TracedELBO
+from ..modes import outside_inference_mode
+from .sites import Particles, Sites, is_per_particle, samples, sort
 
 
 class Terms(NamedTuple):
     """An objective per sequence, before minibatch scaling, and what it is made of.
 
     `emission`, `transition` and `entropy` are weighted means over the particles of log p(x | z),
-    log p(z) and -log q(z). With one particle they add up to `bound`. `ess` is the effective sample
-    size, which for FIVO is averaged over time.
+    log p(z) and -log q(z). With one particle and no further sites they add up to `bound`. `ess` is the effective
+    sample size, which for FIVO is averaged over time.
     """
 
     bound: Tensor
@@ -28,6 +28,40 @@ class Terms(NamedTuple):
     transition: Tensor
     entropy: Tensor
     ess: Tensor
+
+
+class StepTerms(NamedTuple):
+    """The parts of an objective at each time, with their gradients.
+
+    With one particle, the ELBO is `(scale * (emission + transition + entropy)).sum() + other`. With more, each
+    part is a mean over the particles, under weights that carry no gradient.
+
+    Attributes:
+        emission: log p(x_k | z_k), as `(sequence, time)`. Like the next two, it is zero over padding.
+        transition: log p(z_k | z_{k-n}), and log p(z_0) at the first time.
+        entropy: -log q(z_k | earlier states, x).
+        scale: what each sequence counts for, as `(sequence, 1)`: in a minibatch, more than one.
+        other: log p - log q of all further sites, such as priors and outcomes, summed and scaled.
+    """
+
+    emission: Tensor
+    transition: Tensor
+    entropy: Tensor
+    scale: Tensor
+    other: Tensor
+
+
+class Steps(NamedTuple):
+    """Normalised `weights` and the three terms, which all broadcast to `(particle, sequence, time)`."""
+
+    weights: Tensor
+    emission: Tensor
+    transition: Tensor
+    entropy: Tensor
+
+    def means(self) -> list[Tensor]:
+        """The three terms as `(sequence, time)`."""
+        return [(self.weights * term).sum(0) for term in (self.emission, self.transition, self.entropy)]
 
 
 class Estimate(NamedTuple):
@@ -38,53 +72,18 @@ class Estimate(NamedTuple):
     terms: Terms
 
 
-class Particles(SampleHandler):
-    """Gives the site `z` a leading particle dimension. Random parameters stay shared by all particles."""
-
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.count = count
-
-    def on_sample(self, site: Any) -> None:
-        if site["name"] == "z":
-            site["fn"] = site["fn"].expand((self.count, *site["fn"].batch_shape))
-
-
-class Sites(NamedTuple):
-    """The traced sites `z` of guide and model, the site `x`, and log p - log q of all other sites."""
-
-    q: Any
-    z: Any
-    x: Any
-    rest: Any
-
-    @property
-    def kl_weight(self) -> Any:
-        """The annealing factor: what scales `z` but not `x`."""
-        return self.z["scale"] / self.x["scale"]
-
-    def total(self, per_sequence: Tensor) -> Tensor:
-        """Sum over sequences. Minibatch scaling comes last, outside every log-sum-exp."""
-        if self.x["mask"] is not None:
-            per_sequence = per_sequence * self.x["mask"]
-        return (self.x["scale"] * per_sequence).sum()
-
-
-def _in_states(site: Any) -> Any:
-    """The site `z` without the change from logarithms to values, which cancels between model and guide."""
-    if not isinstance(site["fn"], OfValues):
-        return site
-    return site | {"fn": site["fn"].states, "value": to_states(site["value"], site["fn"].positive)}
-
-
-def log_prob(site: Any) -> Tensor:
-    """The unscaled log-density of a site."""
-    return site["fn"].log_prob(site["value"])
-
-
 def effective_size(weights: Tensor) -> Tensor:
     """1 / Σw² over the leading particles, for normalised weights."""
     return 1 / weights.square().sum(0)
+
+
+def run_model(model: Any, guide_trace: Any, args: Any, kwargs: Any) -> Any:
+    """The trace of `model` at the guide's values. It has a graph in any case, which shows what reads the particles."""
+    for site in samples(guide_trace).values():
+        if is_per_particle(site) and site["value"].is_floating_point() and not site["value"].requires_grad:
+            site["value"].requires_grad_()
+    with torch.enable_grad():
+        return poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace(*args, **kwargs)
 
 
 class Objective(TracedELBO):
@@ -96,57 +95,39 @@ class Objective(TracedELBO):
         super().__init__(num_particles=num_particles, max_plate_nesting=1, vectorize_particles=True)
         self.last_terms: Terms | None = None
 
-    def _particles(self) -> SampleHandler:
-        return Particles(self.num_particles)
-
     def traces(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Any:
-        with self._particles():
+        with Particles(self.num_particles):
             guide_trace = poutine.trace(guide).get_trace(*args, **kwargs)
-        model_trace = poutine.trace(poutine.replay(model, trace=guide_trace)).get_trace(*args, **kwargs)
-        return prune_subsample_sites(model_trace), prune_subsample_sites(guide_trace)
+        return run_model(model, guide_trace, args, kwargs), guide_trace
 
     def _sites(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Sites:
         model_trace, guide_trace = self.traces(model, guide, args, kwargs)
-        name = type(self).__name__
-        if not ("z" in guide_trace and "z" in model_trace and "x" in model_trace):
-            raise ValueError(f"{name} needs a StateSpaceModel and a guide for its site z, in that order.")
-        rest: Any = 0.0
-        others = [
-            (sign, site)
-            for sign, trace in ((1, model_trace), (-1, guide_trace))
-            for site in trace.nodes.values()
-            if site["type"] == "sample" and site["name"] not in ("z", "x")
-        ]
-        for sign, site in others:
-            if any(frame.name == "sequences" for frame in site["cond_indep_stack"]):
-                raise ValueError(
-                    f"{name} cannot weight the extra site {site['name']!r} in the plate 'sequences'."
-                )
-            if sign < 0 and not site["fn"].has_rsample:
-                raise ValueError(
-                    f"{name} needs reparameterised sites, and {site['name']!r} is not. Use Trace_ELBO."
-                )
-            rest = (
-                rest
-                + sign
-                * (site["scale"] * log_prob(site) * (True if site["mask"] is None else site["mask"])).sum()
-            )
-        if others:
-            model_trace.nodes["z"]["fn"] = model_trace.nodes["z"]["fn"].expand(
-                guide_trace.nodes["z"]["fn"].batch_shape
-            )
-            check_model_guide_match(model_trace, guide_trace, self.max_plate_nesting)
-        q, z = (_in_states(trace.nodes["z"]) for trace in (guide_trace, model_trace))
-        return Sites(q, z, model_trace.nodes["x"], rest)
+        return sort(type(self).__name__, model_trace, guide_trace, self.num_particles)
 
     def _estimate(self, sites: Sites) -> Estimate:
         raise NotImplementedError
 
+    def _steps(self, sites: Sites) -> Steps:
+        raise NotImplementedError
+
+    @outside_inference_mode()
     def _run(self, model: Any, guide: Any, args: Any, kwargs: Any) -> Estimate:
         estimate = self._estimate(self._sites(model, guide, args, kwargs))
         self.last_terms = Terms(*(term.detach() for term in estimate.terms))
         warn_if_nan(estimate.loss.detach(), "loss")
         return estimate
+
+    @outside_inference_mode()
+    def differentiable_terms(
+        self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> StepTerms:
+        """The terms of each sequence and time, from which to build a loss of your own."""
+        sites = self._sites(model, guide, args, kwargs)
+        steps = self._steps(sites)
+        other = sites.total((steps.weights[..., -1] * sites.weighed).sum(0))
+        emission, transition, entropy = steps.means()
+        scale = torch.as_tensor(sites.scale).to(emission).expand(len(emission))
+        return StepTerms(emission, transition, entropy, scale.unsqueeze(-1), other)
 
     @torch.no_grad()
     def terms(self, model: Callable[..., Any], guide: Callable[..., Any], *args: Any, **kwargs: Any) -> Terms:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import pyro.distributions as dist
 import torch
+from torch.nn.functional import pad
 
 from ..model.batch import parents_of
-from .base import Estimate, Objective, Sites, Terms
+from ..model.contract import is_delta
+from ..model.positive import of_states, to_states
+from .base import Estimate, Objective, Steps, Terms
+from .sites import Sites
 
 
 class DetermLoss(Objective):
@@ -25,10 +28,17 @@ class DetermLoss(Objective):
         self.obs_weight, self.standardize = obs_weight, standardize
 
     def _estimate(self, sites: Sites) -> Estimate:
-        if not isinstance(sites.q["fn"], dist.Delta):
+        emission, transition, entropy = (term.sum(-1) for term in self._steps(sites).means())
+        total = (emission + sites.kl_weight * transition + sites.weighed).reshape(-1)
+        loss = -sites.total(total)
+        return Estimate(loss, loss, Terms(total, emission, transition, entropy, torch.ones_like(total)))
+
+    def _steps(self, sites: Sites) -> Steps:
+        if sites.drawn or not is_delta(sites.q):
             raise ValueError("DetermLoss has no entropy term, so it needs a point estimate. Use MAPGuide.")
-        prior, z = sites.z["fn"], sites.z["value"]
+        prior = of_states(sites.z["fn"])
         bound, batch = prior.bound, prior.batch
+        z = sites.z["value"] if prior is sites.z["fn"] else to_states(sites.z["value"], bound.units.positive)
         if bound.values:
             raise ValueError(
                 "DetermLoss is no log-density, so it cannot weigh priors. Use MAPGuide with Trace_ELBO."
@@ -38,10 +48,6 @@ class DetermLoss(Objective):
         drift = z[..., 1:, :] - bound.forecast(parents_of(z, prior.n_step), prior.span)
         if self.standardize:
             misfit, drift = misfit / getattr(bound.emission, "scale", 1.0), drift / bound.scale
-        emission = -self.obs_weight * misfit.square().sum((-2, -1))[0]
-        transition = -batch.drop_padding(drift.square().sum(-1)).sum(-1)[0]
-        total = emission + sites.kl_weight * transition
-        loss = -sites.total(total) - sites.rest
-        return Estimate(
-            loss, loss, Terms(total, emission, transition, torch.zeros_like(total), torch.ones_like(total))
-        )
+        emission = -self.obs_weight * misfit.square().sum(-1)
+        transition = pad(-batch.drop_padding(drift.square().sum(-1)), (1, 0))
+        return Steps(torch.ones_like(emission), emission, transition, torch.zeros_like(emission))

@@ -7,7 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from .base import Estimate, Objective, Sites, Terms, effective_size, log_prob
+from .base import Estimate, Objective, Steps, Terms, effective_size
+from .sites import Sites, log_prob, time_log_prob
 
 
 class IWAE(Objective):
@@ -23,25 +24,38 @@ class IWAE(Objective):
 
     def _estimate(self, sites: Sites) -> Estimate:
         emission, transition, entropy = log_prob(sites.x), log_prob(sites.z), -log_prob(sites.q)
-        log_weights = emission + sites.kl_weight * (transition + entropy)
+        log_weights = _log_weights(sites, emission, transition, entropy)
         bound = log_weights.logsumexp(0) - math.log(self.num_particles)
         weights = log_weights.detach().softmax(0)
         means = ((weights * term.detach()).sum(0) for term in (emission, transition, entropy))
-        loss = surrogate = -sites.total(bound) - sites.rest
-        if self.dreg and sites.q["value"].requires_grad:
-            surrogate = -sites.total(self._doubly(sites, weights, emission, transition)) - sites.rest
+        loss = surrogate = -sites.total(bound)
+        if self.dreg and torch.is_grad_enabled():
+            surrogate = -sites.total(_doubly_reparameterised(sites, log_weights, weights))
         return Estimate(loss, surrogate, Terms(bound, *means, effective_size(weights)))  # type: ignore[call-arg]
 
-    def _doubly(self, sites: Sites, weights: Tensor, emission: Tensor, transition: Tensor) -> Tensor:
-        """Direct gradients of log p count with w, and all that flow through z with w²; q's own drop out.
+    def _steps(self, sites: Sites) -> Steps:
+        terms = time_log_prob(sites.x), time_log_prob(sites.z), -time_log_prob(sites.q)
+        log_weights = _log_weights(sites, *(term.sum(-1) for term in terms))
+        return Steps(log_weights.detach().softmax(0).unsqueeze(-1), *terms)
 
-        The guide uses the model's field, so this holds for the model's parameters as well.
-        """
-        z, beta = sites.q["value"], sites.kl_weight
-        if not hasattr(sites.q["fn"], "terms"):
-            raise ValueError("dreg=True needs a guide with a density, such as BiLSTMGuide.")
-        leaf = z.detach().requires_grad_()
-        (score,) = torch.autograd.grad(sites.q["fn"].log_prob(leaf).sum(), leaf)
-        path = weights * beta + (1 - beta)
-        z.register_hook(lambda grad: grad * path[..., None, None])
-        return (weights * (emission + beta * (transition - (score * z).sum((-2, -1))))).sum(0)
+
+def _log_weights(sites: Sites, emission: Tensor, transition: Tensor, entropy: Tensor) -> Tensor:
+    return emission + sites.kl_weight * (transition + entropy) + sites.weighed
+
+
+def _doubly_reparameterised(sites: Sites, log_weights: Tensor, weights: Tensor) -> Tensor:
+    """Direct gradients of log p count with w, and all that flow through a draw with w²; q's own drop out.
+
+    The guide uses the model's field, so this holds for the model's parameters as well. The identity behind it serves
+    one site: the largest, which is `z` or stands for it. Any others keep their plain gradients.
+    """
+    if not sites.drawn:
+        raise ValueError("dreg=True needs a guide with a density, such as BiLSTMGuide.")
+    site = max(sites.drawn, key=lambda own: own["value"].numel())
+    value, beta = site["value"], site["scale"] / sites.x["scale"]
+    leaf = value.detach().requires_grad_()
+    (score,) = torch.autograd.grad(site["fn"].log_prob(leaf).sum(), leaf)
+    through_the_draw = (score * value).reshape(*weights.shape, -1).sum(-1)
+    path = weights * beta + (1 - beta)
+    value.register_hook(lambda grad: grad * path.reshape(path.shape + (1,) * (grad.dim() - 2)).to(grad))
+    return (weights * (log_weights + beta * (log_prob(site) - through_the_draw))).sum(0)

@@ -33,11 +33,13 @@ class Ancestry(NamedTuple):
 
     def paths(self, z: Tensor, last: Tensor) -> Tensor:
         """Trace the particles `last` `(draw, sequence)` back through time."""
-        lineage = [last]
-        for step in reversed(range(self.chosen.shape[-1])):
-            lineage.append(self.chosen[..., step].gather(0, lineage[-1]))
-        index = torch.stack(lineage[::-1], -1).unsqueeze(-1)
-        return z.gather(0, index.expand(-1, -1, -1, z.shape[-1]))
+        own = torch.arange(len(z), device=z.device)[:, None, None].expand(-1, z.shape[1], 1)
+        holders = torch.cat([self.chosen, own], -1)
+        # Each round doubles the steps that a pointer spans, until all reach the end.
+        for power in range(self.chosen.shape[-1].bit_length()):
+            holders[..., : -(2**power)] = holders[..., : -(2**power)].gather(0, holders[..., 2**power :])
+        index = holders.gather(0, last.unsqueeze(-1).expand(-1, -1, z.shape[-2]))
+        return z.gather(0, index.unsqueeze(-1).expand(-1, -1, -1, z.shape[-1]))
 
 
 def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arguments import check_count
-from ..results.fit import Fit, posterior_of
+from ..results.fit import Fit, of_a_fit, posterior_of
 from ..results.forecasts import baselines
 from ..results.forecasts.backtest import baseline_forecasts
 from ..results.parameters import prior_draws
@@ -23,6 +23,7 @@ _DRAWS, _BINS = 2_000, 21
 _LOG_RATIO = 30.0  # between the ends of a positive axis, from which it is logarithmic
 
 
+@of_a_fit
 def held_out(
     fit: Fit,
     data: Any,
@@ -64,6 +65,7 @@ def held_out(
     return ax
 
 
+@of_a_fit
 def priors(fit: Fit, parameter: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """The posterior of one parameter over its prior. Where the two look alike, the data have said little.
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arguments import check_count
 from ..data import statistics
 from ..results.between import enough_between
-from ..results.fit import Fit, posterior_of
+from ..results.fit import Fit, of_a_fit, posterior_of
 from ..results.simulation import simulate
 from .canvas import DATA_COLOUR, MODEL_COLOUR, PLAIN, axes, legend, position
 
@@ -28,6 +28,7 @@ def _points(paths: np.ndarray, columns: list[int], lag: int) -> np.ndarray:
     return np.pad(chosen, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, chosen.shape[-1]).T
 
 
+@of_a_fit
 def attractor(
     fit: Fit,
     data: Any,

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 import xarray as xr
-from pyro import poutine
 
 from ..arguments import check_count
 from ..data.observations import Observations
-from ..guides.base import Guide
+from ..guides.base import Unserved
 from ..guides.laplace import smoother_for
+from ..guides.own import OwnGuide, as_guide
 from ..inference import stages
 from ..inference.posterior.procedure import check_choice
+from ..isolation import isolated
 from ..memory import check_memory
 from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
@@ -30,8 +32,22 @@ from .forecasts.backtest import backtest
 from .forecasts.forecast import forecast
 from .forecasts.misfit import misfit_of
 from .ownership import protect, release
-from .posterior import Posterior, weighting
+from .posterior import Posterior, stand_in, weighting
 from .reconstruction import reconstruct
+from .what_if import refuse_interventions
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def of_a_fit(function: Function) -> Function:
+    """For a public function whose first argument is a `Fit`: it is `isolated`, and ignores no intervention."""
+
+    @wraps(function)
+    def call(fit: Fit, *arguments: Any, **options: Any) -> Any:
+        refuse_interventions(fit.model, options.get("params"))
+        return function(fit, *arguments, **options)
+
+    return cast(Function, isolated(call))
 
 
 class Fit:
@@ -39,7 +55,7 @@ class Fit:
 
     Args:
         model: the trained model.
-        guide: its trained guide.
+        guide: its trained guide: one of the library's, or any callable of the data that samples `z`.
         objective: what trained them. Under IWAE and FIVO a guide is only a proposal, so draws are weighted
             and resampled.
         data: the training data, which `refine` and the error bars of `equations` need, and `summary` defaults to.
@@ -49,16 +65,17 @@ class Fit:
         notes: what `fit` decided, in words.
     """
 
+    @isolated
     def __init__(
-        self, model: StateSpaceModel, guide: Guide, *, objective: Any = None, data: Any = None
+        self, model: StateSpaceModel, guide: Any, *, objective: Any = None, data: Any = None
     ) -> None:
-        if not isinstance(guide, Guide) or guide.model is not model:
-            raise ValueError(
-                "Fit takes a StateSpaceModel and a guide that was made for it. With priors, put the autoguide "
-                "inside that guide: BiLSTMGuide(model, parameter_guide=AutoNormal(model.priors))."
+        if not isinstance(model, StateSpaceModel):
+            raise TypeError(
+                f"Fit takes a StateSpaceModel, not a {type(model).__name__}. Of a larger model, pass the one inside it."
             )
         data = None if data is None else model.observations(data)
-        self._posterior = Posterior(model, guide, weighting(objective), None, data)
+        self._posterior = Posterior(model, as_guide(guide, model, data), weighting(objective), None, data)
+        self._given_guide = guide
         self.history, self.notes = pd.DataFrame(), list[str]()
         protect(model)
 
@@ -72,9 +89,9 @@ class Fit:
         return self._posterior.model
 
     @property
-    def guide(self) -> Guide:
+    def guide(self) -> Any:
         """The Pyro guide; after refinement, a `LaplaceGuide` whose `start` is the trained one."""
-        return self._posterior.guide
+        return self._given_guide
 
     @property
     def data(self) -> Observations | None:
@@ -82,11 +99,13 @@ class Fit:
         return self._posterior.data
 
     @property
+    @isolated
     def refined(self) -> bool:
         """Whether refinement ran and was kept, and the field has not been changed since."""
         return self._posterior.is_refined
 
     @property
+    @isolated
     def candidates(self) -> list[Candidate]:
         """The best models that `discover` found: this one, and then the runners-up. Empty for any other fit."""
         models = replace(self._posterior, runners_up=()), *self._posterior.runners_up
@@ -97,14 +116,18 @@ class Fit:
         ]
 
     def _head(self) -> str:
-        return f"Fit of {self.model.units.shown} states, with a {type(self.guide).__name__}."
+        guide = self._posterior.guide
+        kind = "guide of your own" if isinstance(guide, OwnGuide) else type(guide).__name__
+        return f"Fit of {self.model.units.shown} states, with a {kind}."
 
     def __repr__(self) -> str:
         return "\n".join([self._head(), *self.notes])
 
+    @isolated
     def _repr_html_(self) -> str:
         return notebook.report(self._posterior, self._head(), self.notes)
 
+    @of_a_fit
     def refine(self, *, progress: bool = False, posterior: str | None = None) -> Fit:
         """A new fit, at the maximum of the marginal likelihood of `data` and with a `posterior` as in `fit`.
 
@@ -117,7 +140,12 @@ class Fit:
                 "refine needs the training data. Make the fit with Fit(model, guide, data=data)."
             )
         guide, coefficients, notes, _ = stages.refine(
-            self.guide.copy(), self.data, force=True, seed=0, progress=progress, posterior=posterior
+            self._posterior.guide.copy(),
+            self.data,
+            force=True,
+            seed=0,
+            progress=progress,
+            posterior=posterior,
         )
         for module in (guide.model, *guide.guides()):
             module.withdraw()
@@ -129,23 +157,34 @@ class Fit:
         )
         return assemble(found, self.history.copy(), self.notes + notes)
 
+    @of_a_fit
     def simulate(
-        self, z0: Any, steps: int, *, stochastic: bool = False, controls: Any = None, t0: float = 0.0
+        self,
+        z0: Any,
+        steps: int,
+        *,
+        stochastic: bool = False,
+        controls: Any = None,
+        t0: float = 0.0,
+        params: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """States `(sequence, time, state)` at steps 1..`steps` from `z0` `(sequence, state)`.
 
         `stochastic` adds the process noise. `t0` is the time at `z0`. Row k of `controls` is their value at the
         start of step k + 1; if the fit interpolates them, add a row for the end. A rollout that diverges is NaN
         from there on, with a `DivergenceWarning`. `PerSequence` parameters have their population values.
+        `params` changes parameters, as in `forecast`.
         """
-        return simulation.simulate(self._posterior, z0, steps, stochastic, controls, t0)
+        return simulation.simulate(self._posterior, z0, steps, stochastic, controls, t0, params=params)
 
+    @of_a_fit
     def lyapunov(
         self, z0: Any, *, steps: int = 20_000, count: int | None = None, controls: Any = None
     ) -> xr.DataArray:
         """The largest `count` Lyapunov exponents `(sequence, exponent)` along noise-free runs from `z0`."""
         return simulation.lyapunov(self._posterior, z0, steps, count, controls)
 
+    @of_a_fit
     def reconstruct(self, data: Any, *, num_samples: int = 100, between: int = 0) -> xr.DataArray:
         """Equally weighted posterior draws `(draw, sequence, time, state)`; NaN beyond a sequence's end.
 
@@ -154,6 +193,7 @@ class Fit:
         """
         return reconstruct(self._posterior, data, num_samples, between)
 
+    @of_a_fit
     def forecast(
         self,
         data: Any,
@@ -163,6 +203,7 @@ class Fit:
         controls: Any = None,
         times: Any = None,
         widen: bool = True,
+        params: Mapping[str, Any] | None = None,
     ) -> xr.DataArray:
         """Future observations `(draw, sequence, time, channel)`, from each sequence's own end.
 
@@ -172,9 +213,14 @@ class Fit:
 
         If the model's one-step errors on its training data are correlated, its intervals are too narrow. The draws
         are then stretched by what a backtest on those data calls for, unless `widen` is False.
-        """
-        return forecast(self._posterior, data, steps, num_samples, controls, times, widen)
 
+        `params` asks what would happen under other parameters. It maps a name of `parameters()`, or a constant of
+        an `ODE`, to a value or to a function of each draw's value: `{"beta": lambda beta: beta / 2}`. The present
+        state is inferred under the fitted parameters, and the change holds from the end of the data on.
+        """
+        return forecast(self._posterior, data, steps, num_samples, controls, times, widen, params)
+
+    @of_a_fit
     def backtest(
         self,
         data: Any,
@@ -196,6 +242,7 @@ class Fit:
         """
         return backtest(self._posterior, data, horizons, start, stride, num_samples, widen, progress)
 
+    @of_a_fit
     def replicate(self, data: Any, *, num_samples: int = 100, free_running: bool = False) -> xr.DataArray:
         """Data sets `(draw, sequence, time, channel)` that the model could have given, with the same gaps.
 
@@ -203,16 +250,19 @@ class Fit:
         """
         return predictive.replicate(self._posterior, data, num_samples, free_running)
 
+    @of_a_fit
     def summary(self, data: Any = None) -> Summary:
         """Check the model against `data`, by default the training data. It prints a verdict and its reasons."""
         return summary(self._posterior, data)
 
+    @of_a_fit
     def to_arviz(self, data: Any, *, num_samples: int = 500) -> Any:
         """Posterior, prior, their predictives and the pointwise log-likelihood, in ArviZ's container."""
         exported = export.to_arviz(self._posterior, data, num_samples)
         misfit_of(self._posterior).warn()
         return exported
 
+    @of_a_fit
     def equations(self, *, sparse: bool = False) -> Equations:
         """The field in data units, each coefficient with its standard deviation.
 
@@ -221,6 +271,7 @@ class Fit:
         """
         return equations(self._posterior, sparse)
 
+    @of_a_fit
     def parameters(self, *, num_samples: int = 1000) -> xr.Dataset:
         """Posterior draws of the parameters along `draw`, with `obs_std` and, per √(unit of time), `process_std`.
 
@@ -230,6 +281,7 @@ class Fit:
         misfit_of(self._posterior).warn()
         return draws
 
+    @of_a_fit
     def log_evidence(self, data: Any, *, num_particles: int = 256, smooth: bool = False) -> evidence.Evidence:
         """log p(x) of held-out `data` by importance sampling, with its standard error.
 
@@ -239,10 +291,14 @@ class Fit:
         check_count("num_particles", num_particles)
         size = 32 * int(num_particles) * len(self.model.observations(data))  # the weights, and copies of them
         check_memory(f"{num_particles:,} particles", size, "Lower num_particles.")
-        guide = smoother_for(self.guide) if smooth or not self.guide.has_density else self.guide
-        with poutine.block():
-            return evidence.estimate(guide, self._posterior.bound, data, num_particles)
+        guide, bound = self._posterior.guide, self._posterior.bound
+        guide = smoother_for(guide) if smooth or not guide.has_density else guide
+        try:
+            return evidence.estimate(guide, bound, data, num_particles)
+        except Unserved as reason:
+            return evidence.estimate(stand_in(guide, reason), bound, data, num_particles)
 
+    @isolated
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its training data, to one file for `load`."""
         storage.save(path, self._posterior, self.history, self.notes)
@@ -260,10 +316,12 @@ def assemble(posterior: Posterior, history: pd.DataFrame, notes: list[str]) -> F
     return result
 
 
+@isolated
 def load(path: str | os.PathLike[str], **own: Any) -> Fit:
     """Read a saved fit. No code in the file is run, so your own modules must be passed again.
 
-    They go by the names they had in `fit`, such as `field=MyField()`, and get their saved parameters.
+    They go by the names they had in `fit`, such as `field=MyField()` or `guide=make`, and get their saved
+    parameters. A guide's `encoder=` goes by that name.
     """
     release(own.values())
     with seeded(0):  # building modules draws initial weights, which must not move the caller's stream

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 import torch
 import xarray as xr
@@ -11,17 +9,15 @@ from pyro import poutine
 
 from ..arguments import check_count
 from ..data.observations import Observations
-from ..model.bound import BoundModel
 from ..model.effects import each_values
 from ..model.emission import Emission, ProportionalEmission
 from ..model.fields import PolynomialField
+from ..model.monomials import powers, to_data_units
 from ..model.ode.field import ODE
 from ..model.parameters import network_modules
-from ..model.priors import substituted
 from ..model.registry import modules_in
 from ..model.state_space import StateSpaceModel
 from .equations.text import term_name
-from .equations.units import powers, to_data_units
 from .posterior import Draws, Groups, Posterior
 
 _RESERVED = "z", "x", "draw", "chain", "channel", "state", "sequence", "time", "obs_std", "process_std"
@@ -42,13 +38,6 @@ def _by_draw(groups: Groups, each: list[torch.Tensor]) -> np.ndarray:
     return torch.stack(each).detach().cpu().numpy().repeat([rows.stop - rows.start for rows, _ in groups], 0)
 
 
-def _process_std(bound: BoundModel) -> torch.Tensor:
-    assert bound.noise is not None
-    with substituted(bound.values):
-        level = bound.noise.level()[: bound.units.shown]
-    return level / math.sqrt(bound.noise.dt) * (not bound.noise.deterministic)
-
-
 def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataArray]:
     found, first, units = {}, groups[0][1], model.units
     proportional = isinstance(first.emission, ProportionalEmission)
@@ -59,7 +48,7 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
         shares = _by_draw(groups, [bound.read(bound.emission, "log_share").exp() for _, bound in groups])
         found["obs_share"] = xr.DataArray(shares, {"channel": units.channel_names}, ("draw", "channel"))
     if first.noise is not None:
-        levels = _by_draw(groups, [_process_std(bound) for _, bound in groups])
+        levels = _by_draw(groups, [bound.process_std() for _, bound in groups])
         found["process_std"] = xr.DataArray(
             levels, {"state": units.state_names[: units.shown]}, ("draw", "state")
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +16,9 @@ from ..arguments import check_count
 from ..callers import user_level
 from ..data.observations import Observations
 from ..discovery.verdict import Verdict
-from ..guides.base import Guide
-from ..guides.bilstm import BiLSTMGuide, MAPGuide
-from ..guides.laplace import LaplaceGuide
+from ..guides.base import Guide, Unserved
+from ..guides.laplace import LaplaceGuide, smoother_for
+from ..guides.proposal import Proposal
 from ..inference.refinement.problem import estimate_here, obstacle
 from ..memory import check_memory
 from ..model.batch import Batch, chunks
@@ -38,7 +38,7 @@ from ..model.priors import priors_in
 from ..model.state_space import StateSpaceModel
 from ..objectives import smc
 from ..objectives.evidence import log_weights
-from ..objectives.fivo import FIVO, sweep
+from ..objectives.fivo import FIVO, Filtered
 from . import paths
 from .runaways import replace_runaways
 
@@ -233,7 +233,10 @@ class Posterior:
             if isinstance(self.guide, LaplaceGuide) and (drawn is not None or len(groups) == 1):
                 self._smooth(self.guide, batch, drawn, z)
             else:
-                sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
+                try:
+                    sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
+                except Unserved as reason:
+                    return replace(self, guide=stand_in(self.guide, reason)).sample(data, count, distinct)
                 _warn_of_collapse(sizes)
         return Draws(z, batch, groups)
 
@@ -250,43 +253,49 @@ class Posterior:
 
     def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""
-        weighted = (
-            self.weighting
-            if isinstance(self.guide, BiLSTMGuide) and not isinstance(self.guide, MAPGuide)
-            else None
-        )
+        weighted = self.weighting if self.guide.is_trained and self.guide.has_density else None
         particles, sizes = max(LEAST_PARTICLES, len(out)), [torch.zeros(0)]
         for rows in chunks(batch, len(bound.loc), 4 * particles if weighted else len(out)):
             part, target = batch.select(rows), out[:, rows[0] : rows[-1] + 1]
             posterior = self.guide.posteriors([bound], part, 1)[0]
-            if isinstance(self.guide, MAPGuide):
+            if self.guide.is_point:
                 target[:] = posterior.mean_path()
             elif weighted is None:
                 for piece in target.split(max(1, _ENTRIES // target[0].numel())):
                     piece[:] = posterior.sample((len(piece),))
             else:
                 sizes.append(_resample(weighted, posterior, particles, target).float().cpu())
-            if isinstance(self.guide, BiLSTMGuide) and self.guide.sweeps:
-                replace_runaways(bound, part, target, point=isinstance(self.guide, MAPGuide))
+            if self.guide.sweeps:
+                replace_runaways(bound, part, target, point=self.guide.is_point)
         return torch.cat(sizes)
 
 
 def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Tensor:
     batch, order = proposal.batch, torch.randperm(len(out))
     uniform = torch.rand(len(batch)).to(out)
-    if weighting == "iwae":
+    if weighting == "iwae" or not isinstance(proposal, Proposal):
         z, weights = log_weights(proposal, particles)
         weights = weights.softmax(0)
         picks = smc.systematic(weights, uniform, len(out))[order]
         out[:] = z.gather(0, picks[..., None, None].expand_as(out))
         return 1 / weights.square().sum(0)
-    run = sweep(Trajectory(proposal.bound, batch, 1), proposal, batch.values, particles, 0.5, 1.0)
-    out[:] = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, len(out))[order])
+    run = Filtered.run(Trajectory(proposal.bound, batch, 1), proposal, particles, 0.5)
+    weights = run.weigh(batch.values)[1].weights[..., -1]
+    out[:] = run.ancestry.paths(run.z, smc.systematic(weights, uniform, len(out))[order])
     # Lineages merge backward in time, so the first state shows how many are left.
-    firsts = run.ancestry.paths(run.z, smc.systematic(run.weights, uniform, particles))[:, :, 0, 0]
+    firsts = run.ancestry.paths(run.z, smc.systematic(weights, uniform, particles))[:, :, 0, 0]
     return torch.stack(
         [1 / (column.unique(return_counts=True)[1] / particles).square().sum() for column in firsts.T]
     )
+
+
+def stand_in(guide: Guide, reason: Unserved) -> LaplaceGuide:
+    """The smoother, for data that the user's `guide` does not serve."""
+    warnings.warn(
+        f"Your guide has no answer for these data: {reason}. The Laplace smoother stands in for it.",
+        stacklevel=user_level(),
+    )
+    return smoother_for(guide)
 
 
 def _warn_of_change(what: str) -> None:

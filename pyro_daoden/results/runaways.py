@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ..callers import user_level
-from ..guides.laplace import RUNAWAY, at_modes, starting_paths
+from ..guides.base import RUNAWAY
+from ..guides.laplace import at_modes, starting_paths
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 

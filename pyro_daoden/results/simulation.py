@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..arguments import check_count
 from ..data import interpolation
-from ..data.arrays import numeric
+from ..data.arrays import numeric, refuse_gradients
 from ..data.span import Span
 from ..memory import check_memory
 from ..model.fields import is_timed
@@ -23,6 +23,7 @@ from ..model.rollout import in_range, rollout
 from .between import fill_in, finer_times
 from .posterior import Posterior
 from .rollout import report_divergence
+from .what_if import WhatIf
 
 _NUDGE = 1e-7
 STEP_BYTES = 64  # for each step of a sequence: its time, its length, and where it lies
@@ -45,6 +46,7 @@ def _states(posterior: Posterior, z0: Any) -> Tensor:
 
 def given_controls(posterior: Posterior, controls: Any, sequences: int, rows: int) -> Tensor:
     """The user's `controls`, checked, as `(sequence, row, control)`."""
+    refuse_gradients(controls=controls)
     names = posterior.model.units.control_names
     if bool(names) != (controls is not None):
         raise ValueError(
@@ -85,8 +87,16 @@ def _regular_span(posterior: Posterior, sequences: int, steps: int, controls: An
     return span
 
 
+@torch.no_grad()
 def simulate(
-    posterior: Posterior, z0: Any, steps: int, stochastic: bool, controls: Any, t0: float, between: int = 0
+    posterior: Posterior,
+    z0: Any,
+    steps: int,
+    stochastic: bool,
+    controls: Any,
+    t0: float,
+    between: int = 0,
+    params: Any = None,
 ) -> xr.DataArray:
     """See `Fit.simulate`. Each interval from the first step on gets so many times `between`."""
     check_count("steps", steps)
@@ -99,8 +109,12 @@ def simulate(
         f"A run of {steps:,} steps", int(steps) * size, "Lower steps, or go on from the end of a shorter run."
     )
     span = _regular_span(posterior, len(z), steps, controls, float(t0)).apply(lambda part: part.to(z))
-    with poutine.block():
+    if params is None:
         path = rollout(bound, z, span, stochastic)
+    else:
+        what_if = WhatIf(bound, params)
+        bound, z = what_if.apply(bound, z)
+        path = what_if.rollout(bound, z, span, stochastic)
     report_divergence(path)
     path = fill_in(bound, path, span.apply(lambda part: part[:, 1:]), between)
     path = bound.to_values(path)[..., : units.shown]

@@ -22,9 +22,13 @@ from ..compat import own_priors
 from ..data.observations import Observations, pack, unpack
 from ..discovery.description import Line
 from ..discovery.verdict import Verdict
+from ..guides.base import Guide
 from ..guides.bilstm import BiLSTMGuide, MAPGuide
+from ..guides.encoder import Encoder
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import LaplaceGuide
+from ..guides.own import OwnGuide, made_by
+from ..guides.own_encoder import OwnEncoder
 from ..io import saving as files
 from ..model import noise_priors
 from ..model.effects import WithoutEffects
@@ -96,12 +100,21 @@ def _describe(value: Any, slot: str) -> Any:
         return {"entries": {name: _describe(item, slot) for name, item in value.items()}}
     if (prior := named_priors.describe(value)) is not None:
         return {"prior": prior}
+    if isinstance(value, Encoder | OwnEncoder):
+        return None if isinstance(value, Encoder) else {"own": slot, "was": type(value.network).__name__}
+    if isinstance(value, OwnGuide):
+        was = getattr(value.function, "__name__", type(value.function).__name__)
+        auto = _describe(value.part("parameter_guide"), "parameter_guide")
+        return {"own": "guide", "was": was, "arguments": {"parameter_guide": auto}}
     kind = type(value).__name__
     if kind in _AUTOGUIDES and type(value) is getattr(autoguide, kind):
         return {"autoguide": kind}
     if _CLASSES.get(kind) is not type(value) or not _is_plain(value):
         kind = type(value.distribution).__name__ if isinstance(value, FixedInitial) else kind
-        return {"own": "field" if slot == "residual" else slot, "was": getattr(value, "__name__", kind)}
+        return {
+            "own": {"residual": "field", "start": "guide"}.get(slot, slot),
+            "was": getattr(value, "__name__", kind),
+        }
     # A starting noise level is superseded by the stored parameters.
     names = [name for name in _arguments(type(value)) if name != "std"]
     slots = {name: slot if name == "inner" else name for name in names}  # the user never named a wrapper
@@ -122,7 +135,7 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
         return named_priors.build(*description["prior"])
     if "own" in description:
         slot = description["own"]
-        # Guides need the model, which does not exist before the file is read.
+        # These need the model, which does not exist before the file is read.
         takes = {"guide": "the model", "parameter_guide": "model.priors"}.get(slot)
         if takes and (not callable(own.get(slot)) or isinstance(own[slot], nn.Module)):
             raise ValueError(
@@ -135,9 +148,7 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
                 f"Pass it again: load(path, {slot}=...)."
             )
         value = own.pop(slot)
-        if takes and model is not None:
-            return value(model if slot == "guide" else model.priors)
-        return value
+        return value(model.priors) if takes and model is not None else value
     if "autoguide" in description:
         assert model is not None
         return getattr(autoguide, _AUTOGUIDES[_AUTOGUIDES.index(description["autoguide"])])(model.priors)
@@ -148,6 +159,22 @@ def _build(description: Any, own: dict[str, Any], model: StateSpaceModel | None 
     if kind is StateSpaceModel and not isinstance(arguments["initial"], nn.Module):
         arguments["initial"] = FixedInitial(arguments["initial"], len(arguments["units"].loc))
     return kind(model, **arguments) if kind in _GUIDES else kind(**arguments)
+
+
+def _build_guide(description: Any, own: dict[str, Any], model: StateSpaceModel, data: Any) -> Guide:
+    """The trained guide is the user's to make, if it is their own or they pass what `fit` was given."""
+    arguments = description.get("arguments", {})
+    make = own.get("guide")
+    if not callable(make) or isinstance(make, nn.Module):
+        return _build(description, own, model)
+    if arguments.get("start") is not None:
+        start = _build_guide(arguments["start"], own, model, data)
+        return _build(description | {"arguments": arguments | {"start": start}}, own, model)
+    guide = made_by(own.pop("guide"), model, data)
+    auto = arguments.get("parameter_guide")
+    if auto is not None and (guide.autoguide is None or "autoguide" in auto):  # `fit` may have added it
+        guide.parameter_guide = _build(auto, own, model)
+    return guide
 
 
 def _content(posterior: Posterior) -> dict[str, Any]:
@@ -201,7 +228,7 @@ def _restore(content: dict[str, Any], own: dict[str, Any], data: Observations | 
     model = _build(content["model"], own).to(content["model_state"]["units.loc"].dtype)
     priors = content.get("noise_priors", {})  # from format 5 on, like the joint posterior
     noise_priors.attach(model, {option: _build(prior, own) for option, prior in priors.items()})
-    guide = _build(content["guide"], own, model)
+    guide = _build_guide(content["guide"], own, model, data)
     if own:
         raise ValueError(f"This fit has no part of your own called {', '.join(own)}. Leave it out.")
     if model.has_priors:

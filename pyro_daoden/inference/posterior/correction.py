@@ -44,7 +44,7 @@ def with_short_steps(target: Target, draws: Tensor) -> Target:
     bound, batch = target.parameters.bound, target.estimate.likelihood.batch
     draws = draws[torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, target.affordable(TRIFLE) + 4)).long()]
     for _ in range(_HALVINGS if bound.field is not None else 0):
-        if not stepping.can_halve(bound, batch):
+        if not stepping.can_halve(bound, batch.dt):
             break
         change = target.with_halved_steps()(draws) - target(draws)
         if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -55,8 +54,7 @@ class Target:
     def with_halved_steps(self) -> Target:
         """The same with RK4 steps of half the length."""
         bound = self.parameters.bound
-        steps = {(bound.transition, name): own for name, own in Steps.of(bound).halved()._asdict().items()}
-        finer = self.parameters.of(replace(bound, values=bound.values | steps))
+        finer = self.parameters.of(Steps.of(bound).halved().on(bound))
         return Target(self.estimate, finer.moved_to(self.parameters.vector))
 
     def log_prior(self, vectors: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from pyro.infer.autoguide import AutoMultivariateNormal
 from torch import Tensor
 
 from ...guides.base import Guide
-from ...guides.laplace import LaplaceGuide, amortised
+from ...guides.laplace import LaplaceGuide, trained_part
 from ...model.bound import BoundModel
 from ...model.joint import Joint
 from ...model.parameters import OTHER, Parameters, entries_below, store_values
@@ -62,7 +62,7 @@ def autoguide(model: StateSpaceModel, parameters: Parameters, joint: Joint) -> A
 @poutine.block()
 def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) -> LaplaceGuide:
     """Give `guide.model` the parameters of `bound`, and return the smoother that goes with them."""
-    model, start, trained = guide.model, amortised(guide), guide.central()
+    model, start, trained = guide.model, trained_part(guide), guide.central()
     noise = trained.noise
     with substituted(trained.values):
         before = None if noise is None else noise.level()
@@ -72,9 +72,8 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
         Steps.of(bound).give_to(model.transition)
     if start is None:
         return LaplaceGuide(model, parameter_guide=auto)
-    # The network's gains follow the noise, and would drop with it.
     if noise is not None and before is not None:
-        start.correction *= before / noise.level()
+        start.follow_noise(noise.level() / before)
     if auto is not None:
         start.withdraw()
         start.parameter_guide = auto

@@ -13,8 +13,7 @@ from torch import Tensor
 from ... import sharing
 from ...data.observations import Observations
 from ...guides.base import Guide
-from ...guides.bilstm import BiLSTMGuide
-from ...guides.laplace import amortised, at_modes, recover_lost, starting_paths
+from ...guides.laplace import at_modes, recover_lost, starting_paths, trained_part
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
@@ -77,14 +76,14 @@ class Problem:
 
     trained: BoundModel
     bound: BoundModel
-    start: BiLSTMGuide | None
+    start: Guide | None
     tick: Callable[[], object]
 
     @classmethod
     def of(cls, guide: Guide, tick: Callable[[], object] = lambda: None) -> Problem:
         """For the model of `guide`, at its central parameters."""
         trained = guide.central()
-        return cls(trained, trained.double(), amortised(guide), tick)
+        return cls(trained, trained.double(), trained_part(guide), tick)
 
     def behind(self, candidate: Candidate) -> Problem:
         """The same with the start that `candidate` was found from."""

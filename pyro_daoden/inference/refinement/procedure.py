@@ -14,7 +14,7 @@ from ...callers import user_level
 from ...data.observations import Observations
 from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
-from ...guides.laplace import amortised
+from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
@@ -54,7 +54,7 @@ def _free_noise(bound: BoundModel) -> None:
 def problem_for(guide: Guide, run: Run) -> Problem:
     """A float64 copy of `guide.model`, as refinement starts from it."""
     problem = Problem.of(guide, run.tick)
-    if isinstance(amortised(guide), MAPGuide):
+    if isinstance(trained_part(guide), MAPGuide):
         _free_noise(problem.bound)
     process = problem.bound.noise
     if process is None or not process.hidden_size or "network" not in dict(process.named_parameters()):

@@ -18,7 +18,7 @@ from ...callers import user_level
 from ...data import statistics
 from ...data.observations import Observations
 from ...guides.base import Guide
-from ...guides.laplace import amortised, starting_paths
+from ...guides.laplace import starting_paths, trained_part
 from ...model import stepping
 from ...model.batch import Batch, chunks
 from ...model.parameters import FIELD
@@ -89,10 +89,10 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
     first, whole = stepping.Steps.of(estimate.bound), estimate.likelihood.batch
     for rounds_left in range(_ROUNDS, -1, -1):
         (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
-        needed = stepping.needed_steps(estimate.bound, batch, z, stepping.CHOSEN_REACH)
+        needed = stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
         counts = steps.counts(batch.dt)
         stable = stepping.is_stable(needed, counts)
-        can_halve = stepping.can_halve(estimate.bound, whole)
+        can_halve = stepping.can_halve(estimate.bound, whole.dt)
         if stable and can_halve and _is_accurate(estimate, batch, z):
             break
         if not (stable or rounds_left):  # the fit speeds up as fast as the steps shorten
@@ -105,7 +105,7 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
                 f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=user_level()
             )
             return estimate, [note]
-        shorter = steps.halved() if stable else stepping.stable_steps(batch, needed, counts)
+        shorter = steps.halved() if stable else stepping.stable_steps(batch.dt, needed, counts)
         shorter.give_to(estimate.bound.transition)
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
     notes = _unresolved(estimate, needed)
@@ -125,8 +125,8 @@ def check_steps(guide: Guide, data: Observations) -> list[str]:
     if not (batch.dt > 0).any():
         return []
     with poutine.block():
-        z = starting_paths(amortised(guide), bound, batch).to(bound.loc)
-        needed = stepping.needed_steps(bound, batch, z, stepping.CHOSEN_REACH)
+        z = starting_paths(trained_part(guide), bound, batch).to(bound.loc)
+        needed = stepping.needed_steps(bound, batch.span(1), z, stepping.CHOSEN_REACH)
     if stepping.is_stable(needed, stepping.Steps.of(bound).counts(batch.dt)):
         return []
     note = "The field is too fast for its RK4 steps, so its rates may be false. Call refine(), or raise substeps."

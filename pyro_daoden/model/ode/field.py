@@ -146,7 +146,8 @@ class ODE(Field, PyroModule):
         if not inherits(self, ODE, "forward"):
             return None
         like = self.like
-        key = like.dtype, like.device, added and added.coefficients.shape
+        layout = added and added.coefficients.shape
+        key = like.dtype, like.device, layout, torch.is_inference_mode_enabled(), *self.constants.values()
         if key not in self._tapes:
             self._tapes[key] = self._layout(added)
         tape, constants = self._tapes[key]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import operator
 from collections import Counter
@@ -11,6 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from ...arguments import suggestion
 
 #: A monomial: its variables, each with its exponent.
 Powers = list[tuple[str, int]]
@@ -139,10 +140,3 @@ def powers_of(formula: Formula) -> Powers | None:
 
     found = formula.fold(lambda name: Counter([name]), float, apply)
     return list(found.items()) if isinstance(found, Counter) else [] if found == 1 else None
-
-
-def suggestion(name: str, known: Collection[str]) -> str:
-    """A sentence that names the likeliest of `known`, or nothing."""
-    close = [other for other in known if other.lower() == name.lower()]
-    close = close or difflib.get_close_matches(name, list(known), 1)
-    return f"Did you mean {close[0]!r}? " if close else ""

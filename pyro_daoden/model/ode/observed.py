@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ...arguments import suggestion
 from . import parsing
 from .field import ODE, stacked
-from .formula import Formula, suggestion
+from .formula import Formula
 from .per_sequence import effect_name
 
 

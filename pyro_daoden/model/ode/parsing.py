@@ -15,7 +15,8 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Powers, Step, suggestion
+from ...arguments import suggestion
+from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Powers, Step
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50

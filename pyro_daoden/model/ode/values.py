@@ -10,11 +10,13 @@ import numpy as np
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ...data.arrays import refuse_gradients
 from ..priors import for_pyro
 
 
 def as_number(value: Any) -> float | None:
     """`value` if it is one finite number."""
+    refuse_gradients(**{"A number": value})
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     return float(value) if isinstance(value, Real) and math.isfinite(value) else None

@@ -14,7 +14,6 @@ from scipy import special
 from torch import Tensor
 
 from ...data.observations import Observations, with_values
-from ...guides.bilstm import MAPGuide
 from ...inference import identity
 from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
@@ -120,7 +119,9 @@ def _remarks(part: Observations, data: Observations, point_estimate: bool) -> li
     if count < _FEW:
         remarks.append("So few values reveal only gross faults.")
     if point_estimate:
-        remarks.append("MAPGuide has no intervals, so withheld values were not checked.")
+        remarks.append(
+            "A point estimate, such as MAPGuide's, has no intervals, so withheld values were not checked."
+        )
     return remarks
 
 
@@ -131,7 +132,7 @@ def summary(posterior: Posterior, data: Any) -> Summary:
         raise ValueError("This Fit holds no data. Call summary(data), or make it with Fit(..., data=data).")
     data = model.observations(posterior.data if data is None else data)
     part = filtering.pieces(posterior, data, MOST_STEPS, LONGEST)
-    point_estimate = isinstance(posterior.guide, MAPGuide)
+    point_estimate = posterior.guide.is_point
     if part.mask.sum((0, 1)).max() < calibration.FEWEST:
         raise ValueError(f"The checks need {calibration.FEWEST} values of some channel. Pass more data.")
     seen = _is_training(data, posterior)

@@ -20,6 +20,7 @@ from ...inference.refinement.problem import estimate_here, obstacle
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
+from ...model.monomials import powers, to_data_units
 from ...model.ode import parsing
 from ...model.ode.field import ODE, ode_in
 from ...model.ode.formula import Powers, powers_of
@@ -36,7 +37,6 @@ from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
 from ..posterior import Posterior
 from .text import NETWORK, RESIDUAL, Entry, Equations, Quantiles
-from .units import powers, to_data_units
 
 _Z90 = 1.645
 _SKEWED = 1.5  # one side of the 90 % interval over the other

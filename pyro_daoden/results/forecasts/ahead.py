@@ -18,6 +18,7 @@ from ...model.given_start import follows_effects
 from ...model.rollout import rollout
 from ..posterior import PARAMETER_DRAWS, Draws, Posterior
 from ..predictive import drop_runaways, observe
+from ..what_if import WhatIf
 
 ENTRIES = 40_000_000  # of states that are held at a time
 # Steps from Python, for all models and values of the parameters together.
@@ -29,17 +30,20 @@ class Request(NamedTuple):
     """So many `draws` after each of the `wanted` steps, counted from 0.
 
     `rough` draws share few models and values of the parameters, and see a shorter past.
-    `tick` is told the share of the work that was just done.
+    `tick` is told the share of the work that was just done. A `what_if` holds from the end of the data on.
     """
 
     draws: int
     wanted: Tensor
     rough: bool = False
     tick: Callable[[float], object] = lambda _: None
+    what_if: WhatIf | None = None
 
 
 def _shares(posterior: Posterior, request: Request) -> list[tuple[Posterior, int]]:
     """Each model costs as much for one draw as for many, so rough draws are dealt out in a few large lots."""
+    if request.what_if is not None:  # a name means something else in another model
+        return [(posterior, request.draws)]
     lots = math.gcd(request.draws, _ROUGH_LOTS) if request.rough else request.draws
     return [(own, count * request.draws // lots) for own, count in posterior.shares(lots)]
 
@@ -53,16 +57,12 @@ def ahead(posterior: Posterior, data: Observations, future: Span, request: Reque
     return each[0] if len(each) == 1 else torch.cat(each)[torch.randperm(request.draws)]
 
 
-def _through_gap(data: Observations, last: Tensor, future: Span) -> Span:
-    """The steps from each sequence's `last` observation to its end, and then those of the `future`."""
-    rows, steps = torch.arange(len(data))[:, None], torch.arange(future.dt.shape[1])
-    gap = (data.lengths - 1 - last)[:, None]
-    within = (last[:, None] + torch.arange(int(gap.max()) + len(steps))).clamp(max=data.shape[1] - 1)
+def _gap(data: Observations, last: Tensor) -> Span:
+    """The steps from each sequence's `last` observation to its end, and then steps of no length."""
+    steps = torch.arange(int((data.lengths - 1 - last).max()))
+    within = (last[:, None] + steps).clamp(max=data.shape[1] - 1)
     past = Span.over(torch.cat([data.times, data.times[:, -1:]], 1), data.controls, data.bends)
-    span = past.apply(lambda part: part[rows, within])
-    for whole, part in zip(span.tensors, future.tensors):
-        whole[rows, gap + steps] = part.to(whole)
-    return span
+    return past.apply(lambda part: part[torch.arange(len(data))[:, None], within])
 
 
 def _last_states(posterior: Posterior, data: Observations, last: Tensor, count: int, distinct: int) -> Draws:
@@ -92,20 +92,36 @@ def _under(posterior: Posterior, data: Observations, future: Span, request: Requ
     drawn at the last observation, and the model itself carries it through the gap.
     """
     last = (data.mask.any(-1) * torch.arange(data.shape[1])).amax(1)
-    span = _through_gap(data, last, future)
-    steps, wanted = span.dt.shape[1], (data.lengths - 1 - last)[:, None] + request.wanted
-    distinct = math.ceil(share * _distinct(steps, request.rough))
-    draws = _last_states(posterior, data, last, request.draws, distinct)
-    span = span.apply(lambda part: part.to(draws.z))
-    kept = draws.z.new_empty(request.draws, *wanted.shape, draws.z.shape[-1])
-    # In stretches, so that steps which nobody wants are never held all at once.
-    for stretch in torch.arange(steps).split(max(1, ENTRIES // draws.z.numel())):
-        first, stop = int(stretch[0]), int(stretch[-1]) + 1
-        part = span.apply(itemgetter((slice(None), slice(first, stop))))
-        path = draws.each(partial(rollout, span=part, stochastic=True))
-        path = drop_runaways(posterior.bound, path)
-        rows, places = ((wanted >= first) & (wanted < stop)).nonzero().T
-        kept[:, rows, places] = path[:, rows, wanted[rows, places] - first]
-        draws = draws._replace(z=path[:, :, -1].clone())
-        request.tick(share * len(stretch) / steps)
-    return draws._replace(z=kept).each(observe)
+    gap = (data.lengths - 1 - last)[:, None]
+    steps = int(gap.max()) + future.dt.shape[1]
+    draws = _last_states(
+        posterior, data, last, request.draws, math.ceil(share * _distinct(steps, request.rough))
+    )
+
+    def carry(draws: Draws, span: Span, wanted: Tensor, run: Callable[..., Tensor]) -> Tensor:
+        """The states after the `wanted` steps `(sequence, step)` of `span`. Before step 0 they are those of `draws`."""
+        span = span.apply(lambda part: part.to(draws.z))
+        kept = draws.z.unsqueeze(2).repeat(1, 1, wanted.shape[1], 1)
+        # In stretches, so that steps which nobody wants are never held all at once.
+        size = max(1, ENTRIES // draws.z.numel())
+        for first in range(0, span.dt.shape[1], size):
+            part = span.apply(itemgetter((slice(None), slice(first, first + size))))
+            path = drop_runaways(posterior.bound, draws.each(partial(run, span=part, stochastic=True)))
+            rows, places = ((wanted >= first) & (wanted < first + size)).nonzero().T
+            kept[:, rows, places] = path[:, rows, wanted[rows, places] - first]
+            draws = draws._replace(z=path[:, :, -1].clone())
+            request.tick(share * path.shape[2] / steps)
+        return kept
+
+    draws = draws._replace(z=carry(draws, _gap(data, last), gap - 1, rollout)[:, :, 0])
+    if request.what_if is not None:
+        draws = _changed(draws, request.what_if)
+    run = rollout if request.what_if is None else request.what_if.rollout
+    return draws._replace(z=carry(draws, future, request.wanted.expand(len(data), -1), run)).each(observe)
+
+
+@torch.no_grad()
+def _changed(draws: Draws, what_if: WhatIf) -> Draws:
+    models, states = zip(*(what_if.apply(bound, draws.z[rows]) for rows, bound in draws.groups))
+    groups = [(rows, bound) for (rows, _), bound in zip(draws.groups, models)]
+    return draws._replace(z=torch.cat(states), groups=groups)

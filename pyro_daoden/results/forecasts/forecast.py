@@ -13,6 +13,7 @@ from ..labels import label
 from ..posterior import Posterior
 from ..rollout import report_divergence
 from ..simulation import STEP_BYTES, given_controls, span_through
+from ..what_if import WhatIf
 from .ahead import Request, ahead
 from .future import future_times
 from .misfit import misfit_of
@@ -22,7 +23,14 @@ _SPLINE_ROWS = 16  # a row so far back moves a cubic spline by a billionth
 
 
 def forecast(
-    posterior: Posterior, data: Any, steps: int, count: int, controls: Any, times: Any, widen: bool
+    posterior: Posterior,
+    data: Any,
+    steps: int,
+    count: int,
+    controls: Any,
+    times: Any,
+    widen: bool,
+    params: Any,
 ) -> xr.DataArray:
     """See `Fit.forecast`."""
     check_count("steps", steps)
@@ -34,6 +42,7 @@ def forecast(
         len(data) * int(steps) * each,
         "Lower steps or num_samples, or pass fewer sequences at a time.",
     )
+    what_if = None if params is None else WhatIf(posterior.bound, params)
     future = torch.from_numpy(future_times(data, steps, times, units.dt))
     # The data's last row begins the first step, and a spline needs some before that.
     recent = (
@@ -43,7 +52,7 @@ def forecast(
     inputs = torch.cat([data.controls[recent], given_controls(posterior, controls, len(data), steps)], 1)
     span = span_through(torch.cat([data.times[recent], future], 1), inputs, data.interpolation)
     widening = misfit_of(posterior).widening if widen else None
-    request = Request(max(count, FEWEST_DRAWS) if widening else count, torch.arange(steps))
+    request = Request(max(count, FEWEST_DRAWS) if widening else count, torch.arange(steps), what_if=what_if)
     x = ahead(posterior, data, span.apply(lambda part: part[:, -steps:]), request)
     if widening:
         x = widening(x, future - data.times[:, -1:])[torch.arange(count) * len(x) // count]

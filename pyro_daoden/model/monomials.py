@@ -8,7 +8,7 @@ from collections import Counter
 import torch
 from torch import Tensor
 
-from ...model.fields import PolynomialField
+from .fields import PolynomialField
 
 
 def to_data_units(field: PolynomialField) -> Tensor:
