@@ -15,6 +15,7 @@ nav:
       - Checking a fit: checking.md
       - Posteriors: posteriors.md
       - Extending the model: extending.md
+      - The model in Pyro: pyro.md
       - Long runs and saved files: running.md
       - Command line: cli.md
       - Troubleshooting: troubleshooting.md
@@ -37,6 +38,8 @@ nav:
       - tutorials/10_hierarchical.md
       - tutorials/11_three_posteriors.md
       - tutorials/12_discovery.md
+      - tutorials/13_own_guide.md
+      - tutorials/14_outcomes.md
   - Reference:
       - The public interface: reference.md
       - API reference: api.md

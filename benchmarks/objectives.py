@@ -4,6 +4,8 @@ import resource
 import time
 import warnings
 
+import pyro
+import pyro.distributions as dist
 import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
@@ -31,11 +33,42 @@ class Quadratic(nn.Module):
         return self.linear(torch.cat([u, u * u, u * u.roll(1, -1)], -1)) * (10 * self.scale)
 
 
-def stock_loop(train, seed, **_):
+class GRU(nn.Module):
+    """An `encoder=`. The paper's sequences have one length."""
+
+    def __init__(self, inputs, outputs):
+        super().__init__()
+        self.gru = nn.GRU(inputs, outputs // 2, batch_first=True, bidirectional=True)
+
+    def forward(self, features, lengths):
+        return self.gru(features)[0]
+
+
+class MeanField(nn.Module):
+    """A guide in plain Pyro, which knows nothing of the model."""
+
+    def __init__(self, data):
+        super().__init__()
+        self.loc = data.values.nanmean((0, 1)).float()
+        self.scale = (data.values - self.loc).square().nanmean((0, 1)).sqrt().float()
+        self.lstm = nn.LSTM(6, 32, batch_first=True, bidirectional=True)
+        self.head = nn.Linear(64, 6)
+
+    def forward(self, batch):
+        pyro.module("mean_field", self)
+        x = ((batch.values.float() - self.loc) / self.scale).nan_to_num()
+        mean, log_sd = self.head(self.lstm(torch.cat([x, batch.mask], -1))[0]).chunk(2, -1)
+        with batch.plate():
+            pyro.sample(
+                "z", dist.Normal(self.loc + self.scale * mean, 0.1 * self.scale * log_sd.exp()).to_event(2)
+            )
+
+
+def stock_loop(train, seed, plain=False, **_):
     """The loop of docs/choosing.md, for 150 epochs."""
     torch.manual_seed(seed)
     model = dd.StateSpaceModel.for_data(train)
-    guide = dd.BiLSTMGuide(model)
+    guide = MeanField(train) if plain else dd.BiLSTMGuide(model)
     svi = SVI(model, guide, ClippedAdam({"lr": 1e-2, "lrd": 0.998}), Trace_ELBO())
     for _ in range(150):
         for batch in train.batches(16):
@@ -82,6 +115,9 @@ if __name__ == "__main__":
         _case("own_loop", own_loop),
         _case("stock_loop", stock_loop),
         _case("elbo", refine=False),
+        _case("gru", refine=False, guide=lambda model: dd.BiLSTMGuide(model, encoder=GRU)),
+        _case("plain_guide", own_loop, plain=True),
+        _case("plain_guide_unrefined", stock_loop, plain=True),
         _case("brief", refine=False, steps=600),
         _case("random_n", refine=False, max_n_step=4),
         _case("iwae", refine=False, objective="iwae"),

@@ -5,7 +5,11 @@ from __future__ import annotations
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Iterable
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def check_count(name: str, value: Any) -> None:
@@ -34,6 +38,23 @@ def check_options(
     for name in given:
         if name not in known:
             listed = ", ".join(own for own in dict.fromkeys(known) if own != "self")
+            called = function.__qualname__.removesuffix(".__init__")
             raise TypeError(
-                f"{function.__name__} has no option {name!r}. {suggestion(name, known)}It takes {listed}."
-            )
+                f"{called} has no option {name!r}. {suggestion(name, known)}It takes {listed}."
+            ) from None
+
+
+def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Let a function with a fixed list of options answer an unknown one as `check_options` does."""
+    if inspect.getfullargspec(inspect.unwrap(function)).varkw is not None:
+        return function
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        try:
+            return function(*arguments, **options)
+        except TypeError:
+            check_options(options, function)
+            raise
+
+    return call

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
 import threading
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
 
 from pyro import poutine
 
-from .arguments import check_options
+from .arguments import Arguments, Result, suggesting
 from .modes import outside_inference_mode
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 # Pyro's handlers, its parameter store and torch's random stream belong to the process, not to a thread.
 _lock = threading.RLock()
@@ -22,13 +17,10 @@ _lock = threading.RLock()
 
 def isolated(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a public function: it runs in one thread at a time, and the caller's handlers see none of its sites."""
-    takes_any_option = inspect.getfullargspec(inspect.unwrap(function)).varkw is not None
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        if options and not takes_any_option:
-            check_options(options, function)
         with _lock, poutine.block(), outside_inference_mode():
             return function(*arguments, **options)
 
-    return call
+    return suggesting(call)

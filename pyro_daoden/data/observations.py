@@ -15,6 +15,7 @@ import numpy as np
 import pyro
 import torch
 
+from ..arguments import suggesting
 from ..modes import outside_inference_mode
 from . import arrays
 from . import interpolation as curves
@@ -44,6 +45,7 @@ class Observations:
         allow_unobserved: accept a channel without any value, as in a record to be reconstructed.
     """
 
+    @suggesting
     def __init__(
         self,
         values: Any,

@@ -160,11 +160,8 @@ class Guide(Registered):
         An untrained field often runs away. There the guide has nothing to learn, and its gradient overflows.
         """
         leading, units = dreams.shape[:-3], self.model.part("units")
-        z = (
-            to_states(replayed_sites()["z"]["value"], units.positive)
-            if "z" in replayed_sites()
-            else units.loc
-        )
+        dreamt = replayed_sites().get("z")
+        z = units.loc if dreamt is None else to_states(dreamt["value"], units.positive)
         near = ((z - units.loc).abs() < RUNAWAY * units.scale).all(-1).expand(dreams.shape[:-1])
         lengths = near.cumprod(-1).sum(-1).clamp(min=1).minimum(batch.lengths)
         posteriors = [

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ..arguments import check_options
+from ..arguments import check_options, suggesting
 from ..compat import own_parameters
 from ..model import inputs
 from ..model.batch import Batch, parents_of
@@ -65,6 +65,7 @@ class BiLSTMGuide(Guide):
     correction: Tensor
     is_trained = True
 
+    @suggesting
     def __init__(
         self,
         model: StateSpaceModel,

@@ -124,7 +124,7 @@ class FIVO(Objective):
         is_read = type(model) is not StateSpaceModel  # alone, that has no use for whole paths
         with _Filtering(sites.get("z"), self.num_particles, self.threshold, is_read):
             model_trace = run_model(model, guide_trace, args, kwargs)
-        if not later:
+        if not later or "filtered" not in sites["z"]:
             return model_trace, guide_trace
         # The guide's later sites saw a placeholder for z. Now that the paths are known, both run again.
         for name in later:

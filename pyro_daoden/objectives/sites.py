@@ -110,7 +110,7 @@ def _check_match(objective: str, model: dict[str, Any], guide: dict[str, Any]) -
                 f"{objective} cannot weigh the site {name!r}, which the guide lacks. Sample it there."
             )
     for name, site in guide.items():
-        if site["is_observed"]:
+        if site["is_observed"]:  # a factor
             continue
         if not site["fn"].has_rsample and (name != "z" or torch.is_grad_enabled()):
             raise ValueError(f"{objective} needs reparameterised sites, and {name!r} is not. Use Trace_ELBO.")
@@ -160,6 +160,8 @@ def sort(objective: str, model_trace: Any, guide_trace: Any, count: int) -> Site
     model, guide = samples(model_trace), samples(guide_trace)
     if not ("z" in guide and "z" in model and "x" in model):
         raise ValueError(f"{objective} needs a StateSpaceModel and a guide for its site z, in that order.")
+    # Pyro's messenger guides run the model itself, and so leave its observed sites in their traces.
+    guide = {name: site for name, site in guide.items() if not (site["is_observed"] and name in model)}
     _check_match(objective, model, guide)
     q, z, x = guide["z"], model["z"], model["x"]
     particles = [site["value"] for site in guide.values() if is_per_particle(site)]

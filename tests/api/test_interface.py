@@ -71,6 +71,7 @@ INTERNAL = {
         "unit",
     ),
     *("withdraw", "Transition.noise_std", "make_room", "settle", "whiten", "network_slopes", "mixture"),
+    *("central_values", "follow_noise", "guides_priors", "indices", "total"),
     *("found_values", "log_marginal", "particles"),
     *("connect", "extra_repr", "name_of", "tape_with", "timed", "ODE.values", "bends", "site_of"),
 }

@@ -280,6 +280,7 @@ def test_priors_without_a_guide_or_a_density_are_explained(data):
     with pytest.raises(ValueError, match="parameter_guide=AutoNormal"):
         dd.BiLSTMGuide(model)(data)
     listed = AutoGuideList(model)
+    listed.append(AutoNormal(model))
     listed.append(dd.BiLSTMGuide(model))
     with pytest.raises(ValueError, match=r"AutoGuideList on model\.priors"):
         Trace_ELBO().loss(model, listed, data)

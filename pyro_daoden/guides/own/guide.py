@@ -89,11 +89,12 @@ class OwnGuide(Guide):
         plain = piece(self.data)
         indexed = minibatch(self.data, [len(self.data) - 1] * len(plain))[:, : plain.shape[1]]
         changed = with_values(plain, 2 * plain.values.nan_to_num().numpy() + 1)
+        program, answers = self.part("program"), []
         try:
-            answers = [
-                sites_of(self.part("program"), data, given, Centring())["z"]["value"]
-                for data in (plain, indexed, changed)
-            ]
+            with program.perturbed():  # weights that start at zero would hide what it reads
+                for data in (plain, indexed, changed):
+                    with seeded(0):
+                        answers.append(sites_of(program, data, given, Centring())["z"]["value"])
         except FAILURES:
             return False
         same = [torch.allclose(answers[0], other, equal_nan=True) for other in answers[1:]]
@@ -127,9 +128,10 @@ class OwnGuide(Guide):
     def forward(self, data: Any, *, n_step: int = 1, kl_weight: float = 1.0, observations: Any = None) -> Any:
         data = self.model.observations(data)
         self.declare()
-        if self.autoguide is not None and not self.samples_priors:
-            self.parameter_values(data)
-        with _Annealing(kl_weight):
+        # A library guide inside the user's looks for the priors' values in a trace.
+        with poutine.trace(), _Annealing(kl_weight):
+            if not self.samples_priors:
+                self.parameter_values(data)
             return self.part("program")(data)
 
 
@@ -183,8 +185,8 @@ def as_guide(
         return guide
     if isinstance(guide, Guide | StateSpaceModel | type) or not callable(guide):
         raise ValueError(
-            "The guide must be a callable of the data that samples z. One of the library's must have been made for "
-            f"this very model, as in BiLSTMGuide(model). This is a {type(guide).__name__}."
+            "The guide must be a callable of the data that samples z. One of the library's serves the model only "
+            f"if it was made for it, as in BiLSTMGuide(model). This is a {type(guide).__name__}."
         )
     return OwnGuide(model, guide, copy_of_global_store() if store is None else store, data)
 

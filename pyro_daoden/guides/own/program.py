@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import pyro
+import torch
 from pyro import poutine
 from pyro.params.param_store import ParamStoreDict
 from torch import Tensor, nn
 
 from ...compat import own_parameters, stored_parameter, using_store
 from ...modes import evaluating_without_gradients
+
+_PERTURBATION = 0.1  # about the size of a network's weights
 
 
 class Program(nn.Module):
@@ -40,6 +44,18 @@ class Program(nn.Module):
         hiding = poutine.block(hide_types=["param"], hide_all=False)
         with using_store(self.store), hiding, evaluating_without_gradients(self.function):
             return self.function(*arguments)
+
+    @contextmanager
+    def perturbed(self) -> Iterator[None]:
+        """With every parameter moved at random, by so little that nothing overflows."""
+        before = {parameter: parameter.data for parameter in self.parameters()}
+        for parameter, values in before.items():
+            parameter.data = values + _PERTURBATION * torch.randn_like(values)
+        try:
+            yield
+        finally:
+            for parameter, values in before.items():
+                parameter.data = values
 
     def find_tensors(self, data: Any, others: nn.Module) -> None:
         """Run on `data`, and take over every parameter and buffer in sight but those of `others`."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...arguments import suggesting
 from ...data.arrays import Labelled
 from ...data.interpolation import check as check_interpolation
 from ...data.labelled.cells import Notation
@@ -35,6 +36,7 @@ _BINARY_READERS = {
 }
 
 
+@suggesting
 def read(
     path: str | os.PathLike[str],
     *,

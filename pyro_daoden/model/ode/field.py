@@ -11,6 +11,7 @@ from pyro.nn import PyroModule, PyroSample
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ...arguments import suggesting
 from ...compat import children
 from ...kernels import Tape
 from ..fields import Field, inherits
@@ -41,6 +42,7 @@ class ODE(Field, PyroModule):
 
     like: Tensor
 
+    @suggesting
     def __init__(self, text: str, *, params: Mapping[str, Any] | None = None) -> None:
         super().__init__()
         if not isinstance(params, Mapping | None):
