@@ -41,28 +41,34 @@ class Tanks(nn.Module):
         )
 
 
-def _free_run_error(result, record, known):
+def free_run_error(result, record, known):
     """The RMSE of a run without noise, from the state that the first `known` rows give."""
     start = result.reconstruct(record[:, :known]).mean("draw").values[:, -1]
-    run = result.simulate(start, record.shape[1] - known, controls=record.controls[0, known - 1 : -1])
+    controls = record.controls[0, known - 1 : -1 if result.model.units.interpolation == "hold" else None]
+    run = result.simulate(start, record.shape[1] - known, controls=controls)
     return float(np.sqrt(np.mean((run.values[0, :, 0] - record.values[0, known:, 0].numpy()) ** 2)))
+
+
+def tank_records(folder):
+    """That for training, and that for the test."""
+    path = folder / "tanks" / "dataBenchmark.csv"
+    return [
+        dd.read(path, columns=[f"y{part}"], controls=[f"u{part}"], dt=4, interpolation="hold")
+        for part in ("Est", "Val")
+    ]
 
 
 def tanks(folder, **options):
     """Each recipe is fitted to three quarters of the training record, and the last quarter picks one."""
-    path = folder / "tanks" / "dataBenchmark.csv"
-    train, test = (
-        dd.read(path, columns=[f"y{part}"], controls=[f"u{part}"], dt=4, interpolation="hold")
-        for part in ("Est", "Val")
-    )
+    train, test = tank_records(folder)
     known = 3 * train.shape[1] // 4
     fits, errors = [], []
     for spills, noise in itertools.product((False, True), ("none", "constant")):
         model = {"field": Tanks(spills), "state_dim": 2, "process_noise": noise}
         fits.append(dd.fit(train[:, :known], **model, **options))
-        errors.append(_free_run_error(fits[-1], train, known))
+        errors.append(free_run_error(fits[-1], train, known))
         yield f"validation RMSE: spills {spills}, process noise {noise}", f"{errors[-1]:.3f} V"
-    yield "test RMSE of the best", f"{_free_run_error(fits[np.nanargmin(errors)], test, 50):.3f} V"
+    yield "test RMSE of the best", f"{free_run_error(fits[np.nanargmin(errors)], test, 50):.3f} V"
 
 
 def laser(folder, seed, **options):

@@ -61,25 +61,33 @@ def lynx_hare(folder, **options):
     yield "notes", result.notes
 
 
+def chemostat_scores(folder, name, **options):
+    """On withheld values: each channel's RMSE beside linear interpolation's, the 80 % coverage, and the notes."""
+    full = dd.read(folder / "chemostat" / f"{name}.csv", columns=["algae", "rotifers"])
+    values, times = full.values[0].numpy(), full.times[0].numpy()
+    withheld = np.isfinite(values) & (np.random.default_rng(options["seed"]).random(values.shape) < 0.2)
+    kept = np.where(withheld, np.nan, values)
+    data = dd.Observations(kept, times=times, names=full.names)
+    result = dd.fit(data, **options)
+    z = torch.tensor(result.reconstruct(data, num_samples=1000).values[:, 0])
+    with torch.no_grad():
+        replicates = result.model.emission(z).sample().numpy()
+    low, high = np.quantile(replicates, [0.1, 0.9], axis=0)
+    errors = []
+    for c in range(2):
+        seen, truth = np.isfinite(kept[:, c]), values[withheld[:, c], c]
+        guesses = z[..., c].mean(0).numpy(), np.interp(times, times[seen], kept[seen, c])
+        errors.append([np.sqrt(np.mean((guess[withheld[:, c]] - truth) ** 2)) for guess in guesses])
+    return errors, ((low <= values) & (values <= high))[withheld].mean(), result.notes
+
+
 def chemostat(folder, **options):
     for name in ("C1", "C3"):
-        full = dd.read(folder / "chemostat" / f"{name}.csv", columns=["algae", "rotifers"])
-        values, times = full.values[0].numpy(), full.times[0].numpy()
-        withheld = np.isfinite(values) & (np.random.default_rng(options["seed"]).random(values.shape) < 0.2)
-        kept = np.where(withheld, np.nan, values)
-        data = dd.Observations(kept, times=times, names=full.names)
-        result = dd.fit(data, **options)
-        z = torch.tensor(result.reconstruct(data, num_samples=1000).values[:, 0])
-        with torch.no_grad():
-            replicates = result.model.emission(z).sample().numpy()
-        low, high = np.quantile(replicates, [0.1, 0.9], axis=0)
-        for c, channel in enumerate(("algae", "rotifers")):
-            seen, truth = np.isfinite(kept[:, c]), values[withheld[:, c], c]
-            guesses = z[..., c].mean(0).numpy(), np.interp(times, times[seen], kept[seen, c])
-            ours, line = (np.sqrt(np.mean((guess[withheld[:, c]] - truth) ** 2)) for guess in guesses)
+        errors, coverage, notes = chemostat_scores(folder, name, **options)
+        for channel, (ours, line) in zip(("algae", "rotifers"), errors):
             yield f"{name} {channel} RMSE", f"{ours:.3f} (linear interpolation {line:.3f})"
-        yield f"{name} 80 % coverage", f"{((low <= values) & (values <= high))[withheld].mean():.0%}"
-        yield "notes", result.notes
+        yield f"{name} 80 % coverage", f"{coverage:.0%}"
+        yield "notes", notes
 
 
 def enso(folder, **options):

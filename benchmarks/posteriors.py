@@ -37,7 +37,7 @@ def timed_fits(data, posteriors=("laplace", None, "mcmc"), **options):
         yield posterior or "default", result.parameters(num_samples=4_000), verdict
 
 
-def absorption(folder, **options):
+def absorption_fits(folder, **options):
     given = json.loads(next((folder / "absorption").glob("*.json")).read_text())
     values = np.array([np.nan, *given["C_hat"]])[:, None]
     data = dd.Observations(values, times=[given["t0"], *given["times"]], names=["C"])
@@ -47,14 +47,18 @@ def absorption(folder, **options):
         | {"D": given["D"], "V": given["V"]},
     )
     options |= {"emission": "lognormal", "obs_std": dist.HalfCauchy(1.0), "process_noise": "none"}
-    for name, draws, verdict in timed_fits(data, field=field, initial={"C": 0}, **options):
+    return timed_fits(data, field=field, initial={"C": 0}, **options)
+
+
+def absorption(folder, **options):
+    for name, draws, verdict in absorption_fits(folder, **options):
         for parameter, reference in ABSORPTION.items():
             ratios = np.quantile(draws[parameter], [0.05, 0.5, 0.95]) / reference
             yield f"{name}: {parameter} over the reference", ratios.round(2)
         yield name, verdict
 
 
-def lynx_hare(folder, **options):
+def lynx_hare_fits(folder, **options):
     data = dd.read(folder / "lynx_hare" / "hudson-bay-lynx-hare.csv", columns=["Hare", "Lynx"])
     field = dd.ODE(
         "Hare' = (alpha - beta * Lynx) * Hare \n Lynx' = (delta * Hare - gamma) * Lynx",
@@ -63,15 +67,25 @@ def lynx_hare(folder, **options):
     )
     options |= {"emission": "lognormal", "obs_std": dist.LogNormal(-1.0, 1.0), "process_noise": "none"}
     options |= {"initial": dict.fromkeys(data.names, dist.LogNormal(np.log(10), 1.0))}
-    for name, draws, verdict in timed_fits(data, field=field, **options):
-        values = np.column_stack([*(draws[rate] for rate in LYNX_HARE), draws["obs_std"]])
-        means, sds = np.array([*LYNX_HARE.values(), *[(0.25, 0.043)] * 2]).T
-        yield f"{name}: means, in reference sd", ((values.mean(0) - means) / sds).round(2)
-        yield f"{name}: sds over the reference", (values.std(0) / sds).round(2)
+    return timed_fits(data, field=field, **options)
+
+
+def lynx_hare_errors(draws):
+    """The means' errors in reference standard deviations, and the standard deviations over the reference."""
+    values = np.column_stack([*(draws[rate] for rate in LYNX_HARE), draws["obs_std"]])
+    means, sds = np.array([*LYNX_HARE.values(), *[(0.25, 0.043)] * 2]).T
+    return (values.mean(0) - means) / sds, values.std(0) / sds
+
+
+def lynx_hare(folder, **options):
+    for name, draws, verdict in lynx_hare_fits(folder, **options):
+        shifts, ratios = lynx_hare_errors(draws)
+        yield f"{name}: means, in reference sd", shifts.round(2)
+        yield f"{name}: sds over the reference", ratios.round(2)
         yield name, verdict
 
 
-def _theophylline(folder, copies, **options):
+def theophylline_fits(folder, copies=1, **options):
     table = pd.read_csv(next((folder / "theophylline").glob("*.csv")))
     subjects = [subject for _, subject in table.groupby("Subject")] * copies
     values, times, doses = (
@@ -92,7 +106,7 @@ def _theophylline(folder, copies, **options):
 
 
 def theophylline(folder, **options):
-    for name, draws, verdict in _theophylline(folder, 1, **options):
+    for name, draws, verdict in theophylline_fits(folder, **options):
         errors = [float(np.log(draws[parameter]).mean()) - own for parameter, own in POPULATION.items()]
         yield f"{name}: log ke, ka and cl, less nlme's", np.round(errors, 3)
         for parameter, reference in SPREADS.items():
@@ -105,7 +119,7 @@ def theophylline(folder, **options):
 
 def more_subjects(folder, **options):
     """Each subject ten times over."""
-    for name, _, verdict in _theophylline(folder, 10, **options):
+    for name, _, verdict in theophylline_fits(folder, 10, **options):
         yield name, verdict
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pyro_daoden as dd
 
 from .cases import load_split, run
+from .hidden import free_run_error
 
 
 def _autoregression(train, values, origins, horizon):
@@ -43,15 +44,27 @@ def _complete(values):
     return pd.DataFrame(values).interpolate(limit_direction="both").to_numpy()
 
 
+def wake_record(folder):
+    return np.loadtxt(folder / "wake" / "vonKarman_a.dat")[:, [1, 2, 9]]
+
+
+def fish_record(folder):
+    return np.loadtxt(folder / "fish" / "ectropus.csv", delimiter=",")
+
+
+def silverbox_record(folder, **options):
+    volts = pd.read_csv(next((folder / "silverbox").glob("*.csv")))[["V1", "V2"]]
+    volts = (volts - volts.mean()).to_numpy()
+    return dd.Observations(volts[:, 1:], controls=volts[:, :1], dt=1 / 610.35, **options)
+
+
 def wake(folder, method=dd.discover, **options):
-    modes = np.loadtxt(folder / "wake" / "vonKarman_a.dat")
-    yield from _forecasts(method, modes[:, [1, 2, 9]], 0.1, 1_500, [(1_500, 3_000)], 250, [500], **options)
+    yield from _forecasts(method, wake_record(folder), 0.1, 1_500, [(1_500, 3_000)], 250, [500], **options)
 
 
 def fish(folder, method=dd.discover, **options):
-    values = np.loadtxt(folder / "fish" / "ectropus.csv", delimiter=",")
     stretches = (12_000, 16_000), (16_000, 20_000)
-    yield from _forecasts(method, values, 0.12, 12_000, stretches, 40, [1, 10, 50], **options)
+    yield from _forecasts(method, fish_record(folder), 0.12, 12_000, stretches, 40, [1, 10, 50], **options)
 
 
 def wake_by_fit(folder, **options):
@@ -63,18 +76,12 @@ def fish_by_fit(folder, **options):
 
 
 def silverbox(folder, **options):
-    volts = pd.read_csv(next((folder / "silverbox").glob("*.csv")))[["V1", "V2"]]
-    volts = (volts - volts.mean()).to_numpy()
-    data = dd.Observations(volts[:, 1:], controls=volts[:, :1], dt=1 / 610.35)
+    data = silverbox_record(folder)
     result = dd.discover(data[:, 41_000:43_800], **options)
     yield "found", str(result.equations()).replace("\n", "<br>")
     for first in 60_000, 90_000:
-        test = data[:, first : first + 1_050]
-        start = result.reconstruct(test[:, :50]).mean("draw").values[:, -1]
-        controls = test.controls[0, 49 : -1 if result.model.units.interpolation == "hold" else None]
-        run = result.simulate(start, 1_000, controls=controls).values[0, :, 0]
-        error = run - test.values[0, 50:, 0].numpy()
-        yield f"simulation RMSE, from row {first}", f"{1e3 * np.sqrt(np.mean(error**2)):.2f} mV"
+        error = free_run_error(result, data[:, first : first + 1_050], 50)
+        yield f"simulation RMSE, from row {first}", f"{1e3 * error:.2f} mV"
 
 
 def many_sequences(folder, **options):
