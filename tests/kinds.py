@@ -1,6 +1,6 @@
 """A small fit of every kind, and the numbers that a saved copy must keep giving.
 
-It uses the public interface alone, so it runs under every release.
+It uses the public interface alone, so it runs under the release whose files it is to write.
 """
 
 import inspect
@@ -56,11 +56,88 @@ KINDS = {
     "operator": (lambda: spiral(4), {"refine": True, "state_dim": 2}),
     "priors": (relaxing, {"refine": True, "emission": "lognormal"}),
 }
+
+
+def decays():
+    """Four subjects, each with its own rate."""
+    rng, hours = np.random.default_rng(0), np.arange(6.0)
+    levels = 10 * np.exp(-rng.lognormal(-1.0, 0.3, (4, 1)) * hours) * rng.lognormal(0, 0.03, (4, 6))
+    return dd.Observations(levels[..., None], times=hours, names=["C"])
+
+
+def counts():
+    means = 200 * np.exp(-0.3 * np.arange(8.0))
+    return dd.Observations(
+        np.random.default_rng(0).poisson(means, (3, 8))[..., None], dt=1.0, names=["cases"]
+    )
+
+
+def smoothly_pushed():
+    data = spiral(push=True)
+    return dd.Observations(data.values, dt=0.2, controls=data.controls, interpolation="cubic")
+
+
+def wandering():
+    """A random walk around 3 whose steps grow with its level."""
+    rng, z = np.random.default_rng(0), np.full(400, 3.0)
+    for time in range(1, len(z)):
+        z[time] = (z[time - 1] + 0.1 * (3 - z[time - 1])) * rng.lognormal(0, 0.2)
+    return dd.Observations(z[:, None], dt=0.1)
+
+
+def _decay(prior):
+    return dd.ODE("C' = -k * C", params={"k": prior})
+
+
+_RATE = dist.LogNormal(-1.0, 1.0)
+#: The kinds that format 1 did not have.
+LATER_KINDS = {
+    "ode": (
+        decays,
+        {"refine": True, "field": _decay(_RATE), "process_noise": dist.HalfNormal(1.0), "name": "kept"},
+    ),
+    "effects": (
+        decays,
+        {
+            "refine": True,
+            "field": _decay(dd.PerSequence(_RATE)),
+            "operator": [[1.0]],
+            "emission": "lognormal",
+        },
+    ),
+    "counts": (
+        counts,
+        {
+            "refine": True,
+            "field": _decay(_RATE),
+            "observe": {"cases": "50 * C"},
+            "emission": "negbin",
+            "initial": {"C": dist.LogNormal(1.0, 1.0)},
+            "process_noise": "none",
+        },
+    ),
+    "physics": (relaxing, {"refine": True, "physics": dd.ODE("x1' = 0.5 * (3 - x1)"), "degree": 1}),
+    "spline": (smoothly_pushed, {"refine": True, "degree": 1}),
+    "law": (wandering, {"discover": True, "terms": ["1", "x1"]}),
+}
+
+
+def fitted(kind):
+    """A new fit of this kind."""
+    make, options = (KINDS | LATER_KINDS)[kind]
+    if options.get("discover"):
+        return dd.discover(make(), terms=options["terms"], progress=False)
+    # Draws of the posterior make a file large, so one kind alone has them.
+    gaussian = {"posterior": "laplace"} if options.get("refine") and kind != "ode" else {}
+    return dd.fit(make(), **SMALL | gaussian | options | own_parts(kind))
+
+
 #: Per checkpoint: the options of a run that was stopped half way.
 CHECKPOINTS = {
     "svi": {"refine": False, "obs_std": 0.05},
     "em": {"method": "enks", "steps": 6},
 }
+LATER_CHECKPOINTS = {"refinement": {"refine": True, "degree": 1}}
 
 
 def own_parts(kind):
@@ -68,25 +145,28 @@ def own_parts(kind):
     return {"field": Pull(), "initial": dist.Normal(3.0, 2.0)} if kind == "priors" else {}
 
 
-def numbers(kind, result):
+def numbers(kind, result, paths=1000, count=500):
     """What a user reads off a fit. The error bars of a fit that is not refined are not stored."""
-    data, states = result.data[:2], result.model.state_dim
+    data, states = result.data[:2, :16], result.reconstruct(result.data[:1], num_samples=1).sizes["state"]
     controls = np.ones((4, 1)) if data.control_names else None
     # Some of these short fits have correlated errors. The first release stored the model's own forecast.
     unwidened = {"widen": False} if "widen" in inspect.signature(result.forecast).parameters else {}
     start = np.full(states, 0.5 if kind == "operator" else 3.5)
-    # Each forecast draws its own coefficients, which is slow. Only heavy tails need thousands.
-    count = 4000 if kind in ("fivo", "mlp") else 500
     with warnings.catch_warnings(), torch.random.fork_rng():
         warnings.simplefilter("ignore")
         torch.manual_seed(0)
-        draws = result.reconstruct(data, num_samples=4000).values[:, :, ::5]
-        future = result.forecast(data, 4, num_samples=count, controls=controls, **unwidened).values[:, :, -1]
+        draws = result.reconstruct(data, num_samples=paths).values[:, :, ::5]
+        # Each draw has its own coefficients, which is slow. Copies of the data give more forecasts for as many.
+        copies = data[np.tile(np.arange(len(data)), 4)]
+        future = result.forecast(copies, 4, num_samples=count, controls=controls, **unwidened).values[
+            :, :, -1
+        ]
+        future = future.reshape(4 * count, len(data), -1)
         found = {
             "rollout": result.simulate(start, 4, controls=controls).values,
             "obs_std": result.model.emission.noise_std.detach().numpy(),
             "process_std": result.model.transition.noise.level().detach().numpy(),
-            "loss": result.history.loss.to_numpy()[-3:],
+            "loss": np.array(result.history.get("loss", []))[-3:],
             "states": draws.mean(0),
             "states_sd": draws.std(0),
             "forecast": np.nanmean(future, 0),

@@ -372,7 +372,7 @@ def unpack(stored: dict[str, Any]) -> Observations:
     data = Observations(stored["values"], allow_unobserved=True, **given)
     data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
     data.dated, data.time_name = stored["dated"], stored["time_name"]
-    if stored.get("interpolation"):  # from format 4 on
+    if stored["interpolation"] is not None:
         data.interpolation, data.interpolation_given = stored["interpolation"], True
         data._bends = stored["bends"].numpy()
     data.sequence_names = np.array(stored["sequence_names"])

@@ -42,7 +42,9 @@ class Checkpoint:
         start = time.monotonic()
         if self.path is not None and self.processes.rank == 0:
             self.content |= copy.deepcopy(parts)
-            files.write(self.path, "checkpoint", self.content | {"identity": self.identity})
+            files.write(
+                self.path, "checkpoint", {"plain_states": False} | self.content | {"identity": self.identity}
+            )
         self.written = time.monotonic()
         self.cost = self.written - start
 
@@ -56,7 +58,11 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another run, with different {', '.join(changed)}. "
                 "Repeat the original call, or choose another path."
             )
-        return {name: part for name, part in content.items() if name in (*fresh, "refinement", "further")}
+        return {
+            name: part
+            for name, part in content.items()
+            if name in (*fresh, "refinement", "further", "plain_states")
+        }
 
     def open(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
         """What the file holds for `modules`, or else the first process's `fresh` start."""

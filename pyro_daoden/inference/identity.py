@@ -16,11 +16,15 @@ from ..data import statistics
 from ..data.observations import Observations
 from ..model.parameters import FIELD, Parameters, entries_below, probe_span, probe_states
 from ..model.state_space import StateSpaceModel
+from ..objectives.determ import DetermLoss
+from ..objectives.fivo import FIVO
+from ..objectives.iwae import IWAE
 from ..seeding import seeded
 
 _PRINTABLE = str | int | float | list | tuple | np.ndarray | np.generic | torch.dtype
 _ROUNDING = 1e-4  # relative; another machine's float32 differs by less
 _BEHAVIOUR = "model parts"
+_OBJECTIVES = {IWAE: "iwae", FIVO: "fivo", DetermLoss: "determ"}  # any other goes by the name of its class
 
 
 def digest(tensors: Iterable[Tensor], prefix: str = "") -> str:
@@ -43,7 +47,11 @@ def of_objective(method: str, objective: Any) -> dict[str, Any]:
         if isinstance(v, str | int | float) and k != "max_plate_nesting"
     }
     return {
-        "objective": [method, type(objective).__name__, objective.num_particles],
+        "objective": [
+            method,
+            _OBJECTIVES.get(type(objective), type(objective).__name__),
+            objective.num_particles,
+        ],
         "objective options": plain,
     }
 
@@ -98,21 +106,19 @@ def _loads(modules: nn.Module, state: dict[str, Tensor]) -> bool:
     return True
 
 
+def _same_emission(modules: nn.Module, checkpoint: dict[str, Any]) -> bool:
+    """Whether those of the emission's values that are not trained are as stored."""
+    fixed = dict(modules.named_buffers())
+    fixed |= {name: value for name, value in modules.named_parameters() if not value.requires_grad}
+    names = [name for name in fixed if name.startswith("model.emission.") and name in checkpoint["modules"]]
+    return all(_close(fixed[name].cpu(), checkpoint["modules"][name]) for name in names)
+
+
 def differences(identity: dict[str, Any], modules: nn.Module, checkpoint: dict[str, Any]) -> list[str]:
     """In what the run behind `checkpoint` differs from this one."""
-    stored = checkpoint["identity"]
-    if checkpoint["format_version"] < 3:  # it did not record whether the steps were given
-        stored = stored | {"steps": identity["steps"]}
-    if _BEHAVIOUR in stored:
-        same = {_BEHAVIOUR: _close(identity[_BEHAVIOUR], stored[_BEHAVIOUR])}
-    else:  # format 1 recorded less, but holds the emission's fixed values
-        fixed = dict(modules.named_buffers()) | {
-            k: v for k, v in modules.named_parameters() if not v.requires_grad
-        }
-        names = [
-            name for name in fixed if name.startswith("model.emission.") and name in checkpoint["modules"]
-        ]
-        same = {_BEHAVIOUR: all(_close(fixed[name].cpu(), checkpoint["modules"][name]) for name in names)}
-        stored = {"objective options": identity["objective options"]} | stored
-    changed = [key for key, value in identity.items() if not same.get(key, stored.get(key) == value)]
+    stored = identity | checkpoint["identity"]  # what it did not record cannot differ
+    same = {_BEHAVIOUR: _close(identity[_BEHAVIOUR], stored[_BEHAVIOUR])}
+    if _BEHAVIOUR not in checkpoint["identity"]:
+        same = {_BEHAVIOUR: _same_emission(modules, checkpoint)}
+    changed = [key for key, value in identity.items() if not same.get(key, stored[key] == value)]
     return [] if changed == ["model"] and _loads(modules, checkpoint["modules"]) else changed

@@ -125,12 +125,9 @@ def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
 
 def new_model(data: Observations, options: dict[str, Any], checkpoint: Path | None = None) -> StateSpaceModel:
     """Stage 1: the model, whose first states are those of the windows that it will be trained on."""
-    as_released = (
-        checkpoint is not None
-        and checkpoint.is_file()
-        and files.read(checkpoint, "checkpoint")["format_version"] < 4
-    )
-    model = model_for(StateSpaceModel, data, None, options, as_released)
+    resumes = checkpoint is not None and checkpoint.is_file()
+    plain_states = resumes and files.read(checkpoint, "checkpoint")["plain_states"]  # type: ignore[arg-type]
+    model = model_for(StateSpaceModel, data, None, options, plain_states)
     if model.starts:
         modules = dict(modules_in(model))
         places = {path: path.rpartition(".") for path in model.starts[0]}

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .migrations import migrate
+
 FORMAT_VERSION = 7
 _MARK = "pyro-daoden"
 
@@ -25,6 +27,11 @@ def _plain(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     return value.item() if isinstance(value, np.generic) else value
+
+
+def record(value: Any, fields: tuple[str, ...]) -> Any:
+    """These attributes of `value` by name, unless it is None."""
+    return None if value is None else {field: getattr(value, field) for field in fields}
 
 
 def _publish(target: Path, content: dict[str, Any]) -> bool:
@@ -62,7 +69,7 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
 
 
 def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
-    """The content of a file that `write` made."""
+    """The content of a file that `write` made, in this or an earlier release, as the current format has it."""
     with open(path, "rb") as file:
         try:
             if zipfile.ZipFile(file).testzip() is not None:
@@ -93,4 +100,4 @@ def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
             f"{path} holds a {content.get('kind')}, not a {kind}. "
             "Fits go to load(), checkpoints to fit(checkpoint=)."
         )
-    return content
+    return migrate(content)

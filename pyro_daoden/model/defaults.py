@@ -221,7 +221,7 @@ def _own_copy(part: Any, data: Observations) -> Any:
 def build(
     data: Observations,
     path: scaling.Path | None = None,
-    as_released: bool = False,
+    plain_states: bool = False,
     /,
     *,
     state_dim: int | None = None,
@@ -240,7 +240,7 @@ def build(
 ) -> tuple[nn.Module, nn.Module, nn.Module, Units]:
     """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options.
 
-    A `path` gives hidden states their scales. `as_released` keeps the states that checkpoints before format 4 have.
+    A `path` gives hidden states their scales. `plain_states` are for the checkpoints that `io.migrations` marks so.
     """
     channels, ring = len(data.names), field == "conv"
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
@@ -248,7 +248,7 @@ def build(
     ode = ode_in(field) or ode_in(physics)
     for own in (ode_in(field), ode_in(physics)):
         effects.check_options(own, physics, initial)
-    if positive is None and (as_released or isinstance(initial, nn.Module)):
+    if positive is None and (plain_states or isinstance(initial, nn.Module)):
         positive = False  # the user's module is a prior of plain values
     wiring = wire(
         data,
@@ -274,7 +274,7 @@ def build(
     )
     floor = scaling.floors(data, scales, wiring, emission)
     readings = scales if floor is None else scaling.measure_readings(data, floor)
-    own = None if as_released else emission
+    own = None if plain_states else emission
     units, operator = scaling.units_for(
         data, readings, wiring, dtype, emission=own, ring=ring, floor=floor, path=path
     )

@@ -62,7 +62,7 @@ class CoefficientPosterior(NamedTuple):
     """A Gaussian over the field's part of θ: `mean + factor · ε`.
 
     `in_noise` says that the process noise stands for this uncertainty, and for nothing else. `joint` is the
-    posterior of all parameters, which files before format 5 lack.
+    posterior of all parameters, where that is known.
     """
 
     mean: Tensor

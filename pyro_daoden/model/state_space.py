@@ -291,12 +291,14 @@ def model_for(
     data: Observations,
     name: str | None,
     options: dict[str, Any],
-    as_released: bool = False,
+    plain_states: bool = False,
 ) -> StateSpaceModel:
     """`StateSpaceModel.for_data`. Known equations are built twice: the first model finds the scales of the second."""
-    transition, emission, initial, units = defaults.build(data, None, as_released, **options)
+    transition, emission, initial, units = defaults.build(data, None, plain_states, **options)
     found = None
-    if not as_released and not all(isinstance(options.get(part) or "", str) for part in ("field", "physics")):
+    if not plain_states and not all(
+        isinstance(options.get(part) or "", str) for part in ("field", "physics")
+    ):
         rough = StateSpaceModel(transition, emission, initial, units=units)
         with poutine.block(), seeded(0):
             found = search(rough.bind(rough.priors())[0][0], data)

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from kinds import CHECKPOINTS, KINDS, SMALL, numbers, own_parts
+import torch
+from kinds import CHECKPOINTS, KINDS, LATER_CHECKPOINTS, LATER_KINDS, SMALL, numbers, own_parts
 
 import pyro_daoden as dd
 from pyro_daoden.io.saving import FORMAT_VERSION
 
 RELEASED = Path(__file__).parent / "formats" / "v1"
+SIXTH = RELEASED.with_name("v6")
 NUMBERS = json.loads((RELEASED / "numbers.json").read_text())
 
 
@@ -54,11 +56,19 @@ def test_a_stored_discovery_has_its_candidates(version):
     np.testing.assert_allclose(result.simulate([1.0], 3), stored["rollout"])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_every_kind_of_format_1_gives_its_stored_numbers(kind):
-    result, stored = dd.load(RELEASED / f"{kind}.pt", **own_parts(kind)), NUMBERS[kind]
-    found = numbers(kind, result)
-    assert found.keys() == stored.keys() and result.refined == KINDS[kind][1].get("refine", False)
+@pytest.mark.parametrize(
+    ("folder", "kind"),
+    [*((RELEASED, kind) for kind in KINDS), *((SIXTH, kind) for kind in KINDS | LATER_KINDS)],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_every_kind_gives_its_stored_numbers(folder, kind):
+    result = dd.load(folder / f"{kind}.pt", **own_parts(kind))
+    paths = 4000 if folder == RELEASED else 1000  # as they were stored, since weights depend on the count
+    found = numbers(
+        kind, result, paths, count=1250 if kind in ("fivo", "mlp") else 150
+    )  # their tails are heavy
+    stored = json.loads((folder / "numbers.json").read_text())[kind]
+    assert found.keys() == stored.keys() and result.refined == ("sd" in stored or kind == "mlp")
     for name in found.keys() - {"states", "states_sd", "forecast", "forecast_sd"}:
         np.testing.assert_allclose(found[name], stored[name], rtol=1e-5, atol=1e-7, err_msg=name)
     # Draws agree within their Monte Carlo error, whatever order the random numbers are used in.
@@ -84,3 +94,45 @@ def test_a_checkpoint_of_format_1_keeps_the_default_steps_of_its_release(spiral,
     path = shutil.copy(RELEASED / "default.ckpt", tmp_path)  # interrupted after 6 of 400 steps
     loss = dd.fit(spiral, checkpoint=path, **SMALL | {"steps": None}).history.loss
     assert len(loss) == 400 and loss[0] == 11.382282257080078
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS | LATER_CHECKPOINTS)
+def test_a_checkpoint_of_format_6_resumes(name, tmp_path):
+    path, stored = (
+        shutil.copy(SIXTH / f"{name}.ckpt", tmp_path),
+        json.loads((SIXTH / "numbers.json").read_text())[name],
+    )
+    options = SMALL | (CHECKPOINTS | LATER_CHECKPOINTS)[name]
+    result = dd.fit(dd.load(SIXTH / "enks.pt").data, checkpoint=path, **options)
+    loss, table = result.history.loss.tolist(), result.equations().table
+    assert loss[: len(stored["stopped"])] == stored["stopped"] and len(loss) == len(stored["loss"])
+    assert (abs(table["mean"] - stored["coefficients"]) < table.sd).all()
+
+
+def _layout(value):
+    """The names in a file, without their values."""
+    if isinstance(value, list):
+        return [_layout(item) for item in value if isinstance(item, dict)]
+    if isinstance(value, dict):
+        return {name: item if name in ("part", "family") else _layout(item) for name, item in value.items()}
+    return None
+
+
+@pytest.mark.parametrize("ending", ["", "_draws", "_discovered"])
+def test_the_layout_of_the_current_format_is_as_stored(ending, tmp_path):
+    """If this fails, raise the version, add a migration, and write new samples."""
+    path = RELEASED.with_name(f"v{FORMAT_VERSION}{ending}.pt")
+    dd.load(path).save(tmp_path / "again.pt")
+    assert _layout(torch.load(tmp_path / "again.pt")) == _layout(torch.load(path))
+
+
+@pytest.mark.parametrize("kind", KINDS | LATER_KINDS)
+def test_a_migrated_fit_is_saved_whole_and_without_the_names_of_classes(kind, tmp_path):
+    old = dd.load(SIXTH / f"{kind}.pt", **own_parts(kind))
+    old.save(tmp_path / "new.pt")
+    new, content = dd.load(tmp_path / "new.pt", **own_parts(kind)), torch.load(tmp_path / "new.pt")
+    for part in ("model", "guide"):
+        torch.testing.assert_close(*(getattr(own, part).state_dict() for own in (new, old)), rtol=0, atol=0)
+        for module in getattr(old, part).modules():
+            assert type(module).__module__ == "kinds" or repr(type(module).__name__) not in str(content[part])
+    assert new.refined == old.refined and new.notes == old.notes

@@ -236,7 +236,7 @@ def test_truncated_and_damaged_files_are_refused(tmp_path, refined):
     refined.save(path)
     whole = path.read_bytes()
     cuts = [whole[:size] for size in (0, 3, len(whole) // 2, len(whole) - 30)]
-    for content in (*cuts, whole.replace(b"PolynomialField", b"PolynomialFjeld"), b"time,x\n0,1\n"):
+    for content in (*cuts, whole.replace(b"polynomial field", b"polynomial fjeld"), b"time,x\n0,1\n"):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated or damaged"):
             dd.load(path)
@@ -249,7 +249,7 @@ def test_truncated_and_damaged_files_are_refused(tmp_path, refined):
         ({"format_version": files.FORMAT_VERSION + 1}, "Upgrade pyro-daoden"),
         ({"format_version": None}, "no format version"),
         ({"kind": "checkpoint"}, "holds a checkpoint"),
-        ({"model": {"class": "Unheard", "arguments": {}}}, "does not have: 'Unheard'"),
+        ({"model": {"part": "unheard"}}, "does not have: 'unheard'"),
     ],
 )
 def test_foreign_and_newer_files_are_refused(tmp_path, refined, change, message):

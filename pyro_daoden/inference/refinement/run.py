@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations
+from ...io import saving as files
 from ...model.parameters import Group, refinable
 from ...model.registry import modules_in
 from ...objectives.marginal import Evaluation, SlowTerms
@@ -25,6 +26,12 @@ from .newton import TOLERANCE, maximise
 from .problem import Problem
 
 _WORK_PER_WRITE = 20  # times as long as the last write took, so that checkpoints cost at most a twentieth
+#: The fields of the records in a checkpoint. They belong to the format.
+_EVALUATION = "z", "evidence", "value", "misfit", "shocks", "gradient"
+_SLOW = "resolved", "gradient", "restriction", "vector", "slack"
+_CURVATURE = "information", "motion", "hidden_motion"
+_STATUS = "slack", "converged"
+_VERDICT = "noise", "second_best", "guided", "elsewhere"
 
 
 def _pack(candidate: Candidate, problem: Problem) -> dict[str, Any]:
@@ -34,11 +41,13 @@ def _pack(candidate: Candidate, problem: Problem) -> dict[str, Any]:
         "values": [[paths[module], name, value] for (module, name), value in estimate.bound.values.items()],
         "roles": sorted(estimate.parameters.roles),
         "vector": estimate.parameters.vector,
-        "evaluation": [list(part) for part in (evaluation[:-1], evaluation.slow[:-1], evaluation.curvature)],
+        "evaluation": files.record(evaluation, _EVALUATION),
+        "slow": files.record(evaluation.slow, _SLOW),
+        "curvature": files.record(evaluation.curvature, _CURVATURE),
         "widths": [[*group, width] for group, width in estimate.widths.items()],
         "held": [list(group) for group in estimate.held],
-        "status": [estimate.slack, estimate.converged],
-        "verdict": [candidate.noise, candidate.second_best, candidate.guided, candidate.elsewhere],
+        "status": files.record(estimate, _STATUS),
+        "verdict": files.record(candidate, _VERDICT),
     }
 
 
@@ -46,15 +55,14 @@ def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Cand
     modules, (likelihood, initial) = dict(modules_in(problem.bound.model)), problem.likelihood(data)
     bound = problem.bound.at({(modules[path], name): value for path, name, value in saved["values"]})
     parameters = refinable(replace(bound, initial=initial), *saved["roles"]).moved_to(saved["vector"])
-    terms, slow, curvature = saved["evaluation"]
-    evaluation = Evaluation(*terms, SlowTerms(*slow, Curvature(*curvature)))  # type: ignore[call-arg]
+    slow = SlowTerms(**saved["slow"], curvature=Curvature(**saved["curvature"]))
+    evaluation = Evaluation(**saved["evaluation"], slow=slow)
     widths = {Group(*group): width for *group, width in saved["widths"]}
     held = frozenset(Group(*group) for group in saved["held"])
-    slack, converged = saved["status"]
     estimate = Estimate(
-        likelihood, parameters, evaluation, widths, held, None, slack, converged, problem.tick
+        likelihood, parameters, evaluation, widths, held, **saved["status"], tick=problem.tick
     )
-    return Candidate(estimate, *saved["verdict"])
+    return Candidate(estimate, **saved["verdict"])
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,24 @@
 """Write the current format's sample: `python tests/api/formats/make.py`.
 
-Run it once for each new format version. The samples of released versions must never change.
+Run it once for each new format version. The samples of released versions must never change. Before the schema or
+the engine changes, run it with `--every-kind` under the last release, with `tests` on the path.
 """
 
 import json
+import sys
+import warnings
+from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pyro.distributions as dist
 import torch
 
 import pyro_daoden as dd
+from pyro_daoden.inference import loop
 from pyro_daoden.inference.posterior import chains
-from pyro_daoden.io.saving import FORMAT_VERSION
+from pyro_daoden.io.saving import FORMAT_VERSION, write
 
 
 def with_draws(path):
@@ -40,10 +46,54 @@ def discovered(path):
     path.with_suffix(".json").write_text(json.dumps(numbers) + "\n")
 
 
-if __name__ == "__main__":
-    path = Path(__file__).with_name(f"v{FORMAT_VERSION}.pt")
-    discovered(path.with_stem(f"{path.stem}_discovered"))
-    with_draws(path.with_stem(f"{path.stem}_draws"))
+class Stopped(BaseException):
+    pass
+
+
+def stopped(path, data, options, is_time):
+    """The checkpoint of a run that ends as soon as it has written what `is_time` accepts."""
+
+    def write_and_stop(path, kind, content):
+        write(path, kind, content)
+        if is_time(content):
+            raise Stopped
+
+    path.unlink(missing_ok=True)
+    with (
+        mock.patch("pyro_daoden.io.saving.write", write_and_stop),
+        mock.patch("pyro_daoden.inference.refinement.run._WORK_PER_WRITE", 0),
+        mock.patch.object(loop, "CHECKPOINT_SECONDS", -1),
+        suppress(Stopped),
+    ):
+        dd.fit(data, checkpoint=path, **options)
+
+
+def every_kind(folder):
+    import kinds
+
+    folder.mkdir(exist_ok=True)
+    numbers = {}
+    for kind in kinds.KINDS | kinds.LATER_KINDS:
+        result = kinds.fitted(kind)
+        result.save(folder / f"{kind}.pt")
+        numbers[kind] = kinds.numbers(kind, result)
+    data = dd.load(folder / "enks.pt").data
+    moments = {
+        "svi": lambda content: content["state"]["step"] == 30,
+        "em": lambda content: content["state"]["step"] == 3,
+        "refinement": lambda content: any(own["ended"] for own in content.get("refinement", {}).values()),
+    }
+    for name, options in (kinds.CHECKPOINTS | kinds.LATER_CHECKPOINTS).items():
+        stopped(folder / f"{name}.ckpt", data, kinds.SMALL | options, moments[name])
+        history = torch.load(folder / f"{name}.ckpt")["state"]["history"]
+        unbroken = dd.fit(data, **kinds.SMALL | options)
+        numbers[name] = {"stopped": [row["loss"] for row in history], "loss": unbroken.history.loss.tolist()}
+        numbers[name]["coefficients"] = unbroken.equations().table["mean"].tolist()
+    lines = (f' "{name}": {json.dumps(own)}' for name, own in numbers.items())
+    (folder / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def lorenz(path):
     data, states, _ = dd.systems.lorenz63(10, 40, noise=0.05, missing=0.1)
     result = dd.fit(data, steps=100, hidden_size=4, refine=True, progress=False)
     result.save(path)
@@ -62,3 +112,14 @@ if __name__ == "__main__":
     }
     lines = (f' "{name}": {json.dumps(value.tolist())}' for name, value in numbers.items())
     path.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)  # such short fits earn them
+    sample = Path(__file__).with_name(f"v{FORMAT_VERSION}.pt")
+    if "--every-kind" in sys.argv:
+        every_kind(sample.with_suffix(""))
+    else:
+        discovered(sample.with_stem(f"{sample.stem}_discovered"))
+        with_draws(sample.with_stem(f"{sample.stem}_draws"))
+        lorenz(sample)
