@@ -9,7 +9,6 @@ from torch import nn
 from tqdm.auto import tqdm
 
 from ..seeding import seeded
-from .adam import Adam
 from .checkpoint import Checkpoint
 from .processes import Processes, deferred_interrupt
 
@@ -28,7 +27,7 @@ class Loop:
     stream comes from the seed and the step's number, so a resumed run repeats an unbroken one exactly.
     """
 
-    optimiser: Adam | None = None
+    optimiser: torch.optim.Optimizer | None = None
 
     def __init__(self, modules: nn.Module, steps: int, seed: int, processes: Processes) -> None:
         self.modules, self.seed, self.processes = modules, seed, processes
@@ -43,7 +42,7 @@ class Loop:
         """Settle on the final parameters."""
 
     def _content(self) -> dict[str, Any]:
-        optimiser = self.optimiser and self.optimiser.state_dict()
+        optimiser = self.optimiser and {"state": self.optimiser.state_dict()["state"]}
         return {"modules": snapshot(self.modules), "optimiser": optimiser, "state": self.state}
 
     def _save(self, checkpoint: Checkpoint, further: bool) -> None:
@@ -56,7 +55,9 @@ class Loop:
         )
         self.modules.load_state_dict(content["modules"])
         if self.optimiser is not None:
-            self.optimiser.load_state_dict(content["optimiser"])
+            self.optimiser.load_state_dict(
+                self.optimiser.state_dict() | {"state": content["optimiser"]["state"]}
+            )
         self.state = content["state"]
 
     def run(self, *, progress: bool, checkpoint: Checkpoint | None = None, further: bool = False) -> None:

@@ -24,7 +24,6 @@ from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
-from .adam import Adam
 from .loop import Loop, snapshot
 from .processes import Processes
 
@@ -35,6 +34,7 @@ IWAE_WARM_UP, FIVO_WARM_UP = 0.2, 0.4  # the shares of the steps that they leave
 WEIGHT_DECAY = 0.1
 MAX_BAD_STEPS = 10
 MAX_RECOVERIES = 4
+_BETAS = 0.9, 0.99  # Adam's usual memory of a thousand steps is longer than most runs
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Schedule:
 class Variational(Loop):
     """Adam on the loss per observed value, guarded against non-finite steps."""
 
-    optimiser: Adam
+    optimiser: torch.optim.Adam
 
     def __init__(
         self,
@@ -81,7 +81,7 @@ class Variational(Loop):
         # The fused Adam pairs a parameter with its gradient by memory order.
         for parameter in self.parameters:
             parameter.data = parameter.data.contiguous()
-        self.optimiser = Adam(self.parameters)
+        self.optimiser = self._new_optimiser()
         self.state |= {"decay": int(schedule.steps * (1 - DECAY)), "norm": 1.0, "bad": 0, "recoveries": 0}
         self.state |= {"good": [snapshot(self.modules)] * 2, "best_loss": math.inf, "stale": 0}
         noise = guide.central().noise
@@ -93,6 +93,9 @@ class Variational(Loop):
         ]
         self._polynomials = [m for m in model.modules() if isinstance(m, PolynomialField)]
         self._order: tuple[int, np.ndarray] | None = None
+
+    def _new_optimiser(self) -> torch.optim.Adam:
+        return torch.optim.Adam(self.parameters, betas=_BETAS, fused=True)
 
     def _rows(self, step: int) -> np.ndarray:
         """Each epoch is shuffled anew and cut into batches of nearly equal size."""
@@ -161,8 +164,11 @@ class Variational(Loop):
         self.state["norm"] += 0.1 * (min(norm, limit) - self.state["norm"])
         gradient *= min(1.0, limit / (norm + 1e-30))
         pieces = gradient.split([p.numel() for p in self.parameters])
-        grads = [piece.view_as(parameter).to(parameter) for parameter, piece in zip(self.parameters, pieces)]
-        self.optimiser.step(grads, self._learning_rate())
+        for parameter, piece in zip(self.parameters, pieces):
+            parameter.grad = piece.view_as(parameter).to(parameter)
+        self.optimiser.param_groups[0]["lr"] = self._learning_rate()
+        self.optimiser.step()
+        self.optimiser.zero_grad()
         for field in self._polynomials:  # also in a process that had no sequence, so that all round alike
             field.settle()
         with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
@@ -179,7 +185,7 @@ class Variational(Loop):
                 "your data's range, raise substeps, or lower lr."
             )
         self.modules.load_state_dict(state["good"][0])
-        self.optimiser = Adam(self.parameters)
+        self.optimiser = self._new_optimiser()
         state["bad"], state["recoveries"], state["good"] = 0, state["recoveries"] + 1, state["good"][:1] * 2
         state["notes"].append(
             f"Step {state['step']}: non-finite losses; went back and halved the learning rate."

@@ -18,7 +18,6 @@ from ...model.bound import BoundModel
 from ...model.initial import InitialState
 from ...model.readings import white_noise
 from ...smoothing.linear import Linearised
-from ..adam import Adam
 from .estimate import Estimate
 
 _STEPS, _BATCH, _LEARNING_RATE = 300, 256, 0.06  # Adam can move a log width by about 9 in all
@@ -29,11 +28,13 @@ _DRAWS = 128  # of each first state; some then land on an attractor that is much
 def _fitted(initial: InitialState, states: Tensor) -> InitialState:
     """A copy of `initial` after stochastic gradient ascent on the likelihood of `states`."""
     like, initial, states = initial.table, deepcopy(initial).float(), states.float()  # the kernel's precision
-    optimiser = Adam([initial.table])
+    optimiser = torch.optim.Adam([initial.table], betas=(0.9, 0.99), fused=True)
     for step in range(_STEPS):
         with torch.enable_grad():
             loss = -initial.mixture().log_prob(states[torch.randint(len(states), (_BATCH,))]).mean()
-        optimiser.step(list(torch.autograd.grad(loss, initial.table)), _LEARNING_RATE * (1 - step / _STEPS))
+        (initial.table.grad,) = torch.autograd.grad(loss, initial.table)
+        optimiser.param_groups[0]["lr"] = _LEARNING_RATE * (1 - step / _STEPS)
+        optimiser.step()
     return initial.to(like)
 
 
