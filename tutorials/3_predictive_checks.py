@@ -60,11 +60,10 @@ print(
 # %%
 figure, axes = plt.subplots(2, 2, figsize=(11, 6), sharex=True, sharey=True, layout="constrained")
 for (name, result), (left, right) in zip(fits.items(), axes):
-    smoothed = exports[name].posterior_predictive["x"].isel(chain=0)
-    free = result.replicate(test, free_running=True)
+    smoothed = exports[name].sel(sequence=0, channel="v").posterior_predictive["x"].isel(chain=0)
+    free = result.replicate(test, free_running=True).sel(sequence=0, channel="v")
     for ax, draws, kind in ((left, smoothed, "posterior predictive"), (right, free, "free-running")):
-        one = draws.sel(sequence=0, channel="v")
-        ax.plot(one["time"], one[:30].T, "C0.", alpha=0.15, markersize=4)
+        ax.plot(draws["time"], draws[:30].T, "C0.", alpha=0.15, markersize=4)
         ax.plot(test.times[0], test.values[0, :, 1], "k.")
         ax.set(title=f"{name} field: {kind}", xlabel="time", ylabel="v", ylim=(-6, 6))
         ax.label_outer()

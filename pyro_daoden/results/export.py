@@ -18,8 +18,7 @@ from ..model.bound import BoundModel
 from ..model.distributions import Measurements
 from ..model.positive import to_values
 from ..model.state_space import StateSpaceModel
-from .entries import observed_entries
-from .inference_data import assemble, require_arviz
+from .inference_data import assemble, observed_entries, require_arviz
 from .labels import label
 from .parameters import labelled, per_sequence
 from .posterior import PARAMETER_DRAWS, Draws, Posterior

@@ -1,7 +1,8 @@
 """ArviZ's container, which changed in version 1.
 
-Both containers pass a selection on only to the groups that have it as a dimension, so `export.sel(channel="v")`
-would silently keep every channel of the groups along `observation`. Ours select there too.
+ArviZ's checks count a NaN as a value, so some groups hold the observed entries alone, along `observation`. Both
+containers pass a selection on only to the groups that have it as a dimension, so `export.sel(channel=["v"])` would
+silently keep every channel there. Ours select the matching observations too.
 """
 
 from __future__ import annotations
@@ -10,33 +11,40 @@ import functools
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
-from .entries import entry_axes, select
+OBSERVATION = "observation"
+_AXES = "sequence", "time", "channel"
 
-_OPTIONS = ("drop", "method", "tolerance")
+
+def observed_entries(grid: xr.DataArray, mask: np.ndarray) -> xr.DataArray:
+    """The entries of `grid` where `mask` holds, in the order of `np.nonzero`, with their labels as coordinates."""
+    where = {axis: xr.Variable(OBSERVATION, places) for axis, places in zip(_AXES, np.nonzero(mask))}
+    return grid.isel(where).assign_coords({OBSERVATION: np.arange(mask.sum())})
+
+
+def _with_observations(export: Any, arguments: dict[Any, Any], by_position: bool) -> dict[Any, Any]:
+    """The `arguments` of a selection, and the observations that it leaves of the grid."""
+    if not ("constant_data" in export and "observed_data" in export):
+        return arguments
+    grid, entries = export["constant_data"]["x"], export["observed_data"]["x"]
+    own = {axis: arguments[axis] for axis in _AXES if axis in arguments and axis in grid.dims}
+    if not own or OBSERVATION in arguments:
+        return arguments
+    options = {name: arguments[name] for name in ("method", "tolerance") if name in arguments}
+    left = grid.isel(own) if by_position else grid.sel(own, **options)
+    return arguments | {OBSERVATION: np.all([np.isin(entries[axis], left[axis]) for axis in own], 0)}
 
 
 class Tree(xr.DataTree):
     """The container from ArviZ 1.0 on."""
 
     def sel(self, indexers: Mapping[Any, Any] | None = None, **more: Any) -> Self:  # type: ignore[override]
-        return self._select_everywhere({**(indexers or {}), **more}, by_position=False)
+        return super().sel(**_with_observations(self, {**(indexers or {}), **more}, by_position=False))
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **more: Any) -> Self:  # type: ignore[override]
-        return self._select_everywhere({**(indexers or {}), **more}, by_position=True)
-
-    def _select_everywhere(self, arguments: dict[Any, Any], by_position: bool) -> Self:
-        axes = {name for node in self.subtree for name in entry_axes(node.dataset)}
-        no_dimension = axes.difference(*(node.dims for node in self.subtree))
-        usual = {name: value for name, value in arguments.items() if name not in no_dimension}
-        options = {name: usual.pop(name) for name in (*_OPTIONS, "missing_dims") if name in usual}
-        tree = (super().isel if by_position else super().sel)(usual, **options)
-        options.pop("missing_dims", None)
-        for node in tree.subtree:
-            if entry_axes(node.dataset):
-                node.dataset = select(node.to_dataset(), arguments, by_position, **options)
-        return tree
+        return super().isel(**_with_observations(self, {**(indexers or {}), **more}, by_position=True))
 
 
 @functools.cache
@@ -45,23 +53,10 @@ def _inference_data() -> type:
 
     class InferenceData(require_arviz().InferenceData):  # type: ignore[misc]
         def sel(self, *arguments: Any, **indexers: Any) -> Any:
-            return self._select_entries(super().sel(*arguments, **indexers), False, *arguments, **indexers)
+            return super().sel(*arguments, **_with_observations(self, indexers, by_position=False))
 
         def isel(self, *arguments: Any, **indexers: Any) -> Any:
-            return self._select_entries(super().isel(*arguments, **indexers), True, *arguments, **indexers)
-
-        def _select_entries(
-            self,
-            copy: Any,
-            by_position: bool,
-            groups: Any = None,
-            filter_groups: Any = None,
-            *_: Any,
-            **at: Any,
-        ) -> Any:
-            target = self if copy is None else copy
-            target.map(lambda group: select(group, at, by_position), groups, filter_groups, inplace=True)
-            return copy
+            return super().isel(*arguments, **_with_observations(self, indexers, by_position=True))
 
         def __reduce__(self) -> tuple[Any, ...]:
             return _empty, (), vars(self)  # pickle cannot find a local class by its name

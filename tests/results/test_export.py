@@ -7,7 +7,6 @@ import pyro.distributions as dist
 import pytest
 import relaxation as known
 import torch
-import xarray as xr
 from pyro.infer.autoguide import AutoNormal
 from pyro.nn import PyroModule, PyroSample
 from scipy import stats
@@ -57,7 +56,7 @@ def test_the_log_likelihood_has_one_term_per_observed_value(export, data):
     terms = export["log_likelihood"]["x"]
     assert terms.sizes["observation"] == data.mask.sum()
     where = {name: terms[f"observation_{name}"] for name in ("sequence", "time")}
-    x = export["observed_data"]["x"].sel(where | {"channel": terms["observation_channel"]})
+    x = export["constant_data"]["x"].sel(where | {"channel": terms["observation_channel"]})
     z = export["posterior"]["z"].rename(state="channel").assign_coords(channel=["x1", "x2"])
     z = z.sel(where | {"channel": terms["observation_channel"]})
     np.testing.assert_allclose(terms, stats.norm.logpdf(x, z, known.R), atol=1e-4)
@@ -84,46 +83,23 @@ def test_it_is_summarised_and_saved(export, tmp_path):
         {"sequence": 0, "channel": "x1", "time": slice("2020-01-05", "2020-01-12")},
         {"channel": "x2"},
         {"channel": ["x1"], "sequence": [1]},
-        {"time": "2020-01-04 05:00", "method": "nearest"},
     ],
     ids=str,
 )
 def test_labels_select_what_they_do_in_the_grid_less_its_gaps(export, labels):
-    grid, flat = (export[group]["x"].sel(**labels) for group in ("constant_data", "observed_data"))
-    assert flat.size > 0
-    np.testing.assert_array_equal(flat, grid.values[grid.notnull()])
-    if grid.ndim == 1:
-        xr.testing.assert_equal(flat, grid.dropna(grid.dims[0]))
-
-
-def test_selections_chain_and_align(export):
-    replicates, observed = export["posterior_predictive"]["x"], export["observed_data"]["x"]
-    errors = replicates.mean(("chain", "draw")).sel(sequence=[1]) - observed
-    grid = export["predictions"]["x"].mean(("chain", "draw")) - export["constant_data"]["x"]
-    expected = grid.sel(sequence=1, channel="x2").dropna("time")
-    xr.testing.assert_allclose(errors.sel(channel="x2").sel(sequence=1), expected, atol=1e-5)
-    centred = observed.groupby("channel").map(lambda values: values - values.mean())
-    one = observed.sel(channel="x2")
-    xr.testing.assert_allclose(
-        centred.sel(channel="x2").rename(time="day"), (one - one.mean()).rename(time="day")
-    )
-
-
-def test_selections_that_cannot_be_met_are_explained(export):
-    observed = export["observed_data"]["x"]
-    with pytest.raises(KeyError, match=r"1, 2020-01-25.*predictions"):
-        observed.sel(sequence=1, time="2020-01-25", channel="x1")
-    with pytest.raises(ValueError, match="point by point"):
-        observed.sel(sequence=xr.DataArray([0, 1]), channel=xr.DataArray(["x1", "x2"]))
+    part, grid = export.sel(**labels), export["constant_data"]["x"].sel(**labels)
+    assert part["observed_data"]["x"].size == part["log_likelihood"]["x"].sizes["observation"] > 0
+    np.testing.assert_array_equal(part["observed_data"]["x"], grid.values[grid.notnull()])
 
 
 def test_a_selection_of_the_whole_export_reaches_every_group(export):
     copy = pickle.loads(pickle.dumps(export))
-    for part in (copy.sel(sequence=1, channel="x2"), copy.isel(sequence=-1, channel=1)):
+    chained = copy.sel(sequence=1).sel(channel="x2")
+    for part in (copy.sel(sequence=1, channel="x2"), copy.isel(sequence=-1, channel=1), chained):
         seen = part["constant_data"]["x"].dropna("time")["time"]
         for flat, grid in FLAT.items():
-            xr.testing.assert_equal(part[flat]["x"], part[grid]["x"].sel(time=seen))
-    assert copy["observed_data"].sel(sequence=1, channel="x2")["x"].equals(part["observed_data"]["x"])
+            np.testing.assert_array_equal(part[flat]["x"]["time"], seen)
+            np.testing.assert_array_equal(part[flat]["x"], part[grid]["x"].sel(time=seen))
     assert copy["observed_data"].equals(export["observed_data"])
 
 
@@ -132,7 +108,7 @@ def test_each_sequence_keeps_its_own_times():
     data = dd.Observations([np.array([[1.0], [np.nan], [2.0]]), np.array([[3.0], [4.0]])], times=times)
     observed = known.fit().to_arviz(data, num_samples=2)["observed_data"]["x"]
     assert observed["times"].values.tolist() == [0.0, 2.5, 4.0, 6.0]
-    assert observed.sel(sequence=1, channel="x1").values.tolist() == [3.0, 4.0]
+    assert observed[observed["sequence"] == 1].values.tolist() == [3.0, 4.0]
 
 
 def test_chains_are_whole_and_in_order(monkeypatch, data):
