@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..kernels import Regression
 from .noise import LEAST_PROCESS, Noise
 from .record import Record
+from .regression import Regression
 
 _FORGOTTEN = (
     1e-3  # of a reading's weight; beyond it the first state is not followed, since chaos would overflow

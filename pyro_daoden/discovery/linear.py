@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import Flow, Noises, Regression
+from ..kernels import Flow
 from .first_states import FirstStates, other_sequences
 from .library import Layout, padded
 from .noise import Noise
+from .regression import Noises, Regression
 
 _LONGEST_REACH = 0.6  # of an RK4 step, however noisy the data
 

@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import STUDENT_DOF, Noises
+from ..kernels import STUDENT_DOF
 from .library import Library
+from .regression import Noises
 
 CONSTANT, PROPORTIONAL, HEAVY = "constant", "proportional", "heavy-tailed"
 READINGS = CONSTANT, PROPORTIONAL, HEAVY

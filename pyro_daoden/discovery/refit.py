@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import Flow, Noises
+from ..kernels import Flow
 from .library import Choice, Library
 from .linear import Linear, flow_along, linearised
 from .noise import LEAST_READING, Foreseen, Noise
 from .record import Record
+from .regression import Noises
 
 PASSES = 40  # ten do from a good start
 _TOLERANCE = 0.03  # nats

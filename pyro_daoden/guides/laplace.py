@@ -16,7 +16,7 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.runs import driven_run
 from ..model.state_space import StateSpaceModel
-from ..smoothing.linear import Linearised
+from ..smoothing.linear import Linearised, times
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
 from .analysis import Analysis
 from .base import RUNAWAY, Guide, Unserved
@@ -147,16 +147,20 @@ class LaplaceGuide(Guide):
 
 @torch.no_grad()
 def _pieces(system: Linearised) -> tuple[Tensor, ...]:
-    q, identity = system.q.unsqueeze(-1), torch.eye(system.z.shape[-1]).to(system.z)
-    shrunk = torch.where(system.batch.active[..., None, None], system.factors.inverse[:, 1:], identity)
-    mode, first = system.z + system.delta, system.factors.inverse[:, 0]
-    expected = system.forecast + (system.jacobian @ system.delta[:, :-1].unsqueeze(-1))[..., 0]
-    roots = (
-        torch.linalg.cholesky((first + first.mT) / 2),
-        q * torch.linalg.cholesky((shrunk + shrunk.mT) / 2),
-    )
-    gain = identity - q * shrunk / q.mT
-    return mode[:, 0], *roots, expected, gain, system.q.square() * system.multiplier
+    """The posterior as a chain: the first state, and each later one given the one before."""
+    identity, jacobian = torch.eye(system.z.shape[-1]).to(system.z), system.jacobian
+    # N is about a state's forecast from the readings so far. Given the state before, it becomes `ahead`.
+    _, information, by_jacobian = system.moments(given_first=True)
+    ahead = torch.linalg.solve(identity - by_jacobian @ jacobian.mT, information)
+    known = system.readings.information()  # about each state, from its own time on
+    known[:, :-1] += jacobian.mT @ ahead @ jacobian
+    first = (known[:, 0] + system.first_information).inverse()
+    root = system.noise.root()
+    later = root @ torch.linalg.solve(identity + root.mT @ known[:, 1:] @ root, root.mT)
+    roots = (torch.linalg.cholesky((own + own.mT) / 2) for own in (first, later))
+    expected = system.forecast + times(jacobian, system.delta[:, :-1])
+    shocks = system.noise.times(system.multiplier)
+    return system.z[:, 0] + system.delta[:, 0], *roots, expected, later @ known[:, 1:], shocks
 
 
 def proposal_around(bound: BoundModel, batch: Batch, systems: Iterable[Linearised]) -> Proposal:

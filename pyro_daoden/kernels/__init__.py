@@ -2,11 +2,11 @@
 
 A kernel checks no index, and so would corrupt memory on an array of the wrong shape. Each function here
 takes tensors, checks every shape, and attaches the kernel's hand-written adjoint. Callers ask `serves` first.
-Where it says no, as under `use_kernels(False)`, they do the same work in plain torch. The search for
-equations is the exception: it has no gradients to pass on, works on NumPy arrays, and always uses its kernels.
+Where it says no, as under `use_kernels(False)`, they do the same work in plain torch. The Kalman filter and the
+search for equations are the exceptions: they have no gradients to pass on, work on NumPy arrays, and are always
+compiled.
 """
 
-from . import kalman
 from .compiled.encoder import SEGMENT
 from .compiled.evidence import Settings
 from .compiled.heads import FIRST_WIDTH, HALF_GAIN
@@ -14,26 +14,28 @@ from .compiled.inputs import CLIP
 from .compiled.instructions import OPERATIONS
 from .compiled.lanes import LANES, LOWEST_LIFT
 from .compiled.recurrence import LIMIT
+from .compiled.sweep import CUT_NOISE, WILD
 from .compiled.system import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, Routine, System
 from .compiled.terms import Field, Sums
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
-from .evidence import Evidence, Found, records, sweep_sizes
+from .evidence import Evidence, Found, records, sweep_shapes
 from .flow import Program, Tape, flow, least_positive, repeatable_flow
 from .heads import heads
 from .inputs import blur, features
 from .jacobians import flow_jacobian, flow_slopes
+from .kalman import Filter, Filtered
 from .messages import messages
 from .mixture import mixture_log_prob
 from .recurrence import PER_STEP, recurrence
-from .regression import Noises, Regression
 from .smc import LinearReadings, ancestors
 from .terms import Flow, Intervals, TermField
 
 __all__ = [
     "CLIP",
+    "CUT_NOISE",
     "FAMILIES",
     "FIRST_WIDTH",
     "HALF_GAIN",
@@ -46,16 +48,17 @@ __all__ = [
     "PER_STEP",
     "SEGMENT",
     "STUDENT_DOF",
+    "WILD",
     "Evidence",
     "Field",
+    "Filter",
+    "Filtered",
     "Flow",
     "Found",
     "Intervals",
     "LinearReadings",
     "NoiseTape",
-    "Noises",
     "Program",
-    "Regression",
     "Routine",
     "Settings",
     "Sums",
@@ -72,7 +75,6 @@ __all__ = [
     "flow_slopes",
     "gaussian_log_prob",
     "heads",
-    "kalman",
     "least_positive",
     "messages",
     "mixture_log_prob",
@@ -81,7 +83,7 @@ __all__ = [
     "repeatable_flow",
     "serves",
     "serves_single",
-    "sweep_sizes",
+    "sweep_shapes",
     "transition_log_prob",
     "use_kernels",
 ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,10 +35,28 @@ class Found(NamedTuple):
     paths: Tensor
 
 
-def sweep_sizes(states: int, channels: int, steps: int) -> list[int]:
-    """The rows of those buffers of the smoother that grow with the time steps."""
-    vectors, matrices = (steps + 1) * states, (steps + 1) * states**2
-    return [vectors, vectors, vectors, matrices, matrices, steps * channels * (2 * states + 2)]
+def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: bool) -> list[tuple[int, ...]]:
+    """Those of a `Sweep`'s buffers, without the lanes. Q has rows of this `width`."""
+    points = steps + 1
+    kept = points * spread
+    return [
+        *[(points * states,)] * 2,
+        (TALLIES,),
+        (1, steps, states, states),
+        (1, steps, states, width),
+        (1, points, channels, states),
+        (1, points, states, states),
+        (1, points, channels, states),
+        (1, points, channels),
+        (1, points, states, 1),
+        (1, points, channels, 1),
+        (1, points, states, 1),
+        (2, states, 1),
+        (2, states, states),
+        (1, kept, states, states),
+        (1, kept, channels, states),
+        (states, states),
+    ]
 
 
 def records(
@@ -47,17 +66,23 @@ def records(
     dt = array(span.dt[..., 0])
     count, curves = substeps(dt, tape.max_step, tape.least_steps), span.curves(tape.program.timed)[:, :, 0]
     parts = map(array, (stretch[..., 0], curves, first_controls))
-    return Records(array(values), array(lengths.long()), dt / np.maximum(count, 1), count, *parts)
+    points = array(lengths.long()[:, None] + 1)
+    return Records(array(values), array(lengths.long()), points, dt / np.maximum(count, 1), count, *parts)
 
 
 class Evidence:
-    """Of `records` under `system`. A row of a `table` has the coefficients, and the process and observation noise."""
+    """Of `records` under `system`.
 
-    def __init__(self, system: System, records: Records, coefficients: int) -> None:
+    A row of a `table` has the coefficients, so many `noise_entries` of Q (all, or its diagonal), and the noise of each
+    channel.
+    """
+
+    def __init__(self, system: System, records: Records, coefficients: int, noise_entries: int) -> None:
         self.system, self.records = system, records
         self.sequences, self.steps, self.channels = records.values.shape
         self.states = len(system.loc)
-        self.width = coefficients + self.states + self.channels
+        self.noise_entries = noise_entries
+        self.width = coefficients + noise_entries + self.channels
         self.nodes = system.readings.first + len(system.readings.code)
         self._check(controls=system.start.first - 1 - self.states - coefficients)
         self._idle: dict[bool, list[tuple[Block, Sweep]]] = {False: [], True: []}
@@ -80,6 +105,10 @@ class Evidence:
         expect("the first controls", records.first_controls[:, :controls], records.first_controls.shape)
         expect("the lengths", records.lengths, [self.sequences])
         expect_indices("The lengths", records.lengths, self.steps + 1)
+        expect("the points", records.points, [self.sequences, 1])
+        expect_indices("The points", records.points, self.steps + 2)
+        if self.noise_entries not in (self.states, self.states**2):
+            raise ValueError(f"Q of {self.states} states cannot have {self.noise_entries} entries.")
 
     def instructions(self, tangents: bool) -> float:
         """About how many one pass over the data takes, each for all lanes."""
@@ -97,20 +126,24 @@ class Evidence:
     def _block(self) -> Block:
         tangents = [self.states * (1 + self.states)] * 4
         return Block(
-            *scratch([self.nodes, self.states, self.channels, self.channels, *tangents, 3], np.float64)
+            *scratch([self.nodes, self.noise_entries, self.channels, self.channels, *tangents, 3], np.float64)
         )
 
     def _buffers(self, spread: bool) -> tuple[Block, Sweep]:
-        square = self.states**2
-        present = [self.states, square, square * spread, square * spread, square, TALLIES]
-        sizes = [*sweep_sizes(self.states, self.channels, self.steps), *present]
-        return self._block(), Sweep(*scratch(sizes, np.float64))
+        width = self.noise_entries // self.states
+        shapes = sweep_shapes(self.states, self.channels, self.steps, width, spread)
+        rows = scratch([math.prod(shape) for shape in shapes], np.float64)
+        return self._block(), Sweep(*(own.reshape(*shape, LANES) for own, shape in zip(rows, shapes)))
 
     def _shares(self, rows: int, passes: int, tangents: bool) -> list[tuple[int, int]]:
         if torch.get_num_threads() == 1 or self.sequences == 1:
             return [(0, self.sequences)]
         work = _INSTRUCTION * -(-rows // LANES) * passes * self.instructions(tangents)
         return threads.shares(self.sequences, work)
+
+    def noise_in(self, table: Tensor) -> Tensor:
+        """Q of each row, as `(row, state, state or 1)`."""
+        return table[:, -self.channels - self.noise_entries : -self.channels].unflatten(1, (self.states, -1))
 
     def _table(self, table: Tensor) -> np.ndarray:
         expect("the parameters", table, [len(table), self.width])
@@ -129,8 +162,8 @@ class Evidence:
     ) -> Found:
         """As tensors. `priors` `(sequence, 1 + state, state)` are the free first states' means and covariances.
 
-        With `white` `(row, sequence, 1 + time, state or channel)`, the `paths` are posterior draws. Its first
-        time has draws of the prior, less its mean.
+        With `white` `(row, sequence, 1 + time, state or channel)`, the `paths` are posterior draws. It has draws of
+        the prior less its mean and of the shocks, and standard normal ones for the channels.
         """
         rows, states, each = len(table), self.states, (len(table), self.sequences)
         expect("the first states' priors", priors, [self.sequences, 1 + states, states])

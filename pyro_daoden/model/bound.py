@@ -20,6 +20,7 @@ from ..compat import children
 from ..data.span import Span
 from . import noise_priors
 from .batch import Batch, parents_of
+from .covariance import Covariance
 from .differences import value_and_jacobian
 from .emission import Emission, OwnEmission, as_emission
 from .families import elementwise
@@ -240,6 +241,12 @@ class BoundModel:
     def standard_noise(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
         """`noise_std` between standardised states."""
         return self.noise_std(self.natural(z), self.natural(forecast), span) / self.scale
+
+    def standard_covariance(self, z: Tensor, forecast: Tensor, span: Span) -> Covariance:
+        """Q of each step, between standardised states."""
+        with substituted(self.values):
+            covariance = self.dynamics.noise_covariance(self.natural(z), self.natural(forecast), span)
+        return covariance.over(self.scale)
 
     def noise_factors(self, span: Span) -> tuple[Tensor, Tensor]:
         """A typical standardised process noise per state, and its factor `(..., 1)` for each forecast."""

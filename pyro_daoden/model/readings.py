@@ -12,7 +12,6 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .batch import Batch
 from .bound import BoundModel
@@ -44,10 +43,9 @@ class Readings:
 
     @cached_property
     def slope(self) -> Tensor:
-        """The whitened Jacobian `(sequence, time, row, state)`.
+        """The whitened Jacobian `(sequence, time, row, state)`, which is zero where a value is missing.
 
-        The rows are the channels' centres, then their log scales if those depend on the state. For a channelwise
-        emission this is only the diagonal, `(sequence, time, channel)`.
+        The rows are the channels' centres, and then their log scales if those depend on the state.
         """
         states, mask = self.z.shape[-1], self.batch.mask
         channelwise = self.bound.observation.channelwise
@@ -57,7 +55,7 @@ class Readings:
         std = family.std[0] if family.std.dim() == 4 else family.std
         slope = value_and_slopes(family.centre)[1] * torch.where(mask, 1 / std, 0.0).unsqueeze(-1)
         if channelwise:
-            return slope[..., 0]
+            return slope * torch.eye(mask.shape[-1], states).to(slope)
         if varies and torch.as_tensor(family.scale_information).any():
             weight = (family.scale_information + torch.zeros_like(family.centre))[0].sqrt() * mask
             return torch.cat([slope, value_and_slopes(family.std.log())[1] * weight.unsqueeze(-1)], -2)
@@ -65,43 +63,21 @@ class Readings:
 
     def information(self) -> Tensor:
         """`(sequence, time, state, state)`."""
-        if self.slope.dim() == 4:
-            return self.slope.mT @ self.slope
-        return torch.diag_embed(self._fill_hidden(self.slope.square()))
+        return self.slope.mT @ self.slope
 
     def trace(self, covariance: Tensor) -> Tensor:
         """The sum over all times of tr(covariance · information)."""
-        if self.slope.dim() == 4:
-            return ((self.slope @ covariance) * self.slope).sum()
-        return (self._fill_hidden(self.slope.square()) * covariance.diagonal(dim1=-2, dim2=-1)).sum()
+        return ((self.slope @ covariance) * self.slope).sum()
 
     def information_times(self, vector: Tensor) -> Tensor:
         """information · vector, for vectors like `z`."""
-        if self.slope.dim() == 4:
-            return (self.slope.mT @ (self.slope @ vector.unsqueeze(-1)))[..., 0]
-        return self._fill_hidden(self.slope.square()) * vector
-
-    def _fill_hidden(self, per_channel: Tensor) -> Tensor:
-        return pad(per_channel, (0, self.z.shape[-1] - per_channel.shape[-1]))
+        return (self.slope * (self.slope * vector.unsqueeze(-2)).sum(-1, keepdim=True)).sum(-2)
 
     def residual(self) -> Tensor:
         """Whitened, `(sequence, time, channel)`, and zero where missing."""
         family = describe(self.bound.emit(self.bound.natural(self.z)))
         white = (family.residual(self.batch.values) / family.std).nan_to_num(0, 0, 0)
         return white.clamp(-OUTLIER, OUTLIER) if family.heavy else white
-
-    def channel_scores(self, residual: Tensor) -> Tensor:
-        """Each channel's share `(sequence, time, state, channel)` of the score that whitened residuals give."""
-        if self.slope.dim() == 4:
-            return self.slope[..., : residual.shape[-1], :].mT * residual.unsqueeze(-2)
-        return torch.diag_embed(self._fill_hidden(self.slope * residual))[..., : residual.shape[-1]]
-
-    def random_scores(self, count: int) -> Tensor:
-        """Gaussian draws `(sequence, time, state, draw)` whose covariance is the information."""
-        if self.slope.dim() == 4:
-            root = torch.linalg.qr(self.slope, mode="r")[1].mT
-            return root @ white_noise(root[..., 0, :], count)
-        return self._fill_hidden(self.slope).unsqueeze(-1) * white_noise(self.z, count)
 
 
 def white_noise(like: Tensor, count: int) -> Tensor:

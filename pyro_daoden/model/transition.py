@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..arguments import check_count
 from ..data.span import Span
 from ..kernels import LOWEST_LIFT, NoiseTape, Tape
+from .covariance import Covariance
 from .fields import inherits, vector
 from .flow import flow, flow_tape
 from .ode import parsing
@@ -111,6 +112,10 @@ class ProcessNoise(nn.Module):
     def level(self) -> Tensor:
         """The standard deviation where `ratio` is 1."""
         return self.scale * (self.floor + self._log_levels().exp())
+
+    def covariance(self, std: Tensor) -> Covariance:
+        """That of a noise with these standard deviations."""
+        return Covariance(std.square().unsqueeze(-1))
 
     def stretch(self, span: Span) -> Tensor:
         """√(elapsed / dt), and nearly zero between replicates and over padding."""
@@ -218,6 +223,10 @@ class Transition(nn.Module):
         """The standard deviation around the `forecast` from `z`."""
         return self.noise(z, forecast) * self.noise.stretch(span)
 
+    def noise_covariance(self, z: Tensor, forecast: Tensor, span: Span) -> Covariance:
+        """Q."""
+        return self.noise.covariance(self.noise_std(z, forecast, span))
+
     def noise_factors(self, span: Span, scale: Tensor) -> tuple[Tensor, Tensor]:
         """A typical process noise per state in units of `scale`, and its factor `(..., 1)` for each forecast."""
         return self.noise.level() / scale, self.noise.stretch(span)
@@ -267,19 +276,26 @@ class OwnTransition:
         """The standard deviation."""
         return self.over(z, span).stddev
 
+    def noise_covariance(self, z: Tensor, forecast: Tensor, span: Span) -> Covariance:
+        """That of the module's distribution."""
+        return Covariance.of(self.over(z, span))
+
     def noise_factors(self, span: Span, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The module does not tell, and a guide learns the difference."""
         return torch.full_like(scale, TYPICAL_NOISE), scale.new_ones((*span.dt.shape[:-1], 1))
 
     def over(self, z: Tensor, span: Span) -> Any:
-        """The module's own distribution for one interval; for more, means compose and variances add."""
+        """The module's own distribution for one interval; for more, means compose and covariances add."""
         if span.dt.shape[-1] == 1 and not span.replicates:
             return self._step(z, span, 0)
-        variance = (span.dt.sum(-1, keepdim=True) == 0) * NO_TIME * self._step(z, span, 0).variance
+        timeless = span.dt.sum(-1)[..., None, None] == 0
+        covariance = timeless * NO_TIME * Covariance.of(self._step(z, span, 0)).entries
         for interval in range(span.dt.shape[-1]):
-            step, used = self._step(z, span, interval), span.dt[..., interval, None] > 0
-            z, variance = torch.where(used, step.mean, z), variance + used * step.variance
-        return dist.Normal(z, variance.sqrt(), validate_args=False)
+            step = self._step(z, span, interval)
+            used = span.dt[..., interval, None] > 0
+            z = torch.where(used, step.mean, z)
+            covariance = covariance + used.unsqueeze(-1) * Covariance.of(step).entries
+        return Covariance(covariance).around(z)
 
 
 def as_transition(module: nn.Module) -> Transition | OwnTransition:

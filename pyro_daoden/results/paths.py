@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..model.parameters import Parameters
 from ..objectives.marginal import likelihood_for
-from ..smoothing.linear import Linearised
+from ..smoothing.linear import Linearised, Shifts
 
 _ENTRIES = 1_000_000
 _MOST_SECONDS = 10.0  # by the likelihood's own estimate
@@ -15,16 +15,14 @@ _MOST_SECONDS = 10.0  # by the likelihood's own estimate
 
 def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None:
     """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field."""
-    mode, field, slopes = system.z + system.delta, Parameters(system.bound), []
-    if vectors is not None:
-        slopes = [system.slopes(field), *(system.direct_slopes(field) or ())[:1]]
+    mode, field = system.z + system.delta, Parameters(system.bound)
+    slopes = None if vectors is None else system.shifts(field)
     for draws in torch.arange(len(out)).split(max(1, _ENTRIES // mode.numel())):
-        shifts = (
-            []
-            if vectors is None
-            else [own @ (vectors[draws, : len(field)] - field.vector).T for own in slopes]
-        )
-        out[draws[0] : draws[-1] + 1] = system.bound.natural(mode + system.deviations(len(draws), *shifts))
+        shifts = None
+        if vectors is not None and slopes is not None:
+            changes = (vectors[draws, : len(field)] - field.vector).T
+            shifts = Shifts(*(None if own is None else own @ changes for own in slopes))
+        out[draws[0] : draws[-1] + 1] = system.bound.natural(mode + system.deviations(len(draws), shifts))
 
 
 def under_each(

@@ -1,29 +1,29 @@
 """The model linearised about a trajectory, and the Gaussian posterior that follows.
 
-States are standardised and everything is float64. `kalman` explains the notation.
+States are standardised and everything is float64. `kernels.kalman` explains the notation.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.covariance import Covariance
 from ..model.families import describe
 from ..model.given_start import ByState, GivenStart
 from ..model.mixture import Mixture
 from ..model.ode.observed import reads_parameters
 from ..model.parameters import Parameters
 from ..model.readings import Readings, white_noise
-from . import kalman
 
-_WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded; also its price in nats
-_CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
-_LEAST_NOISE = 1e-9  # the sweeps divide by it
 _LEAST_INFORMATION = 1e-4  # of a first state whose prior has no variance
 
 
@@ -37,21 +37,18 @@ def _mixture_terms(bound: BoundModel, start: Mixture, first: Tensor) -> tuple[Te
     return log_prob, score * bound.scale, information * (bound.scale * bound.scale[:, None])
 
 
-def _gap_information(bound: BoundModel, start: GivenStart, first: Tensor) -> tuple[Tensor, Tensor]:
-    """The information about each first state's gap to its centre, and the gaps' Jacobian by the states."""
-    value = bound.natural(first)
-    information = (start.information(value) * bound.scale.square()).clamp(min=_LEAST_INFORMATION)
-    return torch.diag_embed(information), start.gap_slopes(value)
-
-
 def first_information(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
     """The prior's information about z_0. A mixture's components count by their shares in that state."""
     start = bound.start(batch)
     if isinstance(start, Mixture):
         return _mixture_terms(bound, start, first)[2]
     if isinstance(start, GivenStart):
-        information, slopes = _gap_information(bound, start, first)
-        return information if start.follow is None else slopes.mT @ information @ slopes
+        value = bound.natural(first)
+        of_gaps = (start.information(value) * bound.scale.square()).clamp(min=_LEAST_INFORMATION).diag_embed()
+        if start.follow is None:
+            return of_gaps
+        slopes = start.gap_slopes(value)
+        return slopes.mT @ of_gaps @ slopes
     if hasattr(start, "precision_matrix"):
         return start.precision_matrix * bound.scale * bound.scale[:, None]
     return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
@@ -73,45 +70,89 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+def gram(columns: Tensor) -> Tensor:
+    """The inner products of the columns, which lie along the last dimension."""
+    return columns.flatten(0, -2).T @ columns.flatten(0, -2)
+
+
+class Shifts(NamedTuple):
+    """Columns, along the last dimension, of changes to the linear model.
+
+    `states` `(sequence, time, state, column)` add to the first state's prior mean, and then to each forecast.
+    `readings` `(sequence, time, channel, column)` add to the whitened residuals, and may cover only the first columns.
+    """
+
+    states: Tensor
+    readings: Tensor | None = None
+
+    @classmethod
+    def of_steps(cls, forecasts: Tensor) -> Shifts:
+        """Those that change the `forecasts` alone."""
+        return cls(pad(forecasts, (0, 0, 0, 0, 1, 0)))
+
+
+class Moments(NamedTuple):
+    """The smoothed `covariance` at each time; N as `information`, and N J C, of each step."""
+
+    covariance: Tensor
+    information: Tensor
+    by_jacobian: Tensor
+
+
 class Linearised:
     """One Gauss–Newton step from `z`. The process noise is raised to `least_noise` where it is below that.
 
     Attributes:
         delta: the step.
-        multiplier: each step's process noise at the optimum, divided by its variance.
+        noise: Q of each step.
+        multiplier: Q⁻¹ times each step's shock at the optimum.
         broken: the steps over which the flow explodes, and which were left out.
     """
 
     @torch.no_grad()
     def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: float = 0.0) -> None:
         self.bound, self.batch, self.z = bound, batch, z
-        self._covariances: dict[bool, tuple[Tensor, Tensor]] = {}
-        self._linearise_flow(max(least_noise, _LEAST_NOISE))
+        self._linearise_flow(least_noise)
         self.readings = Readings(bound, batch, z)
-        information, score = self.readings.information(), self.readings.score()
         self._first_log_prob, self._first_score, self.first_information = first_terms(bound, batch, z[:, 0])
-        information[:, 0] += self.first_information
+        self._basis, self._slope = None, self.readings.slope
+        if self._slope.shape[-2] > z.shape[-1]:  # as many combinations of the readings as states tell it all
+            self._basis, self._slope = torch.linalg.qr(self._slope)
+        self.filter = self._filter_from(torch.linalg.inv_ex(self.first_information).inverse)
+        score = self.readings.score()
         score[:, 0] += self._first_score
-        self.factors, self.log_det = kalman.factor(self.jacobian, self.q, batch.lengths, information)
-        delta, multiplier = self.solve((self.forecast - z[:, 1:]).unsqueeze(-1), score.unsqueeze(-1))
+        gaps = Shifts.of_steps((self.forecast - z[:, 1:]).unsqueeze(-1))
+        delta, multiplier = self.solve(gaps.states, score.unsqueeze(-1))
         self.delta, self.multiplier = delta[..., 0], multiplier[..., 0]
 
     def _linearise_flow(self, least_noise: float) -> None:
         span, before = self.batch.span(1), self.z[:, :-1].contiguous()
         if self.batch.steps == 1:
-            self.forecast, self.jacobian, self.q = before, torch.diag_embed(before), before
+            self.forecast, self.jacobian = before, torch.diag_embed(before)
+            self.noise = Covariance(before.unsqueeze(-1))
             self.broken = self.batch.active
             return
         self.forecast, self.jacobian = self.bound.jacobians(before, span)
-        noise = self.bound.standard_noise(before, self.forecast, span)
-        self.q = noise.clamp(min=least_noise).expand_as(before).contiguous()
+        noise = self.bound.standard_covariance(before, self.forecast, span).at_least(least_noise**2)
+        self.noise = Covariance(noise.entries.expand(*before.shape, -1).contiguous())
         # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
         far = torch.minimum(*((self.forecast - end).abs().amax(-1) for end in (before, self.z[:, 1:])))
         entries = self.jacobian.flatten(2)
         steep = entries.amax(-1).maximum(-entries.amin(-1))  # `abs` would copy the largest array there is
-        self.broken = ~((far < _WILD) & (steep < _WILD**2))
+        self.broken = ~((far < kernels.WILD) & (steep < kernels.WILD**2))
         if self.broken.any():
-            self.forecast[self.broken], self.jacobian[self.broken], self.q[self.broken] = 0.0, 0.0, _CUT_NOISE
+            self.forecast[self.broken] = 0.0
+            self.jacobian[self.broken] = 0.0
+            none = Covariance(torch.zeros_like(self.noise.entries[self.broken]))
+            self.noise.entries[self.broken] = none.at_least(kernels.CUT_NOISE**2).entries
+
+    def _filter_from(self, first: Tensor) -> kernels.Filter:
+        parts = self.jacobian, self.noise.entries, self._slope, first, self.batch.lengths
+        return kernels.Filter(*(part.numpy() for part in parts))
+
+    @cached_property
+    def _filter_given_first(self) -> kernels.Filter:
+        return self._filter_from(torch.zeros_like(self.first_information))
 
     def slopes(self, parameters: Parameters) -> Tensor:
         """∂F/∂θ of each step, for the field's `parameters`."""
@@ -119,74 +160,110 @@ class Linearised:
         slopes[self.broken] = 0.0
         return slopes
 
-    def direct_slopes(self, parameters: Parameters) -> tuple[Tensor, Tensor] | None:
-        """Where first states or channels are formulas in the field's `parameters`: what those do besides the flow.
-
-        That is the change of the score `(sequence, time, state, parameter)`, and the information that they would
-        have if the states were known.
-        """
+    def shifts(self, parameters: Parameters) -> Shifts:
+        """What each of the field's `parameters` changes: the flow, and first states or channels that are formulas."""
+        states = Shifts.of_steps(self.slopes(parameters)).states
         if not (len(parameters) and reads_parameters(self.bound.model)):
-            return None
+            return Shifts(states)
         z = self.bound.natural(self.z)
-        weights = torch.where(self.batch.mask, -1 / describe(self.bound.emit(z)).std, 0.0)
-        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
-        score = self.readings.channel_scores(torch.ones_like(readings[..., 0])) @ readings
-        information = readings.flatten(0, 2).T @ readings.flatten(0, 2)
         if isinstance(self.bound.initial, ByState):
             centre = parameters.slopes(
                 lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
             )
-            centre = centre.expand(len(self.batch), -1, -1)
-            of_gaps, slopes = _gap_information(self.bound, self.bound.start(self.batch), self.z[:, 0])
-            score[:, 0] += slopes.mT @ of_gaps @ centre
-            information += (centre.mT @ of_gaps @ centre).sum(0)
-        return score, information
+            states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ centre
+        weights = torch.where(self.batch.mask, -1 / describe(self.bound.emit(z)).std, 0.0)
+        return Shifts(states, parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre))
 
-    def solve(self, offset: Tensor | None = None, score: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The response of the trajectory and of the multipliers to each column of offsets and scores."""
-        columns = next(each.shape[-1] for each in (offset, score) if each is not None)
-        offset = self.q.new_zeros((*self.q.shape, columns)) if offset is None else offset
-        score = self.z.new_zeros((*self.z.shape, columns)) if score is None else score
-        return kalman.solve(self.factors, offset, score)
+    def _rows(self, readings: Tensor) -> Tensor:
+        """Shifts of the channels, as those of the filter's readings."""
+        if self._basis is not None:
+            return self._basis[..., : readings.shape[-2], :].mT @ readings
+        return pad(readings, (0, 0, 0, self._slope.shape[-2] - readings.shape[-2]))
 
-    def deviations(self, count: int, offset: Tensor | None = None, pull: Tensor | None = None) -> Tensor:
+    def solve(
+        self, shifts: Tensor | None = None, scores: Tensor | None = None, readings: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The response of the trajectory, and of the steps' multipliers, to each column. It uses the columns up."""
+        if shifts is None:
+            assert scores is not None
+            shifts = torch.zeros_like(scores)
+        given = (None if part is None else part.numpy() for part in (readings, scores))
+        means, multipliers, _ = self.filter.backward(self.filter.forward(shifts.numpy(), *given))
+        return torch.from_numpy(means), torch.from_numpy(multipliers[:, 1:])
+
+    def regress(self, shifts: Shifts) -> tuple[Tensor, Tensor]:
+        """The information about the weights of these columns, and the response of the trajectory to each.
+
+        The states absorb what they can of a column. The information is in what is left: the innovations.
+        """
+        columns = shifts.states.shape[-1]
+        information, readings = self.z.new_zeros(columns, columns), None
+        if shifts.readings is not None:
+            rows, some = self._rows(shifts.readings), shifts.readings.shape[-1]
+            # What no state can account for reaches no filter.
+            seen = rows * self._slope.any(-1, keepdim=True)
+            information[:some, :some] = gram(shifts.readings) - gram(seen)
+            readings = pad(rows, (0, columns - some)).numpy()
+        filtered = self.filter.forward(shifts.states.numpy(), readings)
+        information += gram(torch.from_numpy(self.filter.whitened(filtered)))
+        return information, torch.from_numpy(self.filter.backward(filtered).means)
+
+    def deviations(self, count: int, shifts: Shifts | None = None) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
 
-        `offset` `(sequence, time - 1, state, draw)` adds to the dynamics and `pull` to the score, as other
-        coefficients would.
+        `shifts` have a column for each draw, such as what other coefficients would change.
         """
-        score = self.readings.random_scores(count)
-        score = score if pull is None else score + pull
-        score[:, 0] += torch.linalg.cholesky(self.first_information) @ white_noise(self.z[:, 0], count)
-        shocks = self.q.unsqueeze(-1) * white_noise(self.q, count)
-        return self.solve(shocks if offset is None else shocks + offset, score)[0].permute(3, 0, 1, 2)
+        root = torch.linalg.cholesky(self.first_information)
+        first = torch.linalg.solve_triangular(root.mT, white_noise(self.z[:, 0], count), upper=True)
+        states = torch.cat([first.unsqueeze(1), self.noise.colour(white_noise(self.forecast, count))], 1)
+        readings = white_noise(self._slope[..., 0], count)
+        if shifts is not None:
+            states += shifts.states
+            if shifts.readings is not None:
+                readings += self._rows(shifts.readings)
+        return self.solve(states, readings=readings)[0].permute(3, 0, 1, 2)
 
-    def covariances(self, given_first: bool = False) -> tuple[Tensor, Tensor]:
-        """The covariance at each time, and how far the data resolve each shock; optionally given z_0."""
-        if given_first not in self._covariances:
-            first = self.factors.inverse[:, 0]
-            self._covariances[given_first] = kalman.covariances(self.factors, first * (not given_first))
-        return self._covariances[given_first]
+    def moments(self, given_first: bool = False) -> Moments:
+        """Those of the posterior; optionally given z_0."""
+        found = (self._filter_given_first if given_first else self.filter).moments
+        parts = found.covariance, found.information[:, 1:], found.by_jacobian
+        return Moments(*map(torch.from_numpy, parts))
+
+    @cached_property
+    def shocks(self) -> Tensor:
+        """Each state's share in the squares of the white shocks at the optimum, `(sequence, time - 1, state)`."""
+        return self.multiplier * self.noise.times(self.multiplier)
 
     @property
     @torch.no_grad()
     def misfit(self) -> Tensor:
         """By how many standard deviations each sequence's squared residuals exceed their expectation."""
-        readings, shocks = self.readings.residual(), self.q * self.multiplier
-        squares = readings.square().sum((1, 2)) + shocks.square().sum((1, 2))
+        squares = self.readings.residual().square().sum((1, 2)) + self.shocks.sum((1, 2))
         count = self.batch.mask.sum((1, 2)).clamp(min=1)
         return (squares - count) / (2 * count).sqrt()
 
     @cached_property
     @torch.no_grad()
-    def evidence(self) -> Tensor:
-        """The Laplace approximation of each sequence's log p(x)."""
+    def _log_joint(self) -> Tensor:
+        """At the optimum, times the volume of a standard normal z_0, and without that of the shocks."""
         scale, move = self.bound.scale, self.delta[:, 0]
         readings = Readings(self.bound, self.batch, self.z + self.delta).log_density()
         # To second order, since the step may leave the prior's support.
         first = self._first_log_prob + (
             move * (self._first_score - times(self.first_information, move) / 2)
         ).sum(-1)
-        shocks = -(self.q * self.multiplier).square().sum((1, 2)) / 2 - _WILD * self.broken.sum(-1)
-        volume = scale.log().sum() + len(scale) / 2 * math.log(2 * math.pi) - self.log_det.sum(-1) / 2
-        return (readings + first + shocks + volume).nan_to_num(-math.inf, neginf=-math.inf)
+        shocks = -self.shocks.sum((1, 2)) / 2 - kernels.WILD * self.broken.sum(-1)
+        return readings + first + shocks + scale.log().sum() + len(scale) / 2 * math.log(2 * math.pi)
+
+    def log_likelihood(self, given_first: bool = False) -> Tensor:
+        """The Laplace approximation of each sequence's log p(x). With `given_first`, z_0 is maximised over."""
+        if given_first:
+            log_det = torch.from_numpy(self._filter_given_first.log_det)
+        else:
+            log_det = torch.from_numpy(self.filter.log_det) + self.first_information.logdet()
+        return (self._log_joint - log_det / 2).nan_to_num(-math.inf, neginf=-math.inf)
+
+    @cached_property
+    def evidence(self) -> Tensor:
+        """`log_likelihood`, with all states integrated out."""
+        return self.log_likelihood()

@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 from scipy.stats import cauchy, multivariate_normal, norm, t
 
 import pyro_daoden as dd
-from pyro_daoden import kernels
 from pyro_daoden.discovery import subsets
 from pyro_daoden.discovery.draws import draws
 from pyro_daoden.discovery.first_states import FirstStates
@@ -24,6 +23,7 @@ from pyro_daoden.discovery.noise import HEAVY, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
 from pyro_daoden.discovery.record import Record
 from pyro_daoden.discovery.refit import refit
+from pyro_daoden.discovery.regression import Regression
 from pyro_daoden.discovery.states import channel_states, library_for
 
 
@@ -43,7 +43,7 @@ def test_the_regression_is_the_dense_gaussian_model(seed):
         rng.normal(size=2),
     )
     jacobian[[0, 4]], residual[1] = 0, 0.5
-    found = kernels.Regression(jacobian, shifts, process, reading, residual)
+    found = Regression(jacobian, shifts, process, reading, residual)
 
     spread = np.linalg.inv(np.eye(steps * states) - np.roll(block_diag(*jacobian), -states, 1))
     seen = ~np.isnan(residual)

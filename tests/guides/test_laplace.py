@@ -35,7 +35,7 @@ def linearised(system, data):
     guide = dd.LaplaceGuide(system.model)
     ((_, found),) = guide.systems(guide.central(), system.model.prepare(data))
     loc, scale = found.bound.loc, found.bound.scale
-    variance = found.covariances()[0].diagonal(dim1=-2, dim2=-1) * scale**2
+    variance = found.moments().covariance.diagonal(dim1=-2, dim2=-1) * scale**2
     return found, loc + scale * (found.z + found.delta), variance
 
 
@@ -66,12 +66,12 @@ def test_covariance_given_the_first_state_and_resolved_shocks():
     given = joint - joint[:, :2] @ joint[:2, :2].inverse() @ joint[:2]
     blocks = torch.stack([given[k : k + 2, k : k + 2] for k in range(0, 12, 2)])
     scale = found.bound.scale
-    torch.testing.assert_close(found.covariances(given_first=True)[0][0] * scale * scale[:, None], blocks)
+    torch.testing.assert_close(found.moments(given_first=True).covariance[0] * scale * scale[:, None], blocks)
 
     steps = torch.eye(6, dtype=torch.float64)
     shocks = torch.kron(steps[1:], steps[:2, :2].contiguous()) - torch.kron(steps[:-1], system.A)
     left = (shocks @ joint @ shocks.T).diagonal().view(5, 2) / system.Q.diagonal()
-    torch.testing.assert_close(found.covariances()[1][0], 1 - left)
+    torch.testing.assert_close(found.noise.diagonal_of_product(found.moments().information)[0], 1 - left)
 
 
 @pytest.mark.parametrize("route", ["reconstruct", "Predictive"])

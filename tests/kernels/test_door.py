@@ -15,7 +15,6 @@ import pyro_daoden as dd
 from pyro_daoden import kernels
 from pyro_daoden.data.span import Span
 from pyro_daoden.model.flow import rk4
-from pyro_daoden.smoothing import kalman
 
 DATA = dd.Observations([row[:length] for row, length in zip(exact.waves(3, 9, 5), (9, 4, 7))])
 
@@ -40,28 +39,6 @@ def test_plain_torch_gives_the_same_loss_and_gradient_without_any_kernel(monkeyp
 def test_the_environment_turns_them_off():
     command = [sys.executable, "-c", "import pyro_daoden as dd; print(dd.kernels.enabled())"]
     assert subprocess.check_output(command, env=os.environ | {"PYRO_DAODEN_KERNELS": "0"}).strip() == b"False"
-
-
-def test_the_kalman_sweeps_equal_their_reference():
-    jacobian, q, root = (
-        torch.randn(2, 5, 3, 3).double(),
-        torch.rand(2, 5, 3).double(),
-        torch.randn(2, 6, 3, 3),
-    )
-    offset, score, lengths = (
-        torch.randn(2, 5, 3, 4).double(),
-        torch.randn(2, 6, 3, 4).double(),
-        torch.tensor([6, 6]),
-    )
-
-    def sweeps():
-        factors, log_det = kalman.factor(jacobian, q, lengths, root.double() @ root.double().mT)
-        solved = kalman.solve(factors, offset, score.clone())
-        return log_det, solved, kalman.covariances(factors, factors.inverse[:, 0])
-
-    with dd.use_kernels(False):
-        expected = sweeps()
-    assert_close(sweeps(), expected)
 
 
 def test_a_second_derivative_raises_or_is_right():

@@ -47,7 +47,7 @@ def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: Initial
 
     def gains(rows: Tensor) -> Tensor:
         system = Linearised(bound, batch.select(rows), z[rows])
-        variances, axes = torch.linalg.eigh(system.factors.inverse[:, 0].nan_to_num(0, 0, 0))
+        variances, axes = torch.linalg.eigh(system.moments().covariance[:, 0].nan_to_num(0, 0, 0))
         spread = axes * variances.clamp(min=0).sqrt().unsqueeze(-2) @ white_noise(variances, _DRAWS)
         draws = bound.natural(system.z[:, 0] + system.delta[:, 0] + spread.permute(2, 0, 1))
         used, before, after = (

@@ -22,7 +22,7 @@ from ...guides.laplace import starting_paths, trained_part
 from ...model import stepping
 from ...model.batch import Batch, chunks
 from ...model.parameters import FIELD
-from ...smoothing.linear import Linearised
+from ...smoothing.linear import Linearised, Shifts
 from .estimate import Estimate
 from .newton import maximise
 
@@ -52,7 +52,7 @@ def _is_accurate(estimate: Estimate, batch: Batch, z: Tensor) -> bool:
         system = Linearised(estimate.bound, batch.select(rows), z[rows])
         error = stepping.halving_error(estimate.bound, z[rows, :-1], system.batch.span(1)).unsqueeze(-1)
         error[system.broken] = 0.0
-        multipliers = system.solve(error)[1]
+        multipliers = system.solve(Shifts.of_steps(error).states)[1]
         return -(error * multipliers).sum(), (system.slopes(field) * multipliers).sum((0, 1, 2))
 
     effects = sharing.each(effect, chunks(batch, z.shape[-1], len(field)))

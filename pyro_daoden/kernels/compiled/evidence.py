@@ -12,7 +12,21 @@ import numpy as np
 
 from .jit import helper, kernel
 from .lanes import LANES, across, if_positive, load, store
-from .sweep import CUTS, EVIDENCE, LAST, REACH, SHARE, SIZE, TURN, Sweep, add, look_ahead, look_back
+from .sweep import (
+    CUTS,
+    EVIDENCE,
+    LAST,
+    REACH,
+    SHARE,
+    SIZE,
+    TURN,
+    Sweep,
+    add,
+    first_spread,
+    linearise,
+    perturb,
+    solve,
+)
 from .system import Block, Records, System, arrive, enter, read, set_lane, weigh
 
 _FIRST_REACH = 1.0  # standard deviations, of the longest step until the linearisation has proved itself
@@ -55,13 +69,13 @@ def _choose_shares(tally: np.ndarray, fresh: bool) -> None:
 
 @helper
 def _report(sweep: Sweep, found: Outputs, row: int, lane: int, sequence: int) -> None:
-    states, tally = len(sweep.mean), sweep.tally
+    states, tally = len(sweep.spread), sweep.tally
     found.evidence[row, sequence] = tally[EVIDENCE, lane]
     found.error[row, sequence] = math.inf if tally[CUTS, lane] else tally[SIZE, lane]
     for i in range(states):
         found.first[row, sequence, i] = sweep.path[i, lane] + sweep.delta[i, lane]
         for j in range(states if len(found.spread) else 0):
-            found.spread[row, sequence, i, j] = sweep.spread[i * states + j, lane]
+            found.spread[row, sequence, i, j] = sweep.spread[i, j, lane]
 
 
 @kernel
@@ -92,10 +106,10 @@ def smooth(
             steps, looseness, prior = records.lengths[sequence], settings.looseness, priors[sequence]
             for k in range((steps + 1) * states):
                 store(sweep.path, k, start[sequence, max(0, k // states - 1), k % states])
-            noise = white[first // LANES, sequence] if len(white) else start[:0]
+            points = records.points[sequence]
             for iteration in range(settings.iterations):
-                look_ahead(system, records, block, sweep, sequence, prior, looseness, noise[:0])
-                look_back(system, records, sweep, sequence)
+                linearise(system, records, block, sweep, sequence, prior, looseness)
+                solve(system, sweep, points)
                 moving = across(if_positive(load(sweep.tally, SIZE) - settings.tolerance, 1.0, 0.0)) > 0
                 if not (moving or looseness) or iteration == settings.iterations - 1:
                     break
@@ -103,11 +117,14 @@ def smooth(
                 for k in range((steps + 1) * states):
                     add(sweep.path, k, load(sweep.delta, k) * load(sweep.tally, SHARE))
                 looseness = looseness * _LOOSE_FALL if looseness > _TIGHT else 0.0
+            if len(found.spread):
+                first_spread(sweep, points)
             for lane in range(count):
                 _report(sweep, found, first + lane, lane, sequence)
-            if len(noise):
-                look_ahead(system, records, block, sweep, sequence, prior, looseness, noise)
-                look_back(system, records, sweep, sequence)
+            if len(white):
+                linearise(system, records, block, sweep, sequence, prior, looseness)
+                perturb(sweep, white[first // LANES, sequence], points[0])
+                solve(system, sweep, points)
             for lane in range(count if len(found.paths) else 0):
                 for k in range(steps * states):
                     value = sweep.path[states + k, lane] + sweep.delta[states + k, lane]

@@ -5,6 +5,9 @@ kernels therefore advance `LANES` trajectories together. Their scratch buffers h
 `(row, LANES)`; `load` reads a row as a value that supports `+ - * /`, and `store` writes one.
 LLVM lowers these to the vector instructions of whatever processor it finds. Numba's own vectoriser
 gives up on loops this short.
+
+`vectors` views a buffer as an array of such values, so that code written for arrays of floats runs on all lanes. Where
+that code branches, `!=` and `>` hold if they do in any lane.
 """
 
 from __future__ import annotations
@@ -20,7 +23,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from .jit import helper, inlined
 
@@ -48,6 +53,14 @@ class Lanes(types.Type):
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        """A number stands for itself in every lane."""
+        return Conversion.safe if isinstance(other, types.Float) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        """A variable that holds lanes may begin as a number."""
+        return self if isinstance(other, types.Float) else None
+
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
@@ -69,6 +82,27 @@ def _widen(context: Any, builder: Any, value: Any, source: Any, kind: Lanes) -> 
     blank = ir.Constant(context.get_value_type(kind), ir.Undefined)
     first = builder.insert_element(blank, context.cast(builder, value, source, kind.dtype), ir.IntType(32)(0))
     return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+@lower_cast(types.Float, Lanes)
+def _cast(context: Any, builder: Any, source: Any, kind: Lanes, value: Any) -> Any:
+    return _widen(context, builder, value, source, kind)
+
+
+@intrinsic
+def _vectors(typer: Any, buffer: Any) -> Any:
+    """A contiguous `(..., LANES)` as an array of one dimension less."""
+    kind = types.Array(Lanes(buffer.dtype), buffer.ndim - 1, "C", aligned=False)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(buffer)(context, builder, args[0])
+        view = context.make_array(kind)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, part)[:-1] for part in (source.shape, source.strides))
+        data = builder.bitcast(source.data, view.data.type)
+        populate_array(view, data, shape, strides, itemsize=strides[-1], meminfo=None)
+        return view._getvalue()
+
+    return (kind(buffer), emit) if buffer.layout == "C" else None
 
 
 @intrinsic
@@ -173,6 +207,7 @@ def _across(typer: Any, value: Any) -> Any:
 
 
 # Kernels call these without the typing context that their Python signatures show.
+vectors: Any = _vectors
 load: Any = _load
 entry: Any = _entry
 store: Any = _store
@@ -206,8 +241,27 @@ for _operation, _instruction in (
     (operator.sub, "fsub"),
     (operator.mul, "fmul"),
     (operator.truediv, "fdiv"),
+    (operator.iadd, "fadd"),
+    (operator.isub, "fsub"),
+    (operator.imul, "fmul"),
 ):
     _define(_operation, _instruction)
+
+
+def _define_comparison(operation: Any, symbol: str) -> None:
+    @type_callable(operation)
+    def _type(context: Any) -> Any:
+        return lambda left, right: types.boolean if isinstance(left, Lanes) else None
+
+    @lower_builtin(operation, Lanes, types.Number)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = _widen(context, builder, args[1], signature.args[1], signature.args[0])
+        flags = builder.bitcast(builder.fcmp_unordered(symbol, args[0], number), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", flags, flags.type(0))
+
+
+_define_comparison(operator.ne, "!=")
+_define_comparison(operator.gt, ">")
 
 
 def _define_transfer(function: Any, move: Any) -> None:

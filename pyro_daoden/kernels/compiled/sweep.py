@@ -1,12 +1,11 @@
-"""One sweep of the Kalman smoother in covariance form, with another θ in each lane.
+"""One Gauss–Newton step of the smoother, with another θ in each lane: linearise a `System`, and run `kalman` on it.
 
-Unlike the information form, that can have a known first state and no process noise. Around a path z, the deviation δ
-follows
+Around a path z, the deviation δ follows
 
-    δ_t = F(z_{t-1}) - z_t + J δ_{t-1} + q ε          log p(x | δ) ≈ density + score · u - information · u² / 2
+    δ_t = F(z_{t-1}) - z_t + J δ_{t-1} + w          log p(x | δ) ≈ density + y · hᵀδ - (hᵀδ)² / 2
 
-with u = h · δ for each reading. The filter integrates that exactly, and the backward pass of Bryson and Frazier gives
-the step to the next path. At the mode, the filter's evidence is Laplace's approximation.
+for each reading, whose residual y and slope h are whitened. The filter integrates that exactly. At the mode, its
+evidence is Laplace's approximation.
 
 A path begins with one more point, the free first states, from which `System.start` gives all of z_0.
 """
@@ -18,12 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import kalman
 from .jit import helper, inlined
-from .lanes import LANES, across, if_positive, load, root, store
+from .lanes import LANES, if_positive, load, root, store, vectors
 from .system import Block, Records, System, arrive, enter, read, weigh
 
-_WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded
-_CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
+WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded
+CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
 _LARGE = 1e100  # a product of variances moves into the sum of logarithms before it can overflow
 #: The rows of `Sweep.tally`.
 EVIDENCE, VOLUME, CUTS, SIZE, SHARE, REACH, TURN, LAST = range(8)
@@ -31,24 +31,28 @@ TALLIES = 8
 
 
 class Sweep(NamedTuple):
-    """Buffers. The first six have rows for every time, and the others for the present one.
+    """Buffers, with the lanes last. `path` and `delta` have a row for each state of each point.
 
-    `gains` has, per reading, h, the covariance times h, and two factors. `cross` is the covariance with the free
-    first states, and `spread` is their own; both may have no rows.
+    The others are what `kalman` takes, for one sequence. `columns`, `innovations` and `spread` serve `first_spread`.
     """
 
     path: np.ndarray
     delta: np.ndarray
-    means: np.ndarray
-    covariances: np.ndarray
-    jacobians: np.ndarray
-    gains: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
-    cross: np.ndarray
-    spread: np.ndarray
-    spare: np.ndarray
     tally: np.ndarray
+    jacobian: np.ndarray
+    noise: np.ndarray
+    slope: np.ndarray
+    covariance: np.ndarray
+    gain: np.ndarray
+    variance: np.ndarray
+    means: np.ndarray
+    readings: np.ndarray
+    multipliers: np.ndarray
+    column_spare: np.ndarray
+    matrix_spare: np.ndarray
+    columns: np.ndarray
+    innovations: np.ndarray
+    spread: np.ndarray
 
 
 @inlined
@@ -57,23 +61,17 @@ def add(buffer: np.ndarray, row: int, value: float) -> None:
     store(buffer, row, load(buffer, row) + value)
 
 
-@helper
-def _copy(target: np.ndarray, base: int, source: np.ndarray, first: int, count: int) -> None:
-    for k in range(count):
-        store(target, base + k, load(source, first + k))
-
-
-@helper
-def _multiply(
-    target: np.ndarray, jacobians: np.ndarray, base: int, matrix: np.ndarray, states: int, columns: int
-) -> None:
-    """`target` = J · `matrix`."""
-    for i in range(states):
-        for j in range(columns):
-            total = load(jacobians, base + i * states) * load(matrix, j)
-            for k in range(1, states):
-                total = total + load(jacobians, base + i * states + k) * load(matrix, k * columns + j)
-            store(target, i * columns + j, total)
+@inlined
+def _filter(sweep: Sweep, points: np.ndarray) -> kalman.Arrays:
+    return kalman.Arrays(
+        vectors(sweep.jacobian),
+        vectors(sweep.noise),
+        vectors(sweep.slope),
+        points,
+        vectors(sweep.covariance),
+        vectors(sweep.gain),
+        vectors(sweep.variance),
+    )
 
 
 @helper
@@ -83,17 +81,18 @@ def _cut_if_wild(system: System, block: Block, sweep: Sweep, time: int) -> None:
     `terms[0]` becomes 1 in those lanes, and 0 in the others.
     """
     states = len(system.loc)
-    before = after = steep = load(block.tape, 0) * 0.0
+    before = after = steep = 0.0
     for i in range(states):
         back = (load(block.state, i) - load(sweep.path, time * states + i)) * (1 / system.scale[i])
         ahead = (load(block.state, i) - load(sweep.path, (time + 1) * states + i)) * (1 / system.scale[i])
-        before, after = before + back * back, after + ahead * ahead
+        before += back * back
+        after += ahead * ahead
         for j in range(states):
-            slope = load(block.state, states * (1 + i) + j) * (system.scale[j] / system.scale[i] / _WILD**2)
-            steep = steep + slope * slope
-    room = 1.0 - if_positive(before - after, after, before) * (1 / _WILD**2) - steep
+            slope = load(block.state, states * (1 + i) + j) * (system.scale[j] / system.scale[i] / WILD**2)
+            steep += slope * slope
+    room = 1.0 - if_positive(before - after, after, before) * (1 / WILD**2) - steep
     store(block.terms, 0, if_positive(room, 0.0, 1.0))
-    if across(load(block.terms, 0)) > 0:
+    if load(block.terms, 0) != 0:
         add(sweep.tally, CUTS, load(block.terms, 0))
         for k in range(states * (1 + states)):
             store(
@@ -102,78 +101,86 @@ def _cut_if_wild(system: System, block: Block, sweep: Sweep, time: int) -> None:
 
 
 @helper
-def _predict(system: System, block: Block, sweep: Sweep, time: int, stretch: float, looseness: float) -> None:
-    """From the forecast and its Jacobian in `state`."""
-    states, base = len(system.loc), time * len(system.loc) ** 2
+def _note_step(
+    system: System, block: Block, sweep: Sweep, time: int, stretch: float, looseness: float
+) -> None:
+    """J, c and Q, from the forecast and its Jacobian in `state`."""
+    states, noise = len(system.loc), vectors(sweep.noise)[0, time]
+    jacobian, shift = vectors(sweep.jacobian)[0, time], vectors(sweep.means)[0, time + 1]
+    width = noise.shape[1]
+    store(block.terms, 0, 0.0)
     if time > 0:
         _cut_if_wild(system, block, sweep, time)
-    _copy(sweep.jacobians, base, block.state, states, states * states)
-    _multiply(sweep.spare, sweep.jacobians, base, sweep.mean, states, np.int64(1))
+    added = load(block.terms, 0) * CUT_NOISE**2 + (looseness**2 if time > 0 else 0.0)
     for i in range(states):
-        offset = load(block.state, i) - load(sweep.path, (time + 1) * states + i)
-        store(sweep.mean, i, load(sweep.spare, i) + offset)
-    _multiply(sweep.spare, sweep.jacobians, base, sweep.covariance, states, states)
-    for i in range(states):
-        for j in range(i + 1):
-            total = load(sweep.spare, i * states) * load(sweep.jacobians, base + j * states)
-            for k in range(1, states):
-                total = total + load(sweep.spare, i * states + k) * load(
-                    sweep.jacobians, base + j * states + k
-                )
-            if i == j and time > 0:
-                noise = load(block.process_std, i) * stretch
-                added = (load(block.terms, 0) * _CUT_NOISE**2 + looseness**2) * system.scale[i] ** 2
-                total = total + noise * noise + added
-            store(sweep.covariance, i * states + j, total)
-            store(sweep.covariance, j * states + i, total)
-    if len(sweep.cross):
-        _multiply(sweep.spare, sweep.jacobians, base, sweep.cross, states, states)
-        _copy(sweep.cross, np.int64(0), sweep.spare, np.int64(0), states * states)
+        shift[i, 0] = load(block.state, i) - load(sweep.path, (time + 1) * states + i)
+        for j in range(states):
+            jacobian[i, j] = load(block.state, states * (1 + i) + j)
+        for j in range(width):
+            noise[i, j] = load(block.noise, i * width + j) * stretch**2
+        noise[i, min(i, width - 1)] += added * system.scale[i] ** 2
 
 
 @helper
-def _update(system: System, block: Block, sweep: Sweep, channel: int, base: int) -> None:
-    """By one reading, whose `terms` are ready. Its `gains` start at the row `base`."""
-    states, links, gains = len(system.loc), system.readings.links, sweep.gains
-    for i in range(states):
-        store(gains, base + i, 0.0)
-    for link in range(len(links)):
-        if links[link, 0] == channel:
-            own = np.int64(links[link, 1])
-            slope = load(block.tape, links[link, 2]) * load(block.state, states * (1 + own) + own)
-            store(gains, base + own, slope)
-    expected = variance = load(block.tape, 0) * 0.0
-    for i in range(states):
-        total = load(sweep.covariance, i * states) * load(gains, base)
-        for k in range(1, states):
-            total = total + load(sweep.covariance, i * states + k) * load(gains, base + k)
-        store(gains, base + states + i, total)
-        expected = expected + load(gains, base + i) * load(sweep.mean, i)
-        variance = variance + load(gains, base + i) * total
-    score, information = load(block.terms, 1), load(block.terms, 2)
-    left, volume = score - information * expected, 1.0 + information * variance
-    pull, shrink = left / volume, information / volume
-    store(gains, base + 2 * states, pull)
-    store(gains, base + 2 * states + 1, shrink)
-    gain = (score + left) * expected + left * pull * variance
-    add(sweep.tally, EVIDENCE, load(block.terms, 0) + gain * 0.5)
-    store(sweep.tally, VOLUME, load(sweep.tally, VOLUME) * volume)
+def _note_readings(system: System, block: Block, sweep: Sweep, time: int, values: np.ndarray) -> None:
+    """h and y of each channel, after `read`. `EVIDENCE` gets their densities."""
+    states, links = len(system.loc), system.readings.links
+    slope, readings = vectors(sweep.slope)[0, time + 1], vectors(sweep.readings)[0, time + 1]
+    for channel in range(len(values)):
+        for i in range(states):
+            slope[channel, i] = 0.0
+        if math.isnan(values[channel]):
+            continue
+        weigh(system, block, channel, values[channel])
+        weight = root(load(block.terms, 2))
+        for link in range(len(links)):
+            if links[link, 0] == channel:
+                own = np.int64(links[link, 1])
+                by_state = load(block.tape, links[link, 2]) * load(block.state, states * (1 + own) + own)
+                slope[channel, own] = by_state * weight
+        readings[channel, 0] = if_positive(weight, load(block.terms, 1) / weight, 0.0)
+        add(sweep.tally, EVIDENCE, load(block.terms, 0))
 
+
+@helper
+def linearise(
+    system: System,
+    records: Records,
+    block: Block,
+    sweep: Sweep,
+    sequence: int,
+    prior: np.ndarray,
+    looseness: float,
+) -> None:
+    """Along `path`. `prior` has the mean of the free first states, and then the rows of their covariance."""
+    states, tangents = len(system.loc), np.bool_(True)
+    store(sweep.tally, EVIDENCE, 0.0)
+    store(sweep.tally, CUTS, 0.0)
     for i in range(states):
-        add(sweep.mean, i, load(gains, base + states + i) * pull)
-        weight = load(gains, base + states + i) * shrink
+        vectors(sweep.means)[0, 0, i, 0] = prior[0, i] - load(sweep.path, i)
         for j in range(states):
-            add(sweep.covariance, i * states + j, 0.0 - weight * load(gains, base + states + j))
-    for j in range(states if len(sweep.cross) else 0):
-        total = load(sweep.cross, j) * load(gains, base)
-        for k in range(1, states):
-            total = total + load(sweep.cross, k * states + j) * load(gains, base + k)
-        store(sweep.spare, j, total)
-    for i in range(states if len(sweep.cross) else 0):
-        own, first = load(gains, base + states + i) * shrink, load(sweep.spare, i) * shrink
-        for j in range(states):
-            add(sweep.cross, i * states + j, 0.0 - own * load(sweep.spare, j))
-            add(sweep.spread, i * states + j, 0.0 - first * load(sweep.spare, j))
+            vectors(sweep.covariance)[0, 0, i, j] = prior[1 + i, j]
+    enter(system, block, sweep.path, np.int64(0), tangents)
+    for time in range(records.lengths[sequence]):
+        arrive(system, records, block, sequence, time, tangents)
+        _note_step(
+            system, block, sweep, time, records.stretch[sequence, time - 1] if time else 0.0, looseness
+        )
+        enter(system, block, sweep.path, (time + 1) * states, tangents)
+        read(system, block, tangents)
+        _note_readings(system, block, sweep, time, records.values[sequence, time])
+
+
+@helper
+def perturb(sweep: Sweep, white: np.ndarray, points: int) -> None:
+    """Add `white` `(point, state or channel, lane)` to the shifts and the readings, so that the step is a draw."""
+    means, readings, noise = vectors(sweep.means)[0], vectors(sweep.readings)[0], vectors(white)
+    states = means.shape[1]
+    for point in range(points):
+        for i in range(states):
+            means[point, i, 0] += noise[point, i]
+        for channel in range(readings.shape[1]):
+            readings[point, channel, 0] += noise[point, states + channel]
 
 
 @helper
@@ -184,93 +191,70 @@ def _settle_volume(tally: np.ndarray) -> None:
 
 
 @helper
-def _keep(sweep: Sweep, point: int) -> None:
-    states = len(sweep.mean)
-    _copy(sweep.means, point * states, sweep.mean, np.int64(0), states)
-    _copy(sweep.covariances, point * states * states, sweep.covariance, np.int64(0), states * states)
-
-
-@helper
-def look_ahead(
-    system: System,
-    records: Records,
-    block: Block,
-    sweep: Sweep,
-    sequence: int,
-    prior: np.ndarray,
-    looseness: float,
-    white: np.ndarray,
-) -> None:
-    """The filter. `prior` has the mean of the free first states, and then the rows of their covariance.
-
-    `white` `(point, state or channel, lane)`, unless empty, perturbs every term so that the step is a posterior draw.
-    """
-    states, channels, tangents = len(system.loc), records.values.shape[2], np.bool_(True)
-    store(sweep.tally, EVIDENCE, 0.0)
+def _tally_squares(sweep: Sweep, points: int, innovations: bool) -> None:
+    """Before the filter, take the residuals' squares out of `EVIDENCE`. After it, put the `innovations`' density in."""
+    readings, variance = vectors(sweep.readings)[0], vectors(sweep.variance)[0]
     store(sweep.tally, VOLUME, 1.0)
-    store(sweep.tally, CUTS, 0.0)
-    for i in range(states):
-        store(sweep.mean, i, prior[0, i] - load(sweep.path, i))
-        if len(white):
-            add(sweep.mean, i, load(white[0], i))
-        for j in range(states):
-            store(sweep.covariance, i * states + j, prior[1 + i, j])
-    _copy(sweep.cross, np.int64(0), sweep.covariance, np.int64(0), len(sweep.cross))
-    _copy(sweep.spread, np.int64(0), sweep.covariance, np.int64(0), len(sweep.spread))
-    _keep(sweep, np.int64(0))
-    enter(system, block, sweep.path, np.int64(0), tangents)
-    for time in range(records.lengths[sequence]):
-        stretch = records.stretch[sequence, time - 1] if time else 0.0
-        arrive(system, records, block, sequence, time, tangents)
-        _predict(system, block, sweep, time, stretch, looseness)
-        for i in range(states if len(white) else 0):
-            add(sweep.mean, i, load(white[time + 1], i) * load(block.process_std, i) * stretch)
-        _keep(sweep, time + 1)
-        enter(system, block, sweep.path, (time + 1) * states, tangents)
-        read(system, block, tangents)
-        for channel in range(channels):
-            if not math.isnan(records.values[sequence, time, channel]):
-                weigh(system, block, channel, records.values[sequence, time, channel])
-                if len(white):
-                    add(block.terms, 1, load(white[time + 1], states + channel) * root(load(block.terms, 2)))
-                _update(system, block, sweep, channel, (time * channels + channel) * (2 * states + 2))
-                if not across(load(sweep.tally, VOLUME)) < _LARGE:
+    for point in range(points):
+        for channel in range(readings.shape[1]):
+            if variance[point, channel] != math.inf:
+                half_square = readings[point, channel, 0] * readings[point, channel, 0] * 0.5
+                if not innovations:
+                    add(sweep.tally, EVIDENCE, half_square)
+                    continue
+                add(sweep.tally, EVIDENCE, 0.0 - half_square / variance[point, channel])
+                store(sweep.tally, VOLUME, load(sweep.tally, VOLUME) * variance[point, channel])
+                if load(sweep.tally, VOLUME) > _LARGE:
                     _settle_volume(sweep.tally)
-    _settle_volume(sweep.tally)
+    if innovations:
+        _settle_volume(sweep.tally)
 
 
 @helper
-def look_back(system: System, records: Records, sweep: Sweep, sequence: int) -> None:
-    """Replace `delta` by mean + covariance · λ, and tally its size and how it lies to the old one."""
-    states, channels, gains, tally = len(system.loc), records.values.shape[2], sweep.gains, sweep.tally
-    multiplier = sweep.mean
-    for i in range(states):
-        store(multiplier, i, 0.0)
+def solve(system: System, sweep: Sweep, points: np.ndarray) -> None:
+    """After `linearise`: replace `delta` by the step, and tally its size and how it lies to the old one."""
+    arrays, tally, states = _filter(sweep, points), sweep.tally, len(system.loc)
+    means, readings, multipliers = vectors(sweep.means), vectors(sweep.readings), vectors(sweep.multipliers)
+    kalman.covariances_within(arrays, vectors(sweep.matrix_spare))
+    _tally_squares(sweep, points[0], np.bool_(False))
+    kalman.forward_within(arrays, means, readings, multipliers, np.bool_(False), vectors(sweep.column_spare))
+    _tally_squares(sweep, points[0], np.bool_(True))
+    kalman.backward_within(arrays, means, readings, multipliers, np.bool_(False), vectors(sweep.column_spare))
     for row in (SIZE, TURN, LAST):
         store(tally, row, 0.0)
-    for time in range(records.lengths[sequence] - 1, -2, -1):
-        for channel in range(channels - 1 if time >= 0 else -1, -1, -1):
-            if not math.isnan(records.values[sequence, time, channel]):
-                base = (time * channels + channel) * (2 * states + 2)
-                known = load(gains, base + states) * load(multiplier, 0)
-                for i in range(1, states):
-                    known = known + load(gains, base + states + i) * load(multiplier, i)
-                pull = load(gains, base + 2 * states) - load(gains, base + 2 * states + 1) * known
-                for i in range(states):
-                    add(multiplier, i, load(gains, base + i) * pull)
-        point = (time + 1) * states
-        _multiply(sweep.spare, sweep.covariances, point * states, multiplier, states, np.int64(1))
+    for point in range(points[0]):
         for i in range(states):
-            delta, weight = load(sweep.means, point + i) + load(sweep.spare, i), system.scale[i] ** -2.0
-            last, square = load(sweep.delta, point + i), delta * delta * weight
+            delta, weight = means[0, point, i, 0], 1 / (system.scale[i] * system.scale[i])
+            last, square = load(sweep.delta, point * states + i), delta * delta * weight
             store(tally, SIZE, if_positive(square - load(tally, SIZE), square, load(tally, SIZE)))
             add(tally, TURN, delta * last * weight)
             add(tally, LAST, last * last * weight)
-            store(sweep.delta, point + i, delta)
-        for j in range(states if time >= 0 else 0):
-            total = load(sweep.jacobians, time * states * states + j) * load(multiplier, 0)
-            for i in range(1, states):
-                total = total + load(sweep.jacobians, (time * states + i) * states + j) * load(multiplier, i)
-            store(sweep.spare, j, total)
-        _copy(multiplier, np.int64(0), sweep.spare, np.int64(0), states)
+            store(sweep.delta, point * states + i, delta)
     store(tally, SIZE, root(load(tally, SIZE)))
+
+
+@helper
+def first_spread(sweep: Sweep, points: np.ndarray) -> None:
+    """After `solve`: the posterior covariance P - P N P of the free first states, whose prior has P.
+
+    P N P is a sum of squares of innovations, and so keeps more digits than the backward pass would.
+    """
+    arrays, spread = _filter(sweep, points), vectors(sweep.spread)
+    columns, innovations = vectors(sweep.columns), vectors(sweep.innovations)
+    for point in range(points[0]):
+        for j in range(len(spread)):
+            for i in range(len(spread)):
+                columns[0, point, i, j] = 0.0
+            for channel in range(innovations.shape[2]):
+                innovations[0, point, channel, j] = 0.0
+    for i in range(len(spread)):
+        for j in range(len(spread)):
+            columns[0, 0, i, j] = spread[i, j] = arrays.covariance[0, 0, i, j]
+    kalman.forward_within(arrays, columns, innovations, columns, np.bool_(False), vectors(sweep.matrix_spare))
+    for point in range(points[0]):
+        for channel in range(innovations.shape[2]):
+            if arrays.variance[0, point, channel] != math.inf:
+                own, share = innovations[0, point, channel], 1 / arrays.variance[0, point, channel]
+                for i in range(len(spread)):
+                    for j in range(len(spread)):
+                        spread[i, j] -= own[i] * share * own[j]

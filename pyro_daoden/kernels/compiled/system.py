@@ -65,12 +65,14 @@ class System(NamedTuple):
 class Records(NamedTuple):
     """The data, with NaN where a value is missing.
 
-    Per sequence and interval there are `substeps` RK4 steps of the length `step`, the factor `stretch` of the
-    process noise, and the `curves` `(power, control)` of the controls in the interval's elapsed share.
+    `points` `(sequence, 1)` count those of each path, which has one before the first time. Per sequence and interval
+    there are `substeps` RK4 steps of the length `step`, the factor `stretch` of the process noise, and the `curves`
+    `(power, control)` of the controls in the interval's elapsed share.
     """
 
     values: np.ndarray
     lengths: np.ndarray
+    points: np.ndarray
     step: np.ndarray
     substeps: np.ndarray
     stretch: np.ndarray
@@ -82,7 +84,7 @@ class Block(NamedTuple):
     """Buffers. `state`, `point`, `slope` and `total` hold the states, and then their Jacobian row by row."""
 
     tape: np.ndarray
-    process_std: np.ndarray
+    noise: np.ndarray
     obs_std: np.ndarray
     log_obs_std: np.ndarray
     state: np.ndarray
@@ -94,17 +96,17 @@ class Block(NamedTuple):
 
 @helper
 def set_lane(system: System, block: Block, lane: int, row: np.ndarray) -> None:
-    """`row` has the coefficients, the process noise of each state, and the noise of each channel."""
-    states, channels = len(block.process_std), len(block.obs_std)
-    count = len(row) - states - channels
+    """`row` has the coefficients, the entries of Q, and the noise of each channel."""
+    entries, channels = len(block.noise), len(block.obs_std)
+    count = len(row) - entries - channels
     block.tape[0, lane] = 1.0
     for k in range(count):
         block.tape[system.start.first - count + k, lane] = row[k]
-    for i in range(states):
-        block.process_std[i, lane] = row[count + i]
+    for i in range(entries):
+        block.noise[i, lane] = row[count + i]
     for j in range(channels):
-        block.obs_std[j, lane] = row[count + states + j]
-        block.log_obs_std[j, lane] = math.log(row[count + states + j])
+        block.obs_std[j, lane] = row[count + entries + j]
+        block.log_obs_std[j, lane] = math.log(row[count + entries + j])
 
 
 @helper

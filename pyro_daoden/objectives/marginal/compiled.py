@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ... import kernels
 from ...model.batch import Batch
+from ...model.covariance import Covariance
 from ...model.mixture import Mixture
 from ...model.parameters import Parameters
 from ...model.registry import modules_in
@@ -230,6 +231,10 @@ class CompiledLikelihood:
             white = torch.randn(len(table), sequences, steps + 1, width).double()
             first = white[:, :, :1, : len(self.first.places)]
             white[:, :, :1, :states] = self.first.spread_out(0 * self.first.mean, self.first.root, first)
+            noise = Covariance(self.kernel.noise_in(table).unsqueeze(1))
+            shocks = noise.colour(white[:, :, 2:, :states].mT).mT
+            white[:, :, 2:, :states] = shocks * torch.from_numpy(self.kernel.records.stretch).unsqueeze(-1)
+            white[:, :, 1, :states] = 0.0  # z_0 follows from the free first states
             found = self._smooth(table, paths=True, white=white)
             drawn.append((found.paths, (found.error < LOST) & found.evidence.isfinite()))
         return tuple(map(torch.cat, zip(*drawn)))  # type: ignore[return-value]

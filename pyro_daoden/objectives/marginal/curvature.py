@@ -6,8 +6,8 @@ what it can of each, and the inner products of what is left are the information.
 | a parameter of | shifts |
 |---|---|
 | the field | c = ∂F/∂θ, as in Gauss–Newton; also p and the first state, where those are formulas in θ |
-| the process noise | c = √2 q ε ∂log q/∂θ, the "average information" of Gilmour, Thompson and Cullis (1995) |
-| the observation noise | p = √2 e ∂log σ/∂θ likewise, for the whitened residual e |
+| the process noise | c = ∂Q/∂θ λ / √2, the "average information" of Gilmour, Thompson and Cullis (1995) |
+| the observation noise | p = -√2 e ∂log σ/∂θ likewise, for the whitened residual e |
 | a spread of `PerSequence` | √2 times those of the field's other parameters: it too scales a Gaussian's draws |
 | the coordinates | c = D_t - J D_{t-1}, where the readings see each state moved by D |
 """
@@ -19,7 +19,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...model.bound import BoundModel
 from ...model.differences import value_and_jacobian
@@ -35,7 +34,7 @@ from ...model.parameters import (
     probe_states,
 )
 from ...model.priors import substituted
-from ...smoothing.linear import Linearised
+from ...smoothing.linear import Linearised, Shifts, gram
 
 #: With more noise levels than this, the states absorb little of any one's effect, and a column each is a waste.
 COUPLED_NOISE_LEVELS = 16
@@ -53,21 +52,22 @@ class Curvature(NamedTuple):
     hidden_motion: Tensor
 
 
-def _gram(columns: Tensor, others: Tensor | None = None) -> Tensor:
-    return columns.flatten(0, 2).T @ (columns if others is None else others).flatten(0, 2)
+def _level_shifts(system: Linearised, levels: Parameters) -> Tensor:
+    """c of each step, for the levels of the process noise."""
+    before, span = system.z[:, :-1], system.batch.span(1)
+
+    def shocks(bound: BoundModel) -> Tensor:
+        return bound.standard_covariance(before, system.forecast, span).times(system.multiplier)
+
+    return levels.slopes(shocks).masked_fill(system.broken[..., None, None], 0.0) / math.sqrt(2)
 
 
-def _process_noise_slopes(system: Linearised, parameters: Parameters) -> Tensor:
-    """∂log q/∂θ of each step."""
-    before, span, model = system.z[:, :-1], system.batch.span(1), system.bound
-    slopes = before.new_empty((*before.shape, len(parameters)))
-    if len(levels := parameters.part(PROCESS_NOISE)):
-        slopes[..., parameters.where(PROCESS_NOISE)] = levels.slopes(
-            lambda bound: bound.standard_noise(before, system.forecast, span).log()
-        )
-    if len(weights := parameters.where(NOISE_NETWORK)) and model.noise is not None:
-        with substituted(model.values):
-            slopes[..., weights] = model.noise.network_slopes(*map(model.natural, (before, system.forecast)))
+def _network_slopes(system: Linearised) -> Tensor:
+    """∂log q/∂θ of each step, for the weights of the variance network."""
+    model = system.bound
+    assert model.noise is not None
+    with substituted(model.values):
+        slopes = model.noise.network_slopes(*map(model.natural, (system.z[:, :-1], system.forecast)))
     return slopes.mul_((system.batch.active & ~system.broken)[..., None, None])
 
 
@@ -93,45 +93,43 @@ def obs_noise_slopes(parameters: Parameters) -> Tensor:
 @torch.no_grad()
 def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) -> Curvature:
     """Of one chunk of sequences. `by_obs_noise` comes from `obs_noise_slopes`."""
-    z, residual = system.z, system.readings.residual()
-    information, motion, hidden_motion = z.new_zeros(3, len(parameters), len(parameters))
-    offsets, places, shifts = [system.slopes(parameters.part(FIELD))], [parameters.where(FIELD)], None
-    if len(own := parameters.part(COORDINATES)):
-        shifts = _coordinate_shifts(system, own)
-        offsets.append(shifts[:, 1:] - system.jacobian @ shifts[:, :-1])
-        places.append(parameters.where(COORDINATES))
-    moving = torch.cat(places)  # the parameters that move the states themselves, and not just their scatter
-    if len(own := parameters.part(PROCESS_NOISE, NOISE_NETWORK)):
-        slopes, shocks = _process_noise_slopes(system, own), system.q.square() * system.multiplier
-        offsets.append(math.sqrt(2) * shocks.unsqueeze(-1) * slopes)
-        places.append(parameters.where(PROCESS_NOISE, NOISE_NETWORK))
-        weights = parameters.where(NOISE_NETWORK)
-        motion[weights[:, None], weights] = _gram(slopes[..., own.where(NOISE_NETWORK)])
+    information, motion, hidden_motion = system.z.new_zeros(3, len(parameters), len(parameters))
+    field = system.shifts(parameters.part(FIELD))
+    columns = {FIELD: field.states}
+    readings = [] if field.readings is None else [field.readings]
 
-    levels, score = parameters.where(OBS_NOISE), None
-    information[levels[:, None], levels] = 2 * by_obs_noise.T * residual.square().sum((0, 1)) @ by_obs_noise
-    if 0 < len(levels) <= COUPLED_NOISE_LEVELS:
-        scores = -math.sqrt(2) * system.readings.channel_scores(residual) @ by_obs_noise
-        score = pad(scores, (sum(map(len, places)), 0))
-        offsets.append(torch.zeros_like(scores[:, 1:]))
-        places.append(levels)
+    levels, residual = parameters.where(OBS_NOISE), system.readings.residual()
+    if len(levels) > COUPLED_NOISE_LEVELS:
+        squares = residual.square().sum((0, 1))
+        information[levels[:, None], levels] = 2 * by_obs_noise.T * squares @ by_obs_noise
+    elif len(levels):
+        own = {OBS_NOISE: system.z.new_zeros(*system.z.shape, len(levels))}
+        columns = own | columns  # those that shift the readings come first
+        readings.insert(0, -math.sqrt(2) * residual.unsqueeze(-1) * by_obs_noise)
 
-    offset, place = torch.cat(offsets, -1), torch.cat(places)
-    if (direct := system.direct_slopes(parameters.part(FIELD))) is not None:
-        information[places[0][:, None], places[0]] += direct[1]
-        score = pad(direct[0], (0, len(place) - len(places[0]))) + (0.0 if score is None else score)
-    if len(place):
-        response, multipliers = system.solve(offset, None if score is None else score.clone())
-        information[place[:, None], place] -= _gram(offset, multipliers)
-        if score is not None:
-            used = score.flatten(0, 2).any(0)
-            information[place[used, None], place] -= _gram(score[..., used], response)
-        response = response[..., : len(moving)]
-        if shifts is not None:
-            response[..., -shifts.shape[-1] :] -= shifts
-        motion[moving[:, None], moving] = _gram(response)
+    if len(coordinates := parameters.part(COORDINATES)):
+        seen = _coordinate_shifts(system, coordinates)
+        columns[COORDINATES] = Shifts.of_steps(seen[:, 1:] - system.jacobian @ seen[:, :-1]).states
+    if len(process := parameters.part(PROCESS_NOISE)):
+        columns[PROCESS_NOISE] = Shifts.of_steps(_level_shifts(system, process)).states
+    if len(weights := parameters.where(NOISE_NETWORK)):
+        slopes, shocks = _network_slopes(system), system.noise.times(system.multiplier)
+        columns[NOISE_NETWORK] = Shifts.of_steps(math.sqrt(2) * shocks.unsqueeze(-1) * slopes).states
+        motion[weights[:, None], weights] = gram(slopes)
+
+    places = torch.cat([parameters.where(role) for role in columns])
+    if len(places):
+        shifts = Shifts(torch.cat(list(columns.values()), -1), torch.cat(readings, -1) if readings else None)
+        information[places[:, None], places], response = system.regress(shifts)
+        responses = dict(zip(columns, response.split([own.shape[-1] for own in columns.values()], -1)))
+        # Only these move the states themselves, and not just their scatter.
+        moves, moving = responses[FIELD], parameters.where(FIELD)
+        if len(coordinates):
+            moves = torch.cat([moves, responses[COORDINATES] - seen], -1)
+            moving = torch.cat([moving, parameters.where(COORDINATES)])
+        motion[moving[:, None], moving] = gram(moves)
         if system.bound.units.delayed:
-            hidden_motion[moving[:, None], moving] = _gram(response[:, :, -system.bound.units.delayed :])
+            hidden_motion[moving[:, None], moving] = gram(moves[:, :, -system.bound.units.delayed :])
     factor = torch.ones_like(parameters.vector).masked_fill(spread_flags(parameters), math.sqrt(2))
     information *= factor * factor[:, None]
     return Curvature((information + information.T) / 2, motion, hidden_motion)

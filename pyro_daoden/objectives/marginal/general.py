@@ -15,7 +15,6 @@ from ...smoothing.modes import ROUGH_START, approach, mode
 from .compiled import LOST
 from .gradient import Gradient
 
-_NO_NOISE = 1e-6  # standard deviations per step; the information form divides by the noise
 _ITERATIONS = 40
 _CALL_SECONDS, _STEP_SECONDS = 8e-3, 3e-6  # on a typical core; they only size the work to be done
 _GRADIENT_COST = 3  # values
@@ -29,7 +28,7 @@ class GeneralLikelihood:
     ) -> None:
         noise = parameters.bound.noise
         if noise is not None and noise.deterministic:
-            level = torch.full_like(noise.log_level, math.log(_NO_NOISE))
+            level = torch.full_like(noise.log_level, -math.inf)
             parameters = parameters.of(
                 parameters.bound.at({(noise, "log_level"): level, (noise, "floor"): 0 * noise.floor})
             )
@@ -50,7 +49,7 @@ class GeneralLikelihood:
         """There are no systems where the value is -inf."""
         try:
             systems = self._systems(vector)
-            each = [own.evidence + self.given_first * own.log_det[:, 0] / 2 for own in systems]
+            each = [own.log_likelihood(self.given_first) for own in systems]
         except (FloatingPointError, torch.linalg.LinAlgError):
             return vector.new_tensor(-math.inf), []
         value = torch.cat(each).sum()

@@ -1,10 +1,10 @@
 """The exact gradient of the marginal likelihood, in the manner of TMB (Kristensen et al., 2016).
 
-With the multipliers λ = ε / q, the log-joint at the mode is the value at the saddle point of
+With the multipliers λ, of which the shocks are Q λ, the log-joint at the mode is the value at the saddle point of
 
-    L = log p(z_0) + log p(x | z) + Σ λ_t · (F(z_{t-1}) - z_t) + ½ (q_t λ_t)²
+    L = log p(z_0) + log p(x | z) + Σ λ_t · (F(z_{t-1}) - z_t) + ½ λ_tᵀ Q_t λ_t
 
-This form stays well conditioned as q shrinks. The gradient has three parts:
+This form holds for any Q, and for none. The gradient has three parts:
 
 1. that of L, with z and λ held still, since they are stationary;
 2. that of the volume, -½ log det H, with z held still. Leaving it out biases the field wherever noise is real;
@@ -23,11 +23,12 @@ import torch
 from torch import Tensor
 
 from ...model.bound import BoundModel
+from ...model.covariance import Covariance
 from ...model.differences import NUDGE
 from ...model.given_start import ByState, follows_effects
 from ...model.parameters import Parameters
 from ...model.readings import Readings
-from ...smoothing.linear import Linearised, first_information, first_log_prob, times
+from ...smoothing.linear import Linearised, Moments, first_information, first_log_prob, times
 from .gmres import gmres
 
 _ADJOINT_ITERATIONS = 30  # the smoother's most, whose rate of convergence the adjoint shares
@@ -62,10 +63,14 @@ class Gradient:
     def _before(self, z: Tensor) -> Tensor:
         return z[:, :-1] * self.counted  # an exploded flow would put NaN into every gradient
 
-    def _step(self, bound: BoundModel, z: Tensor) -> tuple[Tensor, Tensor]:
-        """F and q of each step."""
+    def _step(self, bound: BoundModel, z: Tensor) -> tuple[Tensor, Covariance]:
+        """F and Q of each step."""
         forecast = bound.standard_forecast(self._before(z), self.span)
-        return forecast, bound.standard_noise(self._before(z), forecast, self.span)
+        return forecast, bound.standard_covariance(self._before(z), forecast, self.span)
+
+    def _shocks(self, noise: Covariance) -> Tensor:
+        """½ Σ λᵀ Q λ."""
+        return (self.multiplier * noise.times(self.multiplier)).sum() / 2
 
     def _pull(self, bound: BoundModel, z: Tensor, forecast: Tensor | None = None) -> Tensor:
         """Per sequence, the terms of L that are not linear in z."""
@@ -78,18 +83,12 @@ class Gradient:
             + carried
         )
 
-    def _volume_of_noise(
-        self, bound: BoundModel, z: Tensor, q: Tensor, covariance: Tensor, resolved: Tensor
-    ) -> Tensor:
+    def _volume_of_noise(self, bound: BoundModel, z: Tensor, noise: Covariance, moments: Moments) -> Tensor:
         """Changes like ½ log det H under a change of the information or of the process noise."""
-        first = (covariance[:, 0] * first_information(bound, self.batch, z[:, 0])).sum()
-        readings = Readings(bound, self.batch, z).trace(covariance)
-        return (first + readings) / 2 + (resolved * self.counted * q.log()).sum()
-
-    def _volume_of_flow(self, jacobian: Tensor, covariance: Tensor) -> Tensor:
-        """Changes like ½ log det H under a change of the flow's Jacobians: Σ tr(weightsᵀ J)."""
-        weights = self.system.factors.ahead @ self.system.jacobian @ covariance[:, :-1]
-        return (weights * jacobian).sum()
+        first = (moments.covariance[:, 0] * first_information(bound, self.batch, z[:, 0])).sum()
+        readings = Readings(bound, self.batch, z).trace(moments.covariance)
+        steps = (noise.diagonal_of_product(moments.information) * self.counted).sum()
+        return (first + readings + steps) / 2
 
     def _along(self, bound: BoundModel, z: Tensor, direction: Tensor) -> Tensor:
         """The derivative of `_pull` along `direction`."""
@@ -99,14 +98,14 @@ class Gradient:
         return ((self._pull(bound, z + nudge) - self._pull(bound, z - nudge)) / (2 * size)).sum()
 
     def _respond(self, score: Tensor) -> tuple[Tensor, Tensor]:
-        states, multipliers = self.system.solve(score=score.unsqueeze(-1).clone())
+        states, multipliers = self.system.solve(scores=score.unsqueeze(-1).clone())
         return states[..., 0], multipliers[..., 0] * self.counted
 
     def _left_out(self, score: Tensor) -> Tensor:
         """The second derivatives that Gauss–Newton leaves out, times its response to `score`."""
         (states, multipliers), system = self._respond(score), self.system
         z = system.z.clone().requires_grad_()
-        noise = (multipliers * self._step(system.bound, z)[1].square() * self.multiplier).sum()
+        noise = (multipliers * self._step(system.bound, z)[1].times(self.multiplier)).sum()
         (curved,) = _differentiate(self._along(system.bound, z, states) + noise, [z])
         curved[:, 0] += times(system.first_information, states[:, 0])
         return curved + system.readings.information_times(states)
@@ -125,36 +124,35 @@ class Gradient:
     @torch.enable_grad()
     def of_first_volume(self) -> Tensor:
         """What z_0's own share of the volume adds to the gradient of the noise."""
-        shares = map(torch.sub, self.system.covariances(), self.system.covariances(given_first=True))
+        shares = Moments(*map(torch.sub, self.system.moments(), self.system.moments(given_first=True)))
         bound, vector, _ = self._leaves()
-        q = self._step(bound, self.system.z)[1]
-        return -_differentiate(self._volume_of_noise(bound, self.system.z, q, *shares), [vector])[0]
+        noise = self._step(bound, self.system.z)[1]
+        return -_differentiate(self._volume_of_noise(bound, self.system.z, noise, shares), [vector])[0]
 
     @torch.enable_grad()
     def of_joint(self) -> Tensor:
         """The first part, which costs little and changes fastest with θ."""
         bound, vector, _ = self._leaves()
-        forecast, q = self._step(bound, self.system.z)
+        forecast, noise = self._step(bound, self.system.z)
         # Like λ, the pull of a first state that is all but known holds only once the last step is taken.
         z = self.system.z + self.system.delta * isinstance(bound.initial, ByState)
-        joint = (q * self.multiplier).square().sum() / 2 + self._pull(bound, z, forecast).sum()
+        joint = self._shocks(noise) + self._pull(bound, z, forecast).sum()
         return _differentiate(joint, [vector])[0]
 
     @torch.enable_grad()
     def of_volume(self, given_first: bool, accuracy: float) -> Tensor:
         """The other two. With `given_first`, z_0 is maximised over and so has no share in the volume."""
-        covariance, resolved = self.system.covariances(given_first)
+        moments = self.system.moments(given_first)
         bound, vector, z = self._leaves()
         forecast, jacobian = bound.jacobians(self._before(z), self.span)
-        q = bound.standard_noise(self._before(z), forecast, self.span)
-        volume = self._volume_of_noise(bound, z, q, covariance, resolved)
-        volume = volume + self._volume_of_flow(jacobian, covariance)
+        noise = bound.standard_covariance(self._before(z), forecast, self.span)
+        volume = self._volume_of_noise(bound, z, noise, moments) + (moments.by_jacobian * jacobian).sum()
         # The noise's share in the first part counts here only for how it depends on the state.
-        shocks = self._step(self.system.bound, z)[1] * self.multiplier
-        direct, by_state = _differentiate(shocks.square().sum() / 2 - volume, [vector, z])
+        shocks = self._shocks(self._step(self.system.bound, z)[1])
+        direct, by_state = _differentiate(shocks - volume, [vector, z])
 
         states, multipliers = self._adjoint(by_state, accuracy)
         bound, vector, _ = self._leaves()
-        forecast, q = self._step(bound, self.system.z)
-        dynamics = (multipliers * (forecast + q.square() * self.multiplier)).sum()
+        forecast, noise = self._step(bound, self.system.z)
+        dynamics = (multipliers * (forecast + noise.times(self.multiplier))).sum()
         return direct + _differentiate(self._along(bound, self.system.z, states) + dynamics, [vector])[0]

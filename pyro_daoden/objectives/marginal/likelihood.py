@@ -12,7 +12,6 @@ from ... import sharing
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
 from ...model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
-from ...smoothing.linear import Linearised
 from ...smoothing.modes import TOLERANCE, mode
 from .curvature import Curvature, curvature, obs_noise_slopes
 from .gradient import Gradient
@@ -121,13 +120,15 @@ class MarginalLikelihood:
         def evaluate(rows: Tensor) -> tuple[Tensor, ...]:
             system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
-            found, shocks = system.z + system.delta * close, (system.q * system.multiplier).square().sum(1)
+            found, shocks = system.z + system.delta * close, system.shocks.sum(1)
             gradient = Gradient(system, parameters)
-            terms = found, system.evidence, self._value(system), system.misfit, shocks, gradient.of_joint()
+            value = system.log_likelihood(self.given_first)
+            terms = found, system.evidence, value, system.misfit, shocks, gradient.of_joint()
             if by_obs_noise is None:
                 return terms
             matrices.add_(torch.stack(curvature(system, parameters, by_obs_noise)))
-            return *terms, system.covariances()[1].sum(1), *self._slow_gradients(gradient, slack)
+            resolved = system.noise.diagonal_of_product(system.moments().information).sum(1)
+            return *terms, resolved, *self._slow_gradients(gradient, slack)
 
         columns = list(zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters)))))
         modes, evidence, value, misfit, shocks = map(torch.cat, columns[:5])
@@ -142,12 +143,10 @@ class MarginalLikelihood:
         """An evaluation's `value` alone."""
 
         def evaluate(rows: Tensor) -> Tensor:
-            return self._value(mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance))
+            system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
+            return system.log_likelihood(self.given_first)
 
         return torch.cat(sharing.each(evaluate, chunks(self.batch, z.shape[-1])))
-
-    def _value(self, system: Linearised) -> Tensor:
-        return system.evidence + (system.log_det[:, 0] / 2 if self.given_first else 0.0)
 
     def _slow_gradients(self, gradient: Gradient, slack: float) -> tuple[Tensor, Tensor]:
         """That of the volume, and the restriction."""

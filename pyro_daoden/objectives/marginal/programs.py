@@ -13,6 +13,7 @@ from torch import Tensor
 from ... import kernels
 from ...model.batch import Batch
 from ...model.bound import BoundModel
+from ...model.covariance import Covariance
 from ...model.emission import Emission
 from ...model.given_start import NEARLY_ZERO, ByState
 from ...model.initial import FixedInitial, InitialState
@@ -24,7 +25,7 @@ from ...model.positive import flags
 from ...model.priors import substituted
 
 _MOST_STATES = 16  # dense covariances in every lane cost more than the banded smoother beyond this
-_MOST_ROWS = 1_000_000  # of the smoother's buffers, at 128 bytes each
+_MOST_ROWS = 1_300_000  # of the smoother's buffers, at 128 bytes each
 
 
 def obstacle(bound: BoundModel, batch: Batch) -> str | None:
@@ -44,19 +45,29 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
         return "its emission is a module or a function"
     if type(bound.initial) not in (InitialState, ByState, FixedInitial):
         return "its first state is a module of your own"
-    if states > _MOST_STATES or sum(kernels.sweep_sizes(states, emission.channels, batch.steps)) > _MOST_ROWS:
+    buffers = kernels.sweep_shapes(states, emission.channels, batch.steps, width=1, spread=False)
+    if states > _MOST_STATES or sum(map(math.prod, buffers)) > _MOST_ROWS:
         return "it has too many states or time steps"
     return None
 
 
+def step_noise(bound: BoundModel) -> Covariance:
+    """Q over a step of the noise's own `dt`. It is zero for constants, and for a deterministic model."""
+    noise = bound.noise
+    assert noise is not None
+    with substituted(bound.values):
+        level = noise.level()
+        return noise.covariance(
+            level * (torch.arange(len(level)) < bound.units.shown * (not noise.deterministic))
+        )
+
+
 def table_row(bound: BoundModel) -> Tensor:
     """All that the kernel reads of the model's parameters."""
-    noise, tape = bound.noise, bound.tape
-    assert noise is not None and tape is not None
-    with substituted(bound.values):
-        level, std = noise.level(), bound.emission.noise_std
-    noisy = torch.arange(len(level)) < (0 if noise.deterministic else bound.units.shown)
-    return torch.cat([tape.coefficients.flatten(), level * noisy, std])
+    tape = bound.tape
+    assert tape is not None
+    std = bound.read(bound.emission, "noise_std")
+    return torch.cat([tape.coefficients.flatten(), step_noise(bound).entries.flatten(), std])
 
 
 def _sum(writer: Writer, terms: Sequence[int]) -> int:
@@ -208,4 +219,5 @@ def compile_model(bound: BoundModel, batch: Batch) -> kernels.Evidence:
         batch.controls[:, 0],
         bound.noise.stretch(span),
     )
-    return kernels.Evidence(_system(bound, tape), records, tape.coefficients.numel())
+    sizes = tape.coefficients.numel(), step_noise(bound).entries.numel()
+    return kernels.Evidence(_system(bound, tape), records, *sizes)
