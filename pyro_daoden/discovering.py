@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .data import statistics
 from .data.observations import Observations
+from .data.trimming import trimmed
 from .discovery import assembly, procedure
 from .discovery.library import States
 from .discovery.own_terms import Knowledge
@@ -102,7 +103,8 @@ def discover(
     """
     data = observations(data, dt)
     _check(data, seed)
-    record = Record(affordable(data))
+    used = trimmed(data, leading=True)
+    record = Record(affordable(used))
     plan = Plan(Knowledge(terms, params, required, signs, conserved).offer)
     # What the user says of one state's equation would have no place once that state had a velocity.
     by_state = isinstance(required, Mapping) or any(
@@ -123,6 +125,6 @@ def discover(
         f"Chose {count} terms by evidence. The error bars are Gaussian; refine() checks them.",
         *best.verdict.remarks,
     ]
-    if len(record) < data.lengths.sum():
+    if len(record) < used.lengths.sum():
         notes.append(f"To bound its cost, the search used {len(record):,} of the time steps.")
     return assemble(replace(best, runners_up=tuple(others)), pd.DataFrame(), notes + ranking.notes())

@@ -16,6 +16,7 @@ from .callers import user_level
 from .data import statistics
 from .data.interpolation import looks_smooth
 from .data.observations import Observations
+from .data.trimming import trimmed
 from .inference import identity, stages
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
@@ -139,16 +140,18 @@ def fit(
     _warn_of_held_controls(data)
     release(options.values())
 
+    # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
+    used = trimmed(data) if settings.refining and guide is None else data
     with seeded(seed, 0):
         if start is None:
             options = options if method == "full" else {"process_noise": "constant"} | options
-            model, earlier = stages.new_model(data, options, path), None
+            model, earlier = stages.new_model(used, options, path), None
         else:
-            earlier = stages.continued(posterior_of(start).guide, data)
+            earlier = stages.continued(posterior_of(start).guide, used)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         refuse_interventions(model)
-        trained = stages.guide_for(model, data, settings, earlier)
-        loop = stages.loop_for(trained, data, settings, processes)
+        trained = stages.guide_for(model, used, settings, earlier)
+        loop = stages.loop_for(trained, used, settings, processes)
     kept = stages.checkpoint_for(path, loop, trained, data, settings, options)
     first_values = stages.train(loop, trained, kept, progress)
 

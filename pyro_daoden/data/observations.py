@@ -22,7 +22,7 @@ from . import interpolation as curves
 from .labelled import take_apart
 from .plates import SEQUENCES, SequencePlate, Subset
 
-_SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
+SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
 
 
 class Observations:
@@ -119,7 +119,7 @@ class Observations:
 
     def _check_entries(self, allow_unobserved: bool) -> None:
         seen = np.zeros(len(self.names), dtype=bool)
-        size = max(1, _SCAN_ENTRIES // self._raw[0].size)
+        size = max(1, SCAN_ENTRIES // self._raw[0].size)
         for start in range(0, len(self), size):
             block = self._raw[start : start + size]
             observed = (

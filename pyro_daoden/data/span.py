@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,14 +13,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 MAX_SUBSTEPS = 2_000
+SLACK = 0.01  # of a step: it keeps rounding from splitting an interval that is a multiple of that step
 
 
 def substeps(dt: np.ndarray, max_step: float | None, least: int = 1) -> np.ndarray:
     """How many equal RK4 steps cover each interval; none for padding."""
     if max_step is None:
         return least * (dt > 0).astype(np.int64)
-    # The slack keeps rounding from splitting an interval that equals a multiple of max_step.
-    count = np.maximum(np.ceil(dt / float(max_step) - 0.01), least * (dt > 0))
+    count = np.maximum(np.ceil(dt / float(max_step) - SLACK), least * (dt > 0))
     if count.max(initial=0) > MAX_SUBSTEPS:
         raise ValueError(
             f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
@@ -50,6 +51,8 @@ class Span:
     bends: Tensor | None = None
     #: Whether some intervals of no length lie between replicates, and not in the padding.
     replicates: bool = False
+    #: Where a `Division` has made these steps: the time whose process noise each gets, in place of `dt`.
+    noise_time: Tensor | None = None
     #: What guide and model both derive from the span, such as the kernels' intervals.
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -60,15 +63,24 @@ class Span:
         bent = bends[:, :steps, None] if bends.shape[-2] else None
         return cls(times.diff().unsqueeze(-1), controls[:, :steps, None], times[:, :-1, None], bent)
 
-    @property
-    def tensors(self) -> list[Tensor]:
-        """Those that it has."""
-        return [part for part in (self.dt, self.controls, self.start, self.bends) if part is not None]
-
     def apply(self, function: Callable[[Tensor], Tensor]) -> Span:
         """The span of `function` of each tensor."""
-        parts = self.dt, self.controls, self.start, self.bends
-        return Span(*(None if part is None else function(part) for part in parts), self.replicates)  # type: ignore[arg-type,call-arg]
+        tensors = {name: function(part) for name, part in vars(self).items() if isinstance(part, Tensor)}
+        return Span(replicates=self.replicates, **tensors)  # type: ignore[arg-type]
+
+    def part(self, begin: Tensor, end: Tensor) -> Span:
+        """What lies between these shares of each interval."""
+        start = None if self.start is None else self.start + begin * self.dt
+        if self.bends is None:
+            return Span((end - begin) * self.dt, self.controls, start, replicates=self.replicates)
+        # The same curves, as polynomials in the elapsed share of the part.
+        old, offset, length = self.curves(timed=False).unbind(-2), begin[..., None], (end - begin)[..., None]
+        shifted = [
+            sum(math.comb(high, low) * offset ** (high - low) * old[high] for high in range(low, len(old)))
+            for low in range(len(old))
+        ]
+        controls, *bends = (length**power * own for power, own in enumerate(shifted))
+        return Span((end - begin) * self.dt, controls, start, torch.stack(bends, -2), self.replicates)
 
     def at(self, step: int) -> Span:
         """The forecasts that end at time `step + 1`."""

@@ -10,6 +10,7 @@ import torch
 from ..data.observations import Observations, with_interpolation
 from ..guides.base import Guide
 from ..guides.laplace import smoother_for
+from ..inference.refinement.problem import informative_part
 from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.fields import PolynomialField
@@ -47,7 +48,7 @@ def is_searchable(bound: BoundModel) -> bool:
 def search(guide: Guide, data: Observations) -> Verdict:
     """It starts from the fit's own path. Hidden states become velocities, since other coordinates hide the terms."""
     bound, model = guide.central(), guide.model
-    units, emission, part = bound.units, bound.emission, affordable(data)
+    units, emission, part = bound.units, bound.emission, affordable(informative_part(guide, data))[:]
     assert isinstance(bound.field, PolynomialField) and bound.noise is not None
     degree, channels = bound.field.degree, len(units.channel_names)
     part.names, part.control_names = units.state_names[:channels], units.control_names

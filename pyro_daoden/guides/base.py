@@ -63,6 +63,8 @@ class Guide(Registered):
     amortised = True
     #: Whether its gain comes from a backward sweep of the model.
     sweeps = False
+    #: Whether the results that rest on it take the process noise for a diffusion, and not as SVI does.
+    diffusion = False
     model: StateSpaceModel
 
     def __init__(self, model: StateSpaceModel, parameter_guide: Any = None) -> None:
@@ -142,7 +144,12 @@ class Guide(Registered):
         for module in (self.model, *self.guides()):
             module.adopt()  # the store may have been restored since they last ran
         with poutine.block(), torch.no_grad():
-            return self.model.bind(self.central_values())[0][0]
+            return self.bind(self.central_values())
+
+    def bind(self, values: dict[str, Tensor] | None) -> BoundModel:
+        """The model with these values of its priors, and with its noise as this guide has it."""
+        bound = self.model.bind(values)[0][0]
+        return bound if self.diffusion else bound.stepwise()
 
     def follow_noise(self, ratio: Tensor) -> None:
         """Go on giving the same answer, now that the process noise is `ratio` times what it was in training."""

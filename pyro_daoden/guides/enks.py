@@ -96,7 +96,9 @@ class EnKSGuide(Guide):
         z = bound.first_states([self.members], batch)
         for time in range(batch.steps):
             if time:
-                z = torch.where(batch.active[:, time - 1, None], advance(bound, z, span.at(time - 1)), z)
+                z = torch.where(
+                    batch.active[:, time - 1, None], advance(bound.stepwise(), z, span.at(time - 1)), z
+                )
             rows = batch.mask[:, time].any(-1).nonzero()[:, 0]
             if self.inflation != 1:
                 z[:, rows] = torch.lerp(z[:, rows].mean(0), z[:, rows], self.inflation)

@@ -14,7 +14,7 @@ from .. import sharing
 from ..model import inputs
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
-from ..model.runs import driven_run
+from ..model.runs import driven_run, with_inner_states
 from ..model.state_space import StateSpaceModel
 from ..smoothing.linear import Linearised, times
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
@@ -32,7 +32,8 @@ def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, draw: b
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
 
     def paths(rows: Tensor) -> Tensor:
-        part = batch.select(rows)
+        whole = batch.select(rows)
+        part = whole.coarse or whole
         z = inputs.first_guess(bound.units, inputs.features(bound.units, part), part.lengths)
         if bound.units.sources is not None:
             z = driven_run(bound, part, z)
@@ -41,7 +42,7 @@ def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, draw: b
                 proposal = start.posteriors([bound], part, 1)[0]
                 answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
                 z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
-        return z.cpu()
+        return with_inner_states(bound, whole, z).cpu()
 
     return torch.cat(sharing.each(paths, chunks(batch, len(bound.loc), _GUIDE_WIDTH))).double()
 
@@ -91,10 +92,20 @@ class LaplaceGuide(Guide):
         start: a trained guide, such as a `BiLSTMGuide`, whose answer is the first iterate. Without one, it starts
             from interpolated data, and may end in a wrong mode where data are sparse and noisy.
         parameter_guide: as for `BiLSTMGuide`; by default that of `start`.
+        diffusion: whether a `Fit` takes the process noise for a diffusion, as refinement and `marginal` do. By default
+            it does unless there is a `start`, whose training put all of an interval's noise at its end.
     """
 
-    def __init__(self, model: StateSpaceModel, start: Any = None, *, parameter_guide: Any = None):
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        start: Any = None,
+        *,
+        parameter_guide: Any = None,
+        diffusion: bool | None = None,
+    ):
         super().__init__(model, parameter_guide)
+        self.diffusion = start is None if diffusion is None else diffusion
         if model.state_dim > MAX_STATES:
             raise ValueError(
                 f"LaplaceGuide costs the cube of the {model.state_dim} states; its limit is {MAX_STATES}. "
@@ -183,4 +194,5 @@ def smoother_for(guide: Guide) -> LaplaceGuide:
     if isinstance(guide, LaplaceGuide):
         return guide
     start = trained_part(guide)
-    return LaplaceGuide(guide.model, start, parameter_guide=guide.autoguide if start is None else None)
+    auto = guide.autoguide if start is None else None
+    return LaplaceGuide(guide.model, start, parameter_guide=auto, diffusion=False)

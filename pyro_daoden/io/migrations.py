@@ -96,6 +96,14 @@ _AUTOGUIDES = {
     "AutoMultivariateNormal": "multivariate normal",
 }
 
+#: Until then, all of an interval's noise came at its end.
+_ADDED_IN_7: dict[str, Content] = {
+    "BiLSTMGuide": {"encoder": None},
+    "MAPGuide": {"encoder": None},
+    "Transition": {"noise_step": None},
+    "LaplaceGuide": {"diffusion": False},
+}
+
 
 def _without_class_names(part: Content) -> Content:
     if "entries" in part:
@@ -106,8 +114,7 @@ def _without_class_names(part: Content) -> Content:
         return {"part": "autoguide", "family": _AUTOGUIDES[part["autoguide"]]}
     if "own" in part:
         return {"part": "own", "slot": part["own"], "was": part["was"]}
-    encoder = {"encoder": None} if part["class"] in ("BiLSTMGuide", "MAPGuide") else {}
-    return {"part": _PARTS[part["class"]], **part["arguments"], **encoder}
+    return {"part": _PARTS[part["class"]], **part["arguments"], **_ADDED_IN_7.get(part["class"], {})}
 
 
 def _named(values: list[Any] | None, names: str) -> Content | None:

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from ..data.division import Division
 from ..data.observations import Observations, with_values
 from ..data.span import Span, sources
 
@@ -24,7 +25,8 @@ _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKey
 class Batch:
     """The `rows` of `source`, by default all.
 
-    `steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`.
+    `steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`. A batch
+    that was `divided` has the one with the data's own rows as `coarse`, and the `division` that leads from there.
     """
 
     values: Tensor
@@ -35,6 +37,8 @@ class Batch:
     source: Observations
     rows: Tensor | None = None
     place: tuple[int, int, int] | None = None
+    coarse: Batch | None = None
+    division: Division | None = None
     _spans: dict[int, Span] = field(default_factory=dict)
 
     @classmethod
@@ -92,7 +96,53 @@ class Batch:
             self.lengths[rows],
             self.source,
             rows if self.rows is None else self.rows[rows],
+            coarse=self.coarse and self.coarse.select(rows),
+            division=self.division and Division(*(part[rows] for part in self.division)),
         )
+
+    def piece(self, rows: Tensor) -> Batch:
+        """The given sequences, without the padding that all of them have."""
+        steps = int(self.lengths[rows].max())
+        return self.select(rows) if steps == self.steps else self._first(steps).select(rows)._tightened()
+
+    def _first(self, steps: int) -> Batch:
+        span = self.steps_between.apply(lambda part: part[:, : steps - 1])
+        values, mask, controls = (part[:, :steps] for part in (self.values, self.mask, self.controls))
+        return replace(self, values=values, mask=mask, steps_between=span, controls=controls, _spans={})
+
+    def _tightened(self) -> Batch:
+        """With `coarse` and `division` cut to the present sequences."""
+        if self.coarse is None or self.division is None:
+            return self
+        coarse = self.coarse.piece(torch.arange(len(self)))
+        *steps, places = self.division
+        division = Division(*(part[:, : self.steps - 1] for part in steps), places[:, : coarse.steps])
+        division = division._replace(
+            interval=division.interval.clamp(max=coarse.steps - 2),
+            places=division.places.clamp(max=self.steps - 1),
+        )
+        return replace(self, coarse=coarse, division=division)
+
+    def divided(self, division: Division) -> Batch:
+        """With the further rows of this `division`, which have no readings."""
+        rows = torch.arange(len(self), device=self.dt.device)[:, None]
+        values = self.values.new_full(
+            (len(self), division.interval.shape[1] + 1, self.values.shape[2]), torch.nan
+        )
+        values[rows, division.places] = self.values
+        span = division.steps(self.steps_between)
+        controls = torch.cat([span.controls[:, :, 0], self.controls[:, -1:]], 1)
+        lengths = division.places.gather(1, self.lengths[:, None] - 1)[:, 0] + 1
+        whole = Batch(
+            values, ~values.isnan(), span, controls, lengths, self.source, self.rows, None, self, division
+        )
+        return whole.piece(torch.arange(len(self)))
+
+    def at_readings(self, z: Tensor) -> Tensor:
+        """Those states of the paths `z` `(..., sequence, time, state)` that are at the data's own rows."""
+        if self.division is None:
+            return z
+        return z[..., torch.arange(len(self))[:, None], self.division.places, :]
 
     def observations(self) -> Observations:
         """These sequences as the user knows them, without any padding that all of them have."""
@@ -116,7 +166,11 @@ class Batch:
         """The same in float64 on the CPU."""
         values, controls = (tensor.cpu().double() for tensor in (self.values, self.controls))
         span = self.steps_between.apply(lambda part: part.cpu().double())
-        return Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.source, self.rows)
+        double = Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.source, self.rows)
+        if self.coarse is not None and self.division is not None:
+            double.coarse = self.coarse.double()
+            double.division = Division(*(part.cpu() for part in self.division))
+        return double
 
     def drop_padding(self, terms: Tensor) -> Tensor:
         """Zero the `(..., sequence, time - 1)` terms of padded steps."""

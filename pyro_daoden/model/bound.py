@@ -17,7 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from .. import kernels
 from ..compat import children
-from ..data.span import Span
+from ..data.division import RADAU, Division
+from ..data.span import SLACK, Span, substeps
 from . import noise_priors
 from .batch import Batch, parents_of
 from .covariance import Covariance
@@ -47,7 +48,7 @@ class BoundModel:
 
     `values` stand in for attributes of its modules: a draw of the priors, or a point that refinement tries.
     States are in data units, except for the methods that say "standard": those take `(z - loc) / scale`.
-    Positive states are logarithms throughout.
+    Positive states are logarithms throughout. With a `noise_step`, the process noise is a diffusion.
     """
 
     model: StateSpaceModel
@@ -56,12 +57,14 @@ class BoundModel:
     initial: Any
     units: Units
     values: Values
+    noise_step: float | None
 
     @classmethod
     def of(cls, model: StateSpaceModel, values: Values) -> BoundModel:
         """`model` with these values, and otherwise its own parameters."""
-        parts, values = children(model), values | noise_priors.levels(model, values)
-        return cls(model, parts["transition"], parts["emission"], parts["initial"], parts["units"], values)
+        parts = [children(model)[name] for name in ("transition", "emission", "initial", "units")]
+        values = values | noise_priors.levels(model, values)
+        return cls(model, *parts, values, as_transition(parts[0]).noise_step)  # type: ignore[call-arg,arg-type]
 
     def at(self, values: Values) -> BoundModel:
         """The same with further values."""
@@ -74,7 +77,28 @@ class BoundModel:
         model.cpu().double().name_children()
         for module in model.modules():
             _to_double(module, set())
-        return BoundModel.of(model, {key: value.cpu().double() for key, value in values.items()})
+        double = BoundModel.of(model, {key: value.cpu().double() for key, value in values.items()})
+        return replace(double, noise_step=self.noise_step)
+
+    def stepwise(self) -> BoundModel:
+        """The same with all of an interval's noise at its end, as in the paper and under SVI."""
+        return self if self.noise_step is None else replace(self, noise_step=None)
+
+    def diffusion(self, dt: Tensor) -> Division | None:
+        """The rows that the process noise needs inside the intervals `dt`, if it is a diffusion."""
+        if self.noise_step is None or not dt.numel():
+            return None
+        self.check_steps(dt)
+        return Division.of(dt, (dt / self.noise_step - SLACK).ceil(), RADAU)
+
+    def check_steps(self, dt: Tensor) -> None:
+        """Refuse intervals that are too long for RK4, which would not see that once they are divided."""
+        substeps(dt.cpu().numpy(), self.read(self.transition, "max_step"))
+
+    def with_inner_rows(self, batch: Batch) -> Batch:
+        """`batch` with the rows of its `diffusion`."""
+        division = self.diffusion(batch.dt)
+        return batch if division is None else batch.divided(division)
 
     def read(self, module: nn.Module, name: str) -> Any:
         """An attribute of one of the modules, as this model sees it."""
@@ -237,6 +261,12 @@ class BoundModel:
         """The standard deviation of each step around its `forecast`."""
         with substituted(self.values):
             return self.dynamics.noise_std(z, forecast, span)
+
+    def shocks(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
+        """Gaussian draws of each step's process noise."""
+        with substituted(self.values):
+            covariance = self.dynamics.noise_covariance(z, forecast, span)
+        return covariance.colour(torch.randn_like(forecast).unsqueeze(-1))[..., 0]
 
     def standard_noise(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
         """`noise_std` between standardised states."""

@@ -237,7 +237,7 @@ def build(
     positive: Any = None,
     substeps: int | None = None,
     dtype: torch.dtype | None = None,
-) -> tuple[nn.Module, nn.Module, nn.Module, Units]:
+) -> tuple[Transition, nn.Module, nn.Module, Units]:
     """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options.
 
     A `path` gives hidden states their scales. `plain_states` are for the checkpoints that `io.migrations` marks so.

@@ -1,4 +1,4 @@
-"""A first guess of hidden states from the model itself: a run in which the measured states follow the data."""
+"""First guesses from the model itself: of hidden states, and of the states between two rows."""
 
 from __future__ import annotations
 
@@ -29,3 +29,20 @@ def driven_run(bound: BoundModel, batch: Batch, guess: Tensor) -> Tensor:
         moved = bound.standard_forecast(z[:, step], batch.span(1).at(step))
         z[:, step + 1] = torch.where(~measured & (moved.abs() < _FURTHEST), moved, z[:, step + 1])
     return z
+
+
+@torch.no_grad()
+def with_inner_states(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
+    """The standardised path `z` through the data's own rows, on all rows of a divided `batch`.
+
+    From each state the field runs on alone. What it then lacks to the next state is added evenly along the way.
+    """
+    if batch.coarse is None or batch.division is None:
+        return z
+    rows, division = torch.arange(len(z), device=z.device)[:, None], batch.division
+    first, last = z[rows, division.interval], z[rows, division.interval + 1]
+    whole, share = division.intervals(batch.coarse.span(1)), division.end.to(z).unsqueeze(-1)
+    lacking = last - bound.standard_forecast(z[:, :-1], batch.coarse.span(1))[rows, division.interval]
+    inner = bound.standard_forecast(first, whole.part(0 * share, share)) + share * lacking
+    tame = lacking.abs().amax(-1, keepdim=True) < _FURTHEST
+    return torch.cat([z[:, :1], torch.where(tame & inner.isfinite(), inner, first.lerp(last, share))], 1)

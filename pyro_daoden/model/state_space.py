@@ -307,6 +307,8 @@ def model_for(
         transition, emission, initial, units = defaults.build(data, found.path, **options)
         found.steps.give_to(transition)
     defaults.whiten(transition, units, data)
+    if not transition.noise.deterministic:
+        transition.noise_step = min(transition.max_step, units.dt / transition.least_steps)
     model = kind(transition, emission, initial, units=units, name=name)
     model.starts = [] if found is None else found.starts
     noise_priors.attach(model, noise_priors.given_in(options))

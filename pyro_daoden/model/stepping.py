@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.span import MAX_SUBSTEPS, Span, substeps
+from ..data.span import MAX_SUBSTEPS, SLACK, Span, substeps
 from .batch import Batch
 from .bound import BoundModel
 from .fields import is_timed
@@ -68,7 +68,7 @@ def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
     options = []
     for least in 2 ** np.arange(MAX_SUBSTEPS.bit_length()):
         longest = (lengths / needed)[needed > least].min(initial=lengths.max() / least)
-        counts = np.maximum(np.ceil(lengths / longest - 0.01), least)
+        counts = np.maximum(np.ceil(lengths / longest - SLACK), least)
         if counts.max() <= MAX_SUBSTEPS:
             options.append((counts.sum(), Steps(float(longest), int(least))))
     return min(options, key=lambda option: option[0])[1] if options else None
@@ -137,7 +137,7 @@ def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -
 
 def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
     """Those to begin with, for a field near the standardised path `z`. It changes the steps of `bound`."""
-    typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - 0.01
+    typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
     enough_steps(bound, batch.span(1), z[:, :-1], typical).give_to(bound.transition)
     if bound.units.still:
         # Samples are dense where a sequence moves fast. A new one may cross that stretch in one long interval.

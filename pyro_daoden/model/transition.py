@@ -120,7 +120,7 @@ class ProcessNoise(nn.Module):
     def stretch(self, span: Span) -> Tensor:
         """√(elapsed / dt), and nearly zero between replicates and over padding."""
         if ("stretch", self.dt) not in span.derived:
-            elapsed = span.dt.sum(-1, keepdim=True)
+            elapsed = (span.dt if span.noise_time is None else span.noise_time).sum(-1, keepdim=True)
             span.derived["stretch", self.dt] = torch.where(elapsed > 0, elapsed / self.dt, NO_TIME).sqrt()
         return span.derived["stretch", self.dt]
 
@@ -185,6 +185,8 @@ class Transition(nn.Module):
         noise: the `ProcessNoise`, which gives Q.
         max_step: the longest RK4 step, in the data's units of time.
         least_steps: no interval between readings takes fewer RK4 steps.
+        noise_step: makes the noise a diffusion in `marginal` and in a `Fit` with the smoother, which then integrate
+            it over steps of at most this length. Without one, all of an interval's noise comes at its end.
         positive: the places of states that stay above zero. Their noise is that of their logarithms, and every method
             but `forward` takes and gives logarithms.
     """
@@ -196,12 +198,15 @@ class Transition(nn.Module):
         *,
         max_step: float | None = None,
         least_steps: int = 1,
+        noise_step: float | None = None,
         positive: Sequence[int] = (),
     ) -> None:
         super().__init__()
-        if max_step is not None and not max_step > 0:
-            raise ValueError(f"max_step must be positive, not {max_step!r}.")
+        for name, step in (("max_step", max_step), ("noise_step", noise_step)):
+            if step is not None and not step > 0:
+                raise ValueError(f"{name} must be positive, not {step!r}.")
         self.field, self.noise, self.max_step = field, noise, max_step
+        self.noise_step = noise_step
         check_count("least_steps", least_steps)
         self.least_steps, self.positive = least_steps, list(positive)
 
@@ -251,6 +256,8 @@ class Transition(nn.Module):
 
 class OwnTransition:
     """The user's module `(z, dt[, controls]) -> distribution`, with the methods of a `Transition`."""
+
+    noise_step = None  # its distribution is that of a whole interval
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module

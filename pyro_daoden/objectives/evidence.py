@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from ..guides.base import Guide
-from ..model.batch import chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements, Trajectory
+from ..model.pieces import Pieces
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,12 @@ def log_weights(proposal: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
 @torch.no_grad()
 def estimate(guide: Guide, bound: BoundModel, data: Any, num_particles: int) -> Evidence:
     """Importance sampling from `guide`."""
-    batch, columns = guide.model.prepare(data), []
-    for rows in chunks(batch, len(bound.loc), 64):
-        proposal = guide.posteriors([bound], batch.select(rows), 1)[0]
+    pieces, columns = Pieces(guide.model.prepare(data), len(bound.loc), 64), []
+    for _, piece in pieces:
+        proposal = guide.posteriors([bound], bound.with_inner_rows(piece), 1)[0]
         counts = map(len, torch.arange(num_particles).split(32))
-        columns.append(torch.cat([log_weights(proposal, count)[1] for count in counts]))
-    weights = torch.cat(columns, 1).cpu()
+        columns.append(torch.cat([log_weights(proposal, count)[1] for count in counts]).T)
+    weights = pieces.joined(columns).T.cpu()
     return Evidence(
         (weights.logsumexp(0) - math.log(num_particles)).numpy(),
         (1 / weights.softmax(0).square().sum(0)).numpy(),

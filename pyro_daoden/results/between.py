@@ -31,14 +31,6 @@ def finer_times(times: np.ndarray, between: int) -> np.ndarray:
     return np.c_[inner.reshape(len(times), -1), times[:, -1]]
 
 
-def _first_part(span: Span, share: float) -> Span:
-    part = span.apply(torch.clone)
-    part.dt *= share
-    if part.bends is not None:
-        part.bends *= share ** torch.arange(1, part.bends.shape[-2] + 1).to(part.bends)[:, None]
-    return part
-
-
 @torch.no_grad()
 def fill_in(bound: BoundModel, z: Tensor, span: Span, between: int) -> Tensor:
     """The paths `z` `(..., sequence, time, state)` through `span`, at the `finer_times`."""
@@ -50,7 +42,8 @@ def fill_in(bound: BoundModel, z: Tensor, span: Span, between: int) -> Tensor:
         if bound.field is None:  # a transition of the user's own may know only whole steps
             return first
         with poutine.block():
-            return bound.forecast(torch.where(first.isnan(), bound.loc, first), _first_part(span, share))
+            part = span.part(*span.dt.new_tensor([0.0, share]))
+            return bound.forecast(torch.where(first.isnan(), bound.loc, first), part)
 
     lacking, points = last - run(1.0), [first]
     for share in (np.arange(1, between + 1) / (between + 1)).tolist():

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..data.observations import Observations
+from ..guides.base import Guide
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements
@@ -29,13 +30,14 @@ PRIOR_DRAWS = 200
 
 
 @torch.no_grad()
-def _prior_draws(model: StateSpaceModel, batch: Batch, count: int) -> Draws:
+def _prior_draws(guide: Guide, batch: Batch, count: int) -> Draws:
+    model = guide.model
     number = min(count, PARAMETER_DRAWS) if model.has_priors else 1
     groups, paths = [], []
     with poutine.block():
         for group in range(number):
             rows = slice(group * count // number, (group + 1) * count // number)
-            bound = model.bind(model.priors())[0][0]
+            bound = guide.bind(model.priors())
             first = bound.first_states([rows.stop - rows.start], batch)
             groups.append((rows, bound))
             paths.append(run_freely(bound, first, batch))
@@ -106,7 +108,7 @@ def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     require_arviz()
     model, data, units = posterior.model, posterior.model.observations(data), posterior.model.units
     groups = _posterior_groups(posterior, data, count)
-    prior = _prior_draws(model, model.prepare(data), min(count, PRIOR_DRAWS))
+    prior = _prior_draws(posterior.guide, model.prepare(data), min(count, PRIOR_DRAWS))
     report_divergence(prior.z)
     names = "prior", "prior_predictive", "prior_predictions"
     for name, group in zip(names, _states_and_replicates(model, prior, data)):

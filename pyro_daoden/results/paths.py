@@ -22,7 +22,8 @@ def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None
         if vectors is not None and slopes is not None:
             changes = (vectors[draws, : len(field)] - field.vector).T
             shifts = Shifts(*(None if own is None else own @ changes for own in slopes))
-        out[draws[0] : draws[-1] + 1] = system.bound.natural(mode + system.deviations(len(draws), shifts))
+        z = system.batch.at_readings(mode + system.deviations(len(draws), shifts))
+        out[draws[0] : draws[-1] + 1] = system.bound.natural(z)
 
 
 def under_each(
@@ -35,4 +36,4 @@ def under_each(
     likelihood = likelihood_for(parameters, system.batch, system.z + system.delta)
     if likelihood.seconds(len(vectors)) < share * _MOST_SECONDS:
         paths, found = likelihood.paths(vectors)
-        out[found] = paths[found].to(out)
+        out[found] = system.batch.at_readings(paths)[found].to(out)

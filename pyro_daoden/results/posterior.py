@@ -25,7 +25,6 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
 from ..model.joint import Joint
-from ..model.ode.observed import reads_parameters
 from ..model.parameters import (
     FIELD,
     OBS_NOISE,
@@ -34,6 +33,7 @@ from ..model.parameters import (
     Parameters,
     parameters_at,
 )
+from ..model.pieces import Pieces
 from ..model.priors import priors_in
 from ..model.state_space import StateSpaceModel
 from ..objectives import smc
@@ -191,7 +191,7 @@ class Posterior:
         return bound.at({(bound.noise, "log_level"): level + torch.randn_like(level).abs().log()})
 
     def _guide_draw(self) -> BoundModel:
-        return self.model.bind(self.guide.parameter_values(None))[0][0]
+        return self.guide.bind(self.guide.parameter_values(None))
 
     def with_local_gaussian(self, groups: Groups) -> Groups:
         """For an unrefined fit: each draw with its own value of what has no prior, by the likelihood's curvature."""
@@ -241,15 +241,17 @@ class Posterior:
         return Draws(z, batch, groups)
 
     def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
-        counted = (
-            self.refinement is not None and self.refinement.in_noise and not reads_parameters(self.model)
-        )
-        for rows, system in guide.systems(self.bound, batch):
-            own = out[:, rows[0] : rows[-1] + 1]
-            paths.around_mode(system, None if drawn is None or counted else drawn.vectors, own)
-            if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
-                parameters = parameters_at(system.bound, drawn.joint.paths)
-                paths.under_each(system, parameters, drawn.vectors, own, share=len(rows) / len(batch))
+        bound = self.bound
+        for rows, piece in Pieces(batch, len(bound.loc)):
+            for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
+                own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])
+                paths.around_mode(system, None if drawn is None else drawn.vectors, own)
+                if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
+                    parameters = parameters_at(system.bound, drawn.joint.paths)
+                    share = float(piece.lengths[chunk].sum() / batch.lengths.sum())
+                    paths.under_each(system, parameters, drawn.vectors, own, share)
+                out[:, rows[chunk], : piece.steps] = own
+                out[:, rows[chunk], piece.steps :] = own[:, :, -1:]
 
     def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""

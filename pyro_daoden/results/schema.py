@@ -57,7 +57,7 @@ _LAYOUT = "state_names channel_names control_names positive delayed still source
 PARTS = {
     "model": Part(StateSpaceModel, "transition emission initial units name"),
     "units": Part(Units, f"{_SCALES} {_LAYOUT}"),
-    "transition": Part(Transition, "field noise max_step least_steps positive"),
+    "transition": Part(Transition, "field noise max_step least_steps noise_step positive"),
     "polynomial field": Part(PolynomialField, f"{_FIELD} degree radius"),
     "network field": Part(MLPField, f"{_FIELD} hidden_size"),
     "residual field": Part(ResidualField, "physics residual"),
@@ -74,7 +74,7 @@ PARTS = {
     "given first state": Part(ByState, "entries loc scale positive"),
     "recurrent guide": Part(BiLSTMGuide, _NETWORK),
     "point guide": Part(MAPGuide, f"{_NETWORK} noise_floor"),
-    "smoother": Part(LaplaceGuide, "start parameter_guide"),
+    "smoother": Part(LaplaceGuide, "start parameter_guide diffusion"),
     "ensemble smoother": Part(EnKSGuide, "members inflation localization lag"),
 }
 AUTOGUIDES = {

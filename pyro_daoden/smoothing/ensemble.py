@@ -13,6 +13,7 @@ from torch import Tensor
 from ..data.span import Span
 from ..model.bound import BoundModel, draw
 from ..model.families import OUTLIER, Family, describe
+from ..model.rollout import rollout
 
 _FURTHEST = 30.0  # standard deviations; members are held within it, or an unstable field overflows
 _ROUNDS = 10  # the most shares of one reading; they narrow the ensemble a thousandfold
@@ -36,7 +37,11 @@ def ring_taper(bound: BoundModel, half_width: float) -> Tensor:
 
 def advance(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     """The members `(member, sequence, state)` one step later."""
-    moved, reach = draw(bound.step(z, span)), _FURTHEST * bound.scale
+    if bound.noise_step is None:
+        moved = draw(bound.step(z, span))
+    else:
+        moved = rollout(bound, z, span.apply(lambda part: part.unsqueeze(1)), stochastic=True)[..., 0, :]
+    reach = _FURTHEST * bound.scale
     return torch.where(moved.isnan(), bound.loc, moved).clamp(bound.loc - reach, bound.loc + reach)
 
 

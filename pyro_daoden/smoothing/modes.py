@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from .. import sharing
-from ..model.batch import Batch, chunks
+from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.pieces import Pieces
 from .linear import Linearised
 
 MAX_STATES = 200  # a step costs their cube
@@ -98,13 +98,14 @@ def better_modes(
     bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, rows: Tensor, starts: Tensor, noise: float
 ) -> tuple[Tensor, Tensor]:
     """The modes `z` and their `evidence`, with those of `rows` replaced where `starts` lead to better ones."""
-    lost = batch.select(rows)
+    pieces = Pieces(batch.select(rows), z.shape[-1])
 
-    def attempt(chunk: Tensor) -> tuple[Tensor, Tensor]:
-        other = smooth(bound, lost.select(chunk), starts[chunk], noise)
+    def attempt(lost: Batch, start: Tensor) -> tuple[Tensor, Tensor]:
+        other = smooth(bound, lost, start, noise)
         return other.z, other.evidence
 
-    modes, found = map(torch.cat, zip(*sharing.each(attempt, chunks(lost, z.shape[-1]))))
+    paths, values = zip(*pieces.each(attempt, starts))
+    modes, found = pieces.paths(paths, starts), pieces.joined(values)
     better = found > evidence[rows] + _BETTER_MODE
     if not better.any():
         return z, evidence

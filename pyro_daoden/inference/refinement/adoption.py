@@ -70,11 +70,14 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     model.load_state_dict(bound.model.state_dict())
     if bound.field is not None:
         Steps.of(bound).give_to(model.transition)
+    diffusion = bound.noise_step is not None
+    if diffusion:
+        model.transition.noise_step = bound.noise_step
     if start is None:
-        return LaplaceGuide(model, parameter_guide=auto)
+        return LaplaceGuide(model, parameter_guide=auto, diffusion=diffusion)
     if noise is not None and before is not None:
         start.follow_noise(noise.level() / before)
     if auto is not None:
         start.withdraw()
         start.parameter_guide = auto
-    return LaplaceGuide(model, start)
+    return LaplaceGuide(model, start, diffusion=diffusion)

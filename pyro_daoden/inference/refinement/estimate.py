@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.effects import spread_flags
 from ...model.parameters import (
@@ -94,6 +95,11 @@ class Estimate:
         if not evaluation.finite:
             raise FloatingPointError("the smoother found no finite trajectory")
         return replace(self, parameters=parameters, evaluation=evaluation, slack=slack, converged=False)
+
+    def at_readings(self) -> tuple[Batch, Tensor]:
+        """The data and their modes, without the inner rows of a diffusion."""
+        batch = self.likelihood.batch
+        return batch.coarse or batch, batch.at_readings(self.evaluation.z)
 
     def drift(self, vector: Tensor) -> float:
         """About how far the present slow terms would shift the optimum, if used at `vector`, in standard deviations.

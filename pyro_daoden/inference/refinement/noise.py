@@ -109,9 +109,10 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     # A sequence's own values take up the error of the population's, which so adds nothing to a step.
     if not is_learned(bound) or not len(field) or bound.units.still:
         return bound
-    rows = next(chunks(estimate.likelihood.batch, len(bound.loc), len(field)))
-    batch, level = estimate.likelihood.batch.select(rows), log_level(bound)
-    slopes = field.flow_slopes(estimate.evaluation.z[rows, :-1].contiguous(), batch.span(1))[batch.active]
+    (whole, z), level = estimate.at_readings(), log_level(bound)
+    rows = next(chunks(whole, len(bound.loc), len(field)))
+    batch = whole.select(rows)
+    slopes = field.flow_slopes(z[rows, :-1].contiguous(), batch.span(1))[batch.active]
     variance = (slopes @ estimate.coefficients().factor).square().sum(-1).nan_to_num(0, 0, 0)
     variance = variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)).mean(0)
     least = (variance.mean() if len(level) == 1 else variance).log() / 2

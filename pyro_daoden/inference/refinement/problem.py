@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ... import sharing
 from ...data.observations import Observations
+from ...data.trimming import trimmed
 from ...guides.base import Guide
 from ...guides.laplace import at_modes, recover_lost, starting_paths, trained_part
-from ...model.batch import Batch, chunks
+from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.given_start import ByState
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
+from ...model.pieces import Pieces
 from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
@@ -58,16 +60,30 @@ def spaced_rows(data: Observations, count: int) -> np.ndarray:
     return np.linspace(0, len(data) - 1, count).round().astype(int)
 
 
-def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
-    """All of `data`, or as much as one pass gets through with this much `work`. The costs are measured ones."""
-    states, count = len(bound.loc), len(Parameters(bound))
+def affordable_steps(bound: BoundModel, work: float) -> int:
+    """How many time steps one pass gets through with this much `work`. The costs are measured ones."""
+    states, channels, count = len(bound.loc), len(bound.units.channel_names), len(Parameters(bound))
     per_step = 20 * states**3 + 10 * states**2 * count + 2 * states * count**2 + 50_000
-    per_step += 1_500 * states * data.shape[2] * callable(getattr(bound.emission, "operator", None))
+    per_step += 1_500 * states * channels * callable(getattr(bound.emission, "operator", None))
     per_step += 1_000 * states * count * (bound.tape is None)
-    steps = max(_FEWEST_STEPS, int(work / per_step))
-    if len(data) * data.shape[1] <= steps:
+    return max(_FEWEST_STEPS, int(work / per_step))
+
+
+def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
+    """All of `data`, or evenly spread sequences with about the `affordable_steps`."""
+    steps, lengths = affordable_steps(bound, work), data.lengths.numpy()
+    if lengths.sum() <= steps:
         return data
-    return data[spaced_rows(data, max(1, steps // data.shape[1])), :steps]
+    count = max(1, int(steps // lengths.mean()))
+    return data[spaced_rows(data, count) if count > 1 else [lengths.argmax()], :steps]
+
+
+def informative_part(guide: Guide, data: Observations) -> Observations:
+    """`data` without their empty ends. A first state that may be anywhere is just as well that at the first reading."""
+    start = trained_part(guide)
+    if start is not None and not start.amortised:  # it knows the sequences only as they are
+        return data
+    return trimmed(data, leading=guide.central().starts_anywhere)
 
 
 @dataclass(frozen=True)
@@ -91,7 +107,8 @@ class Problem:
 
     def paths(self, data: Observations, draw: bool = False) -> Tensor:
         """Where the smoother starts on `data`: the guide's mean, or a `draw` of it."""
-        return starting_paths(self.start, self.trained, self.trained.model.prepare(data), draw)
+        batch = self.bound.with_inner_rows(self.trained.model.prepare(data))
+        return starting_paths(self.start, self.trained, batch, draw)
 
     def systems(self, bound: BoundModel, batch: Batch) -> list[Linearised]:
         """`batch`, as the trained model prepares it, smoothed under `bound` as the finished fit would smooth it."""
@@ -104,7 +121,8 @@ class Problem:
 
     def likelihood(self, data: Observations) -> tuple[MarginalLikelihood, torch.nn.Module]:
         """That of `data`, and the prior on the first state that goes with it."""
-        batch, bound = self.bound.model.prepare(data), self.bound
+        bound = self.bound
+        batch = bound.with_inner_rows(bound.model.prepare(data))
         informative = batch.mask.sum() >= _READINGS_PER_STATE * len(batch) * len(bound.loc)
         if not (informative and bound.starts_anywhere):
             partly_open = isinstance(bound.initial, ByState) and len(bound.initial.given) < len(bound.loc)
@@ -125,11 +143,11 @@ class Problem:
     def _starts(self, bound: BoundModel, batch: Batch, data: Observations) -> Tensor:
         z, level = self.paths(data), ROUGH_START if self.start is None else CLOSE_START
 
-        def starts(rows: Tensor) -> Tensor:
-            return approach(bound, batch.select(rows), z[rows], level, _START_ITERATIONS)
-
         self.tick()
-        return torch.cat(sharing.each(starts, chunks(batch, z.shape[-1])))
+        pieces = Pieces(batch, z.shape[-1])
+        return pieces.paths(
+            pieces.each(partial(approach, bound, noise=level, iterations=_START_ITERATIONS), z), z
+        )
 
     @torch.no_grad()
     def trained_value(self, data: Observations) -> Tensor:
@@ -187,5 +205,5 @@ class Problem:
 def estimate_here(guide: Guide, data: Observations, *roles: str) -> Estimate:
     """The marginal likelihood at the present parameters of `guide` and its model."""
     problem = Problem.of(guide)
-    part = affordable(data, problem.bound, FINAL_WORK)
+    part = affordable(informative_part(guide, data), problem.bound, FINAL_WORK)
     return problem.begin(refinable(problem.bound, *roles), part).with_fitted_widths()

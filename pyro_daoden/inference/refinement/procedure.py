@@ -23,8 +23,9 @@ from .. import plan
 from ..posterior import procedure as posterior
 from . import first_state, noise, pilot, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
+from .diffusion import as_diffusion
 from .estimate import Candidate, Estimate
-from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, obstacle
+from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, informative_part, obstacle
 from .run import Run
 from .starts import from_scratch, from_search, from_trained, leaves_only_noise, may_be_linear
 
@@ -54,6 +55,7 @@ def _free_noise(bound: BoundModel) -> None:
 def problem_for(guide: Guide, run: Run) -> Problem:
     """A float64 copy of `guide.model`, as refinement starts from it."""
     problem = Problem.of(guide, run.tick)
+    problem = replace(problem, trained=problem.trained.stepwise(), bound=problem.bound.stepwise())
     if isinstance(trained_part(guide), MAPGuide):
         _free_noise(problem.bound)
     process = problem.bound.noise
@@ -113,7 +115,7 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
 
 
 def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[str]) -> list[str]:
-    estimate, used = candidate.estimate, int(candidate.estimate.likelihood.batch.lengths.sum())
+    estimate, used = candidate.estimate, int(candidate.estimate.at_readings()[0].lengths.sum())
     notes = [" ".join([f"Refined {count} coefficients, with {candidate.noise}.", *verdict])]
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
@@ -132,14 +134,16 @@ def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[s
 
 def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callable[[], Outcome]:
     """Do all that takes time or may fail, without changing `guide`. What is returned applies the result."""
-    problem = problem_for(guide, run)
+    problem, data = problem_for(guide, run), informative_part(guide, data)
     candidate = best(problem, data, run, force=force)
     if candidate is None:
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
         )
     estimate, remarks = step_control.with_short_steps(candidate.estimate)
-    candidate = candidate._replace(estimate=estimate)
+    used = affordable(data, problem.bound, FINAL_WORK)
+    candidate = as_diffusion(problem, candidate._replace(estimate=estimate), used, run)
+    estimate = candidate.estimate
     parameters, others = with_other_priors(guide, estimate)
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
     bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)

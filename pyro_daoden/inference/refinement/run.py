@@ -88,9 +88,17 @@ class Run:
             others = {key: part for key, part in self._saved().items() if not key.startswith(f"{name}: ")}
             self.checkpoint.update(refinement=others | {name: {"ended": ended, "candidate": packed}})
 
+    def _entry(self, name: str, problem: Problem, data: Observations) -> dict[str, Any] | None:
+        """What was saved of a stage, unless that was on other rows: an earlier release kept those without readings."""
+        saved = self._saved().get(name)
+        if saved is None or saved["candidate"] is None:
+            return saved
+        batch = problem.likelihood(data)[0].batch
+        return saved if saved["candidate"]["evaluation"]["z"].shape[:2] == (len(batch), batch.steps) else None
+
     def stage(self, name: str, problem: Problem, data: Observations, work: Callable[[], Any]) -> Any:
         """What `work` gives on `data`, a `Candidate` or None. A stage inside it is called `"{name}: ..."`."""
-        seed, saved = int(torch.randint(2**62, ())), self._saved().get(name)
+        seed, saved = int(torch.randint(2**62, ())), self._entry(name, problem, data)
         if saved is not None and saved["ended"]:
             return saved["candidate"] and _unpack(saved["candidate"], problem, data)
         with seeded(seed):  # later stages then draw the same numbers, whether this one is skipped or not
@@ -114,7 +122,7 @@ class Run:
                 self._note(name, problem, Candidate(estimate), ended=False)
 
         def work() -> Candidate:
-            saved = self._saved().get(name)
+            saved = self._entry(name, problem, data)
             estimate = begin() if saved is None else _unpack(saved["candidate"], problem, data).estimate
             return Candidate(maximise(estimate, passes, tolerance, watch))
 

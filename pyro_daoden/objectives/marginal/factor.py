@@ -15,6 +15,7 @@ from torch.distributions.transforms import ExpTransform, identity_transform
 from ... import kernels
 from ...compat import own_parameters
 from ...data.observations import Observations
+from ...data.trimming import trimmed
 from ...guides.base import warn_of_slow_path
 from ...guides.laplace import starting_paths
 from ...model.bound import BoundModel
@@ -116,7 +117,8 @@ def _likelihood(bound: BoundModel, data: Observations, entries: list[Entry]) -> 
             )
             for entry in entries
         ]
-        parameters, batch = Parameters(double, copied), double.model.prepare(data)
+        parameters = Parameters(double, copied)
+        batch = double.with_inner_rows(double.model.prepare(trimmed(data)))
         likelihood = likelihood_for(
             parameters, batch, starting_paths(None, double, batch), tolerance=_TOLERANCE, nodes=_NODES
         )

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from ... import sharing
-from ...model.batch import Batch, chunks
+from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
+from ...model.pieces import Pieces
 from ...smoothing.modes import TOLERANCE, mode
 from .curvature import Curvature, curvature, obs_noise_slopes
 from .gradient import Gradient
@@ -117,8 +118,8 @@ class MarginalLikelihood:
         bound, matrices = parameters.bound, z.new_zeros(len(Curvature._fields), *[len(parameters)] * 2)
         by_obs_noise = None if slow else obs_noise_slopes(parameters)
 
-        def evaluate(rows: Tensor) -> tuple[Tensor, ...]:
-            system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
+        def evaluate(batch: Batch, z: Tensor) -> tuple[Tensor, ...]:
+            system = mode(bound, batch, z, iterations, self.tolerance)
             close = system.delta.abs().amax((1, 2), keepdim=True) < _LAST_STEP
             found, shocks = system.z + system.delta * close, system.shocks.sum(1)
             gradient = Gradient(system, parameters)
@@ -130,11 +131,13 @@ class MarginalLikelihood:
             resolved = system.noise.diagonal_of_product(system.moments().information).sum(1)
             return *terms, resolved, *self._slow_gradients(gradient, slack)
 
-        columns = list(zip(*sharing.each(evaluate, chunks(self.batch, z.shape[-1], len(parameters)))))
-        modes, evidence, value, misfit, shocks = map(torch.cat, columns[:5])
+        pieces = Pieces(self.batch, z.shape[-1], len(parameters))
+        columns = list(zip(*pieces.each(evaluate, z)))
+        modes = pieces.paths(columns[0], z)
+        evidence, value, misfit, shocks = map(pieces.joined, columns[1:5])
         if slow is None:
             volume, restriction = (sum(others, first) for first, *others in columns[7:])
-            resolved, whole = torch.cat(columns[6]), Curvature(*sharing.total(matrices))
+            resolved, whole = pieces.joined(columns[6]), Curvature(*sharing.total(matrices))
             slow = SlowTerms(resolved, volume, restriction, parameters.vector, z.new_tensor(slack), whole)
         return Evaluation(modes, evidence, value, misfit, shocks, sum(columns[5], slow.gradient), slow)
 
@@ -142,11 +145,11 @@ class MarginalLikelihood:
     def value(self, bound: BoundModel, z: Tensor, iterations: int = 20) -> Tensor:
         """An evaluation's `value` alone."""
 
-        def evaluate(rows: Tensor) -> Tensor:
-            system = mode(bound, self.batch.select(rows), z[rows], iterations, self.tolerance)
-            return system.log_likelihood(self.given_first)
+        def evaluate(batch: Batch, z: Tensor) -> Tensor:
+            return mode(bound, batch, z, iterations, self.tolerance).log_likelihood(self.given_first)
 
-        return torch.cat(sharing.each(evaluate, chunks(self.batch, z.shape[-1])))
+        pieces = Pieces(self.batch, z.shape[-1])
+        return pieces.joined(pieces.each(evaluate, z))
 
     def _slow_gradients(self, gradient: Gradient, slack: float) -> tuple[Tensor, Tensor]:
         """That of the volume, and the restriction."""

@@ -16,7 +16,7 @@ from ...callers import user_level
 from ...discovery import polynomial
 from ...discovery.description import Line
 from ...discovery.pruning import prune
-from ...inference.refinement.problem import estimate_here, obstacle
+from ...inference.refinement.problem import estimate_here, informative_part, obstacle
 from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
@@ -64,6 +64,7 @@ def _estimate(
             return estimate_here(
                 posterior.guide, data, FIELD, PROCESS_NOISE, OBS_NOISE
             ).coefficients(), everything
+        data = informative_part(posterior.guide, data)
         refined = (
             best(problem_for(posterior.guide, Run()), data, Run(), force=True) if stored is None else None
         )

@@ -1,0 +1,71 @@
+"""Rows inside the intervals between readings, at which the process noise enters.
+
+Over a step, a diffusion D gathers the covariance Q = ∫ Φ(s) D Φ(s)ᵀ ds, where Φ(s) carries a shock at the time s to
+the step's end. A quadrature rule for that integral is itself a model: it has a row without a reading at each node, and
+there a shock of D times the node's weight. So whatever serves a model with shocks at its rows serves a diffusion too,
+and the flow is linearised anew at each node.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .span import MAX_SUBSTEPS, Span
+
+
+class Rule(NamedTuple):
+    """The `nodes` and `weights` on a step of the length 1. The last node is its end."""
+
+    nodes: tuple[float, ...]
+    weights: tuple[float, ...]
+
+
+#: The paper's. For a decay, it overstates the variance by the share rate × step.
+AT_THE_END = Rule((1.0,), (1.0,))
+#: Its error is only (rate × step)³ / 27.
+RADAU = Rule((1 / 3, 1.0), (3 / 4, 1 / 4))
+
+
+class Division(NamedTuple):
+    """Each new step `(sequence, step)` runs from the share `begin` to the share `end` of an old `interval`.
+
+    It has the `weight` of that interval's noise. `places` `(sequence, time)` are the new rows of the old ones.
+    Steps of no length fill up a sequence that has fewer than others.
+    """
+
+    interval: Tensor
+    begin: Tensor
+    end: Tensor
+    weight: Tensor
+    places: Tensor
+
+    @classmethod
+    def of(cls, dt: Tensor, pieces: Tensor, rule: Rule) -> Division:
+        """Cut the intervals `dt` into so many equal `pieces`, and apply the `rule` to each."""
+        nodes, weights = (dt.new_tensor(own) for own in rule)
+        pieces = pieces.clamp(1, MAX_SUBSTEPS).long()
+        places = pad(torch.where(dt > 0, pieces * len(nodes), 1).cumsum(1), (1, 0))
+        steps = torch.arange(int(places.max()), device=dt.device).repeat(len(dt), 1)
+        interval = (torch.searchsorted(places, steps, right=True) - 1).clamp(max=dt.shape[1] - 1)
+        within, count = steps - places.gather(1, interval), pieces.gather(1, interval)
+        piece, node = within // len(nodes), within % len(nodes)
+        spare = steps >= places[:, -1:]
+        begin = ((piece + pad(nodes, (1, 0))[node]) / count).masked_fill(spare, 1.0)
+        end = ((piece + nodes[node]) / count).masked_fill(spare, 1.0)
+        return cls(interval, begin, end, (weights[node] / count).masked_fill(spare, 0.0), places)
+
+    def intervals(self, span: Span) -> Span:
+        """For each new step, the whole interval of `span` that it lies in."""
+        rows = torch.arange(len(self.interval), device=self.interval.device)[:, None]
+        return span.apply(lambda part: part[rows, self.interval])
+
+    def steps(self, span: Span) -> Span:
+        """The new steps of the one-step forecasts `span`."""
+        whole = self.intervals(span)
+        steps = whole.part(self.begin.unsqueeze(-1), self.end.unsqueeze(-1))
+        steps.noise_time = whole.dt * self.weight.unsqueeze(-1)
+        return steps

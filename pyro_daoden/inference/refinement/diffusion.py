@@ -1,0 +1,49 @@
+"""The last stage for a stochastic system: fit its process noise as a diffusion.
+
+Training and the search add all of an interval's noise at its end, as the paper does. That is cheaper, and near enough
+to choose a model by, but it understates the noise wherever the field damps a shock within one interval.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...data.division import RADAU
+from ...data.observations import Observations
+from ...model import stepping
+from ...model.runs import with_inner_states
+from . import noise
+from .estimate import Candidate, Estimate
+from .problem import SEARCH_WORK, Problem, affordable_steps
+from .run import Run
+
+_REACH = 0.3  # rate × step, at which `RADAU` errs by a thousandth of the variance
+_PASSES = 20  # a handful do
+
+
+def noise_step(estimate: Estimate) -> float:
+    """One that follows the field's fastest rate along the path, as far as the rows for that are affordable."""
+    batch, z = estimate.likelihood.batch, estimate.evaluation.z
+    needed = stepping.needed_steps(estimate.bound, batch.span(1), z, _REACH)
+    per_time = (needed / batch.dt.where(batch.dt > 0, 1.0).numpy()).max()
+    most = affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes)
+    per_time = min(per_time, max(most, batch.active.sum()) / batch.dt.sum())
+    return 1 / max(float(per_time), 1 / float(batch.dt.max()))
+
+
+def as_diffusion(problem: Problem, candidate: Candidate, data: Observations, run: Run) -> Candidate:
+    """`candidate`, which was fitted to `data`, at its optimum as a diffusion. Without noise it stays as it is."""
+    estimate = candidate.estimate
+    if problem.bound.dynamics.noise_step is None or candidate.noise == noise.NONE:
+        return candidate
+    if not (estimate.likelihood.batch.dt > 0).any():
+        return candidate
+    problem = replace(problem, bound=replace(problem.bound, noise_step=noise_step(estimate)))
+
+    def begin() -> Estimate:
+        likelihood = problem.likelihood(data)[0]
+        parameters = estimate.parameters.of(replace(estimate.bound, noise_step=problem.bound.noise_step))
+        z = with_inner_states(estimate.bound, likelihood.batch, estimate.evaluation.z)
+        return replace(estimate, likelihood=likelihood).at(parameters, z)
+
+    return candidate._replace(estimate=run.descent("diffusion", problem, data, begin, _PASSES))
