@@ -6,7 +6,6 @@ from .data.loading import collate
 from .data.observations import Observations
 from .discovering import discover
 from .fitting import fit
-from .guides.base import SlowPathWarning
 from .guides.bilstm import BiLSTMGuide, MAPGuide
 from .guides.enks import EnKSGuide
 from .guides.laplace import LaplaceGuide
@@ -17,8 +16,9 @@ from .model.fields import PolynomialField
 from .model.initial import InitialState
 from .model.ode.field import ODE
 from .model.ode.per_sequence import PerSequence
-from .model.state_space import StateSpaceModel
-from .model.transition import ProcessNoise, Transition
+from .model.process_noise import ProcessNoise
+from .model.slow_paths import SlowPathWarning
+from .model.transition import Transition
 from .objectives.determ import DetermLoss
 from .objectives.fivo import FIVO
 from .objectives.iwae import IWAE
@@ -26,6 +26,7 @@ from .results.fit import Fit, load
 from .results.posterior import WeightCollapseWarning
 from .results.rollout import DivergenceWarning
 from .results.scoring import score
+from .state_space import StateSpaceModel
 
 __version__ = "0.1.0"
 

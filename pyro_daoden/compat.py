@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyro
-from numba.core import compiler
-from numba.extending import is_jitted
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoGuide
 from pyro.infer.autoguide.initialization import InitMessenger
@@ -183,42 +181,11 @@ class TracedELBO(ELBO):
         return self.traces(model, guide, args, kwargs)
 
 
-class LinkOnlyCompiler(compiler.Compiler):
-    """Leaves a Numba function's optimisation and machine code to the kernel that links it.
-
-    Numba would do both at every level of nesting, which takes half as long again. It has no option for
-    this, so three of its methods are shadowed. That is why the package bounds Numba's version.
-    """
-
-    def define_pipelines(self) -> Any:
-        context = self.state.targetctx  # this compilation's own copy
-        library = self.state.library = context.codegen().create_library(self.state.func_id.func_qualname)
-        library._optimize_final_module = lambda: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        context.get_executable = lambda *_: library.__sizeof__  # any distinct builtin: it is only a key
-        return super().define_pipelines()
-
-
-def without_bitcode(kernel: Any) -> Any:
-    """Make a cached Numba function keep its machine code alone, which saves most of its memory.
-
-    The LLVM bitcode serves only other compiled functions that call it.
-    """
-    if not is_jitted(kernel):  # under NUMBA_DISABLE_JIT
-        return kernel
-    cache = vars(kernel)["_cache"]
-    load = cache.load_overload
-
-    def load_machine_code(*arguments: Any) -> Any:
-        compiled = load(*arguments)
-        if compiled is not None:
-            compiled.library._shared_module = None
-        return compiled
-
-    cache.load_overload = load_machine_code
-    return kernel
-
-
 def reference_counting(enabled: bool) -> dict[str, bool]:
     """The option of `numba.njit` without which a function cannot allocate, and runs faster."""
     return {"_nrt": enabled}
+
+
+def struct_value(proxy: Any) -> Any:
+    """The LLVM value that Numba's proxy of a structure has been filled with."""
+    return proxy._getvalue()

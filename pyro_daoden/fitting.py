@@ -24,12 +24,12 @@ from .inference.stages import METHODS
 from .isolation import isolated
 from .model import defaults
 from .model.registry import check_name
-from .model.state_space import StateSpaceModel
 from .results.fit import Fit, assemble, posterior_of
 from .results.ownership import release
 from .results.posterior import Posterior, weighting
 from .results.what_if import refuse_interventions
 from .seeding import seeded
+from .state_space import StateSpaceModel
 
 __all__ = ["METHODS", "fit"]
 

@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 
 import numba
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from numba.core import codegen, cpu
 from pyro import poutine
 from pyro.infer import ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_mean
@@ -102,28 +102,10 @@ def test_the_abstract_method_of_elbo():
     assert ELBO.__abstractmethods__ == {"_get_trace"} and not compat.TracedELBO.__abstractmethods__
 
 
-def test_the_shadowed_methods_of_numba():
-    assert callable(codegen.CPUCodeLibrary._optimize_final_module)
-    assert callable(codegen.CPUCodeLibrary._finalize_final_module)
-    assert callable(cpu.CPUContext.get_executable)
-    options = compat.reference_counting(False)
-    half = numba.njit(pipeline_class=compat.LinkOnlyCompiler, no_cpython_wrapper=True, **options)(
-        lambda x: x / 2
-    )
-    assert numba.njit(lambda x: half(half(x)))(8.0) == 2
-
-
-def _halve(x):
-    return x / 2
-
-
-def test_a_cached_function_runs_without_its_bitcode(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    numba.njit(cache=True)(_halve)(1.0)
-    whole, lean = numba.njit(cache=True)(_halve), compat.without_bitcode(numba.njit(cache=True)(_halve))
-    assert whole(3.0) == lean(3.0) == 1.5
-    modules = [each.overloads[each.signatures[0]].library._shared_module for each in (whole, lean)]
-    assert modules[0] is not None and modules[1] is None
+def test_a_function_without_reference_counting_cannot_allocate():
+    assert numba.njit(**compat.reference_counting(True))(lambda: np.zeros(3).sum())() == 0
+    with pytest.raises(Exception, match="NRT"):
+        numba.njit(**compat.reference_counting(False))(lambda: np.zeros(3).sum())()
 
 
 def test_no_other_module_reads_a_private_attribute():

@@ -58,6 +58,17 @@ class Division(NamedTuple):
         end = ((piece + nodes[node]) / count).masked_fill(spare, 1.0)
         return cls(interval, begin, end, (weights[node] / count).masked_fill(spare, 0.0), places)
 
+    def select(self, rows: Tensor) -> Division:
+        """That of these sequences."""
+        return Division(*(part[rows] for part in self))
+
+    def until(self, new: int, old: int) -> Division:
+        """That of the first so many `new` and `old` rows. What lies beyond either must be padding."""
+        interval, begin, end, weight = (part[:, : new - 1] for part in self[:4])
+        return Division(
+            interval.clamp(max=old - 2), begin, end, weight, self.places[:, :old].clamp(max=new - 1)
+        )
+
     def intervals(self, span: Span) -> Span:
         """For each new step, the whole interval of `span` that it lies in."""
         rows = torch.arange(len(self.interval), device=self.interval.device)[:, None]

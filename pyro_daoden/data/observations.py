@@ -86,6 +86,8 @@ class Observations:
 
         #: Whether the times were given. If not, a model reads the steps as its own.
         self.timed = dt is not None or times is not None
+        #: Whether the times only count steps of `dt`, from zero.
+        self.counted = times is None
         if times is None:
             self.dt, self.dated = 1.0 if dt is None else arrays.check_step(dt), False
             self._times = np.broadcast_to(np.arange(steps) * self.dt, (count, steps))
@@ -346,6 +348,19 @@ def with_step(data: Observations, dt: float) -> Observations:
     return other
 
 
+def following(data: Observations, last: np.ndarray) -> Observations:
+    """`data` as what follows each sequence's `last` time. Times that only count from zero go on from there."""
+    if data.counted and not data.times[:, 0].any():
+        data = data[:]
+        data._times = data._times + last[:, None] + data.dt
+    if len(early := np.flatnonzero(data.times[:, 0].numpy() <= last)):
+        raise ValueError(
+            f"Sequence {early[0]} of the new data begins at {data.time_coordinates()[early[0], 0]}, which is not after "
+            "the earlier ones. Pass only the rows that are new, with their times."
+        )
+    return data
+
+
 def with_interpolation(data: Observations, kind: str) -> Observations:
     """`data` that came without an interpolation, with this one."""
     other = copy.copy(data if data._origin is None else data[:])
@@ -371,6 +386,7 @@ def unpack(stored: dict[str, Any]) -> Observations:
     given = {name: stored[name] for name in ("names", "control_names", "controls", "dt")}
     data = Observations(stored["values"], allow_unobserved=True, **given)
     data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
+    data.counted = False
     data.dated, data.time_name = stored["dated"], stored["time_name"]
     if stored["interpolation"] is not None:
         data.interpolation, data.interpolation_given = stored["interpolation"], True

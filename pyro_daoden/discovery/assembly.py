@@ -19,9 +19,9 @@ from ..model.joint import Joint
 from ..model.ode import parsing
 from ..model.ode.field import ODE
 from ..model.parameters import CoefficientPosterior, parameters_at
+from ..model.process_noise import LEAST_NOISE, NoiseLaw
 from ..model.scaling import Path
-from ..model.state_space import StateSpaceModel
-from ..model.transition import LEAST_NOISE, NoiseLaw
+from ..state_space import StateSpaceModel
 from .description import constant_names, law_texts
 from .draws import draws
 from .noise import HEAVY, PROPORTIONAL

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..data.span import Span
 from ..kernels import LIMIT, PER_STEP
 from ..model.bound import BoundModel
-from ..model.transition import squareplus
+from ..model.process_noise import squareplus
 
 
 class Analysis(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 from pyro.infer.autoguide import AutoGuide, init_to_value
 
 from ..compat import initialiser
-from ..model.state_space import StateSpaceModel
+from ..state_space import StateSpaceModel
 
 
 def start_at_the_mode(auto: Any, model: StateSpaceModel) -> None:

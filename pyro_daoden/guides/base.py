@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from itertools import cycle
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import pyro
 import torch
 from pyro import poutine
 from torch import Tensor
 
-from .. import kernels
-from ..callers import user_level
 from ..compat import attach_autoguides, children, replayed_sites, traces_in_progress
 from ..data.span import Span
 from ..model.batch import Batch
@@ -23,31 +19,20 @@ from ..model.distributions import stack
 from ..model.positive import to_states
 from ..model.priors import priors_in
 from ..model.registry import Registered, modules_in
-from ..model.state_space import StateSpaceModel, annealed
+from ..model.slow_paths import warn_of_slow_path
 from ..modes import outside_inference_mode
 from ..seeding import seeded
+from ..state_space import StateSpaceModel, annealed
 from .analysis import Analysis
 from .autoguides import start_at_the_mode
 
 RUNAWAY = 6.0  # standard deviations from the data, beyond which a path has left them
 MAX_LINEARISED_STATES = 32  # the secant takes one call of the field per state
 _SECANT = 0.05  # standard deviations: about a draw's distance from its target
-_warned: WeakKeyDictionary[StateSpaceModel, set[str]] = WeakKeyDictionary()
-
-
-class SlowPathWarning(UserWarning):
-    """A computation runs as a Python loop over time, because the kernels cannot serve it."""
 
 
 class Unserved(ValueError):
     """The user's guide has no answer for these data. The text says why."""
-
-
-def warn_of_slow_path(model: StateSpaceModel, message: str) -> None:
-    """Say it once per model, and not to one who turned the kernels off."""
-    if kernels.enabled() and message not in _warned.setdefault(model, set()):
-        warnings.warn(message, SlowPathWarning, stacklevel=user_level())
-        _warned[model].add(message)
 
 
 class Guide(Registered):

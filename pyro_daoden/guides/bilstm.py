@@ -19,8 +19,8 @@ from ..model.emission import Emission
 from ..model.fields import ring_radius
 from ..model.given_start import ByState
 from ..model.initial import DENSE_STATES
-from ..model.state_space import StateSpaceModel
-from ..model.transition import ProcessNoise
+from ..model.process_noise import ProcessNoise
+from ..state_space import StateSpaceModel
 from . import messages
 from .analysis import Analysis
 from .base import Guide, linearise, secant

@@ -12,8 +12,8 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import OverSequences
 from ..model.fields import ring_radius
-from ..model.state_space import StateSpaceModel
 from ..smoothing.ensemble import advance, assimilate, ring_taper
+from ..state_space import StateSpaceModel
 from .base import Guide
 
 

@@ -11,32 +11,34 @@ from pyro import poutine
 from torch import Tensor
 
 from .. import sharing
-from ..model import inputs
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
-from ..model.runs import driven_run, with_inner_states
-from ..model.state_space import StateSpaceModel
+from ..model.runs import first_guess, with_inner_states
 from ..smoothing.linear import Linearised, times
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
+from ..state_space import StateSpaceModel
 from .analysis import Analysis
 from .base import RUNAWAY, Guide, Unserved
 from .own import as_guide
 from .proposal import Gaussian, Proposal
 
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
-_LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
+LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
 
 
 @torch.no_grad()
-def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, draw: bool = False) -> Tensor:
-    """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data."""
+def starting_paths(
+    start: Guide | None, bound: BoundModel, batch: Batch, draw: bool = False, driven: bool = True
+) -> Tensor:
+    """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data.
+
+    If `driven`, hidden states of known equations follow from those data by the flow.
+    """
 
     def paths(rows: Tensor) -> Tensor:
         whole = batch.select(rows)
         part = whole.coarse or whole
-        z = inputs.first_guess(bound.units, inputs.features(bound.units, part), part.lengths)
-        if bound.units.sources is not None:
-            z = driven_run(bound, part, z)
+        z = first_guess(bound, part, driven)
         if start is not None:
             with suppress(Unserved):
                 proposal = start.posteriors([bound], part, 1)[0]
@@ -48,16 +50,25 @@ def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, draw: b
 
 
 @torch.no_grad()
-def recover_lost(bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, misfit: Tensor) -> Tensor:
-    """The modes `z`, after those that fit badly were sought again from interpolated data. All is float64.
+def recover_lost(
+    bound: BoundModel, batch: Batch, z: Tensor, evidence: Tensor, misfit: Tensor, guided: bool = True
+) -> Tensor:
+    """The modes `z`, after those that fit badly were sought again from the other starts. All is float64.
 
     A guide can be sure of a wrong path, such as the other lobe of an attractor. Then all its draws lead there.
+    And a hidden state that only its noise moves, such as a drifting rate, drives the others far astray.
     """
-    lost = (misfit > _LOST).nonzero()[:, 0]
-    if not len(lost):
-        return z
-    starts = starting_paths(None, bound, batch.select(lost))
-    return better_modes(bound, batch, z, evidence, lost, starts, ROUGH_START)[0]
+    lost = (misfit > LOST).nonzero()[:, 0]
+    others = [True] * guided + [False] * (bound.units.sources is not None)
+    for driven in others if len(lost) else ():
+        starts = starting_paths(None, bound, batch.select(lost), driven=driven)
+        z, evidence = better_modes(bound, batch, z, evidence, lost, starts, ROUGH_START)
+    return z
+
+
+def is_lost(system: Linearised) -> Tensor:
+    """Whether each sequence fits badly, and is still on its way."""
+    return (system.misfit > LOST) & (system.delta.abs().amax((1, 2)) > CLOSE_START)
 
 
 def at_modes(bound: BoundModel, batch: Batch, z: Tensor, guided: bool) -> Iterator[tuple[Tensor, Linearised]]:
@@ -69,9 +80,8 @@ def at_modes(bound: BoundModel, batch: Batch, z: Tensor, guided: bool) -> Iterat
         with poutine.block():
             part = batch.select(rows)
             system = smooth(bound, part, z[rows], CLOSE_START if guided else ROUGH_START)
-            if guided:
-                found = recover_lost(bound, part, system.z, system.evidence, system.misfit)
-                system = system if found is system.z else Linearised(bound, part, found)
+            found = recover_lost(bound, part, system.z, system.evidence, system.misfit, guided)
+            system = system if found is system.z else Linearised(bound, part, found)
         if not system.evidence.isfinite().all():
             raise FloatingPointError(
                 f"The smoother found no finite trajectory for sequence {int(rows[system.evidence.argmin()])}. "

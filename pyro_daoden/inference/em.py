@@ -127,7 +127,7 @@ class ExpectationMaximisation(Loop):
             )
             squares = shocks[:, batch.active].square().mean(1)
             variance = torch.lerp(squares[1:].mean(0), squares[0], 0.1)
-            level = (variance.mean() if noise.shared else variance).clamp(min=1e-4).log() / 2
+            level = (variance.mean() if noise.shared else variance[noise.free]).clamp(min=1e-4).log() / 2
             noise.log_level.copy_(torch.where(level < _LARGEST_LOG_NOISE, level, noise.log_level))
         if isinstance(emission, Emission) and emission.learn:
             values = batch.values.log() if emission.family == "lognormal" else batch.values

@@ -15,16 +15,17 @@ from torch import Tensor, nn
 from ..data import statistics
 from ..data.observations import Observations
 from ..model.parameters import FIELD, Parameters, entries_below, probe_span, probe_states
-from ..model.state_space import StateSpaceModel
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
+from ..state_space import StateSpaceModel
 
 _PRINTABLE = str | int | float | list | tuple | np.ndarray | np.generic | torch.dtype
 _ROUNDING = 1e-4  # relative; another machine's float32 differs by less
 _BEHAVIOUR = "model parts"
-_OBJECTIVES = {IWAE: "iwae", FIVO: "fivo", DetermLoss: "determ"}  # any other goes by the name of its class
+#: Any other goes by the name of its class.
+_OBJECTIVES: dict[type, str] = {IWAE: "iwae", FIVO: "fivo", DetermLoss: "determ"}
 
 
 def digest(tensors: Iterable[Tensor], prefix: str = "") -> str:

@@ -24,18 +24,19 @@ from ..guides.own import OwnGuide, made_by
 from ..io import saving as files
 from ..model import defaults
 from ..model.bound import BoundModel
-from ..model.emission import Emission
+from ..model.emission import CorrelatedEmission, Emission
 from ..model.fields import ring_radius
 from ..model.given_start import ByState
 from ..model.initial import InitialState
 from ..model.ode.field import ODE
 from ..model.parameters import FIELD, entries_below, store_values, stored_tensor
+from ..model.process_noise import CorrelatedNoise
 from ..model.registry import modules_in
-from ..model.state_space import StateSpaceModel, model_for
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
+from ..state_space import StateSpaceModel, model_for
 from . import identity, plan
 from .checkpoint import Checkpoint
 from .em import ExpectationMaximisation
@@ -147,7 +148,7 @@ def continued(earlier: Guide, data: Observations) -> Guide:
     if isinstance(start, BiLSTMGuide) and noise is not None and noise.log_level.requires_grad:
         with torch.no_grad():  # under a refined noise near zero, a gradient step would wreck the fit
             level = noise.level() * start.correction / noise.scale - noise.floor
-            level = level[: len(noise.log_level)].maximum(noise.log_level.exp())
+            level = level[noise.free].maximum(noise.log_level.exp())
             before = noise.level()
             noise.log_level.copy_(level.log())
             start.follow_noise(noise.level() / before)
@@ -177,6 +178,13 @@ def _own_guide(model: StateSpaceModel, data: Observations, make: Any, earlier: G
 
 def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, earlier: Guide | None) -> Guide:
     """Stage 2: the user's guide, or else the method's. That is the `earlier` one, if it is of the right kind."""
+    parts = model.emission, getattr(model.transition, "noise", None)
+    if settings.method != "full" and any(
+        isinstance(own, CorrelatedEmission | CorrelatedNoise) for own in parts
+    ):
+        raise ValueError(
+            f'method="{settings.method}" cannot learn the correlations of a noise. Use method="full".'
+        )
     if isinstance(model.emission, Emission) and "log_std" in dict(model.emission.named_parameters()):
         point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
         if point_estimate or earlier is not None:

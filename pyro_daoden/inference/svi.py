@@ -18,12 +18,12 @@ from ..guides.base import Guide
 from ..guides.encoder import Encoder
 from ..guides.own_encoder import OwnEncoder
 from ..model.fields import PolynomialField
-from ..model.state_space import StateSpaceModel
 from ..model.whitening import lasting_parameters
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
+from ..state_space import StateSpaceModel
 from .loop import Loop, snapshot
 from .processes import Processes
 

@@ -96,12 +96,14 @@ _AUTOGUIDES = {
     "AutoMultivariateNormal": "multivariate normal",
 }
 
-#: Until then, all of an interval's noise came at its end.
+#: Until then, all of an interval's noise came at its end, and a learned level had a fixed floor.
 _ADDED_IN_7: dict[str, Content] = {
     "BiLSTMGuide": {"encoder": None},
     "MAPGuide": {"encoder": None},
     "Transition": {"noise_step": None},
     "LaplaceGuide": {"diffusion": False},
+    "Emission": {"least_log_std": -9.0},
+    "ProportionalEmission": {"least_log_std": -9.0},
 }
 
 

@@ -22,7 +22,7 @@ from .door import enabled, serves, serves_single, use_kernels
 from .emission import gaussian_log_prob
 from .encoder import encode
 from .evidence import Evidence, Found, records, sweep_shapes
-from .flow import Program, Tape, flow, least_positive, repeatable_flow
+from .flow import Program, Runs, Tape, flow, least_positive
 from .heads import heads
 from .inputs import blur, features
 from .jacobians import flow_jacobian, flow_slopes
@@ -60,6 +60,7 @@ __all__ = [
     "NoiseTape",
     "Program",
     "Routine",
+    "Runs",
     "Settings",
     "Sums",
     "System",
@@ -80,7 +81,6 @@ __all__ = [
     "mixture_log_prob",
     "records",
     "recurrence",
-    "repeatable_flow",
     "serves",
     "serves_single",
     "sweep_shapes",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,14 +171,26 @@ def flow(tape: Tape, z: Tensor, span: Span) -> Tensor:
     return _Flow.apply(z, tape.coefficients, Integration.of(tape, span))
 
 
-def repeatable_flow(tape: Tape, span: Span) -> Callable[[Tensor], Tensor]:
-    """`flow` without gradients, with the set-up done once."""
-    integration, index = Integration.of(tape, span), np.zeros((2, LANES), np.int64)
+class Runs:
+    """`flow` without gradients through the steps of `span` `(sequence, step, interval)`, with the set-up done once."""
 
-    def advance(z: Tensor) -> Tensor:
-        check_states(tape, z, span)
-        out, flat = np.zeros(z.shape, integration.field.rate.dtype), array(z, -1, z.shape[-1])
-        compiled.carry(*integration, index, 0, len(flat), flat, flat[:0], out.reshape(flat.shape))
-        return torch.from_numpy(out)
+    def __init__(self, tape: Tape, span: Span) -> None:
+        self.tape, self.first = tape, span.at(0)
+        if "by step" not in span.derived:
+            span.derived["by step"] = span.apply(lambda part: part.transpose(0, 1))
+        self.integration = Integration.of(tape, span.derived["by step"])
 
-    return advance
+    def carry(self, z: Tensor, shocks: Tensor, start: int = 0) -> Tensor:
+        """From `z`, through the steps from `start` on. The `shocks` `(step, *z.shape)` after each become the path."""
+        check_states(self.tape, z, self.first)
+        expect("the shocks", shocks, [len(shocks), *z.shape])
+        sequences = len(self.first.dt)
+        rows = slice(start * sequences, (start + len(shocks)) * sequences)
+        intervals = Intervals(*(part[rows] for part in self.integration.intervals))
+        expect("the steps", intervals.step[:, 0], [len(shocks) * sequences])
+        path = shocks.to(self.tape.rate).contiguous()
+        flat = array(z.to(path), -1, z.shape[-1])
+        if path.numel():
+            run = self.integration._replace(intervals=intervals)
+            _carry(run, len(path), flat, flat[:0], array(path, -1, z.shape[-1]))
+        return path

@@ -117,11 +117,14 @@ class Filter:
             threads.run(share, threads.shares(len(self.covariance), work))
 
     @cached_property
+    def time_log_det(self) -> np.ndarray:
+        """Of the covariance of each time's readings, given the earlier ones."""
+        return np.log(self.variance, where=self.variance != np.inf, out=np.zeros_like(self.variance)).sum(2)
+
+    @property
     def log_det(self) -> np.ndarray:
         """Of the covariance of each sequence's readings."""
-        return np.log(self.variance, where=self.variance != np.inf, out=np.zeros_like(self.variance)).sum(
-            (1, 2)
-        )
+        return self.time_log_det.sum(1)
 
     def forward(
         self, shifts: np.ndarray, readings: np.ndarray | None = None, scores: np.ndarray | None = None

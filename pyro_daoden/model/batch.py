@@ -97,31 +97,26 @@ class Batch:
             self.source,
             rows if self.rows is None else self.rows[rows],
             coarse=self.coarse and self.coarse.select(rows),
-            division=self.division and Division(*(part[rows] for part in self.division)),
+            division=self.division and self.division.select(rows),
         )
 
     def piece(self, rows: Tensor) -> Batch:
         """The given sequences, without the padding that all of them have."""
         steps = int(self.lengths[rows].max())
-        return self.select(rows) if steps == self.steps else self._first(steps).select(rows)._tightened()
+        if steps == self.steps:
+            return self.select(rows)
+        piece = self.window(0, steps).select(rows)
+        if self.coarse is not None and self.division is not None:
+            piece.coarse = self.coarse.piece(rows)
+            piece.division = self.division.select(rows).until(steps, piece.coarse.steps)
+        return piece
 
-    def _first(self, steps: int) -> Batch:
-        span = self.steps_between.apply(lambda part: part[:, : steps - 1])
-        values, mask, controls = (part[:, :steps] for part in (self.values, self.mask, self.controls))
-        return replace(self, values=values, mask=mask, steps_between=span, controls=controls, _spans={})
-
-    def _tightened(self) -> Batch:
-        """With `coarse` and `division` cut to the present sequences."""
-        if self.coarse is None or self.division is None:
-            return self
-        coarse = self.coarse.piece(torch.arange(len(self)))
-        *steps, places = self.division
-        division = Division(*(part[:, : self.steps - 1] for part in steps), places[:, : coarse.steps])
-        division = division._replace(
-            interval=division.interval.clamp(max=coarse.steps - 2),
-            places=division.places.clamp(max=self.steps - 1),
-        )
-        return replace(self, coarse=coarse, division=division)
+    def window(self, first: int, stop: int) -> Batch:
+        """These rows alone. A sequence that has ended before them keeps one, of its padding."""
+        span = self.steps_between.apply(lambda part: part[:, first : stop - 1])
+        values, mask, controls = (part[:, first:stop] for part in (self.values, self.mask, self.controls))
+        lengths = (self.lengths - first).clamp(1, stop - first)
+        return Batch(values, mask, span, controls, lengths, self.source, self.rows)
 
     def divided(self, division: Division) -> Batch:
         """With the further rows of this `division`, which have no readings."""

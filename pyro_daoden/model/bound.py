@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyro.distributions as dist
 import torch
@@ -30,11 +30,9 @@ from .given_start import ByState, GivenStart, Prior
 from .initial import InitialState
 from .positive import of_states, to_states, to_values
 from .priors import Values, substituted
-from .transition import OwnTransition, ProcessNoise, Transition, as_transition
-
-if TYPE_CHECKING:
-    from .state_space import StateSpaceModel
-    from .units import Units
+from .process_noise import ProcessNoise
+from .transition import OwnTransition, Transition, as_transition
+from .units import Units
 
 
 def draw(step: Any) -> Tensor:
@@ -51,7 +49,7 @@ class BoundModel:
     Positive states are logarithms throughout. With a `noise_step`, the process noise is a diffusion.
     """
 
-    model: StateSpaceModel
+    model: Any  # a `StateSpaceModel`, which is built on this class
     transition: Any
     emission: Any
     initial: Any
@@ -60,15 +58,17 @@ class BoundModel:
     noise_step: float | None
 
     @classmethod
-    def of(cls, model: StateSpaceModel, values: Values) -> BoundModel:
+    def of(cls, model: nn.Module, values: Values) -> BoundModel:
         """`model` with these values, and otherwise its own parameters."""
         parts = [children(model)[name] for name in ("transition", "emission", "initial", "units")]
-        values = values | noise_priors.levels(model, values)
+        values = values | noise_priors.levels(model, values, {})
         return cls(model, *parts, values, as_transition(parts[0]).noise_step)  # type: ignore[call-arg,arg-type]
 
     def at(self, values: Values) -> BoundModel:
         """The same with further values."""
-        return replace(self, values=self.values | values | noise_priors.levels(self.model, values))
+        return replace(
+            self, values=self.values | values | noise_priors.levels(self.model, values, self.values)
+        )
 
     def double(self) -> BoundModel:
         """A copy in float64 on the CPU, as the Kalman smoother needs it."""
@@ -236,11 +236,6 @@ class BoundModel:
         with substituted(self.values):
             return self.dynamics.forecast(z, span)
 
-    def forecaster(self, span: Span) -> Callable[[Tensor], Tensor]:
-        """`forecast` over a fixed `span`, for many calls without gradients."""
-        tape = self.kernel_tape()
-        return (lambda z: self.forecast(z, span)) if tape is None else kernels.repeatable_flow(tape, span)
-
     def standard_forecast(self, z: Tensor, span: Span) -> Tensor:
         """Fⁿ between standardised states."""
         tape = self.kernel_tape(standard=True) if z.numel() else None
@@ -262,12 +257,6 @@ class BoundModel:
         with substituted(self.values):
             return self.dynamics.noise_std(z, forecast, span)
 
-    def shocks(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
-        """Gaussian draws of each step's process noise."""
-        with substituted(self.values):
-            covariance = self.dynamics.noise_covariance(z, forecast, span)
-        return covariance.colour(torch.randn_like(forecast).unsqueeze(-1))[..., 0]
-
     def standard_noise(self, z: Tensor, forecast: Tensor, span: Span) -> Tensor:
         """`noise_std` between standardised states."""
         return self.noise_std(self.natural(z), self.natural(forecast), span) / self.scale
@@ -287,8 +276,8 @@ class BoundModel:
         """The process noise of the user's states, per √(unit of time)."""
         assert self.noise is not None
         with substituted(self.values):
-            level = self.noise.level()[: self.units.shown]
-        return level / math.sqrt(self.noise.dt) * (not self.noise.deterministic)
+            level = self.noise.level() * self.noise.is_noisy()
+        return level[: self.units.shown] / math.sqrt(self.noise.dt)
 
     def noise_level(self, span: Span) -> Tensor:
         """The product of `noise_factors`, which guides scale their steps by."""

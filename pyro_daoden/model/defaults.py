@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,14 @@ from ..data import statistics
 from ..data.observations import Observations
 from . import effects, inputs, noise_priors, scaling
 from .batch import Batch
-from .emission import COUNTS, Emission
+from .emission import CORRELATED, COUNTS, CorrelatedEmission, Emission
 from .fields import MLPField, PolynomialField, ResidualField
 from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
 from .ode.field import ODE, ode_in
 from .positive import flags, to_values
-from .transition import LEAST_NOISE, ProcessNoise, Transition
+from .process_noise import LEAST_NOISE, CorrelatedNoise, NoiseByState, ProcessNoise
+from .transition import Transition
 from .units import Units
 from .wiring import wire
 
@@ -102,19 +104,27 @@ def starting_noise(units: Units) -> float:
 
 def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNoise:
     states, kind = len(units.loc), "constant" if isinstance(kind, Distribution) else kind
+    stated = noise_priors.by_state(kind, units) if isinstance(kind, Mapping) else {}
+    if isinstance(kind, Mapping):
+        kind = "none" if list(stated.values()) == [0.0] * units.shown else "constant"
     if kind is None:
         enough = int(statistics.sample(data).mask.sum()) >= NETWORK_ENTRIES
         kind = "network" if enough and states <= DENSE_STATES and not ring else "constant"
-    if kind not in ("network", "constant", "none"):
-        raise ValueError(f'process_noise must be "network", "constant", "none" or a prior, not {kind!r}.')
+    if not isinstance(kind, str) or kind not in ("network", "constant", "full", "none"):
+        raise ValueError(
+            f'process_noise must be "network", "constant", "full", "none", a prior or a dict by state, not {kind!r}.'
+        )
+    make: Any = CorrelatedNoise if kind == "full" else ProcessNoise
+    if stated := stated if kind != "none" else {}:
+        make = partial(NoiseByState, free=[place for place in range(units.shown) if place not in stated])
     level = 1e-3 if kind == "none" else starting_noise(units)
     exact = flags(units.positive, units.loc) & (kind == "none")  # however many decades such a state spans
     scale = torch.where(exact, units.scale.clamp(max=1), units.scale)
-    noise = ProcessNoise(
+    noise = make(
         states,
         std=level * scale,
         hidden_size=16 if kind == "network" else 0,
-        shared=ring,
+        shared=ring and not stated,
         floor=torch.tensor(LEAST_NOISE, dtype=units.loc.dtype),
         loc=units.loc,
         scale=units.scale,
@@ -122,7 +132,10 @@ def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNo
         deterministic=kind == "none",
         still=units.still,
     )
-    return noise.requires_grad_(kind != "none")
+    for place, std in stated.items():
+        if isinstance(std, float):
+            noise.state(place, std)
+    return noise.requires_grad_(False) if kind == "none" else noise
 
 
 def initial_state(units: Units, sequences: int) -> InitialState:
@@ -157,7 +170,13 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
 
 
 def _emission(
-    family: Any, obs_std: Any, operator: Any, data: Observations, scales: statistics.Scales, units: Units
+    make: type[Emission],
+    family: Any,
+    obs_std: Any,
+    operator: Any,
+    data: Observations,
+    scales: statistics.Scales,
+    units: Units,
 ) -> nn.Module:
     """`scales` are those of the data as they are."""
     if isinstance(family, nn.Module):
@@ -177,11 +196,12 @@ def _emission(
     std = torch.as_tensor(np.asarray(start if obs_std is None else obs_std, dtype=float).copy()).to(like)
     if std.shape not in ((), (channels,)):
         raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
-    scale, edge = torch.where(logged, torch.tensor(scales.scale).to(like), scale), {}
+    scale = torch.where(logged, torch.tensor(scales.scale).to(like), scale)
+    edge: dict[str, Any] = {}
     if family == "lognormal":  # the logarithm is exact for all that the data can be
         least = statistics.sample(data).values.nan_to_num(torch.inf).amin((0, 1)).to(like)
         edge = {"edge": torch.where(logged, 0.0, (least / scale / 10).clamp(max=1e-3))}
-    return Emission(
+    return make(
         channels, operator=operator, family=family, std=std, learn=obs_std is None, scale=scale, **edge
     )
 
@@ -243,6 +263,7 @@ def build(
     A `path` gives hidden states their scales. `plain_states` are for the checkpoints that `io.migrations` marks so.
     """
     channels, ring = len(data.names), field == "conv"
+    make, emission = (CorrelatedEmission, "gaussian") if emission == CORRELATED else (Emission, emission)
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
@@ -288,11 +309,10 @@ def build(
         max_step=units.dt / substeps,
         positive=units.positive,
     )
-    emission = _emission(emission, obs_std, operator, data, scales, units)
+    emission = _emission(make, emission, obs_std, operator, data, scales, units)
     initial = _initial(initial, len(data), units)
-    noise_priors.hand_over(
-        transition, emission, noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise})
-    )
+    priors = noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise}, units)
+    noise_priors.hand_over(transition, emission, priors)
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units
 
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..data.span import sources
 from .batch import Batch
 from .bound import BoundModel, draw
-from .gaussian import ChannelNormal
+from .gaussian import ChannelNormal, CorrelatedNormal
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
@@ -102,6 +102,8 @@ class Measurements(OverSequences):
             if isinstance(support := self.entries.support, constraints.interval):
                 filler = (support.lower_bound + support.upper_bound) / 2
         filled = torch.where(self.observed, value, filler)
+        if isinstance(self.entries, CorrelatedNormal):
+            return torch.where(self.observed, self.entries.conditional_log_prob(filled, self.observed), 0.0)
         return torch.where(self.observed, self.entries.log_prob(filled), 0.0)
 
     def time_log_prob(self, value: Tensor) -> Tensor:

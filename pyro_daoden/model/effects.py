@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from .bound import BoundModel
 from .ode.field import ODE, ode_in
 from .ode.observed import Observed
 from .ode.per_sequence import each_name, spread_name
+from .parameters import Entry, Parameters
 from .priors import substituted
 from .units import Units
-
-if TYPE_CHECKING:
-    from .bound import BoundModel
-    from .parameters import Entry, Parameters
 
 
 class WithoutEffects(nn.Module):

@@ -1,4 +1,4 @@
-"""p(x_k | z_k): an observation operator H and independent noise per channel."""
+"""p(x_k | z_k): an observation operator H and noise around it."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, LinearReadings, least_positive
+from . import correlation
 from .families import describe, elementwise
 from .fields import inherits, vector
-from .gaussian import ChannelNormal
+from .gaussian import ChannelNormal, CorrelatedNormal
 
 COUNTS = ("poisson", "negbin")
+CORRELATED = "correlated"
+LEAST_LOG_STD = -9.0  # of a level that is learned, or readings without noise would have no optimum
 _MOST_RATE = 1e18  # torch cannot draw beyond this
 
 
@@ -83,6 +86,7 @@ class Emission(nn.Module):
         scale: the size of each channel, which sets how small a learned `std` may get.
         edge: the value of H(z) below which `"lognormal"` continues the logarithm along its tangent, as a share of
             `scale`. It is 0 where H(z) is always positive.
+        least_log_std: the floor of the logarithm of a learned `std` over `scale`. Refinement lowers it as needed.
     """
 
     scale: Tensor
@@ -98,10 +102,14 @@ class Emission(nn.Module):
         learn: bool = True,
         scale: Any = 1.0,
         edge: Any = 1e-3,
+        least_log_std: float = LEAST_LOG_STD,
     ) -> None:
         super().__init__()
+        self.least_log_std = least_log_std
         if family not in FAMILIES:
-            raise ValueError(f"The emission must be one of {FAMILIES} or a module, not {family!r}.")
+            raise ValueError(
+                f"The emission must be one of {(*FAMILIES, CORRELATED)} or a module, not {family!r}."
+            )
         learn = learn and family != "poisson"
         self.channels, self.family, self.learn = channels, family, learn
         self.register_buffer("edge", vector(edge, channels), persistent=False)
@@ -123,7 +131,9 @@ class Emission(nn.Module):
     @property
     def noise_std(self) -> Tensor:
         """The noise scale of each channel."""
-        return self.unit() * (self.log_std.clamp(min=-9.0) if self.learn else self.log_std).exp()
+        return (
+            self.unit() * (self.log_std.clamp(min=self.least_log_std) if self.learn else self.log_std).exp()
+        )
 
     def observe(self, z: Tensor) -> Tensor:
         """H(z)."""
@@ -154,7 +164,7 @@ class Emission(nn.Module):
 
     def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> LinearReadings | None:
         """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if not linear."""
-        if not self.linear:
+        if not (self.linear and inherits(self, Emission, "gaussian")):
             return None
         weight, dof = mask / self.noise_std, STUDENT_DOF if self.family == "student" else 0.0
         offset = (values.nan_to_num() - self.observe(loc)) * weight
@@ -171,7 +181,26 @@ class Emission(nn.Module):
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
         if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
             return torch.distributions.LogNormal(centre, std, validate_args=False)
+        return self.gaussian(centre, std)
+
+    def gaussian(self, centre: Tensor, std: Tensor) -> Any:
+        """The distribution of that family."""
         return ChannelNormal(centre, std)
+
+
+class CorrelatedEmission(Emission):
+    """Gaussian noise with a full R. Its correlations are learned as the `links` of `correlation`."""
+
+    def __init__(self, channels: int, **options: Any) -> None:
+        super().__init__(channels, **options)
+        self.links = correlation.no_links(channels, self.scale)
+
+    def correlations(self) -> Tensor:
+        """Between the channels' errors."""
+        return correlation.matrix(self.links, self.channels)
+
+    def gaussian(self, centre: Tensor, std: Tensor) -> Any:
+        return CorrelatedNormal(centre, std, self.correlations())
 
 
 class ProportionalEmission(Emission):

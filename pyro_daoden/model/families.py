@@ -18,6 +18,8 @@ from pyro.distributions import AsymmetricLaplace
 from torch import Tensor
 from torch.distributions import Cauchy, Independent, Laplace, LogNormal, Normal, StudentT, Uniform
 
+from .gaussian import CorrelatedNormal, decorrelating
+
 #: Their log-densities have corners, where a score says nothing about the distance to the mode.
 _CORNERED = Laplace, AsymmetricLaplace, Uniform
 OUTLIER = 3.0  # standard deviations; heavy tails discount a residual beyond this
@@ -27,7 +29,7 @@ class Family(NamedTuple):
     """Each reading as noise around a `centre`, about which it has the information `1 / std²`.
 
     `scale_information` is that about `log std`. All this holds for the reading's logarithm if `logarithmic`.
-    `heavy` tails make gross outliers plausible.
+    `heavy` tails make gross outliers plausible. The channels are independent unless they have a `correlation`.
     """
 
     centre: Tensor
@@ -35,6 +37,11 @@ class Family(NamedTuple):
     scale_information: Tensor | float = 0.0
     logarithmic: bool = False
     heavy: bool = False
+    correlation: Tensor | None = None
+
+    def decorrelated(self, columns: Tensor, mask: Tensor) -> Tensor:
+        """Errors `(..., channel, column)` of the channels in `mask`, over their `std`, made independent."""
+        return columns if self.correlation is None else decorrelating(self.correlation, mask) @ columns
 
     @property
     def typical(self) -> Tensor:
@@ -60,6 +67,8 @@ def _compact(tensor: Tensor) -> Tensor:
 
 def describe(readings: Any) -> Family:
     """The centre and the information of an elementwise distribution. `std` broadcasts against `centre`."""
+    if isinstance(readings, CorrelatedNormal):
+        return Family(readings.loc, _compact(readings.scale), 2.0, correlation=readings.correlation)
     if isinstance(readings, Normal | LogNormal):
         return Family(
             readings.loc, _compact(readings.scale), 2.0, logarithmic=isinstance(readings, LogNormal)

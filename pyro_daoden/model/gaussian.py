@@ -1,4 +1,4 @@
-"""The Gaussian emission's distribution, with its masked log-density in one kernel."""
+"""The distributions of Gaussian readings, of which any may be missing."""
 
 from __future__ import annotations
 
@@ -40,3 +40,38 @@ class ChannelNormal(dist.Normal):
     def masked_log_prob(self, value: Tensor, mask: Tensor) -> Tensor:
         """The sum over the observed channels."""
         return kernels.gaussian_log_prob(self.loc, self._std, value, mask)
+
+
+class CorrelatedNormal(dist.Normal):
+    """Each entry is this `Normal`, and those along the last dimension have this `correlation`."""
+
+    def __init__(self, loc: Tensor, scale: Tensor, correlation: Tensor) -> None:
+        super().__init__(loc, scale, validate_args=False)
+        self.correlation = correlation
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> Any:
+        return CorrelatedNormal(self.loc.expand(batch_shape), self.scale, self.correlation)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        white = torch.randn(self.shape(sample_shape)).to(self.loc)
+        return self.loc + self.scale * (white @ torch.linalg.cholesky_ex(self.correlation).L.mT)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self.rsample(sample_shape)
+
+    def conditional_log_prob(self, value: Tensor, mask: Tensor) -> Tensor:
+        """Of each entry in `mask`, given those before it. They add up to the joint density."""
+        matrices = decorrelating(self.correlation, mask)
+        standard = torch.where(mask, (value - self.loc) / self.scale, 0.0)
+        white = (matrices * standard.unsqueeze(-2)).sum(-1)
+        return (matrices.diagonal(dim1=-2, dim2=-1) / (self.scale * _ROOT)).log() - white.square() / 2
+
+
+def decorrelating(correlation: Tensor, mask: Tensor) -> Tensor:
+    """For each row of `mask`, the lower triangular matrix that makes errors of these channels independent."""
+    patterns, which = mask.flatten(0, -2).unique(dim=0, return_inverse=True)
+    identity = torch.eye(len(correlation)).to(correlation)
+    among = torch.where(patterns.unsqueeze(-1) & patterns.unsqueeze(-2), correlation, identity)
+    inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(among).L, identity, upper=False)
+    return inverse[which.view(mask.shape[:-1])]

@@ -97,3 +97,8 @@ class Mixture(TorchDistribution):
     def variance(self) -> Tensor:
         spread = self.whiten.inverse().square().sum(-1) + (self.means - self.mean).square()
         return self.log_weights.exp() @ spread
+
+    def covariance(self) -> Tensor:
+        """The whole matrix."""
+        roots, offsets = self.whiten.inverse(), (self.means - self.mean).unsqueeze(-1)
+        return (self.log_weights.exp()[:, None, None] * (roots @ roots.mT + offsets @ offsets.mT)).sum(0)

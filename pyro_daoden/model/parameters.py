@@ -14,7 +14,9 @@ from torch.distributions.transforms import identity_transform
 from .. import kernels
 from ..compat import own_constraints, own_parameters, own_priors
 from ..data.span import Span
+from . import noise_priors
 from .bound import BoundModel
+from .covariance import Covariance
 from .differences import NUDGE
 from .emission import MLPOperator
 from .families import describe
@@ -122,15 +124,18 @@ def noise_entries(bound: BoundModel) -> Iterator[Entry]:
 
     def moments(model: BoundModel, role: str) -> tuple[Tensor, Tensor]:
         if role == OBS_NOISE:
-            return describe(model.emit(z))[:2]
+            family = describe(model.emit(z))
+            correlation = [] if family.correlation is None else [family.correlation.flatten()]
+            return family.centre, torch.cat([family.std.flatten(), *correlation])
         step = model.step(z, span)
-        return step.mean, step.stddev
+        return step.mean, Covariance.of(step).entries
 
     def role_of(entry: Entry) -> str:
         return NOISE_NETWORK if entry.module is bound.noise and entry.name == "network" else entry.role
 
-    for site, role in (("process_std", PROCESS_NOISE), ("obs_std", OBS_NOISE)):
+    for site, (option, _) in noise_priors.sites(bound.model).items():
         if (bound.model, site) in bound.values:
+            role = OBS_NOISE if option == "obs_std" else PROCESS_NOISE
             yield Entry(site, bound.model, site, biject_to(prior_of(bound.model, site).support), role, True)
     known = {entry.path for entry in entries_below(bound, bound.field, FIELD)}
     for role, part in ((PROCESS_NOISE, bound.transition), (OBS_NOISE, bound.emission)):
@@ -328,6 +333,8 @@ def store_values(bound: BoundModel) -> None:
     for (module, name), value in bound.values.items():
         if name in own_constraints(module):
             stored_tensor(module, name).copy_(transform_to(own_constraints(module)[name]).inv(value))
+        elif isinstance(vars(module).get(name), float):
+            setattr(module, name, float(value))
         elif name not in own_priors(module):
             stored_tensor(module, name).copy_(value)
 

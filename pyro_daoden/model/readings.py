@@ -17,7 +17,7 @@ from .batch import Batch
 from .bound import BoundModel
 from .differences import nudged, value_and_slopes
 from .distributions import Measurements
-from .families import OUTLIER, describe, differentiable
+from .families import OUTLIER, Family, describe, differentiable
 
 
 class Readings:
@@ -29,10 +29,14 @@ class Readings:
     def __init__(self, bound: BoundModel, batch: Batch, z: Tensor) -> None:
         self.bound, self.batch, self.z = bound, batch, z
 
-    def log_density(self) -> Tensor:
-        """log p(x | z) of each sequence."""
+    def time_log_density(self) -> Tensor:
+        """log p(x | z) of each sequence and time."""
         emitted = differentiable(self.bound.emit(self.bound.natural(self.z)))
-        return Measurements(emitted, self.batch.mask).log_prob(self.batch.values)
+        return Measurements(emitted, self.batch.mask).time_log_prob(self.batch.values)
+
+    def log_density(self) -> Tensor:
+        """That of each sequence."""
+        return self.time_log_density().sum(-1)
 
     @torch.enable_grad()
     def score(self) -> Tensor:
@@ -42,20 +46,29 @@ class Readings:
         return torch.autograd.grad(total, z)[0].nan_to_num(0, 0, 0)
 
     @cached_property
+    def _nudged(self) -> Family:
+        """The emission around `z`. If each channel reads its own state alone, one direction serves them all."""
+        states = self.z.shape[-1]
+        directions = torch.ones(1, states) if self.bound.observation.channelwise else torch.eye(states)
+        return describe(self.bound.emit(self.bound.natural(nudged(self.z, directions.to(self.z)))))
+
+    @property
+    def centre_slope(self) -> Tensor:
+        """The Jacobian `(sequence, time, channel, state)` of the channels' centres."""
+        slope = value_and_slopes(self._nudged.centre)[1]
+        own = self.bound.observation.channelwise
+        return slope * torch.eye(slope.shape[-2], self.z.shape[-1]).to(slope) if own else slope
+
+    @cached_property
     def slope(self) -> Tensor:
         """The whitened Jacobian `(sequence, time, row, state)`, which is zero where a value is missing.
 
         The rows are the channels' centres, and then their log scales if those depend on the state.
         """
-        states, mask = self.z.shape[-1], self.batch.mask
-        channelwise = self.bound.observation.channelwise
-        directions = torch.ones(1, states) if channelwise else torch.eye(states)
-        family = describe(self.bound.emit(self.bound.natural(nudged(self.z, directions.to(self.z)))))
-        varies = family.std.dim() == 4 and len(family.std) > 1
+        family, mask = self._nudged, self.batch.mask
+        varies = family.std.dim() == 4 and len(family.std) > 1 and not self.bound.observation.channelwise
         std = family.std[0] if family.std.dim() == 4 else family.std
-        slope = value_and_slopes(family.centre)[1] * torch.where(mask, 1 / std, 0.0).unsqueeze(-1)
-        if channelwise:
-            return slope * torch.eye(mask.shape[-1], states).to(slope)
+        slope = family.decorrelated(self.centre_slope * torch.where(mask, 1 / std, 0.0).unsqueeze(-1), mask)
         if varies and torch.as_tensor(family.scale_information).any():
             weight = (family.scale_information + torch.zeros_like(family.centre))[0].sqrt() * mask
             return torch.cat([slope, value_and_slopes(family.std.log())[1] * weight.unsqueeze(-1)], -2)
@@ -77,6 +90,7 @@ class Readings:
         """Whitened, `(sequence, time, channel)`, and zero where missing."""
         family = describe(self.bound.emit(self.bound.natural(self.z)))
         white = (family.residual(self.batch.values) / family.std).nan_to_num(0, 0, 0)
+        white = family.decorrelated(white.unsqueeze(-1), self.batch.mask)[..., 0]
         return white.clamp(-OUTLIER, OUTLIER) if family.heavy else white
 
 

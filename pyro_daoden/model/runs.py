@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..seeding import seeded
+from . import inputs
 from .batch import Batch
 from .bound import BoundModel
 from .given_start import GivenStart
@@ -46,3 +47,14 @@ def with_inner_states(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
     inner = bound.standard_forecast(first, whole.part(0 * share, share)) + share * lacking
     tame = lacking.abs().amax(-1, keepdim=True) < _FURTHEST
     return torch.cat([z[:, :1], torch.where(tame & inner.isfinite(), inner, first.lerp(last, share))], 1)
+
+
+def first_guess(bound: BoundModel, batch: Batch, driven: bool = True) -> Tensor:
+    """A standardised path from interpolated data. If `driven`, hidden states of known equations follow by the flow."""
+    z = inputs.first_guess(bound.units, inputs.features(bound.units, batch), batch.lengths)
+    return driven_run(bound, batch, z) if driven and bound.units.sources is not None else z
+
+
+def guessed_path(bound: BoundModel, batch: Batch) -> Tensor:
+    """That guess on all rows of a `batch` that may be divided."""
+    return with_inner_states(bound, batch, first_guess(bound, batch.coarse or batch))

@@ -13,7 +13,8 @@ from .emission import Emission, as_emission
 from .fields import Field, vector
 from .ode.field import ODE, ONLY_AS_FIELD, ode_in
 from .positive import to_states, to_values
-from .transition import ProcessNoise, Transition
+from .process_noise import ProcessNoise
+from .transition import Transition
 
 
 class Units(nn.Module):

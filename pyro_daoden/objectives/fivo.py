@@ -14,7 +14,7 @@ from ..compat import SampleHandler
 from ..guides.proposal import Proposal
 from ..model.distributions import Measurements, Trajectory
 from ..model.positive import of_states
-from ..model.state_space import StateSpaceModel
+from ..state_space import StateSpaceModel
 from . import smc
 from .base import Estimate, Objective, Steps, Terms, effective_size, run_model
 from .sites import Particles, Sites, samples

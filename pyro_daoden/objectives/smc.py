@@ -15,11 +15,11 @@ from torch import Tensor
 
 from .. import kernels
 from ..data.span import sources
-from ..guides.base import warn_of_slow_path
 from ..guides.lookahead import log_factor
 from ..guides.proposal import Proposal
 from ..model.distributions import Measurements, Trajectory
 from ..model.priors import substituted
+from ..model.slow_paths import warn_of_slow_path
 
 
 class Ancestry(NamedTuple):

@@ -18,7 +18,7 @@ from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements
 from ..model.positive import to_values
-from ..model.state_space import StateSpaceModel
+from ..state_space import StateSpaceModel
 from .inference_data import assemble, observed_entries, require_arviz
 from .labels import label
 from .parameters import labelled, per_sequence

@@ -20,14 +20,15 @@ from ..inference import stages
 from ..inference.posterior.procedure import check_choice
 from ..isolation import isolated
 from ..memory import check_memory
-from ..model.state_space import StateSpaceModel
 from ..objectives import evidence
 from ..seeding import seeded
+from ..state_space import StateSpaceModel
 from . import export, notebook, parameters, predictive, simulation, storage
 from .candidates import Candidate
 from .checks.report import Summary
 from .checks.summary import summary
 from .equations import Equations, equations
+from .filtering import filtered
 from .forecasts.backtest import backtest
 from .forecasts.forecast import forecast
 from .forecasts.misfit import misfit_of
@@ -192,6 +193,18 @@ class Fit:
         sample to the next, without process noise of their own.
         """
         return reconstruct(self._posterior, data, num_samples, between)
+
+    @of_a_fit
+    def filter(self, data: Any, *, start: xr.Dataset | None = None) -> xr.Dataset:
+        """What the readings up to each time say, by an extended Kalman filter at the fit's central parameters.
+
+        The result has `mean` and `sd` by state; `innovation`, a reading less its prediction, and `innovation_sd` by
+        channel; and `log_likelihood`, that of each time's readings given the earlier ones.
+
+        `start` is an earlier result, to go on from with the rows that are new. That costs the same however long the
+        past is, since its variables `last_...` hold all that is needed.
+        """
+        return filtered(self._posterior, data, start)
 
     @of_a_fit
     def forecast(

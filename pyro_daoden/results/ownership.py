@@ -11,7 +11,7 @@ from torch import nn
 
 from ..compat import children, own_parameters
 from ..model.registry import modules_in
-from ..model.state_space import StateSpaceModel
+from ..state_space import StateSpaceModel
 
 _fitted: WeakSet[StateSpaceModel] = WeakSet()
 

@@ -9,14 +9,16 @@ from pyro import poutine
 
 from ..arguments import check_count
 from ..data.observations import Observations
+from ..model import correlation
 from ..model.effects import each_values
-from ..model.emission import Emission, ProportionalEmission
+from ..model.emission import CorrelatedEmission, Emission, ProportionalEmission
 from ..model.fields import PolynomialField
 from ..model.monomials import powers, to_data_units
 from ..model.ode.field import ODE
 from ..model.parameters import network_modules
+from ..model.process_noise import CorrelatedNoise
 from ..model.registry import modules_in
-from ..model.state_space import StateSpaceModel
+from ..state_space import StateSpaceModel
 from .equations.text import term_name
 from .posterior import Draws, Groups, Posterior
 
@@ -52,6 +54,14 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
         found["process_std"] = xr.DataArray(
             levels, {"state": units.state_names[: units.shown]}, ("draw", "state")
         )
+    for name, part, dim, names in (
+        ("obs_correlation", first.emission, "channel", units.channel_names),
+        ("process_correlation", first.noise, "state", units.state_names[: units.shown]),
+    ):
+        if isinstance(part, CorrelatedEmission | CorrelatedNoise):
+            each = [correlation.matrix(bound.read(part, "links"), len(names)) for _, bound in groups]
+            coords = {dim: names, f"other_{dim}": names}
+            found[name] = xr.DataArray(_by_draw(groups, each), coords, ("draw", *coords))
     return found
 
 
@@ -61,7 +71,8 @@ def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = Fals
     paths = {module: path for path, module in modules_in(model)}
     networks, first = network_modules(model), groups[0][1]
     levels = {(first.emission, "log_std"): "obs_std", (first.noise, "log_level"): "process_std"}
-    levels[first.emission, "log_share"] = "obs_share"
+    levels |= {(first.emission, "log_share"): "obs_share", (first.noise, "stated"): "process_std"}
+    levels |= {(first.emission, "links"): "obs_correlation", (first.noise, "links"): "process_correlation"}
     with poutine.block():
         noise, found = _noise_levels(model, groups), {}
         polynomials = [module for module, _ in first.values if isinstance(module, PolynomialField)]

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..marginal import likelihood_for
 from ..model.parameters import Parameters
-from ..objectives.marginal import likelihood_for
-from ..smoothing.linear import Linearised, Shifts
+from ..smoothing.linear import Linearised
 
 _ENTRIES = 1_000_000
 _MOST_SECONDS = 10.0  # by the likelihood's own estimate
@@ -21,7 +21,7 @@ def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None
         shifts = None
         if vectors is not None and slopes is not None:
             changes = (vectors[draws, : len(field)] - field.vector).T
-            shifts = Shifts(*(None if own is None else own @ changes for own in slopes))
+            shifts = slopes.combined(changes)
         z = system.batch.at_readings(mode + system.deviations(len(draws), shifts))
         out[draws[0] : draws[-1] + 1] = system.bound.natural(z)
 

@@ -17,7 +17,7 @@ from ..callers import user_level
 from ..data.observations import Observations
 from ..discovery.verdict import Verdict
 from ..guides.base import Guide, Unserved
-from ..guides.laplace import LaplaceGuide, smoother_for
+from ..guides.laplace import LaplaceGuide, is_lost, smoother_for
 from ..guides.proposal import Proposal
 from ..inference.refinement.problem import estimate_here, obstacle
 from ..memory import check_memory
@@ -35,10 +35,10 @@ from ..model.parameters import (
 )
 from ..model.pieces import Pieces
 from ..model.priors import priors_in
-from ..model.state_space import StateSpaceModel
 from ..objectives import smc
 from ..objectives.evidence import log_weights
 from ..objectives.fivo import FIVO, Filtered
+from ..state_space import StateSpaceModel
 from . import paths
 from .runaways import replace_runaways
 
@@ -244,6 +244,7 @@ class Posterior:
         bound = self.bound
         for rows, piece in Pieces(batch, len(bound.loc)):
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
+                _warn_of_lost(rows[chunk][is_lost(system)])
                 own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])
                 paths.around_mode(system, None if drawn is None else drawn.vectors, own)
                 if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
@@ -306,6 +307,15 @@ def _warn_of_change(what: str) -> None:
         "the parameters as they are now. Call refine() to get their uncertainty back.",
         stacklevel=user_level(),
     )
+
+
+def _warn_of_lost(rows: Tensor) -> None:
+    if len(rows):
+        warnings.warn(
+            f"The smoother found no path that fits the sequences {rows.tolist()}, so do not trust their draws. "
+            "Check them for outliers and for their units, and the model with summary.",
+            stacklevel=user_level(),
+        )
 
 
 def _warn_of_collapse(sizes: Tensor) -> None:

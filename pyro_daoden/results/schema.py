@@ -28,7 +28,7 @@ from ..guides.laplace import LaplaceGuide
 from ..guides.own import OwnGuide, made_by
 from ..guides.own_encoder import OwnEncoder
 from ..model.effects import WithoutEffects
-from ..model.emission import Emission, MLPOperator, ProportionalEmission
+from ..model.emission import CorrelatedEmission, Emission, MLPOperator, ProportionalEmission
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
@@ -36,9 +36,10 @@ from ..model.ode import named_priors
 from ..model.ode.field import ODE
 from ..model.ode.observed import Observed
 from ..model.ode.per_sequence import PerSequence
-from ..model.state_space import StateSpaceModel
-from ..model.transition import NoiseLaw, ProcessNoise, Transition
+from ..model.process_noise import CorrelatedNoise, NoiseByState, NoiseLaw, ProcessNoise
+from ..model.transition import Transition
 from ..model.units import Units
+from ..state_space import StateSpaceModel
 
 
 class Part(NamedTuple):
@@ -50,7 +51,7 @@ class Part(NamedTuple):
 
 _FIELD = "state_dim control_dim loc scale time_scale"
 _NOISE = "state_dim hidden_size shared floor loc scale dt deterministic still"
-_EMISSION = "channels operator family learn scale edge"
+_EMISSION = "channels operator family learn scale edge least_log_std"
 _NETWORK = "hidden_size stride preset parameter_guide encoder"
 _SCALES = "loc scale input_loc input_scale lift floor dt time_scale"
 _LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation"
@@ -65,6 +66,9 @@ PARTS = {
     "value per sequence": Part(PerSequence, "prior spread"),
     "process noise": Part(ProcessNoise, _NOISE),
     "process noise with a law": Part(NoiseLaw, f"{_NOISE} laws states"),
+    "correlated process noise": Part(CorrelatedNoise, _NOISE),
+    "process noise by state": Part(NoiseByState, f"{_NOISE} free"),
+    "correlated emission": Part(CorrelatedEmission, _EMISSION),
     "emission": Part(Emission, _EMISSION),
     "proportional emission": Part(ProportionalEmission, _EMISSION),
     "network operator": Part(MLPOperator, "loc scale loadings hidden_size"),
@@ -86,7 +90,7 @@ AUTOGUIDES = {
 PRIORS = {name.lower(): name for name in named_priors.ARGUMENTS}
 
 _PART_OF = {part.kind: name for name, part in PARTS.items()}
-_FAMILY_OF = {kind: family for family, kind in AUTOGUIDES.items()}
+_FAMILY_OF: dict[type, str] = {kind: family for family, kind in AUTOGUIDES.items()}
 #: The option of `fit` by which the user knows a field of a part.
 _OPTIONS = {"residual": "field", "start": "guide"}
 #: Options that need the model, which does not exist before the file is read, and what they are made from.

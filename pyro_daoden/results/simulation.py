@@ -141,9 +141,10 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
         )
     with poutine.block():
         bound, z = posterior.bound.double(), _states(posterior, z0).double()
-        advance = bound.forecaster(_regular_span(posterior, len(z), 1, controls, 0.0).at(0))
+        step = _regular_span(posterior, len(z), 1, controls, 0.0)
         # Often enough that the most contracting direction stays above rounding.
         interval = max(1, min(10, round(units.time_scale / units.dt / 3)))
+        span = step.apply(lambda part: part.expand(-1, interval, *part.shape[2:]))
         frame = torch.randn(states, count, generator=torch.Generator().manual_seed(0)).double()
         frame = pad(frame, (0, 0, 0, units.still))
         frame, growth = torch.linalg.qr(frame)[0].expand(len(z), -1, -1), z.new_zeros(len(z), count)
@@ -151,8 +152,7 @@ def lyapunov(posterior: Posterior, z0: Any, steps: int, count: int | None, contr
         rounds = max(1, steps // interval)
         for number in range(settling + rounds):
             cloud = torch.cat([z[None], z + _NUDGE * bound.scale * frame.permute(2, 0, 1)])
-            for _ in range(interval):
-                cloud = advance(cloud)
+            cloud = rollout(bound, cloud, span, stochastic=False)[..., -1, :]
             alive &= in_range(bound, cloud[0])
             z = torch.where(alive[:, None], cloud[0], bound.loc)
             frame, stretch = torch.linalg.qr(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +27,8 @@ from ..model.ode.per_sequence import each_name, effect_name, spread_name
 from ..model.parameters import OTHER, Entry, entries_below, network_modules
 from ..model.priors import priors_in
 from ..model.rollout import rollout
-from ..model.state_space import StateSpaceModel
 from ..model.stepping import Steps, enough_steps
+from ..state_space import StateSpaceModel
 from .predictive import RUNAWAY
 
 
@@ -69,10 +71,11 @@ def _noise_levels(bound: BoundModel) -> dict[str, Setting]:
             if (value < 0).any():
                 raise ValueError(f"{site} is a standard deviation, and cannot be below zero.")
             level = value.clamp(min=torch.finfo(value.dtype).tiny ** 0.5)  # its logarithm must be finite
-            exact: Any = {(own.emission, "learn"): False}  # a level that is learned has a floor
-            if site == "process_std":
-                exact = {(own.noise, "floor"): torch.zeros_like(own.loc)}
-            return own.at(noise_priors.levels(own.model, {(own.model, site): level}) | exact)
+            if own.noise is not None and site == "process_std":
+                return own.at(own.noise.with_std(level))
+            # A level that is learned has a floor.
+            changed: Any = {"log_std": (level / own.emission.unit()).log(), "learn": False}
+            return own.at({(own.emission, name): new for name, new in changed.items()})
 
         return at
 
@@ -179,7 +182,11 @@ class WhatIf:
             return rollout(bound, z, span, stochastic)
         dt = span.dt[..., 0].cpu()
         while True:
-            path = rollout(self.steps.on(bound), z, span, stochastic)
+            own = self.steps.on(bound)
+            if own.noise_step and self.steps != Steps.of(bound):  # a faster field damps its shocks faster too
+                typical = min(self.steps.max_step or math.inf, bound.units.dt / self.steps.least_steps)
+                own = replace(own, noise_step=min(own.noise_step, typical))
+            path = rollout(own, z, span, stochastic)
             counts = self.steps.counts(dt)
             needed = enough_steps(bound, span, _starts(bound, z, path), counts)
             if (needed.counts(dt) <= counts).all() or not (dt > 0).any():

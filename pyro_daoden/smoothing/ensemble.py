@@ -63,14 +63,18 @@ def _predicted(bound: BoundModel, window: Tensor, values: Tensor) -> Family:
 
 def _update(window: Tensor, family: Family, values: Tensor, taper: Tensor | None) -> Tensor:
     seen, noise, freedom = values.isfinite(), torch.randn_like(family.centre), window.shape[-1] - 1
-    innovations = torch.where(seen, family.residual(values) / family.std + noise - noise.mean(0), 0.0)
-    anomalies = ((family.centre - family.centre.mean(0)) / family.std * seen).permute(1, 2, 0)
+
+    def whitened(errors: Tensor) -> Tensor:
+        return family.decorrelated(torch.where(seen, errors / family.std, 0.0).permute(1, 2, 0), seen)
+
+    innovations = whitened(family.residual(values)) + ((noise - noise.mean(0)) * seen).permute(1, 2, 0)
+    anomalies = whitened(family.centre - family.centre.mean(0))
     gram = anomalies.double() @ anomalies.double().mT / freedom
     cross = (window - window.mean(-1, keepdim=True)).flatten(1, 2) @ anomalies.mT / freedom
     if taper is not None:
         gram, cross = gram * taper, cross * taper.repeat(window.shape[1], 1)
     gram.diagonal(dim1=1, dim2=2).add_(1)
-    weights = torch.linalg.solve_ex(gram, innovations.permute(1, 2, 0).double()).result
+    weights = torch.linalg.solve_ex(gram, innovations.double()).result
     change = cross @ weights.to(cross)
     return window + change.nan_to_num_(0, 0, 0).view_as(window)  # a member that overflowed stays put
 

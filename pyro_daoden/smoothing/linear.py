@@ -16,53 +16,13 @@ from torch.nn.functional import pad
 from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
-from ..model.covariance import Covariance
 from ..model.families import describe
-from ..model.given_start import ByState, GivenStart
-from ..model.mixture import Mixture
+from ..model.given_start import ByState
 from ..model.ode.observed import reads_parameters
 from ..model.parameters import Parameters
 from ..model.readings import Readings, white_noise
-
-_LEAST_INFORMATION = 1e-4  # of a first state whose prior has no variance
-
-
-def first_log_prob(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
-    """log p(z_0) of each sequence."""
-    return bound.start(batch).log_prob(bound.natural(first))
-
-
-def _mixture_terms(bound: BoundModel, start: Mixture, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    log_prob, score, information = start.local_terms(bound.natural(first))
-    return log_prob, score * bound.scale, information * (bound.scale * bound.scale[:, None])
-
-
-def first_information(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
-    """The prior's information about z_0. A mixture's components count by their shares in that state."""
-    start = bound.start(batch)
-    if isinstance(start, Mixture):
-        return _mixture_terms(bound, start, first)[2]
-    if isinstance(start, GivenStart):
-        value = bound.natural(first)
-        of_gaps = (start.information(value) * bound.scale.square()).clamp(min=_LEAST_INFORMATION).diag_embed()
-        if start.follow is None:
-            return of_gaps
-        slopes = start.gap_slopes(value)
-        return slopes.mT @ of_gaps @ slopes
-    if hasattr(start, "precision_matrix"):
-        return start.precision_matrix * bound.scale * bound.scale[:, None]
-    return torch.diag((bound.scale.square() / start.variance).nan_to_num(0).clamp(min=_LEAST_INFORMATION))
-
-
-def first_terms(bound: BoundModel, batch: Batch, first: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`first_log_prob`, its gradient, and `first_information`."""
-    if isinstance(start := bound.start(), Mixture):
-        return _mixture_terms(bound, start, first)
-    with torch.enable_grad():
-        leaf = first.clone().requires_grad_()
-        log_prob = first_log_prob(bound, batch, leaf)
-        (score,) = torch.autograd.grad(log_prob.sum(), leaf, materialize_grads=True)
-    return log_prob.detach(), score, first_information(bound, batch, first)
+from .first_state import first_terms
+from .steps import LinearSteps
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -90,6 +50,10 @@ class Shifts(NamedTuple):
         """Those that change the `forecasts` alone."""
         return cls(pad(forecasts, (0, 0, 0, 0, 1, 0)))
 
+    def combined(self, weights: Tensor) -> Shifts:
+        """The sums of these columns with each column of `weights`."""
+        return Shifts(self.states @ weights, None if self.readings is None else self.readings @ weights)
+
 
 class Moments(NamedTuple):
     """The smoothed `covariance` at each time; N as `information`, and N J C, of each step."""
@@ -99,60 +63,32 @@ class Moments(NamedTuple):
     by_jacobian: Tensor
 
 
-class Linearised:
-    """One Gauss–Newton step from `z`. The process noise is raised to `least_noise` where it is below that.
+class Linearised(LinearSteps):
+    """One Gauss–Newton step from `z`.
 
     Attributes:
         delta: the step.
-        noise: Q of each step.
         multiplier: Q⁻¹ times each step's shock at the optimum.
-        broken: the steps over which the flow explodes, and which were left out.
     """
 
     @torch.no_grad()
     def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: float = 0.0) -> None:
-        self.bound, self.batch, self.z = bound, batch, z
-        self._linearise_flow(least_noise)
+        super().__init__(bound, batch, z, least_noise)
         self.readings = Readings(bound, batch, z)
         self._first_log_prob, self._first_score, self.first_information = first_terms(bound, batch, z[:, 0])
         self._basis, self._slope = None, self.readings.slope
         if self._slope.shape[-2] > z.shape[-1]:  # as many combinations of the readings as states tell it all
             self._basis, self._slope = torch.linalg.qr(self._slope)
-        self.filter = self._filter_from(torch.linalg.inv_ex(self.first_information).inverse)
+        self.filter = self.filter_for(self._slope, torch.linalg.inv_ex(self.first_information).inverse)
         score = self.readings.score()
         score[:, 0] += self._first_score
         gaps = Shifts.of_steps((self.forecast - z[:, 1:]).unsqueeze(-1))
         delta, multiplier = self.solve(gaps.states, score.unsqueeze(-1))
         self.delta, self.multiplier = delta[..., 0], multiplier[..., 0]
 
-    def _linearise_flow(self, least_noise: float) -> None:
-        span, before = self.batch.span(1), self.z[:, :-1].contiguous()
-        if self.batch.steps == 1:
-            self.forecast, self.jacobian = before, torch.diag_embed(before)
-            self.noise = Covariance(before.unsqueeze(-1))
-            self.broken = self.batch.active
-            return
-        self.forecast, self.jacobian = self.bound.jacobians(before, span)
-        noise = self.bound.standard_covariance(before, self.forecast, span).at_least(least_noise**2)
-        self.noise = Covariance(noise.entries.expand(*before.shape, -1).contiguous())
-        # Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull z back.
-        far = torch.minimum(*((self.forecast - end).abs().amax(-1) for end in (before, self.z[:, 1:])))
-        entries = self.jacobian.flatten(2)
-        steep = entries.amax(-1).maximum(-entries.amin(-1))  # `abs` would copy the largest array there is
-        self.broken = ~((far < kernels.WILD) & (steep < kernels.WILD**2))
-        if self.broken.any():
-            self.forecast[self.broken] = 0.0
-            self.jacobian[self.broken] = 0.0
-            none = Covariance(torch.zeros_like(self.noise.entries[self.broken]))
-            self.noise.entries[self.broken] = none.at_least(kernels.CUT_NOISE**2).entries
-
-    def _filter_from(self, first: Tensor) -> kernels.Filter:
-        parts = self.jacobian, self.noise.entries, self._slope, first, self.batch.lengths
-        return kernels.Filter(*(part.numpy() for part in parts))
-
     @cached_property
     def _filter_given_first(self) -> kernels.Filter:
-        return self._filter_from(torch.zeros_like(self.first_information))
+        return self.filter_for(self._slope, torch.zeros_like(self.first_information))
 
     def slopes(self, parameters: Parameters) -> Tensor:
         """∂F/∂θ of each step, for the field's `parameters`."""
@@ -171,8 +107,10 @@ class Linearised:
                 lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
             )
             states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ centre
-        weights = torch.where(self.batch.mask, -1 / describe(self.bound.emit(z)).std, 0.0)
-        return Shifts(states, parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre))
+        family = describe(self.bound.emit(z))
+        weights = torch.where(self.batch.mask, -1 / family.std, 0.0)
+        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
+        return Shifts(states, family.decorrelated(readings, self.batch.mask))
 
     def _rows(self, readings: Tensor) -> Tensor:
         """Shifts of the channels, as those of the filter's readings."""

@@ -20,7 +20,7 @@ MAX_STATES = 200  # a step costs their cube
 TOLERANCE = 1e-3  # standard deviations; well below any posterior's width
 #: The process noise that `approach` begins with: about the error of interpolated data, and of a trained guide.
 ROUGH_START, CLOSE_START = 0.3, 0.03
-_LONGEST_STEP = 0.5  # standard deviations, over which a smooth field is still near its tangent
+LONGEST_STEP = 0.5  # standard deviations, over which a smooth field is still near its tangent
 _WITHIN_REACH = 0.3  # standard deviations; the step after one this short is some ten times shorter
 _REACH = 12  # damping spreads this many steps to each side, so that it opens no gap in the dynamics
 _MOST_DAMPING = 16  # more would stall a sequence for good
@@ -59,7 +59,7 @@ def converge(
         back = _widest(turn) > 0.5
         damping[rows] = torch.where(back, damping[rows] * 2, damping[rows] / 1.5).clamp(1, _MOST_DAMPING)
         z[rows] = _inside(
-            bound, z[rows] + delta / torch.maximum(damping[rows], _widest(size) / _LONGEST_STEP).unsqueeze(-1)
+            bound, z[rows] + delta / torch.maximum(damping[rows], _widest(size) / LONGEST_STEP).unsqueeze(-1)
         )
         last[rows], rows = delta, rows[size.amax(-1) > tolerance]
         del system  # its matrices are the bulk of the memory
@@ -84,7 +84,7 @@ def approach(bound: BoundModel, batch: Batch, z: Tensor, noise: float, iteration
     fall = 1
     while noise > 1.5 * own:
         before, z = z, converge(bound, batch, z, iterations, max(_WITHIN_REACH, noise), noise)[0]
-        fall = 3 * (fall if (z - before).abs().max() < _LONGEST_STEP / 2 else 1)
+        fall = 3 * (fall if (z - before).abs().max() < LONGEST_STEP / 2 else 1)
         noise /= fall
     return z
 

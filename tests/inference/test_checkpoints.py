@@ -14,7 +14,7 @@ import pyro_daoden as dd
 from pyro_daoden.inference import loop, svi
 from pyro_daoden.inference.em import ExpectationMaximisation
 from pyro_daoden.io import saving as files
-from pyro_daoden.objectives.marginal import MarginalLikelihood
+from pyro_daoden.marginal import MarginalLikelihood
 
 VALUES = waves(12, 8)
 OPTIONS = {"steps": 9, "hidden_size": 4, "batch_size": 4, "max_n_step": 2, "refine": False, "progress": False}

@@ -10,9 +10,9 @@ from exact import linear_system, waves
 import pyro_daoden as dd
 from pyro_daoden.inference.refinement import estimate, first_state, noise, pilot, procedure, starts
 from pyro_daoden.inference.refinement.run import Run
+from pyro_daoden.marginal import MarginalLikelihood
 from pyro_daoden.model.initial import InitialState
 from pyro_daoden.model.parameters import FIELD, refinable
-from pyro_daoden.objectives.marginal import MarginalLikelihood
 
 QUICK = {"steps": 40, "hidden_size": 8, "degree": 1, "refine": False, "progress": False}
 

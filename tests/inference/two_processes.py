@@ -17,7 +17,7 @@ import pyro_daoden as dd
 from pyro_daoden import sharing
 from pyro_daoden.inference.processes import Processes
 from pyro_daoden.inference.svi import Schedule, Variational
-from pyro_daoden.objectives.marginal import likelihood
+from pyro_daoden.marginal import likelihood
 from pyro_daoden.seeding import seeded
 
 DATA = dd.Observations([series[: 5 + row % 4] for row, series in enumerate(waves(12, 8))])

@@ -63,7 +63,6 @@ def test_kernel_equals_reference(kind, dtype, rows, intervals, max_step):
     ends = [integrate(field, z, span, max_step) for integrate in (flow, rk4)]
     ours, theirs = ((end, *torch.autograd.grad(end, (z, field.coefficients), seed)) for end in ends)
     assert_close(ours, theirs, **({"atol": 1e-4, "rtol": 1e-4} if dtype == torch.float32 else {}))
-    assert_close(kernels.repeatable_flow(field.tape()._replace(max_step=max_step), span)(z), ends[0].detach())
 
 
 @pytest.mark.parametrize("kind", FIELDS)

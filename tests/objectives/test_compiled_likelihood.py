@@ -10,9 +10,9 @@ from scipy import integrate, stats
 
 import pyro_daoden as dd
 from pyro_daoden.guides.laplace import starting_paths
+from pyro_daoden.marginal.compiled import CompiledLikelihood
+from pyro_daoden.marginal.general import GeneralLikelihood
 from pyro_daoden.model.parameters import Parameters
-from pyro_daoden.objectives.marginal.compiled import CompiledLikelihood
-from pyro_daoden.objectives.marginal.general import GeneralLikelihood
 
 TIMES = np.array([0.0, 0.4, 1.0, 1.5, 2.5, 3.0, 4.0])
 COUNTS = np.array([4.0, 7.0, np.nan, 15.0, 31.0, 33.0, 44.0])

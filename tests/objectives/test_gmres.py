@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from pyro_daoden.objectives.marginal.gmres import gmres
+from pyro_daoden.marginal.gmres import gmres
 
 
 @pytest.mark.parametrize("coupling", [0.0, 0.1, 2.0])

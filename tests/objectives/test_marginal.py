@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 import pyro_daoden as dd
 from pyro_daoden.guides.laplace import starting_paths
+from pyro_daoden.marginal import MarginalLikelihood
 from pyro_daoden.model.parameters import (
     COORDINATES,
     FIELD,
@@ -16,7 +17,6 @@ from pyro_daoden.model.parameters import (
     PROCESS_NOISE,
     refinable,
 )
-from pyro_daoden.objectives.marginal import MarginalLikelihood
 from pyro_daoden.smoothing.modes import ROUGH_START, smooth
 
 

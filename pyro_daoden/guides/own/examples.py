@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...data import statistics
 from ...data.observations import Observations, minibatch, with_values
-from ...model.state_space import StateSpaceModel
+from ...state_space import StateSpaceModel
 
 _EXAMPLE_STEPS = 64  # enough for a wide convolution, and quick for any network
 

@@ -18,8 +18,8 @@ from ...model import contract
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.priors import priors_in
-from ...model.state_space import StateSpaceModel
 from ...seeding import seeded
+from ...state_space import StateSpaceModel
 from ..base import Guide, Unserved
 from .answer import Answer
 from .examples import affordable, piece, simulated

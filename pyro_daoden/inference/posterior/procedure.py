@@ -11,10 +11,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from ...callers import user_level
-from ...guides.base import warn_of_slow_path
+from ...marginal import obstacle
 from ...model.joint import Joint
 from ...model.parameters import Parameters, network_modules
-from ...objectives.marginal import obstacle
+from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
 from . import chains
 from .correction import CHEAP, ROUND, TRIFLE, can_adapt, corrected, with_short_steps

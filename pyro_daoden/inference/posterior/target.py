@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from ...marginal import likelihood_for
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Parameters
 from ...model.priors import is_positive, prior_of
 from ...model.stepping import Steps
-from ...objectives.marginal import likelihood_for
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
 
 _MANY = 4_096  # values, among which the cost of one call is lost
@@ -38,6 +38,8 @@ class Target:
         loose = torch.zeros_like(estimate.parameters.vector)
         loose[estimate.parameters.where(PROCESS_NOISE, OBS_NOISE)] = NOISE_INFORMATION
         loose[estimate.weak_priors.places] = loose[estimate.parameters.with_prior] = 0.0
+        for places, _ in estimate.weak_priors.links:
+            loose[places] = 0.0
         self._anchor = estimate.gauge + torch.diag(loose)
         self._reach = torch.full_like(parameters.vector, _FURTHEST)
         for entry, reach in parameters.pieces(self._reach):
@@ -64,8 +66,7 @@ class Target:
         moves = own - estimate.parameters.vector
         total = self.parameters.log_priors(vectors) - own.square() @ estimate.shrinkage / 2
         total += moves @ estimate.evaluation.restriction - (moves @ self._anchor * moves).sum(1) / 2
-        if len(estimate.weak_priors.places):
-            total += estimate.weak_priors.log_prob(own).sum(1)
+        total += estimate.weak_priors.total(own)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _tamed(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,11 +11,12 @@ from torch import Tensor
 from ...guides.base import Guide
 from ...guides.laplace import LaplaceGuide, trained_part
 from ...model.bound import BoundModel
+from ...model.emission import Emission
 from ...model.joint import Joint
 from ...model.parameters import OTHER, Parameters, entries_below, store_values
 from ...model.priors import priors_in, substituted
-from ...model.state_space import StateSpaceModel
 from ...model.stepping import Steps
+from ...state_space import StateSpaceModel
 from .estimate import Estimate
 
 _DRAWS = 500  # of the autoguide, for the moments of the priors that refinement did not move
@@ -68,11 +69,13 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
         before = None if noise is None else noise.level()
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
+    if isinstance(bound.emission, Emission):
+        model.part("emission").least_log_std = bound.emission.least_log_std
     if bound.field is not None:
         Steps.of(bound).give_to(model.transition)
     diffusion = bound.noise_step is not None
     if diffusion:
-        model.transition.noise_step = bound.noise_step
+        model.part("transition").noise_step = bound.noise_step
     if start is None:
         return LaplaceGuide(model, parameter_guide=auto, diffusion=diffusion)
     if noise is not None and before is not None:

@@ -25,10 +25,9 @@ def noise_step(estimate: Estimate) -> float:
     """One that follows the field's fastest rate along the path, as far as the rows for that are affordable."""
     batch, z = estimate.likelihood.batch, estimate.evaluation.z
     needed = stepping.needed_steps(estimate.bound, batch.span(1), z, _REACH)
-    per_time = (needed / batch.dt.where(batch.dt > 0, 1.0).numpy()).max()
-    most = affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes)
-    per_time = min(per_time, max(most, batch.active.sum()) / batch.dt.sum())
-    return 1 / max(float(per_time), 1 / float(batch.dt.max()))
+    wanted = float((needed / batch.dt.where(batch.dt > 0, 1.0).numpy()).max())  # steps per unit of time
+    most = max(affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes), int(batch.active.sum()))
+    return 1 / max(min(wanted, most / float(batch.dt.sum())), 1 / float(batch.dt.max()))
 
 
 def as_diffusion(problem: Problem, candidate: Candidate, data: Observations, run: Run) -> Candidate:
@@ -41,7 +40,7 @@ def as_diffusion(problem: Problem, candidate: Candidate, data: Observations, run
     problem = replace(problem, bound=replace(problem.bound, noise_step=noise_step(estimate)))
 
     def begin() -> Estimate:
-        likelihood = problem.likelihood(data)[0]
+        likelihood = replace(estimate.likelihood, batch=problem.likelihood(data)[0].batch)
         parameters = estimate.parameters.of(replace(estimate.bound, noise_step=problem.bound.noise_step))
         z = with_inner_states(estimate.bound, likelihood.batch, estimate.evaluation.z)
         return replace(estimate, likelihood=likelihood).at(parameters, z)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...marginal import Evaluation, MarginalLikelihood, SlowTerms
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.effects import spread_flags
@@ -28,7 +29,6 @@ from ...model.parameters import (
     Group,
     Parameters,
 )
-from ...objectives.marginal import Evaluation, MarginalLikelihood, SlowTerms
 from .free_runs import lifetime, stays
 from .priors import UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
@@ -153,7 +153,7 @@ class Estimate:
 
     def log_prior(self, vector: Tensor) -> float:
         """The fitted priors, the weak ones and the user's, up to a constant."""
-        return self._stated_log_prior(vector) + float(self.weak_priors.log_prob(vector).sum())
+        return self._stated_log_prior(vector) + float(self.weak_priors.total(vector))
 
     @cached_property
     def _without_shrinkage(self) -> tuple[Tensor, Tensor]:

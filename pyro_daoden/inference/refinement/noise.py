@@ -10,7 +10,7 @@ from torch import Tensor
 from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
-from ...model.transition import LEAST_NOISE
+from ...model.process_noise import LEAST_NOISE
 from .comparison import exceeds_chance, has_positive_mean, winsorised
 from .estimate import Estimate
 from .newton import LONGEST_FALL, ROUGH_TOLERANCE, maximise
@@ -44,6 +44,12 @@ def is_learned(bound: BoundModel) -> bool:
     return bound.noise is not None and bound.noise.log_level.requires_grad
 
 
+def _is_all_learned(bound: BoundModel) -> bool:
+    """Whether the user has stated no noise for any state."""
+    assert bound.noise is not None
+    return bound.noise.shared or int(bound.noise.is_noisy().sum()) <= len(bound.noise.free)
+
+
 def _without_noise(estimate: Estimate) -> Estimate | None:
     """The estimate with the process noise at its least, unless the evidence objects on the way there.
 
@@ -66,7 +72,8 @@ def _without_noise(estimate: Estimate) -> Estimate | None:
 def is_too_small(estimate: Estimate) -> bool:
     """The score test: whether the sequences, by and large, call for more process noise than `estimate` has."""
     squares, expected = estimate.evaluation.shocks, estimate.evaluation.slow.resolved
-    if len(log_level(estimate.bound)) == 1:
+    assert estimate.bound.noise is not None
+    if estimate.bound.noise.shared:
         squares, expected = squares.sum(-1, keepdim=True), expected.sum(-1, keepdim=True)
     # As ratios, since under chaos a few sequences would outweigh the rest.
     excess = torch.where(expected > 0, squares / expected - 1, 0.0)
@@ -90,7 +97,10 @@ def choose(estimate: Estimate, *, network: bool) -> tuple[Estimate, str]:
     """The simplest kind of process noise that the evidence allows, fitted, and its name."""
     if not is_learned(estimate.bound):
         return estimate, CONSTANT if len(estimate.parameters.where(PROCESS_NOISE)) else GIVEN
-    for attempt, kind in [(_without_noise, NONE), (_with_network, NETWORK)][: 1 + network]:
+    attempts = [(_without_noise, NONE)] * _is_all_learned(estimate.bound) + [
+        (_with_network, NETWORK)
+    ] * network
+    for attempt, kind in attempts:
         try:
             if (found := attempt(estimate)) is not None:
                 return found, kind
@@ -115,5 +125,6 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     slopes = field.flow_slopes(z[rows, :-1].contiguous(), batch.span(1))[batch.active]
     variance = (slopes @ estimate.coefficients().factor).square().sum(-1).nan_to_num(0, 0, 0)
     variance = variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)).mean(0)
-    least = (variance.mean() if len(level) == 1 else variance).log() / 2
+    assert bound.noise is not None
+    least = (variance.mean() if bound.noise.shared else variance[bound.noise.free]).log() / 2
     return with_log_level(field, level.clamp(min=least)).bound

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from ...compat import own_priors
-from ...model.emission import Emission
+from ...model import correlation
+from ...model.emission import CorrelatedEmission, Emission
 from ...model.noise_priors import weak_log_prior
 from ...model.parameters import Parameters
-from ...model.transition import ProcessNoise
+from ...model.process_noise import CorrelatedNoise, ProcessNoise
 from ...model.vectorised import over_rows
 
 _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
@@ -37,17 +38,33 @@ class WeakPriors:
                 piece.fill_(math.log(entry.module.dt / bound.units.time_scale) / 2)
         self.places = typical.isfinite().nonzero()[:, 0]
         self.typical = typical[self.places]
+        #: The places of each correlation matrix's links, and its size.
+        self.links = [
+            (places.long(), len(entry.module.correlations()))
+            for entry, places in parameters.pieces(torch.arange(len(parameters)))
+            if isinstance(entry.module, CorrelatedEmission | CorrelatedNoise) and entry.name == "links"
+        ]
 
     def log_prob(self, vectors: Tensor) -> Tensor:
         """`(..., level)`."""
         return weak_log_prior(vectors[..., self.places] - self.typical)
+
+    def total(self, vectors: Tensor) -> Tensor:
+        """Of all levels, and of the correlations."""
+        correlations = (correlation.log_prior(vectors[..., places], size) for places, size in self.links)
+        return sum(correlations, self.log_prob(vectors).sum(-1))
 
     @torch.enable_grad()
     def slopes(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient, and the diagonal of minus the curvature."""
         leaf = vector.clone().requires_grad_()
         (gradient,) = torch.autograd.grad(self.log_prob(leaf).sum(), leaf, create_graph=True)
-        return gradient.detach(), -torch.autograd.grad(gradient.sum(), leaf)[0]
+        curvature = -torch.autograd.grad(gradient.sum(), leaf)[0]
+        gradient = gradient.detach()
+        for places, size in self.links:
+            curvature[places] = correlation.prior_precision(vector[places], size)
+            gradient[places] = -curvature[places] * vector[places]
+        return gradient, curvature
 
 
 def _clipped(matrix: Tensor, least: float = 0.0) -> Tensor:

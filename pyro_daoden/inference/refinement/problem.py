@@ -15,6 +15,7 @@ from ...data.observations import Observations
 from ...data.trimming import trimmed
 from ...guides.base import Guide
 from ...guides.laplace import at_modes, recover_lost, starting_paths, trained_part
+from ...marginal import MarginalLikelihood
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
@@ -22,7 +23,6 @@ from ...model.given_start import ByState
 from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
 from ...model.pieces import Pieces
-from ...objectives.marginal import MarginalLikelihood
 from ...smoothing.linear import Linearised
 from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
 from .estimate import Candidate, Estimate

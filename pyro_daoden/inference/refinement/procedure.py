@@ -18,13 +18,15 @@ from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
-from ...model.transition import LEAST_NOISE
+from ...model.process_noise import LEAST_NOISE
+from ...model.stepping import Steps
 from .. import plan
 from ..posterior import procedure as posterior
 from . import first_state, noise, pilot, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
 from .diffusion import as_diffusion
 from .estimate import Candidate, Estimate
+from .floors import without_floors
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, informative_part, obstacle
 from .run import Run
 from .starts import from_scratch, from_search, from_trained, leaves_only_noise, may_be_linear
@@ -46,7 +48,7 @@ def _free_noise(bound: BoundModel) -> None:
     """Lift the guards that a point estimate needs against collapsing noise, and the evidence does not."""
     if bound.noise is not None and noise.is_learned(bound):
         level = bound.noise.level() / bound.noise.scale
-        bound.noise.log_level.copy_(level.log()[: len(bound.noise.log_level)])
+        bound.noise.log_level.copy_(level.log()[bound.noise.free])
         bound.noise.floor.clamp_(max=LEAST_NOISE)
     if isinstance(bound.emission, Emission) and "log_std" in dict(bound.emission.named_parameters()):
         bound.emission.log_std.requires_grad_(bound.emission.learn)
@@ -140,9 +142,12 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
         )
-    estimate, remarks = step_control.with_short_steps(candidate.estimate)
+    first = None if problem.bound.field is None else Steps.of(problem.bound)
+    estimate, sufficient = step_control.shortened(candidate.estimate)
+    candidate, remarks = without_floors(candidate._replace(estimate=estimate), problem.trained.loc.dtype)
+    remarks += step_control.notes_on_steps(candidate.estimate, first, sufficient)
     used = affordable(data, problem.bound, FINAL_WORK)
-    candidate = as_diffusion(problem, candidate._replace(estimate=estimate), used, run)
+    candidate = as_diffusion(problem, candidate, used, run)
     estimate = candidate.estimate
     parameters, others = with_other_priors(guide, estimate)
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)

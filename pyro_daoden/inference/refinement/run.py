@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ...data.observations import Observations
 from ...io import saving as files
+from ...marginal import Evaluation, SlowTerms
+from ...marginal.curvature import Curvature
 from ...model.parameters import Group, refinable
 from ...model.registry import modules_in
-from ...objectives.marginal import Evaluation, SlowTerms
-from ...objectives.marginal.curvature import Curvature
 from ...seeding import seeded
 from ..checkpoint import Checkpoint
 from .estimate import Candidate, Estimate

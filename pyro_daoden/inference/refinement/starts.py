@@ -89,7 +89,7 @@ def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters
     for entry, value in parameters.pieces(parameters.vector):
         if isinstance(entry.module, PolynomialField) and not entry.has_prior:
             value = torch.zeros_like(value)
-        elif entry.module is bound.noise:
+        elif entry.module is bound.noise and entry.name == "log_level":
             value = torch.full_like(value, math.log(starting_noise(bound.units)))
         pieces.append(first_values.get(entry.path, value).to(value).flatten())
     return parameters.moved_to(torch.cat(pieces))

@@ -82,11 +82,11 @@ def _unresolved(estimate: Estimate, needed: np.ndarray) -> list[str]:
 
 
 @torch.no_grad()
-def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
-    """The estimate at steps that are short enough, and notes on them. Its model's transition gets those steps."""
-    if estimate.bound.field is None or not (estimate.likelihood.batch.dt > 0).any():
-        return estimate, []
-    first, whole = stepping.Steps.of(estimate.bound), estimate.likelihood.batch
+def shortened(estimate: Estimate) -> tuple[Estimate, bool]:
+    """The estimate at shorter steps if it needs them, and whether they suffice. Its model's transition gets them."""
+    whole = estimate.likelihood.batch
+    if estimate.bound.field is None or not (whole.dt > 0).any():
+        return estimate, True
     for rounds_left in range(_ROUNDS, -1, -1):
         (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
         needed = stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
@@ -100,19 +100,33 @@ def with_short_steps(estimate: Estimate) -> tuple[Estimate, list[str]]:
             dt = float(batch.dt.flatten()[worst])
             raise stepping.too_stiff(needed.flat[worst] * stepping.CHOSEN_REACH / dt, dt)
         if stable and not (rounds_left and can_halve):
-            note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
-            warnings.warn(
-                f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=user_level()
-            )
-            return estimate, [note]
+            return estimate, False
         shorter = steps.halved() if stable else stepping.stable_steps(batch.dt, needed, counts)
         shorter.give_to(estimate.bound.transition)
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
-    notes = _unresolved(estimate, needed)
-    if steps != first:
-        factor = steps.counts(whole.dt).sum() / first.counts(whole.dt).sum()
+    return estimate, True
+
+
+@torch.no_grad()
+def notes_on_steps(estimate: Estimate, first: stepping.Steps | None, sufficient: bool) -> list[str]:
+    """For an estimate that was `shortened` from the `first` steps."""
+    dt = estimate.likelihood.batch.dt
+    if first is None or not (dt > 0).any():
+        return []
+    if not sufficient:
+        note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
+        warnings.warn(
+            f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=user_level()
+        )
+        return [note]
+    batch, z = _sample(estimate)
+    notes = _unresolved(
+        estimate, stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
+    )
+    if (steps := stepping.Steps.of(estimate.bound)) != first:
+        factor = steps.counts(dt).sum() / first.counts(dt).sum()
         notes.append(f"The fit needed {factor:.3g} times the RK4 steps that it began with.")
-    return estimate, notes
+    return notes
 
 
 @torch.no_grad()

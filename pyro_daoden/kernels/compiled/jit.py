@@ -13,14 +13,12 @@ import numba
 from numba.core import event
 
 from ... import compat
-from ...compat import LinkOnlyCompiler, reference_counting, without_bitcode
+from ...compat import reference_counting
 
 logger = logging.getLogger("pyro_daoden")
 _njit: Any = numba.njit  # its stubs lack the low-level options
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-_HELPER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
+_HELPER = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def _source_digest() -> str:
@@ -50,14 +48,11 @@ def allocating_helper(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """An entry point, cached beside the package or, if that is read-only, in the user's cache.
-
-    Only Python may call it.
-    """
+    """An entry point, cached beside the package or, if that is read-only, in the user's cache."""
     # Numba watches the kernel's own file alone, not its helpers'. It names the cache after the function.
     function.__qualname__ += f"_{_SOURCE_DIGEST}"
     try:
-        return without_bitcode(_njit(cache=True, **reference_counting(False), **_OPTIONS)(function))
+        return _njit(cache=True, **reference_counting(False), **_OPTIONS)(function)
     except RuntimeError:
         _Notice.text = (
             "pyro_daoden: compiling kernels. No folder is writable to cache them, so every process "

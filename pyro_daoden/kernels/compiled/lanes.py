@@ -27,6 +27,7 @@ from numba.core.typeconv import Conversion
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 from numba.np.arrayobj import populate_array
 
+from ... import compat
 from .jit import helper, inlined
 
 LANES = 16
@@ -100,7 +101,7 @@ def _vectors(typer: Any, buffer: Any) -> Any:
         shape, strides = (cgutils.unpack_tuple(builder, part)[:-1] for part in (source.shape, source.strides))
         data = builder.bitcast(source.data, view.data.type)
         populate_array(view, data, shape, strides, itemsize=strides[-1], meminfo=None)
-        return view._getvalue()
+        return compat.struct_value(view)
 
     return (kind(buffer), emit) if buffer.layout == "C" else None
 

@@ -208,7 +208,7 @@ def jacobian(
     states, columns = out.shape[1:]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        taken = advance_block(field, intervals, work, index, z, first, count)
+        taken = advance_block(field, intervals, work, index, z, first, count, len(intervals.step))
         push(work.state, forecast, index[0], np.int64(0), count)
         _differentiate(field, derivative, work, tangents, taken)
         for lane in range(count):
@@ -239,7 +239,7 @@ def jacobian_adjoint(
     states = z.shape[1]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        taken = advance_block(field, intervals, work, index, z, first, count)
+        taken = advance_block(field, intervals, work, index, z, first, count, len(intervals.step))
         _differentiate(field, derivative, work, tangents, taken)
         for lane in range(count):
             for column in range(0, states, LANES):

@@ -27,8 +27,8 @@ from ..given_start import ByState
 from ..ode.field import ode_in
 from ..parameters import FIELD, Parameters, entries_below, network_modules
 from ..positive import flags
+from ..process_noise import NO_TIME
 from ..scaling import Path
-from ..transition import NO_TIME
 from ..units import Units
 from .descent import Anchors, Descent, Starts
 from .residuals import Residuals

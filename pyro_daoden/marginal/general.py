@@ -8,10 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...model.batch import Batch, chunks
-from ...model.parameters import Parameters
-from ...smoothing.linear import Linearised
-from ...smoothing.modes import ROUGH_START, approach, mode
+from ..model.batch import Batch, chunks
+from ..model.parameters import Parameters
+from ..smoothing.linear import Linearised
+from ..smoothing.modes import ROUGH_START, approach, mode
 from .compiled import LOST
 from .gradient import Gradient
 

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import torch
@@ -14,26 +13,27 @@ from pyro import poutine
 from pyro.nn import pyro_method
 from torch import Tensor, nn
 
-from ..arguments import check_options
-from ..compat import children, plates_in_progress
-from ..data.observations import Observations, with_interpolation, with_step
-from ..data.plates import SequencePlate
-from ..isolation import isolated
-from ..modes import outside_inference_mode
-from ..seeding import seeded
-from . import defaults, noise_priors
-from .batch import Batch
-from .bound import BoundModel
-from .contract import GuideCheck
-from .distributions import Measurements, Trajectory, broadcast, split_particles, stack
-from .initial import FixedInitial
-from .ode.field import ode_in
-from .ode.observed import Reader
-from .positive import of_values, to_states
-from .priors import Values, first_particle, prior_of, priors_in, starting_at
-from .registry import Registered, check_name
-from .search.run import search
-from .units import Units
+from .arguments import check_options
+from .compat import children, plates_in_progress
+from .data.observations import Observations, with_interpolation, with_step
+from .data.plates import SequencePlate
+from .isolation import isolated
+from .marginal import log_marginal
+from .model import defaults, noise_priors
+from .model.batch import Batch
+from .model.bound import BoundModel
+from .model.contract import GuideCheck
+from .model.distributions import Measurements, Trajectory, broadcast, split_particles, stack
+from .model.initial import FixedInitial
+from .model.ode.field import ode_in
+from .model.ode.observed import Reader
+from .model.positive import of_values, to_states
+from .model.priors import Values, first_particle, prior_of, priors_in, starting_at
+from .model.registry import Registered, check_name
+from .model.search.run import search
+from .model.units import Units
+from .modes import outside_inference_mode
+from .seeding import seeded
 
 
 class Sample(NamedTuple):
@@ -72,8 +72,6 @@ class StateSpaceModel(Registered):
     """
 
     stem = "model"
-    #: Gives the factor of `marginal`. The smoothers are built on this class, so `objectives.marginal` sets it.
-    log_marginal: ClassVar[Callable[..., Tensor]]
 
     def __init__(
         self,
@@ -122,9 +120,11 @@ class StateSpaceModel(Registered):
             operator: a known H, as a `(channel, state)` matrix or a function.
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
             emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
-            process_noise: `"network"`, `"constant"`, or `"none"` for a known deterministic system. By
-                default the network is used where there are enough data for it. A distribution is a prior on a
-                constant noise per √(unit of time).
+                `"correlated"` is Gaussian, with learned correlations between the channels.
+            process_noise: `"network"`, `"constant"`, `"full"` for a constant one with correlations, or `"none"` for a
+                known deterministic system. By default the network is used where there are enough data for it. A
+                distribution is a prior on a constant noise per √(unit of time). `{state: level or prior}` is in those
+                units too; 0 is none, and a state that is left out learns its level.
             initial: the prior on the first state, as a distribution or a module. Or `{state: value}`, each a number,
                 a distribution, or an expression in parameters and controls.
             positive: True, False, or the states that stay above zero. By default, those that a log-normal or a
@@ -206,7 +206,7 @@ class StateSpaceModel(Registered):
         if shape.numel() > math.prod(plate.subsample_size for plate in plates):
             raise _per_sequence_error(shape)
         with outside_inference_mode():
-            pyro.factor("x", type(self).log_marginal(self, each, data).reshape(shape))
+            pyro.factor("x", log_marginal(each, data).reshape(shape))
         return draws
 
     def found_values(self) -> dict[str, Tensor]:
@@ -308,10 +308,10 @@ def model_for(
         found.steps.give_to(transition)
     defaults.whiten(transition, units, data)
     if not transition.noise.deterministic:
-        transition.noise_step = min(transition.max_step, units.dt / transition.least_steps)
+        transition.noise_step = min(transition.max_step or math.inf, units.dt / transition.least_steps)
     model = kind(transition, emission, initial, units=units, name=name)
     model.starts = [] if found is None else found.starts
-    noise_priors.attach(model, noise_priors.given_in(options))
+    noise_priors.attach(model, noise_priors.given_in(options, units))
     return model
 
 

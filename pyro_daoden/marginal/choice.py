@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ...model.batch import Batch
-from ...model.parameters import Parameters
-from ...smoothing.modes import TOLERANCE
+from ..model.batch import Batch
+from ..model.parameters import Parameters
+from ..smoothing.modes import TOLERANCE
 from . import programs
 from .compiled import CompiledLikelihood
 from .general import GeneralLikelihood

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...model.batch import Batch
-from ...model.bound import BoundModel
-from ...model.given_start import ByState, GivenStart
-from ...model.positive import flags
-from ...smoothing.linear import first_terms
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.given_start import ByState, GivenStart
+from ..model.positive import flags
+from ..smoothing.first_state import first_terms
 
 _HIGHEST_ORDER = 15
 _LEAST_VARIANCE = 1e-12  # standardised; the filter's subtractions resolve no less

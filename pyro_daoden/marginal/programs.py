@@ -10,19 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import kernels
-from ...model.batch import Batch
-from ...model.bound import BoundModel
-from ...model.covariance import Covariance
-from ...model.emission import Emission
-from ...model.given_start import NEARLY_ZERO, ByState
-from ...model.initial import FixedInitial, InitialState
-from ...model.ode.field import ode_in
-from ...model.ode.formula import CONSTANTS
-from ...model.ode.observed import Observed
-from ...model.ode.program import ONE, Writer
-from ...model.positive import flags
-from ...model.priors import substituted
+from .. import kernels
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.covariance import Covariance
+from ..model.emission import Emission
+from ..model.fields import inherits
+from ..model.given_start import NEARLY_ZERO, ByState
+from ..model.initial import FixedInitial, InitialState
+from ..model.ode.field import ode_in
+from ..model.ode.formula import CONSTANTS
+from ..model.ode.observed import Observed
+from ..model.ode.program import ONE, Writer
+from ..model.positive import flags
+from ..model.priors import substituted
 
 _MOST_STATES = 16  # dense covariances in every lane cost more than the banded smoother beyond this
 _MOST_ROWS = 1_300_000  # of the smoother's buffers, at 128 bytes each
@@ -43,6 +44,8 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
         callable(emission.operator) and type(emission.operator) is not Observed
     ):
         return "its emission is a module or a function"
+    if not inherits(emission, Emission, "gaussian"):
+        return "its channels have correlated errors"
     if type(bound.initial) not in (InitialState, ByState, FixedInitial):
         return "its first state is a module of your own"
     buffers = kernels.sweep_shapes(states, emission.channels, batch.steps, width=1, spread=False)
@@ -52,14 +55,11 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
 
 
 def step_noise(bound: BoundModel) -> Covariance:
-    """Q over a step of the noise's own `dt`. It is zero for constants, and for a deterministic model."""
+    """Q over a step of the noise's own `dt`. It is zero for the states that have no noise of their own."""
     noise = bound.noise
     assert noise is not None
     with substituted(bound.values):
-        level = noise.level()
-        return noise.covariance(
-            level * (torch.arange(len(level)) < bound.units.shown * (not noise.deterministic))
-        )
+        return noise.covariance(noise.level() * noise.is_noisy())
 
 
 def table_row(bound: BoundModel) -> Tensor:

@@ -12,20 +12,19 @@ from pyro import poutine
 from torch import Tensor, nn
 from torch.distributions.transforms import ExpTransform, identity_transform
 
-from ... import kernels
-from ...compat import own_parameters
-from ...data.observations import Observations
-from ...data.trimming import trimmed
-from ...guides.base import warn_of_slow_path
-from ...guides.laplace import starting_paths
-from ...model.bound import BoundModel
-from ...model.fields import PolynomialField, tape_of
-from ...model.parameters import FIELD, Entry, Parameters, entries_below, stored_tensor
-from ...model.priors import is_positive, prior_of
-from ...model.registry import modules_in
-from ...model.state_space import StateSpaceModel
-from ...model.whitening import Whitening
-from ...seeding import seeded
+from .. import kernels
+from ..compat import own_parameters
+from ..data.observations import Observations
+from ..data.trimming import trimmed
+from ..model.bound import BoundModel
+from ..model.fields import PolynomialField, tape_of
+from ..model.parameters import FIELD, Entry, Parameters, entries_below, stored_tensor
+from ..model.priors import is_positive, prior_of
+from ..model.registry import modules_in
+from ..model.runs import guessed_path
+from ..model.slow_paths import warn_of_slow_path
+from ..model.whitening import Whitening
+from ..seeding import seeded
 from .choice import Likelihood, likelihood_for, obstacle
 
 _TOLERANCE = 1e-5  # standard deviations; tight, so that the value does not depend on where the smoother began
@@ -44,7 +43,7 @@ class _Copy:
     best: float = -math.inf
 
 
-_copies: WeakKeyDictionary[StateSpaceModel, list[_Copy]] = WeakKeyDictionary()
+_copies: WeakKeyDictionary[nn.Module, list[_Copy]] = WeakKeyDictionary()
 
 
 def _entries(bound: BoundModel) -> list[Entry]:
@@ -75,7 +74,7 @@ def _live_vector(bound: BoundModel, entries: list[Entry]) -> Tensor:
     return torch.cat([piece.cpu().double().flatten() for piece in pieces])
 
 
-def _fixed(model: StateSpaceModel, entries: list[Entry]) -> list[Any]:
+def _fixed(model: nn.Module, entries: list[Entry]) -> list[Any]:
     """What else the likelihood depends on, as far as it can be compared."""
     varying = {(entry.module, entry.name + end) for entry in entries for end in ("", "_unconstrained")}
     found: list[Any] = [[entry.path for entry in entries]]
@@ -120,7 +119,7 @@ def _likelihood(bound: BoundModel, data: Observations, entries: list[Entry]) -> 
         parameters = Parameters(double, copied)
         batch = double.with_inner_rows(double.model.prepare(trimmed(data)))
         likelihood = likelihood_for(
-            parameters, batch, starting_paths(None, double, batch), tolerance=_TOLERANCE, nodes=_NODES
+            parameters, batch, guessed_path(double, batch), tolerance=_TOLERANCE, nodes=_NODES
         )
         likelihood.move_to(parameters.vector)
     if model.has_priors and (reason := obstacle(parameters, batch)):
@@ -174,9 +173,9 @@ class _Value(torch.autograd.Function):
         return seed[:, None] * _Gradient.apply(*ctx.saved_tensors, ctx.likelihood), None
 
 
-def log_marginal(model: StateSpaceModel, each: list[BoundModel], data: Observations) -> Tensor:
+def log_marginal(each: list[BoundModel], data: Observations) -> Tensor:
     """log p(x | θ) under each of the particles, scaled up to the data set if `data` are a minibatch."""
-    model.prepare(data)
+    each[0].model.prepare(data)
     with poutine.block():
         entries = _entries(each[0])
         copy = _copy_for(each[0], data, entries)
@@ -187,6 +186,3 @@ def log_marginal(model: StateSpaceModel, each: list[BoundModel], data: Observati
             copy.best = float(best)
             copy.likelihood.move_to(vectors[row].detach())
     return (values * (data.total / len(data))).to(each[0].loc.device)
-
-
-StateSpaceModel.log_marginal = log_marginal

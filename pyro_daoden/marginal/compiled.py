@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import kernels
-from ...model.batch import Batch
-from ...model.covariance import Covariance
-from ...model.mixture import Mixture
-from ...model.parameters import Parameters
-from ...model.registry import modules_in
-from ...model.vectorised import over_rows
-from ...smoothing.modes import ROUGH_START
+from .. import kernels
+from ..model.batch import Batch
+from ..model.covariance import Covariance
+from ..model.mixture import Mixture
+from ..model.parameters import Parameters
+from ..model.registry import modules_in
+from ..model.vectorised import over_rows
+from ..smoothing.modes import ROUGH_START
 from . import first_states
 from .first_states import FirstStates, gaussian_log_prob, log_volume
 from .programs import compile_model, table_row

@@ -11,8 +11,8 @@ Samplers need the value at many θ. `compiled` has that from the kernel, for whi
 `general` has it for any model. `factor` makes either the factor of `StateSpaceModel.marginal`.
 """
 
-from . import factor
 from .choice import Likelihood, likelihood_for, obstacle
+from .factor import log_marginal
 from .likelihood import Evaluation, MarginalLikelihood, SlowTerms
 
 __all__ = [
@@ -20,7 +20,7 @@ __all__ = [
     "Likelihood",
     "MarginalLikelihood",
     "SlowTerms",
-    "factor",
     "likelihood_for",
+    "log_marginal",
     "obstacle",
 ]

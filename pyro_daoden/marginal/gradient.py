@@ -22,13 +22,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...model.bound import BoundModel
-from ...model.covariance import Covariance
-from ...model.differences import NUDGE
-from ...model.given_start import ByState, follows_effects
-from ...model.parameters import Parameters
-from ...model.readings import Readings
-from ...smoothing.linear import Linearised, Moments, first_information, first_log_prob, times
+from ..model.bound import BoundModel
+from ..model.covariance import Covariance
+from ..model.differences import NUDGE
+from ..model.given_start import ByState, follows_effects
+from ..model.parameters import Parameters
+from ..model.readings import Readings
+from ..smoothing.first_state import first_information, first_log_prob
+from ..smoothing.linear import Linearised, Moments, times
 from .gmres import gmres
 
 _ADJOINT_ITERATIONS = 30  # the smoother's most, whose rate of convergence the adjoint shares

@@ -20,11 +20,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...model.bound import BoundModel
-from ...model.differences import value_and_jacobian
-from ...model.effects import spread_flags
-from ...model.families import describe
-from ...model.parameters import (
+from ..model.bound import BoundModel
+from ..model.differences import value_and_jacobian
+from ..model.effects import spread_flags
+from ..model.emission import CorrelatedEmission
+from ..model.families import describe
+from ..model.parameters import (
     COORDINATES,
     FIELD,
     NOISE_NETWORK,
@@ -33,8 +34,8 @@ from ...model.parameters import (
     Parameters,
     probe_states,
 )
-from ...model.priors import substituted
-from ...smoothing.linear import Linearised, Shifts, gram
+from ..model.priors import substituted
+from ..smoothing.linear import Linearised, Shifts, gram
 
 #: With more noise levels than this, the states absorb little of any one's effect, and a column each is a waste.
 COUPLED_NOISE_LEVELS = 16
@@ -60,6 +61,25 @@ def _level_shifts(system: Linearised, levels: Parameters) -> Tensor:
         return bound.standard_covariance(before, system.forecast, span).times(system.multiplier)
 
     return levels.slopes(shocks).masked_fill(system.broken[..., None, None], 0.0) / math.sqrt(2)
+
+
+def _correlated_shifts(system: Linearised, noise: Parameters) -> Tensor:
+    """p = Lᵀ ∂(R⁻¹ e)/∂θ / √2, where the readings' errors e have the covariance R = L Lᵀ."""
+    z, mask = system.bound.natural(system.z), system.batch.mask
+
+    def whitening(bound: BoundModel) -> Tensor:
+        family = describe(bound.emit(z))
+        return family.decorrelated(torch.diag_embed(1 / family.std), mask)
+
+    errors = describe(system.bound.emit(z)).residual(system.batch.values).nan_to_num(0).unsqueeze(-1)
+
+    def pull(bound: BoundModel) -> Tensor:
+        matrices = whitening(bound)
+        return (matrices.mT @ (matrices @ errors))[..., 0]
+
+    return torch.linalg.solve_triangular(
+        whitening(system.bound).mT, noise.slopes(pull), upper=True
+    ) / math.sqrt(2)
 
 
 def _network_slopes(system: Linearised) -> Tensor:
@@ -99,13 +119,17 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
     readings = [] if field.readings is None else [field.readings]
 
     levels, residual = parameters.where(OBS_NOISE), system.readings.residual()
-    if len(levels) > COUPLED_NOISE_LEVELS:
+    correlated = isinstance(system.bound.emission, CorrelatedEmission)
+    if len(levels) > COUPLED_NOISE_LEVELS and not correlated:
         squares = residual.square().sum((0, 1))
         information[levels[:, None], levels] = 2 * by_obs_noise.T * squares @ by_obs_noise
     elif len(levels):
         own = {OBS_NOISE: system.z.new_zeros(*system.z.shape, len(levels))}
         columns = own | columns  # those that shift the readings come first
-        readings.insert(0, -math.sqrt(2) * residual.unsqueeze(-1) * by_obs_noise)
+        if correlated:
+            readings.insert(0, _correlated_shifts(system, parameters.part(OBS_NOISE)))
+        else:
+            readings.insert(0, -math.sqrt(2) * residual.unsqueeze(-1) * by_obs_noise)
 
     if len(coordinates := parameters.part(COORDINATES)):
         seen = _coordinate_shifts(system, coordinates)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import sharing
-from ...model.batch import Batch
-from ...model.bound import BoundModel
-from ...model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
-from ...model.pieces import Pieces
-from ...smoothing.modes import TOLERANCE, mode
+from .. import sharing
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.parameters import NOISE_NETWORK, OBS_NOISE, PROCESS_NOISE, Parameters
+from ..model.pieces import Pieces
+from ..smoothing.modes import TOLERANCE, mode
 from .curvature import Curvature, curvature, obs_noise_slopes
 from .gradient import Gradient
 

@@ -1,0 +1,127 @@
+"""The filter's results in the user's units, and how a later call goes on from them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from pyro import poutine
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..callers import user_level
+from ..data.observations import Observations, following
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.pieces import Pieces
+from ..model.positive import flags
+from ..model.runs import guessed_path
+from ..smoothing import filtering
+from ..smoothing.filtering import Belief, Rows
+from ..smoothing.modes import MAX_STATES
+from .labels import label
+from .posterior import Posterior
+from .rollout import DivergenceWarning
+from .simulation import span_through
+
+_LAST = "last_time", "last_controls", "last_mean", "last_covariance"
+
+
+def _resumed(bound: BoundModel, data: Observations, start: Any) -> list[Tensor]:
+    """The `_LAST` of `start`, in the order of these sequences."""
+    if not (isinstance(start, xr.Dataset) and all(name in start for name in _LAST)):
+        raise TypeError("start must be an earlier result of filter, with all of its variables.")
+    if start["last_covariance"].shape != (len(data), len(bound.loc), len(bound.loc)):
+        raise ValueError(
+            f"start is for {start['last_time'].size} sequences and {start['last_mean'].shape[-1]} states, but here "
+            f"there are {len(data)} and {len(bound.loc)}. Go on with the same sequences and the same model."
+        )
+    if set(start["sequence"].values) == set(data.sequence_names) and start.indexes["sequence"].is_unique:
+        start = start.sel(sequence=data.sequence_names)
+    return [torch.tensor(start[name].values, dtype=torch.float64) for name in _LAST]
+
+
+def _after(batch: Batch, data: Observations, time: Tensor, controls: Tensor) -> Batch:
+    """With one more row at the front, at this `time` and without readings."""
+    times, inputs = (
+        torch.cat([first[:, None], rest], 1)
+        for first, rest in ((time, data.times), (controls, data.controls))
+    )
+    joining, span = span_through(times, inputs, data.interpolation), batch.span(1)
+    names = [name for name, part in vars(joining).items() if isinstance(part, Tensor)]
+    joined: Any = {name: torch.cat([getattr(joining, name)[:, :1], getattr(span, name)], 1) for name in names}
+    values = pad(batch.values, (0, 0, 1, 0), value=torch.nan)
+    return Batch(
+        values, ~values.isnan(), replace(span, derived={}, **joined), inputs, batch.lengths + 1, batch.source
+    )
+
+
+def _run(bound: BoundModel, batch: Batch, prior: Belief) -> tuple[Rows, Belief]:
+    """At the data's own rows."""
+    pieces, rows, lasts = Pieces(batch, len(bound.loc)), [], []
+    for own, piece in pieces:
+        fine = bound.with_inner_rows(piece)
+        first = Belief(prior.mean[own], prior.covariance[own])
+        found, last = filtering.run(bound, fine, first, guessed_path(bound, fine))
+        if len(lost := own[(found.lost[..., 0] & fine.inside).any(1)]):
+            warnings.warn(
+                f"The filter lost the state of the sequences {lost.tolist()}: the field runs away between their "
+                "readings. Use reconstruct, which also sees the later ones.",
+                DivergenceWarning,
+                stacklevel=user_level(),
+            )
+        rows.append([pad(fine.at_readings(part), (0, 0, 0, batch.steps - piece.steps)) for part in found])
+        lasts.append(last)
+    return Rows(*map(pieces.joined, zip(*rows))), Belief(*map(pieces.joined, zip(*lasts)))
+
+
+def _moments(bound: BoundModel, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of the user's states. A positive one is log-normal."""
+    mean, variance = bound.natural(mean), variance.clamp(min=0) * bound.scale.square()
+    positive = flags(bound.units.positive, mean)
+    mean = torch.where(positive, (mean + variance / 2).exp(), mean)
+    sd = torch.where(positive, mean * variance.expm1().sqrt(), variance.sqrt())
+    return mean[..., : bound.units.shown], sd[..., : bound.units.shown]
+
+
+@torch.no_grad()
+@poutine.block()
+def filtered(posterior: Posterior, data: Any, start: Any) -> xr.Dataset:
+    """See `Fit.filter`."""
+    if posterior.model.state_dim > MAX_STATES:
+        raise ValueError(
+            f"filter costs the cube of the {posterior.model.state_dim} states; its limit is {MAX_STATES}. "
+            "Use reconstruct on the data so far."
+        )
+    bound = posterior.bound.double()
+    data, units, squares = bound.model.observations(data), bound.units, bound.scale * bound.scale[:, None]
+    if start is None:
+        batch = bound.model.prepare(data)
+        rows, last = _run(bound, batch, filtering.first_belief(bound, batch))
+    else:
+        time, controls, mean, covariance = _resumed(bound, data, start)
+        data = following(data, time.numpy())
+        batch = _after(bound.model.prepare(data), data, time, controls)
+        rows, last = _run(bound, batch, Belief(bound.standard(mean), covariance / squares))
+        rows = Rows(*(part[:, 1:] for part in rows))
+
+    states = units.state_names[: units.shown]
+    mean, sd = _moments(bound, rows.mean, rows.covariance)
+    ends = np.arange(len(data)), data.lengths.numpy() - 1
+    return xr.Dataset(
+        {
+            "mean": label(mean, data, "state", states),
+            "sd": label(sd, data, "state", states),
+            "innovation": label(rows.innovation, data, "channel", units.channel_names),
+            "innovation_sd": label(rows.innovation_sd, data, "channel", units.channel_names),
+            "log_likelihood": label(rows.log_likelihood, data, "term", [""]).isel(term=0, drop=True),
+            "last_time": ("sequence", data.times.numpy()[ends]),
+            "last_controls": (("sequence", "control"), data.controls.numpy()[ends]),
+            "last_mean": (("sequence", "row"), bound.natural(last.mean).numpy()),
+            "last_covariance": (("sequence", "row", "column"), (last.covariance * squares).numpy()),
+        }
+    )

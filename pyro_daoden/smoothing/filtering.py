@@ -1,0 +1,140 @@
+"""The iterated extended Kalman filter: what the readings so far say about each state.
+
+It linearises the flow and the emission at its own means. So that the kernels can take many steps at once, it does so
+for a whole window at the means of the last pass. Each pass settles at least the next row, and as a rule many more.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.families import describe
+from ..model.given_start import GivenStart
+from ..model.mixture import Mixture
+from ..model.readings import Readings
+from ..model.rollout import DIVERGED
+from .first_state import first_information
+from .linear import Shifts, times
+from .modes import LONGEST_STEP
+from .steps import LinearSteps
+
+_WINDOW = 256  # rows
+_TOLERANCE = 1e-4  # of a state's filtered standard deviation
+_ROUNDING = 1e-10  # standard deviations of the state
+_MOST_PASSES = 100  # for one row
+
+
+class Belief(NamedTuple):
+    """A Gaussian over each sequence's standardised state."""
+
+    mean: Tensor
+    covariance: Tensor
+
+
+class Rows(NamedTuple):
+    """By sequence and time: the filtered `mean` and `covariance`, and what the earlier readings made of that time's."""
+
+    mean: Tensor
+    covariance: Tensor
+    innovation: Tensor
+    innovation_sd: Tensor
+    log_likelihood: Tensor
+    #: Whether the filter ran away before this row and began anew, or did not settle there.
+    lost: Tensor
+
+
+def first_belief(bound: BoundModel, batch: Batch) -> Belief:
+    """The Gaussian that stands for the first state's prior."""
+    start, states = bound.start(batch), len(bound.loc)
+    centre = start.gaussian_match()[0] if isinstance(start, GivenStart) else start.mean
+    mean = bound.standard(centre).nan_to_num(0, 0, 0).expand(len(batch), states)
+    if isinstance(start, Mixture):
+        covariance = start.covariance() / (bound.scale * bound.scale[:, None])
+    else:
+        covariance = first_information(bound, batch, mean).inverse()
+    return Belief(mean, covariance.expand(len(batch), states, states))
+
+
+def _innovations(bound: BoundModel, batch: Batch, prior: Belief) -> tuple[Tensor, Tensor]:
+    """The readings less their predictions, and the standard deviations of that."""
+    family = describe(bound.emit(bound.natural(prior.mean)))
+    slope = Readings(bound, batch, prior.mean).centre_slope
+    sd = (family.std.square() + ((slope @ prior.covariance) * slope).sum(-1)).sqrt()
+    sd = sd * family.typical if family.logarithmic else sd
+    return batch.values - family.typical, sd.masked_fill(~batch.mask, torch.nan)
+
+
+class _Pass:
+    """The filter of a window that is linearised at `z`, and whose first row has this `prior`."""
+
+    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, prior: Belief) -> None:
+        self.bound, self.batch, self.z, self.prior = bound, batch, z, prior
+        self.steps, self.readings = LinearSteps(bound, batch, z, wild=DIVERGED), Readings(bound, batch, z)
+        self.filter = self.steps.filter_for(self.readings.slope, prior.covariance)
+        self.score = self.readings.score()
+        shifts = Shifts.of_steps((self.steps.forecast - z[:, 1:]).unsqueeze(-1)).states
+        shifts[:, 0, :, 0] = prior.mean - z[:, 0]
+        found = self.filter.forward(shifts.numpy(), scores=self.score.unsqueeze(-1).numpy())
+        self.delta = torch.from_numpy(found.means[..., 0])
+        sd = torch.from_numpy(self.filter.covariance).diagonal(dim1=2, dim2=3).clamp(min=0).sqrt()
+        self.still = (self.delta.abs() <= _TOLERANCE * sd + _ROUNDING).all(-1)
+
+    def settled(self) -> int:
+        """How many of the first rows did not move."""
+        return int(self.still.all(0).cumprod(0).sum())
+
+    def rows(self) -> Rows:
+        """The results."""
+        mean, covariance, jacobian = (
+            self.z + self.delta,
+            torch.from_numpy(self.filter.covariance),
+            self.steps.jacobian,
+        )
+        later = Belief(
+            self.steps.forecast + times(jacobian, self.delta[:, :-1]),
+            jacobian @ covariance[:, :-1] @ jacobian.mT + self.steps.noise.dense(),
+        )
+        prior = Belief(*(torch.cat([first.unsqueeze(1), rest], 1) for first, rest in zip(self.prior, later)))
+        # Laplace's method. At the mode, the readings' score is the prior's precision times the move from its mean.
+        score = self.score - self.readings.information_times(self.delta)
+        density = Readings(self.bound, self.batch, mean).time_log_density()
+        volume = torch.from_numpy(self.filter.time_log_det)
+        log_likelihood = density - ((score * (mean - prior.mean)).sum(-1) + volume) / 2
+        lost = pad(self.steps.broken, (1, 0)) | ~self.still
+        innovations = _innovations(self.bound, self.batch, prior)
+        return Rows(mean, covariance, *innovations, log_likelihood.unsqueeze(-1), lost.unsqueeze(-1))
+
+
+@torch.no_grad()
+def run(bound: BoundModel, batch: Batch, prior: Belief, guess: Tensor) -> tuple[Rows, Belief]:
+    """The results, with variances in place of covariances, and the belief at each sequence's end. All is float64.
+
+    `guess` is a standardised path near the means, which only saves passes.
+    """
+    z, found, last = guess.clone(), list[Rows](), Belief(*(part.clone() for part in prior))
+    longest = torch.inf if bound.reads_linearly else LONGEST_STEP
+    done = passes = 0
+    while done < batch.steps:
+        first = max(done - 1, 0)  # a later window starts from the last settled row, whose readings are spent
+        window = batch.window(first, first + _WINDOW)
+        if done:
+            window = window.with_values(window.values.index_fill(1, torch.tensor(0), torch.nan))
+        present = _Pass(bound, window, z[:, first : first + window.steps].clone(), prior)
+        z[:, first : first + window.steps] += present.delta.nan_to_num(0, 0, 0).clamp(-longest, longest)
+        passes += 1
+        settled = max(first + present.settled(), done + (passes == _MOST_PASSES))
+        if settled > done:
+            rows = Rows(*(part[:, done - first : settled - first] for part in present.rows()))
+            ending = ((batch.lengths > done) & (batch.lengths <= settled)).nonzero()[:, 0]
+            for target, source in zip(last, rows):
+                target[ending] = source[ending, batch.lengths[ending] - 1 - done]
+            prior = Belief(rows.mean[:, -1], rows.covariance[:, -1])
+            found.append(rows._replace(covariance=rows.covariance.diagonal(dim1=2, dim2=3).clone()))
+            done, passes = settled, 0
+    return Rows(*(torch.cat(parts, 1) for parts in zip(*found))), last
