@@ -13,6 +13,8 @@ nav:
       - Your own equations: equations.md
       - Discovering equations: discovery.md
       - Checking a fit: checking.md
+      - Filtering: filtering.md
+      - Noise: noise.md
       - Posteriors: posteriors.md
       - Extending the model: extending.md
       - The model in Pyro: pyro.md

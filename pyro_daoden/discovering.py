@@ -11,8 +11,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .data import statistics
-from .data.observations import Observations
-from .data.trimming import trimmed
+from .data.observations import Observations, trimmed
 from .discovery import assembly, procedure
 from .discovery.library import States
 from .discovery.own_terms import Knowledge

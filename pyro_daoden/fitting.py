@@ -15,8 +15,7 @@ from .arguments import check_options
 from .callers import user_level
 from .data import statistics
 from .data.interpolation import looks_smooth
-from .data.observations import Observations
-from .data.trimming import trimmed
+from .data.observations import Observations, trimmed
 from .inference import identity, stages
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps

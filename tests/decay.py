@@ -46,7 +46,7 @@ def log_likelihood(rate, process_std, obs_std, values=VALUES):
                 spread, miss = variance + obs_std**2, value - mean
                 total = total - (miss**2 / spread + np.log(2 * np.pi * spread)) / 2
                 mean, variance = mean + variance / spread * miss, variance * obs_std**2 / spread
-            mean, variance = decay * mean, decay**2 * variance + process_std**2 * DT
+            mean, variance = decay * mean, decay**2 * variance + process_std**2 * (1 - decay**2) / (2 * rate)
     return total
 
 

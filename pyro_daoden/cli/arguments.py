@@ -9,7 +9,7 @@ from typing import NoReturn
 from .. import __version__
 from ..data.interpolation import DEGREES
 from ..fitting import METHODS
-from ..model.emission import FAMILIES
+from ..model.emission import CORRELATED, FAMILIES
 from .equations import EXAMPLE
 
 
@@ -61,7 +61,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--field", choices=("bilinear", "conv", "mlp"), help="the form of dz/dt (default: bilinear)")
     add("--degree", type=_count, metavar="N", help="of a polynomial field (default: 2)")
     add("--state-dim", type=_count, metavar="N", help="the number of states (default: of channels)")
-    add("--emission", choices=FAMILIES, help="the observation noise (default: gaussian)")
+    add("--emission", choices=(*FAMILIES, CORRELATED), help="the observation noise (default: gaussian)")
     add(
         "--obs-std",
         type=float,
@@ -70,7 +70,11 @@ def _fitting(command: argparse.ArgumentParser) -> None:
         help="its size, or one per channel (default: learned)",
     )
     add("--positive", nargs="*", metavar="STATE", help="keep these states above zero; alone, all of them")
-    add("--process-noise", choices=("network", "constant", "none"), help="default: chosen from the data")
+    add(
+        "--process-noise",
+        choices=("network", "constant", "full", "none"),
+        help="default: chosen from the data",
+    )
     add = command.add_argument_group("training").add_argument
     add("--method", choices=METHODS, help="default: full")
     add("--objective", choices=("elbo", "iwae", "fivo"), help="for the method full (default: elbo)")

@@ -10,11 +10,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .span import MAX_SUBSTEPS, Span
+from .span import MAX_SUBSTEPS, SLACK, Span
 
 
 class Rule(NamedTuple):
@@ -28,6 +29,13 @@ class Rule(NamedTuple):
 AT_THE_END = Rule((1.0,), (1.0,))
 #: Its error is only (rate × step)³ / 27.
 RADAU = Rule((1 / 3, 1.0), (3 / 4, 1 / 4))
+REACH = 0.3  # rate × step, at which that is a thousandth
+
+
+def noise_step(fastest_rate: float, dt: np.ndarray, affordable: float) -> float:
+    """The step for `RADAU` over the intervals `dt`. It makes at most about the `affordable` pieces, or one of each."""
+    most = max(affordable, np.count_nonzero(dt))
+    return 1 / float(max(min(fastest_rate / REACH, most / dt.sum()), 1 / dt.max()))
 
 
 class Division(NamedTuple):
@@ -57,6 +65,11 @@ class Division(NamedTuple):
         begin = ((piece + pad(nodes, (1, 0))[node]) / count).masked_fill(spare, 1.0)
         end = ((piece + nodes[node]) / count).masked_fill(spare, 1.0)
         return cls(interval, begin, end, (weights[node] / count).masked_fill(spare, 0.0), places)
+
+    @classmethod
+    def for_diffusion(cls, dt: Tensor, step: float) -> Division:
+        """`RADAU` on pieces that are no longer than `step`."""
+        return cls.of(dt, (dt / step - SLACK).ceil(), RADAU)
 
     def select(self, rows: Tensor) -> Division:
         """That of these sequences."""

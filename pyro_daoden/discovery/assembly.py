@@ -98,6 +98,7 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
     )
     if steps := stepping.covering(torch.from_numpy(record.dt), _FINER * fitted.counts):
         steps.give_to(transition)
+    transition.noise_step = record.noise_step
     if kind.law:
         shared = {name: getattr(transition.noise, name) for name in ("floor", "loc", "scale", "dt")}
         transition.noise = NoiseLaw(_law(fitted), units.state_names, state_dim=z.shape[1], **shared).double()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..scores import CORRELATED
 from . import errors
 from .runs import careful_share, compare, compare_shares, forecast_losses
 from .search import Model, Search
@@ -32,7 +33,7 @@ class Finalist(NamedTuple):
         if verdict := compare_shares(self.kept, other.kept) or compare(self.losses, other.losses):
             return verdict > 0
         simpler = len(rival.fitted.theta) < len(own.fitted.theta) and other.kept >= self.kept
-        return other.kept == 1 > self.kept or (simpler and errors.dependence(own.fitted) > errors.CORRELATED)
+        return other.kept == 1 > self.kept or (simpler and errors.dependence(own.fitted) > CORRELATED)
 
 
 def finalists(searches: Sequence[Search], first: Model, seed: int) -> list[Finalist]:

@@ -6,6 +6,7 @@ units. A coefficient of 1 lets its term alone move a state by a standard deviati
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -114,6 +115,13 @@ class Library:
         self._feature_values = self._values(self._feature_nodes)
         on_path = self._feature_values(path)
         self.feature_loc, self.feature_scale = on_path.mean(1), _sizes(on_path)
+
+    def on(self, record: Record, path: np.ndarray) -> Library:
+        """The same terms and priors, for a `record` that has more rows."""
+        other = copy.copy(self)
+        other.record, other.path = record, path
+        other._feature_values = other._values(self._feature_nodes)
+        return other
 
     def _features(self) -> list[Formula]:
         names = [parsing.written(name) for name in self.states.names]

@@ -139,7 +139,7 @@ class Noise:
         return np.nan_to_num(self.library.standard_features(self._known(z).states))
 
     def _step_shapes(self, z: np.ndarray) -> np.ndarray:
-        shapes = self.library.record.dt[:, None] / self.step_weights
+        shapes = self.library.record.noise_time[:, None] / self.step_weights
         if self.kind.law:
             exponents = np.zeros((len(self.library.features), z.shape[1]))
             exponents[tuple(np.array(self.kind.law).T[::-1])] = self.exponents

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import errors, levels
+from .diffusion import as_diffusion
 from .finalists import finalists, winner
 from .library import States
 from .record import Record
@@ -60,11 +61,12 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
     models.sort(key=lambda model: model.rank, reverse=True)
     safe = [model for model in models if model.kept == 1]
     models = safe if overruled and safe else models
-    widened = [levels.widened(model.fitted) for model in models[:CANDIDATES]]
-    for place, fitted in enumerate(widened):
-        models[place] = models[place]._replace(fitted=fitted or models[place].fitted)
     best = models[0].fitted if models else None
     misled = best is not None and best.library is search.library and best.choice in search.misleading
+    final = [as_diffusion(model.fitted) for model in models[:CANDIDATES]]
+    widened = [levels.widened(fitted) for fitted in final]
+    for place, fitted in enumerate(widened):
+        models[place] = models[place]._replace(fitted=fitted or final[place])
     return Found(models, overruled, misled, narrow=bool(models) and widened[0] is None)
 
 

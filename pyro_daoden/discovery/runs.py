@@ -6,6 +6,7 @@ import numpy as np
 
 from ..inference.refinement.free_runs import Course
 from ..kernels import LANES
+from ..scores import crps
 from .draws import draws
 from .library import Library, padded
 from .record import Record
@@ -73,13 +74,6 @@ def _origins(record: Record, horizon: int) -> np.ndarray:
     return origins[:: 1 + len(origins) // _ORIGINS]
 
 
-def _crps(errors: np.ndarray) -> float:
-    """The mean over the columns, of draws in the rows. E|X - X'| / 2 comes from the order statistics."""
-    errors, count = np.sort(errors, 0), len(errors)
-    weights = (2 * np.arange(count) - count + 1) / (count - 1)
-    return float((np.abs(errors).sum(0) - weights @ errors).mean() / count)
-
-
 def forecast_losses(fitted: Fitted, seed: int) -> list[np.ndarray]:
     """By horizon and origin: the CRPS in standard deviations, over the later half of the forecast."""
     record, random = fitted.library.record, np.random.default_rng(seed)
@@ -99,7 +93,7 @@ def forecast_losses(fitted: Fitted, seed: int) -> list[np.ndarray]:
     unit = max(_SHORTEST, round(record.scales.time / record.data.dt))
     for horizon in np.unique(np.clip(np.multiply(_HORIZONS, unit), 1, max(1, longest))):
         each = (errors_from(origin, horizon) for origin in _origins(record, horizon))
-        losses.append(np.array([_crps(errors) for errors in each if errors.size]))
+        losses.append(np.array([crps(errors).mean() for errors in each if errors.size]))
     return losses
 
 

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from ..callers import user_level
 from ..model.ode import parsing
+from ..scores import CORRELATED
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
 from .procedure import Found
@@ -96,7 +97,7 @@ class Ranking:
                 f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
                 "Add a record from another start, or say what you know with discover's terms=."
             )
-        if (dependence := errors.dependence(best.fitted)) > errors.CORRELATED:
+        if (dependence := errors.dependence(best.fitted)) > CORRELATED:
             faults.append(
                 f"No candidate fits: the best one's errors are correlated ({dependence:.2f}), so it is an "
                 "approximation, and its error bars and probabilities may be too sure. Give discover other terms=."

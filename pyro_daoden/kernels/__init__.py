@@ -32,6 +32,7 @@ from .mixture import mixture_log_prob
 from .recurrence import PER_STEP, recurrence
 from .smc import LinearReadings, ancestors
 from .terms import Flow, Intervals, TermField
+from .threads import blas_threads
 
 __all__ = [
     "CLIP",
@@ -67,6 +68,7 @@ __all__ = [
     "Tape",
     "TermField",
     "ancestors",
+    "blas_threads",
     "blur",
     "enabled",
     "encode",

@@ -17,11 +17,10 @@ Arrays are float64 and `(sequence, time, ...)`. Those of steps have one time les
 
 from __future__ import annotations
 
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from . import threads
 from .compiled import kalman as compiled
@@ -56,13 +55,6 @@ class Moments(NamedTuple):
     information: np.ndarray
     by_jacobian: np.ndarray
     residual_variance: np.ndarray
-
-
-@cache
-def _pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call)
-
-    return ThreadpoolController()
 
 
 class Filter:
@@ -113,7 +105,7 @@ class Filter:
 
         work = 8 * (columns + 2) * self.covariance.size
         # The kernels multiply small matrices, for which BLAS threads only contend with torch's.
-        with _pools().limit(limits=1, user_api="blas"):
+        with threads.blas_threads(1):
             threads.run(share, threads.shares(len(self.covariance), work))
 
     @cached_property

@@ -5,14 +5,29 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 #: Multiplications, a millisecond or two, below which a thread costs more than it gains.
 LEAST_WORK = 50_000_000
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that the kernels call)
+
+    return ThreadpoolController()
+
+
+def blas_threads(count: int) -> AbstractContextManager[Any]:
+    """A context in which NumPy's and the kernels' matrix products take so many."""
+    return _pools().limit(limits=count, user_api="blas")
 
 
 def shares(count: int, work: float, multiple: int = 1) -> list[tuple[int, int]]:

@@ -151,6 +151,7 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
         if len(coordinates):
             moves = torch.cat([moves, responses[COORDINATES] - seen], -1)
             moving = torch.cat([moving, parameters.where(COORDINATES)])
+        moves = system.batch.at_readings(moves.movedim(-1, 0)).movedim(0, -1)
         motion[moving[:, None], moving] = gram(moves)
         if system.bound.units.delayed:
             hidden_motion[moving[:, None], moving] = gram(moves[:, :, -system.bound.units.delayed :])

@@ -17,8 +17,8 @@ from torch.overrides import TorchFunctionMode
 
 from .. import kernels
 from ..compat import children
-from ..data.division import RADAU, Division
-from ..data.span import SLACK, Span, substeps
+from ..data.division import Division
+from ..data.span import Span, substeps
 from . import noise_priors
 from .batch import Batch, parents_of
 from .covariance import Covariance
@@ -89,7 +89,7 @@ class BoundModel:
         if self.noise_step is None or not dt.numel():
             return None
         self.check_steps(dt)
-        return Division.of(dt, (dt / self.noise_step - SLACK).ceil(), RADAU)
+        return Division.for_diffusion(dt, self.noise_step)
 
     def check_steps(self, dt: Tensor) -> None:
         """Refuse intervals that are too long for RK4, which would not see that once they are divided."""

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..seeding import seeded
+
 _BLUR = 0.1  # of the posterior's own spread
 
 
@@ -50,4 +52,5 @@ class Joint(NamedTuple):
             )
         taken = self.draws.flatten(0, 1)[self.picks(count)]
         repeated = torch.cat([torch.tensor([False]), (taken[1:] == taken[:-1]).all(1)])
-        return torch.where(repeated[:, None], blurred(taken, self.mean, self.factor), taken)
+        with seeded(0):  # so that stored draws are always the same ones
+            return torch.where(repeated[:, None], blurred(taken, self.mean, self.factor), taken)

@@ -13,8 +13,11 @@ _ENTRIES = 1_000_000
 _MOST_SECONDS = 10.0  # by the likelihood's own estimate
 
 
-def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None:
-    """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field."""
+def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_noise: bool) -> None:
+    """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field.
+
+    If the field's error is all that is `in_noise`, those shifts stand for the process noise.
+    """
     mode, field = system.z + system.delta, Parameters(system.bound)
     slopes = None if vectors is None else system.shifts(field)
     for draws in torch.arange(len(out)).split(max(1, _ENTRIES // mode.numel())):
@@ -22,7 +25,7 @@ def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor) -> None
         if vectors is not None and slopes is not None:
             changes = (vectors[draws, : len(field)] - field.vector).T
             shifts = slopes.combined(changes)
-        z = system.batch.at_readings(mode + system.deviations(len(draws), shifts))
+        z = system.batch.at_readings(mode + system.deviations(len(draws), shifts, shocks=not in_noise))
         out[draws[0] : draws[-1] + 1] = system.bound.natural(z)
 
 

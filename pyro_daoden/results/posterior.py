@@ -242,11 +242,12 @@ class Posterior:
 
     def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
         bound = self.bound
+        in_noise = drawn is not None and self.refinement is not None and self.refinement.in_noise
         for rows, piece in Pieces(batch, len(bound.loc)):
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
                 _warn_of_lost(rows[chunk][is_lost(system)])
                 own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])
-                paths.around_mode(system, None if drawn is None else drawn.vectors, own)
+                paths.around_mode(system, None if drawn is None else drawn.vectors, own, in_noise)
                 if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
                     parameters = parameters_at(system.bound, drawn.joint.paths)
                     share = float(piece.lengths[chunk].sum() / batch.lengths.sum())

@@ -32,7 +32,9 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def gram(columns: Tensor) -> Tensor:
     """The inner products of the columns, which lie along the last dimension."""
-    return columns.flatten(0, -2).T @ columns.flatten(0, -2)
+    flat = columns.flatten(0, -2).contiguous().numpy()
+    with kernels.blas_threads(torch.get_num_threads()):
+        return torch.from_numpy(flat.T @ flat)  # NumPy sees the symmetry, and does half the work
 
 
 class Shifts(NamedTuple):
@@ -146,14 +148,16 @@ class Linearised(LinearSteps):
         information += gram(torch.from_numpy(self.filter.whitened(filtered)))
         return information, torch.from_numpy(self.filter.backward(filtered).means)
 
-    def deviations(self, count: int, shifts: Shifts | None = None) -> Tensor:
+    def deviations(self, count: int, shifts: Shifts | None = None, shocks: bool = True) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
 
-        `shifts` have a column for each draw, such as what other coefficients would change.
+        `shifts` have a column for each draw, such as what other coefficients would change. Without `shocks`, the
+        process noise only sets how far the path follows the readings, and is not itself a source of error.
         """
         root = torch.linalg.cholesky(self.first_information)
         first = torch.linalg.solve_triangular(root.mT, white_noise(self.z[:, 0], count), upper=True)
-        states = torch.cat([first.unsqueeze(1), self.noise.colour(white_noise(self.forecast, count))], 1)
+        later = self.noise.colour(shocks * white_noise(self.forecast, count))
+        states = torch.cat([first.unsqueeze(1), later], 1)
         readings = white_noise(self._slope[..., 0], count)
         if shifts is not None:
             states += shifts.states

@@ -162,5 +162,7 @@ def test_a_field_that_the_data_do_not_decide_is_stable_but_does_not_last():
     data = dd.Observations(np.sin(0.85 * np.arange(120))[:, None] + rng.normal(0, 0.05, (120, 1)))
     model = dd.StateSpaceModel.for_data(data, state_dim=3)
     with torch.no_grad():
-        linear = next(starts.from_scratch(Problem.of(dd.LaplaceGuide(model)), data, {})).estimate
+        linear = next(
+            starts.from_scratch(Problem.of(dd.LaplaceGuide(model, diffusion=False)), data, {})
+        ).estimate
     assert linear.stable and linear.lifetime < 10

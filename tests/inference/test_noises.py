@@ -63,7 +63,7 @@ def test_correlated_readings(tmp_path):
     replicates = result.replicate(result.data, num_samples=200).values[:, 0, ~np.isnan(values).any(1)]
     errors = (replicates - replicates.mean(0)).reshape(-1, 2)
     assert np.corrcoef(errors.T)[0, 1] < -0.4
-    assert not result.summary().problems
+    assert result.summary().ok
 
 
 def test_the_pyro_model_scores_correlated_readings_with_gaps_jointly():

@@ -28,7 +28,7 @@ import pyro_daoden as dd
         ({"initial": MultivariateNormal(torch.zeros(3), torch.eye(3))}, "over 2 states"),
         ({"initial": [1.0, 2.0]}, "initial must be"),
         ({"emission": "binomial"}, "emission must be"),
-        ({"process_noise": "full"}, "process_noise must be"),
+        ({"process_noise": "dense"}, "process_noise must be"),
         ({"dtype": torch.float16}, "dtype must be"),
     ],
 )

@@ -14,7 +14,9 @@ from pyro_daoden.guides.proposal import Proposal
 def test_only_the_lost_sequence_is_smoothed(monkeypatch, method, wrong):
     data = linear_system(operator=np.eye(2), obs_std=(0.2, 0.3)).simulate(3, 12)[0]
     result = dd.fit(data, method=method, steps=30, hidden_size=4, degree=1, refine=False, progress=False)
-    exact = dd.Fit(result.model, dd.LaplaceGuide(result.model)).reconstruct(data[1:2], num_samples=4000)
+    exact = dd.Fit(result.model, dd.LaplaceGuide(result.model, diffusion=False)).reconstruct(
+        data[1:2], num_samples=4000
+    )
     torch.manual_seed(0)
     before, walk = result.reconstruct(data, num_samples=4000), Proposal.walk
 

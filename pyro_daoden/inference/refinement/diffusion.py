@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ...data.division import RADAU
+from ...data.division import RADAU, noise_step
 from ...data.observations import Observations
 from ...model import stepping
 from ...model.runs import with_inner_states
@@ -17,27 +17,29 @@ from .estimate import Candidate, Estimate
 from .problem import SEARCH_WORK, Problem, affordable_steps
 from .run import Run
 
-_REACH = 0.3  # rate × step, at which `RADAU` errs by a thousandth of the variance
 _PASSES = 20  # a handful do
 
 
-def noise_step(estimate: Estimate) -> float:
+def _noise_step(estimate: Estimate) -> float:
     """One that follows the field's fastest rate along the path, as far as the rows for that are affordable."""
-    batch, z = estimate.likelihood.batch, estimate.evaluation.z
-    needed = stepping.needed_steps(estimate.bound, batch.span(1), z, _REACH)
-    wanted = float((needed / batch.dt.where(batch.dt > 0, 1.0).numpy()).max())  # steps per unit of time
-    most = max(affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes), int(batch.active.sum()))
-    return 1 / max(min(wanted, most / float(batch.dt.sum())), 1 / float(batch.dt.max()))
+    batch, dt = estimate.likelihood.batch, estimate.likelihood.batch.dt.numpy()
+    reaches = stepping.needed_steps(estimate.bound, batch.span(1), estimate.evaluation.z, reach=1.0)
+    affordable = affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes)
+    return noise_step((reaches[dt > 0] / dt[dt > 0]).max(), dt, affordable)
+
+
+def diffuses(problem: Problem, candidate: Candidate) -> bool:
+    """Whether this stage has anything to do."""
+    noisy = problem.bound.dynamics.noise_step is not None and candidate.noise != noise.NONE
+    return noisy and bool((candidate.estimate.likelihood.batch.dt > 0).any())
 
 
 def as_diffusion(problem: Problem, candidate: Candidate, data: Observations, run: Run) -> Candidate:
     """`candidate`, which was fitted to `data`, at its optimum as a diffusion. Without noise it stays as it is."""
     estimate = candidate.estimate
-    if problem.bound.dynamics.noise_step is None or candidate.noise == noise.NONE:
+    if not diffuses(problem, candidate):
         return candidate
-    if not (estimate.likelihood.batch.dt > 0).any():
-        return candidate
-    problem = replace(problem, bound=replace(problem.bound, noise_step=noise_step(estimate)))
+    problem = replace(problem, bound=replace(problem.bound, noise_step=_noise_step(estimate)))
 
     def begin() -> Estimate:
         likelihood = replace(estimate.likelihood, batch=problem.likelihood(data)[0].batch)

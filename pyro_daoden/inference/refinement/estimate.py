@@ -16,6 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import scores
 from ...marginal import Evaluation, MarginalLikelihood, SlowTerms
 from ...model.batch import Batch
 from ...model.bound import BoundModel
@@ -29,6 +30,7 @@ from ...model.parameters import (
     Group,
     Parameters,
 )
+from ...model.readings import Readings
 from .free_runs import lifetime, stays
 from .priors import UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
@@ -40,14 +42,22 @@ _CURVATURE_DRIFT = 10.0  # standard deviations per unit of move: the last curvat
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
 
 
-def _inverse_root(precision: Tensor) -> Tensor:
+def _factor(precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors that scale `precision` to a unit diagonal, and the Cholesky factor of the result."""
     unit = precision.diagonal().clamp(min=1e-12).rsqrt()
-    scaled, identity = (precision + precision.T) / 2 * unit * unit[:, None], torch.eye(len(unit)).to(unit)
+    scaled = precision * (unit * unit[:, None])
+    diagonal = scaled.diagonal().clone()
     for ridge in _RIDGES:
-        lower, failed = torch.linalg.cholesky_ex(scaled + ridge * identity)
+        scaled.diagonal().copy_(diagonal + ridge)
+        lower, failed = torch.linalg.cholesky_ex(scaled)
         if not failed:
-            return unit[:, None] * torch.linalg.solve_triangular(lower.T, identity, upper=True)
+            return unit, lower
     raise FloatingPointError("the coefficients' precision is not positive definite")
+
+
+def _inverse_root(precision: Tensor) -> Tensor:
+    unit, lower = _factor(precision)
+    return unit[:, None] * torch.linalg.solve_triangular(lower.T, torch.eye(len(unit)).to(unit), upper=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +111,24 @@ class Estimate:
         batch = self.likelihood.batch
         return batch.coarse or batch, batch.at_readings(self.evaluation.z)
 
+    @property
+    def steps(self) -> int:
+        """How many time steps the data have."""
+        batch = self.likelihood.batch
+        return int((batch.coarse or batch).lengths.sum())
+
+    def errors_persist(self) -> bool:
+        """Whether the smoothed path misses some channel's readings on the same side for some time."""
+        batch, z = self.at_readings()
+        residual = Readings(self.bound, batch, z).residual().detach()
+        return any(own.persistent for own in scores.by_channel(residual.numpy(), batch.mask.numpy()))
+
     def drift(self, vector: Tensor) -> float:
         """About how far the present slow terms would shift the optimum, if used at `vector`, in standard deviations.
 
         They change in proportion to how far θ, or the states, have moved.
         """
-        slow, steps = self.evaluation.slow, self.likelihood.batch.lengths.sum()
+        slow, steps = self.evaluation.slow, self.steps
         change, standard = vector - slow.vector, self.shrinkage > 0
         standard[self.parameters.where(PROCESS_NOISE, OBS_NOISE)] = True
         relative = (change / torch.where(standard, 1.0, slow.vector)).abs().nan_to_num(0).max()
@@ -181,10 +203,23 @@ class Estimate:
 
     def root(self, precision: Tensor | None = None) -> Tensor:
         """A square root of the inverse of `precision`, within the `basis`."""
-        precision = self.precision if precision is None else precision
+        if precision is None:
+            return self._root
         if self.basis is None:
             return _inverse_root(precision)
         return self.basis @ _inverse_root(self.basis.T @ precision @ self.basis)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return self.root(self.precision)
+
+    def step(self, precision: Tensor) -> Tensor:
+        """Newton's, under this `precision`."""
+        if self.basis is not None:
+            root = self.root(precision)
+            return root @ (self.gradient @ root)
+        unit, lower = _factor(precision)
+        return unit * torch.cholesky_solve((unit * self.gradient)[:, None], lower)[:, 0]
 
     def decided(self) -> Tensor:
         """For each place in θ, the share that the data decide, and not its Gaussian prior."""
@@ -247,8 +282,7 @@ class Estimate:
         That freedom changes no prediction, but a Gaussian along it would.
         """
         is_open = bool((self.shrinkage[self.parameters.where(FIELD)] > 0).all())
-        steps = self.likelihood.batch.lengths.sum()
-        return is_open * self.evaluation.curvature.hidden_motion / steps / _HIDDEN_MOVE**2
+        return is_open * self.evaluation.curvature.hidden_motion / self.steps / _HIDDEN_MOVE**2
 
     @cached_property
     def widened(self) -> Estimate:

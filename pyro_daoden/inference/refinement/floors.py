@@ -14,9 +14,7 @@ import torch
 from ...model.emission import Emission
 from ...model.priors import Values
 from ...model.process_noise import LEAST_NOISE
-from ...model.readings import Readings
 from . import noise
-from .comparison import has_positive_mean
 from .estimate import Candidate, Estimate
 from .newton import maximise
 from .step_control import shortened
@@ -37,20 +35,22 @@ def _is_stand_in(candidate: Candidate) -> bool:
     return process is not None and (process.deterministic or candidate.noise == noise.NONE)
 
 
+def _readings_press(estimate: Estimate) -> bool:
+    bound, emission = estimate.bound, estimate.bound.emission
+    if not (isinstance(emission, Emission) and emission.learn):
+        return False
+    return bool(
+        (bound.read(emission, "log_std") < bound.read(emission, "least_log_std") + math.log(_PRESSING)).any()
+    )
+
+
 def _presses(candidate: Candidate) -> bool:
     estimate = candidate.estimate
-    bound, emission = estimate.bound, estimate.bound.emission
-    learned = isinstance(emission, Emission) and emission.learn
-    if (
-        learned
-        and (
-            bound.read(emission, "log_std") < bound.read(emission, "least_log_std") + math.log(_PRESSING)
-        ).any()
-    ):
-        # Beside a true process noise, the readings' may be small because the data cannot tell it from none.
-        return bound.noise is None or _is_stand_in(candidate) or _is_near_floor(estimate)
-    absorbed = estimate.evaluation.slow.resolved.sum() / estimate.likelihood.batch.mask.sum()
-    return _is_stand_in(candidate) and bool(absorbed > _ABSORBED)
+    if _is_stand_in(candidate):
+        absorbed = estimate.evaluation.slow.resolved.sum() / estimate.likelihood.batch.mask.sum()
+        return _readings_press(estimate) or bool(absorbed > _ABSORBED)
+    # Beside a true process noise, the readings' may be small because the data cannot tell it from none.
+    return _readings_press(estimate) and (estimate.bound.noise is None or _is_near_floor(estimate))
 
 
 def _is_near_floor(estimate: Estimate) -> bool:
@@ -60,20 +60,13 @@ def _is_near_floor(estimate: Estimate) -> bool:
     return bool((noise.log_level(estimate.bound).exp() < _PRESSING * floor).any())
 
 
-def _leaves_smooth_errors(estimate: Estimate) -> bool:
-    """Those are the model's, or a simulator's. Taken for noise, they would give error bars that are far too narrow."""
-    residual = Readings(estimate.bound, *estimate.at_readings()).residual()
-    products = residual[:, 1:] * residual[:, :-1]
-    return has_positive_mean(products[products != 0].sign())
-
-
-def _lowered(candidate: Candidate) -> Estimate:
+def _lowered(candidate: Candidate, lowest: float) -> Estimate:
     estimate = candidate.estimate
     bound = estimate.bound
     values: Values = {}
     if isinstance(emission := bound.emission, Emission) and emission.learn:
         least = torch.as_tensor(bound.read(emission, "least_log_std"), dtype=torch.float64)
-        values[emission, "least_log_std"] = least - math.log(_FALL)
+        values[emission, "least_log_std"] = (least - math.log(_FALL)).clamp(min=math.log(lowest))
         values[emission, "log_std"] = bound.read(emission, "log_std").detach().clamp(min=least)
     if bound.noise is not None:
         values[bound.noise, "floor"] = bound.read(bound.noise, "floor") / _FALL
@@ -85,18 +78,17 @@ def _lowered(candidate: Candidate) -> Estimate:
 
 def without_floors(candidate: Candidate, dtype: torch.dtype) -> tuple[Candidate, list[str]]:
     """`candidate` refitted under floors that it does not feel, as far as a model of this `dtype` can hold them."""
-    floor = LEAST_NOISE
-    while _presses(candidate) and not _leaves_smooth_errors(candidate.estimate):
+    floor, lowest = LEAST_NOISE, _LOWEST[dtype]
+    # Smooth errors are the model's, or a simulator's. Taken for noise, they would give far too narrow error bars.
+    while floor > lowest and _presses(candidate) and not candidate.estimate.errors_persist():
         floor /= _FALL
-        if floor < _LOWEST[dtype]:
-            return candidate, [
-                f"The readings are as precise as {dtype} resolves, so the noise levels are upper bounds."
-            ]
         try:
-            estimate = shortened(maximise(_lowered(candidate), _PASSES))[0]
+            estimate = shortened(maximise(_lowered(candidate, lowest), _PASSES))[0]
         except FloatingPointError:
             break
         if not estimate.evaluation.evidence.sum() > candidate.estimate.evaluation.evidence.sum():
             break
         candidate = candidate._replace(estimate=estimate)
-    return candidate, []
+    at_a_floor = _presses(candidate) and _readings_press(candidate.estimate)
+    note = "The readings show no noise that this model resolves, so its levels are upper bounds."
+    return candidate, [note] * at_a_floor

@@ -13,6 +13,7 @@ from ...model.parameters import PROCESS_NOISE
 from .estimate import Estimate
 
 TOLERANCE = 0.05  # nats left to gain: then no parameter is more than a third of a standard deviation off
+_TOLERANCE_EACH = 1.5e-3  # per parameter, where there are many: they are then a twentieth of a deviation off
 ROUGH_TOLERANCE = 0.5  # for a stage that only prepares the next
 _LONGEST_MOVE = 0.25  # of the states, in standard deviations; within it, the smoother keeps its modes
 LONGEST_FALL = 1.2  # of a log noise level at a time, so that the smoother keeps its modes
@@ -32,10 +33,9 @@ def _step(estimate: Estimate, caution: float, haste: Tensor) -> Tensor:
     Without that region, hidden states would slide along changes of coordinates.
     """
     precision = estimate.precision / (haste * haste[:, None]).sqrt()
-    motion, steps = estimate.evaluation.curvature.motion, estimate.likelihood.batch.lengths.sum()
+    motion, steps = estimate.evaluation.curvature.motion, estimate.steps
     for weight in _MOTION_WEIGHTS:
-        root = estimate.root(precision + weight * motion)
-        step = root @ (estimate.gradient @ root) / caution
+        step = estimate.step(precision + weight * motion) / caution
         if step @ motion @ step / steps < (_LONGEST_MOVE / caution) ** 2:
             break
     return step
@@ -87,6 +87,7 @@ def maximise(
 
     `watch` sees the estimate before each step.
     """
+    tolerance = max(tolerance, _TOLERANCE_EACH * len(estimate.parameters))
     caution, stalled, haste = 1.0, 0, torch.ones_like(estimate.parameters.vector)
     for passes_left in range(passes, -1, -1):
         watch(estimate)
@@ -97,7 +98,7 @@ def maximise(
             return replace(estimate, converged=promised < _VALUE_ERROR)
         if not passes_left or caution > _MOST_CAUTION:
             break
-        step = _step(estimate, caution, haste)
+        step = step if caution == 1 else _step(estimate, caution, haste)
         moved = _try(estimate, step, tolerance)
         if moved is None and math.isinf(estimate.slack):  # the guess may be at fault
             estimate = estimate.at(estimate.parameters)

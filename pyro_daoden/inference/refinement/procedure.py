@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -24,12 +26,21 @@ from .. import plan
 from ..posterior import procedure as posterior
 from . import first_state, noise, pilot, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
-from .diffusion import as_diffusion
+from .diffusion import as_diffusion, diffuses
 from .estimate import Candidate, Estimate
 from .floors import without_floors
+from .newton import ROUGH_TOLERANCE, TOLERANCE
 from .problem import FINAL_WORK, SEARCH_WORK, Problem, affordable, informative_part, obstacle
 from .run import Run
-from .starts import from_scratch, from_search, from_trained, leaves_only_noise, may_be_linear
+from .starts import (
+    from_scratch,
+    from_search,
+    from_trained,
+    is_underdetermined,
+    leaves_only_noise,
+    may_be_linear,
+    suffices,
+)
 
 _NOTABLE_SHARE = 0.05  # of the posterior; more than this lies beyond any 90 % interval's own tail
 _FINAL_PASSES = 20  # from the search's result, a handful do
@@ -70,6 +81,12 @@ def problem_for(guide: Guide, run: Run) -> Problem:
 def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> list[Candidate]:
     """What each start leads to. One that fails is passed over, unless all do."""
     found: list[Candidate] = []
+    untrained = from_scratch(problem, data, run.first_values)
+    if simple_first := is_underdetermined(problem, data):
+        with suppress(FloatingPointError, torch.linalg.LinAlgError):
+            if suffices(linear := next(untrained)):
+                return [linear]
+            untrained = chain([linear], untrained)
     try:
         name = "search: trained"
         found.append(run.stage(name, problem, data, lambda: from_trained(problem, data, run, name)))
@@ -81,11 +98,12 @@ def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> 
     try:
         if (
             not found
+            or simple_first
             or may_be_linear(found[0].estimate)
             or not found[0].estimate.stable
             or (short and not searched and not leaves_only_noise(found[0]))
         ):
-            found.extend(from_scratch(problem, data, run.first_values))
+            found.extend(untrained)
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not found:
             raise
@@ -98,7 +116,8 @@ def _finish(problem: Problem, candidate: Candidate, data: Observations, run: Run
         more = data.lengths.sum() > estimate.likelihood.batch.lengths.sum()
         return problem.behind(candidate).begin(estimate.parameters, data, estimate) if more else estimate
 
-    return candidate._replace(estimate=run.descent("finish", problem, data, begin, _FINAL_PASSES))
+    tolerance = ROUGH_TOLERANCE if diffuses(problem, candidate) else TOLERANCE
+    return candidate._replace(estimate=run.descent("finish", problem, data, begin, _FINAL_PASSES, tolerance))
 
 
 @torch.no_grad()
@@ -117,7 +136,7 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
 
 
 def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[str]) -> list[str]:
-    estimate, used = candidate.estimate, int(candidate.estimate.at_readings()[0].lengths.sum())
+    estimate, used = candidate.estimate, candidate.estimate.steps
     notes = [" ".join([f"Refined {count} coefficients, with {candidate.noise}.", *verdict])]
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")

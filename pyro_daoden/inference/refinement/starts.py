@@ -12,20 +12,18 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ...data.observations import Observations
 from ...model.bound import BoundModel
 from ...model.defaults import starting_noise
 from ...model.fields import PolynomialField
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Group, Parameters, refinable
-from ...model.readings import Readings
 from . import noise
-from .comparison import has_positive_mean
+from .comparison import chance_gain
 from .coordinates import straighten
 from .estimate import Candidate, Estimate
 from .newton import ROUGH_TOLERANCE, maximise
-from .problem import Problem
+from .problem import Problem, is_plain
 from .run import Run
 
 _PASSES = 60  # Newton's method needs about ten; hidden states, which it may move only slowly, need more
@@ -33,8 +31,9 @@ _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the s
 _LOOSE_PASSES = 6  # at each of those, which only prepares the next
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
+_READINGS_PER_TERM = 10  # the usual least for a regression
 _NEAR_DEVIATIONS, _NEAR_SHARE = 3.0, 0.1
-_LAGS, _FEWEST_PAIRS = 3, 100  # with these, a misfit of a fifth of the noise's variance shows
+_FEWEST_READINGS = 100  # of a channel; with these, a misfit of a fifth of the noise's variance shows
 
 
 def _levels_and_field(bound: BoundModel) -> Parameters:
@@ -69,6 +68,21 @@ def may_be_linear(estimate: Estimate) -> bool:
     return bool(terms @ torch.linalg.solve(root @ root.T, terms) < _BEYOND_DOUBT**2)
 
 
+def is_underdetermined(problem: Problem, data: Observations) -> bool:
+    """Whether a polynomial has so many terms that training has surely fitted the noise with them."""
+    field = problem.bound.field
+    if not (isinstance(field, PolynomialField) and field.degree > 1 and is_plain(problem.bound)):
+        return False
+    return int(data.mask.sum()) < _READINGS_PER_TERM * len(Parameters(problem.bound))
+
+
+def suffices(linear: Candidate) -> bool:
+    """Whether a fit without nonlinear terms shows no need of them: the score test of their priors' widths."""
+    estimate = linear.estimate
+    gains = (estimate.width_posterior(group).gain for group in estimate.held)
+    return bool(estimate.held) and estimate.converged and max(gains) < chance_gain(len(estimate.held))
+
+
 def leaves_only_noise(candidate: Candidate) -> bool:
     """Whether the field alone follows the data so closely that another mode could gain little.
 
@@ -77,10 +91,8 @@ def leaves_only_noise(candidate: Candidate) -> bool:
     estimate = candidate.estimate
     if candidate.noise != noise.NONE or not estimate.converged or not _nonlinear_groups(estimate):
         return False
-    residual = Readings(estimate.bound, estimate.likelihood.batch, estimate.evaluation.z).residual()
-    following = pad(residual[:, 1:], (0, 0, 0, _LAGS)).unfold(1, _LAGS, 1).sum(-1)
-    products = [channel[channel != 0] for channel in (residual * following).flatten(0, 1).T]
-    return all(len(own) >= _FEWEST_PAIRS and not has_positive_mean(own) for own in products)
+    counts = estimate.likelihood.batch.mask.sum((0, 1))
+    return bool(counts.min() >= _FEWEST_READINGS) and not estimate.errors_persist()
 
 
 def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters:

@@ -23,11 +23,15 @@ _GRID = 200
 
 
 class WidthPosterior(NamedTuple):
-    """On a `grid` of widths: their posterior `weights`, and the coefficients' mean `square`."""
+    """On a `grid` of widths: their posterior `weights`, and the coefficients' mean `square`.
+
+    The best width has the `gain`, in nats, over a width of zero.
+    """
 
     grid: Tensor
     weights: Tensor
     square: Tensor
+    gain: float
 
     @classmethod
     def of(cls, information: Tensor, score: Tensor) -> WidthPosterior:
@@ -38,7 +42,7 @@ class WidthPosterior(NamedTuple):
         variance, pull = grid[:, None].square() / volume, (score @ axes).square()
         log_evidence = (pull * variance - volume.log()).sum(1) / 2
         weights = (log_evidence + weak_log_prior(grid.log())).softmax(0)
-        return cls(grid, weights, (variance + pull * variance.square()).sum(1))
+        return cls(grid, weights, (variance + pull * variance.square()).sum(1), float(log_evidence.max()))
 
     def equivalent(self) -> float:
         """The one width under which the coefficients have the same mean square as with the width integrated out."""

@@ -9,12 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from ...scores import FEWEST, OVERSTATED, Whiteness
 from .findings import Finding
 
-FEWEST = 8  # values that a statistic needs
-_LAGS = 5
 _MOST_FEATURES = 60
-_OVERSTATED = 0.5  # errors over the predicted ones; so small, their pattern does no harm
 
 
 def two_sided(score: float) -> float:
@@ -29,19 +27,6 @@ def coverage(check: str, channel: int, ranks: np.ndarray) -> Iterator[Finding]:
         count, inside = len(ranks), int((np.abs(ranks - 0.5) <= 0.45).sum())
         tail = min(special.bdtr(inside, count, 0.9), special.bdtr(count - inside, count, 0.1))
         yield Finding(check, channel, inside / count, 0.8, 0.97, min(1.0, 2 * tail))
-
-
-def _whiteness(channel: int, scores: np.ndarray, sequence: np.ndarray) -> Iterator[Finding]:
-    """Lags count a channel's own observations: innovations are independent however far apart they lie."""
-    centred, found = scores - scores.mean(), []
-    for lag in range(1, _LAGS + 1):
-        products = (centred[lag:] * centred[:-lag])[sequence[lag:] == sequence[:-lag]]
-        if len(products) >= FEWEST:
-            found.append((products.mean() / centred.var(), len(products)))
-    if found:
-        value, pairs = max(found, key=lambda item: abs(item[0]) * math.sqrt(item[1]))
-        p = min(1.0, len(found) * two_sided(value * math.sqrt(pairs)))
-        yield Finding("one-step whiteness", channel, value, -0.15, 0.15, p)
 
 
 def _pattern(channel: int, scores: np.ndarray, states: np.ndarray) -> Iterator[Finding]:
@@ -76,7 +61,7 @@ def _channels(ranks: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]
 
 def overstated(ranks: np.ndarray) -> list[int]:
     """The channels whose errors are far smaller than predicted."""
-    return [channel for channel, _, scores in _channels(ranks) if np.mean(scores**2) < _OVERSTATED**2]
+    return [channel for channel, _, scores in _channels(ranks) if np.mean(scores**2) < OVERSTATED**2]
 
 
 def whiteness(ranks: np.ndarray) -> Iterator[Finding]:
@@ -84,7 +69,9 @@ def whiteness(ranks: np.ndarray) -> Iterator[Finding]:
     harmless = overstated(ranks)
     for channel, seen, scores in _channels(ranks):
         if channel not in harmless:
-            yield from _whiteness(channel, scores, seen.nonzero()[0])
+            found = Whiteness.of(scores, seen.nonzero()[0])
+            if len(found.autocorrelations):
+                yield Finding("one-step whiteness", channel, found.strongest, -0.15, 0.15, found.p)
 
 
 def _patterns(channel: int, scores: np.ndarray, states: np.ndarray, values: np.ndarray) -> Iterator[Finding]:

@@ -14,12 +14,12 @@ import torch
 from scipy import special
 
 from ...data.observations import Observations
+from ...scores import FEWEST
 from ..forecasts import backtest
 from ..forecasts.trial import Trial
 from ..forecasts.widening import LEVEL
 from ..posterior import Posterior
 from ..predictive import ranks
-from .calibration import FEWEST
 from .findings import COVERAGE, SKILL, Finding
 
 LEAST_COVERAGE, MOST_COVERAGE = 0.75, 0.97

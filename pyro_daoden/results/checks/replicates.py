@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ...model.bound import BoundModel
 from ...model.families import describe
+from ...scores import FEWEST
 from ..posterior import Draws
 from ..predictive import drop_runaways, observe, run_freely
-from .calibration import FEWEST
 from .findings import Finding
 
 ALL_CHANNELS = -1

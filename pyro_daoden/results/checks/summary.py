@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...data.observations import Observations, with_values
 from ...inference import identity
+from ...scores import FEWEST
 from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
 from ..forecasts.trial import trial
@@ -133,8 +134,8 @@ def summary(posterior: Posterior, data: Any) -> Summary:
     data = model.observations(posterior.data if data is None else data)
     part = filtering.pieces(posterior, data, MOST_STEPS, LONGEST)
     point_estimate = posterior.guide.is_point
-    if part.mask.sum((0, 1)).max() < calibration.FEWEST:
-        raise ValueError(f"The checks need {calibration.FEWEST} values of some channel. Pass more data.")
+    if part.mask.sum((0, 1)).max() < FEWEST:
+        raise ValueError(f"The checks need {FEWEST} values of some channel. Pass more data.")
     seen = _is_training(data, posterior)
     share = 0.0 if seen or posterior.data is None else float(part.mask.sum() / posterior.data.mask.sum())
     with seeded(0), poutine.block(), torch.no_grad():

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from ...arguments import check_count
 from ...data.observations import Observations, view
+from ...scores import crps
 from ..posterior import Posterior
 from ..rollout import report_divergence
 from . import baselines
@@ -26,15 +27,12 @@ _PATIENCE = 2.0  # seconds, before a progress bar appears
 
 def scores(x: Tensor, values: Tensor) -> Tensor:
     """Squared error, CRPS, coverage and the diverged share of draws `x`, stacked; NaN without a value."""
-    error = (x.double() - values).sort(0).values  # NaN sorts last
+    error = x.double() - values
     alive = (~x.isnan()).sum(0)
-    order = torch.arange(1, len(x) + 1).view(-1, 1, 1, 1)
-    # E|X - X'| / 2 from the order statistics, without the bias of a finite ensemble.
-    spread = (error * (2 * order - alive - 1)).nansum(0) / (alive * (alive - 1)).clamp(min=1)
     # A count that ties with many draws lies in their middle.
     below = (error < 0).sum(0) + (error == 0).sum(0) / 2
     inside = ((below + 0.5) / (alive + 1) - 0.5).abs() <= LEVEL / 2
-    losses = torch.stack([error.nanmean(0).square(), error.abs().nanmean(0) - spread])
+    losses = torch.stack([error.nanmean(0).square(), torch.from_numpy(crps(error.cpu().numpy())).to(error)])
     shares = torch.stack([(inside & (alive > 0)).double(), 1 - alive.double() / len(x)])
     return torch.cat([losses.masked_fill(alive == 0, torch.inf), shares]).masked_fill(
         values.isnan(), torch.nan

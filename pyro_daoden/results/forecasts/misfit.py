@@ -17,8 +17,8 @@ import torch
 from pyro import poutine
 
 from ...callers import user_level
-from ...discovery.errors import CORRELATED
 from ...inference import identity
+from ...scores import BY_CHANCE, CORRELATED
 from ...seeding import seeded
 from ..checks import calibration, filtering
 from ..posterior import Posterior
@@ -26,7 +26,6 @@ from .trial import trial
 from .widening import Scale, Widening
 
 _STEPS, _LONGEST = 2_000, 200  # of the data that are filtered, and of each piece
-_BY_CHANCE = 1e-3  # for all channels together
 
 
 @contextmanager
@@ -62,7 +61,7 @@ class Misfit:
                 .numpy()
             )
         found = list(calibration.whiteness(ranks))
-        certain = (abs(own.value) for own in found if own.p < _BY_CHANCE / len(found))
+        certain = (abs(own.value) for own in found if own.p < BY_CHANCE / len(found))
         return max((value for value in certain if value > CORRELATED), default=0.0)
 
     @cached_property
