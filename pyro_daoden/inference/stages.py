@@ -240,7 +240,9 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
     if only_finds_the_basin(guide, settings):
-        steps = max(min(round(steps * plan.START_SHARE), plan.MOST_START_STEPS), anneal)
+        # Where the search has found the basin already, one step builds the guide.
+        most = 1 if model.starts else plan.MOST_START_STEPS
+        steps = max(min(round(steps * plan.START_SHARE), most), anneal)
     elif settings.method == "full" and not (settings.steps or settings.refining) and guide.sweeps:
         costly = isinstance(settings.loss(), FIVO) or settings.max_n_step > 1
         steps = max(round(steps * (plan.COSTLY_SWEEP_SHARE if costly else plan.SWEEP_SHARE)), anneal)

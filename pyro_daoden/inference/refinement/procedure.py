@@ -129,7 +129,9 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
 
     def search() -> Candidate | None:
         chosen = selection.choose(problem, _candidates(problem, part, run, plan.is_short(data)), part)
-        return chosen if force or not selection.is_worse_than_trained(problem, chosen, part) else None
+        # A fit that has converged from the search's mode has nothing to fear from that mode itself.
+        safe = force or (bool(problem.bound.model.starts) and chosen.estimate.converged)
+        return chosen if safe or not selection.is_worse_than_trained(problem, chosen, part) else None
 
     found = run.stage("search", problem, part, search)
     return found and _finish(problem, found, most, run)

@@ -51,7 +51,9 @@ def descend(problem: Problem, data: Observations, run: Run, stage: str) -> Estim
 
 def from_trained(problem: Problem, data: Observations, run: Run, stage: str) -> Candidate:
     """Refine the model as training left it."""
-    estimate = problem.restart_lost(descend(problem, data, run, stage), data)
+    estimate = descend(problem, data, run, stage)
+    if not problem.bound.model.starts:  # else the guide is untrained, and its draws lead nowhere new
+        estimate = problem.restart_lost(estimate, data)
     return Candidate(*noise.choose(maximise(estimate, _PASSES // 2, ROUGH_TOLERANCE), network=True))
 
 
