@@ -158,6 +158,6 @@ class Filter:
     def moments(self) -> Moments:
         """What does not depend on the columns."""
         like = self.covariance, self.covariance, self._arrays.jacobian, self.variance
-        found = Moments(*map(np.zeros_like, like))
+        found = Moments(*(np.zeros(own.shape) for own in like))
         self._run(compiled.second_moments, self.covariance.shape[-1], *found)
         return found

@@ -125,10 +125,13 @@ class Gradient:
     @torch.enable_grad()
     def of_first_volume(self) -> Tensor:
         """What z_0's own share of the volume adds to the gradient of the noise."""
-        shares = Moments(*map(torch.sub, self.system.moments(), self.system.moments(given_first=True)))
         bound, vector, _ = self._leaves()
-        noise = self._step(bound, self.system.z)[1]
-        return -_differentiate(self._volume_of_noise(bound, self.system.z, noise, shares), [vector])[0]
+        noise = bound.standard_covariance(self._before(self.system.z), self.system.forecast, self.span)
+        whole, given = (
+            self._volume_of_noise(bound, self.system.z, noise, self.system.moments(given_first))
+            for given_first in (False, True)
+        )
+        return _differentiate(given - whole, [vector])[0]
 
     @torch.enable_grad()
     def of_joint(self) -> Tensor:

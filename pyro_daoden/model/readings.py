@@ -12,6 +12,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .batch import Batch
 from .bound import BoundModel
@@ -59,6 +60,19 @@ class Readings:
         own = self.bound.observation.channelwise
         return slope * torch.eye(slope.shape[-2], self.z.shape[-1]).to(slope) if own else slope
 
+    @property
+    def _weights(self) -> Tensor:
+        """1 / std of each reading, and zero where it is missing."""
+        std = self._nudged.std
+        return torch.where(self.batch.mask, 1 / (std[0] if std.dim() == 4 else std), 0.0)
+
+    @cached_property
+    def _diagonal(self) -> Tensor | None:
+        """That of `slope`, if it has no other entries. On a ring, the whole would cost more than the filter."""
+        if not self.bound.observation.channelwise or self._nudged.correlation is not None:
+            return None
+        return value_and_slopes(self._nudged.centre)[1][..., 0] * self._weights
+
     @cached_property
     def slope(self) -> Tensor:
         """The whitened Jacobian `(sequence, time, row, state)`, which is zero where a value is missing.
@@ -66,10 +80,12 @@ class Readings:
         The rows are the channels' centres, and then their log scales if those depend on the state.
         """
         family, mask = self._nudged, self.batch.mask
-        varies = family.std.dim() == 4 and len(family.std) > 1 and not self.bound.observation.channelwise
-        std = family.std[0] if family.std.dim() == 4 else family.std
-        slope = family.decorrelated(self.centre_slope * torch.where(mask, 1 / std, 0.0).unsqueeze(-1), mask)
-        if varies and torch.as_tensor(family.scale_information).any():
+        if self._diagonal is not None:
+            slope = self.z.new_zeros(*mask.shape, self.z.shape[-1])
+            slope.diagonal(dim1=-2, dim2=-1).copy_(self._diagonal)
+            return slope
+        slope = family.decorrelated(self.centre_slope * self._weights.unsqueeze(-1), mask)
+        if family.std.dim() == 4 and len(family.std) > 1 and torch.as_tensor(family.scale_information).any():
             weight = (family.scale_information + torch.zeros_like(family.centre))[0].sqrt() * mask
             return torch.cat([slope, value_and_slopes(family.std.log())[1] * weight.unsqueeze(-1)], -2)
         return slope
@@ -80,10 +96,15 @@ class Readings:
 
     def trace(self, covariance: Tensor) -> Tensor:
         """The sum over all times of tr(covariance · information)."""
+        if self._diagonal is not None:
+            variances = covariance.diagonal(dim1=-2, dim2=-1)[..., : self._diagonal.shape[-1]]
+            return (self._diagonal.square() * variances).sum()
         return ((self.slope @ covariance) * self.slope).sum()
 
     def information_times(self, vector: Tensor) -> Tensor:
         """information · vector, for vectors like `z`."""
+        if self._diagonal is not None:
+            return pad(self._diagonal.square(), (0, vector.shape[-1] - self._diagonal.shape[-1])) * vector
         return (self.slope * (self.slope * vector.unsqueeze(-2)).sum(-1, keepdim=True)).sum(-2)
 
     def residual(self) -> Tensor:

@@ -92,6 +92,9 @@ def _add(target: np.ndarray, matrix: np.ndarray) -> None:
 @inlined
 def _add_rows(target: np.ndarray, sign: float, weights: np.ndarray, matrix: np.ndarray) -> None:
     """target += sign · weightsᵀ matrix"""
+    if len(target) == 1:  # an inner loop of one turn would cost more than its arithmetic
+        target[0] += sign * _dot(weights, matrix[:, 0])
+        return
     for i in range(len(weights)):
         weight = sign * weights[i]
         if weight != 0:  # most readings see one state
@@ -102,6 +105,11 @@ def _add_rows(target: np.ndarray, sign: float, weights: np.ndarray, matrix: np.n
 @inlined
 def _add_outer(target: np.ndarray, sign: float, left: np.ndarray, right: np.ndarray) -> None:
     """target += sign · left rightᵀ"""
+    if len(right) == 1:
+        factor = sign * right[0]
+        for i in range(len(left)):
+            target[i, 0] += left[i] * factor
+        return
     for i in range(len(left)):
         weight = sign * left[i]
         if weight != 0:
