@@ -158,7 +158,10 @@ class BiLSTMGuide(Guide):
     ) -> Proposal:
         span = batch.span(n_step)
         level, stretch = bound.noise_factors(span)
-        mean, root, target, gain, width, drive = encoding.heads(level * self.correction, stretch)
+        noise = level * self.correction * stretch
+        mean, root = encoding.first_state()
+        target, gain, width, drive = encoding.later_states()
+        gain, width = encoding.gain(gain, noise), noise * width
         analysis = self._analysis(target, gain, width, drive)
         if bound.tape is None:
             path = torch.cat([mean.unsqueeze(1), target], 1)
@@ -172,7 +175,9 @@ class BiLSTMGuide(Guide):
     def _with_sweep(self, encoding: Encoding, bound: BoundModel, batch: Batch, n_step: int) -> Proposal:
         span, ones = batch.span(n_step), torch.ones_like(self.correction)
         encoding = encoding._replace(guess=with_hidden_states(encoding.guess, bound, batch))
-        mean, root, target, _, tether, drive = encoding.heads(ones, batch.active.unsqueeze(-1).to(ones))
+        mean, root = encoding.first_state()
+        target, _, tether, drive = encoding.later_states()
+        tether = tether * batch.active.unsqueeze(-1)
         path = torch.cat([mean.unsqueeze(1), target], 1)
         before = parents_of(path, n_step).contiguous()
         forecast, jacobian = secant(bound, before, span)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import kernels
+_HALF_GAIN = 0.3  # the noise level at which a forecast's correction is halved
+_FIRST_WIDTH = -1.5  # the log width of z_0 that training starts from
 
 
 class Encoding(NamedTuple):
@@ -29,36 +30,27 @@ class Encoding(NamedTuple):
         units = self.outputs.shape[-1] - group * (2 + self.neighbours.shape[1])
         return group, self.first.shape[-1] // group - 1, units
 
-    def reference(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
-        """`heads` in plain torch."""
-        (group, columns, units), (states, reach), count = self.sizes(), self.neighbours.shape, len(self.guess)
+    def first_state(self) -> tuple[Tensor, Tensor]:
+        """The mean and the root of z_0."""
+        (group, columns, _), (count, _, states) = self.sizes(), self.guess.shape
         mean, spread = (x.reshape(count, states, -1) for x in self.first.split([group, group * columns], -1))
         if columns == 1:
-            root = (spread + kernels.FIRST_WIDTH).exp()
+            root = (spread + _FIRST_WIDTH).exp()
         else:
-            widths = (spread.diagonal(dim1=1, dim2=2) + kernels.FIRST_WIDTH).exp().unsqueeze(-2)
+            widths = (spread.diagonal(dim1=1, dim2=2) + _FIRST_WIDTH).exp().unsqueeze(-2)
             root = (spread.tril(-1) + torch.eye(states).to(spread)) * widths
-        later = self.outputs[:, 1:].unflatten(0, (count, -1)).transpose(1, 2)
+        return self.guess[:, 0] + mean[..., 0], root
+
+    def later_states(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The target, the outputs for `gain`, the width relative to the process noise, and the drive."""
+        (group, _, units), reach = self.sizes(), self.neighbours.shape[1]
+        later = self.outputs[:, 1:].unflatten(0, (len(self.guess), -1)).transpose(1, 2)
         target, gain, width, drive = (
             x.flatten(2) for x in later.split([group, group * reach, group, units], -1)
         )
-        own = self.neighbours == torch.arange(states, device=level.device)[:, None]
-        noise = level * stretch
-        # As in a Kalman filter, the less noise the model has, the less a forecast gets corrected.
-        gain = (gain.unflatten(-1, own.shape) + own) * (noise / (noise + kernels.HALF_GAIN)).unsqueeze(-1)
-        return (
-            self.guess[:, 0] + mean[..., 0],
-            root,
-            self.guess[:, 1:] + target,
-            gain,
-            noise * width.exp(),
-            drive,
-        )
+        return self.guess[:, 1:] + target, gain, width.exp(), drive
 
-    def heads(self, level: Tensor, stretch: Tensor) -> tuple[Tensor, ...]:
-        """The mean and root of z_0, then target, gain, width and drive, for the noise `level · stretch`."""
-        if not kernels.serves_single(level):
-            return self.reference(level, stretch)
-        return kernels.heads(
-            self.outputs, self.first, level, stretch, self.guess, self.neighbours, self.sizes()
-        )
+    def gain(self, outputs: Tensor, noise: Tensor) -> Tensor:
+        """As in a Kalman filter, the less process `noise` the model has, the less a forecast gets corrected."""
+        own = self.neighbours == torch.arange(len(self.neighbours), device=noise.device)[:, None]
+        return (outputs.unflatten(-1, own.shape) + own) * (noise / (noise + _HALF_GAIN)).unsqueeze(-1)

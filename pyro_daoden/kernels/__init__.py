@@ -9,8 +9,6 @@ compiled.
 
 from .compiled.encoder import SEGMENT
 from .compiled.evidence import Settings
-from .compiled.heads import FIRST_WIDTH, HALF_GAIN
-from .compiled.inputs import CLIP
 from .compiled.instructions import OPERATIONS
 from .compiled.lanes import LANES, LOWEST_LIFT
 from .compiled.recurrence import LIMIT
@@ -19,12 +17,9 @@ from .compiled.system import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, Ro
 from .compiled.terms import Field, Sums
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
-from .emission import gaussian_log_prob
 from .encoder import encode
 from .evidence import Evidence, Found, records, sweep_shapes
 from .flow import Program, Runs, Tape, flow, least_positive
-from .heads import heads
-from .inputs import blur, features
 from .jacobians import flow_jacobian, flow_slopes
 from .kalman import Filter, Filtered
 from .messages import messages
@@ -35,11 +30,8 @@ from .terms import Flow, Intervals, TermField
 from .threads import blas_threads
 
 __all__ = [
-    "CLIP",
     "CUT_NOISE",
     "FAMILIES",
-    "FIRST_WIDTH",
-    "HALF_GAIN",
     "LANES",
     "LEAST_EXCESS",
     "LEAST_RATE",
@@ -69,15 +61,11 @@ __all__ = [
     "TermField",
     "ancestors",
     "blas_threads",
-    "blur",
     "enabled",
     "encode",
-    "features",
     "flow",
     "flow_jacobian",
     "flow_slopes",
-    "gaussian_log_prob",
-    "heads",
     "least_positive",
     "messages",
     "mixture_log_prob",

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..data.span import sources
 from .batch import Batch
 from .bound import BoundModel, draw
-from .gaussian import ChannelNormal, CorrelatedNormal
+from .gaussian import CorrelatedNormal
 
 
 def broadcast(*shapes: Sequence[int]) -> torch.Size:
@@ -108,8 +108,6 @@ class Measurements(OverSequences):
 
     def time_log_prob(self, value: Tensor) -> Tensor:
         """The term of each time."""
-        if isinstance(self.entries, ChannelNormal) and self.entries.is_compiled(value, self.observed):
-            return self.entries.masked_log_prob(value, self.observed)
         return self.entry_log_prob(value).sum(-1)
 
     def log_prob(self, value: Tensor) -> Tensor:

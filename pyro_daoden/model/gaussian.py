@@ -9,8 +9,6 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from .. import kernels
-
 _ROOT = math.sqrt(2 * math.pi)
 
 
@@ -27,19 +25,6 @@ class ChannelNormal(dist.Normal):
     def log_prob(self, value: Tensor) -> Tensor:
         white = (value - self.loc) / self._std
         return torch.addcmul(-(self._std * _ROOT).log(), white, white, value=-0.5)
-
-    def is_compiled(self, value: Tensor, mask: Tensor) -> bool:
-        """Whether `masked_log_prob` serves these data."""
-        plain = value.shape == mask.shape == self.loc.shape[-mask.dim() :] and not value.requires_grad
-        return (
-            plain
-            and self._std.shape == mask.shape[-1:]
-            and all(map(kernels.serves_single, (value, self.loc, self._std)))
-        )
-
-    def masked_log_prob(self, value: Tensor, mask: Tensor) -> Tensor:
-        """The sum over the observed channels."""
-        return kernels.gaussian_log_prob(self.loc, self._std, value, mask)
 
 
 class CorrelatedNormal(dist.Normal):

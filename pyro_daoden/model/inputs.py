@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from .. import kernels
 from .batch import Batch
 from .units import Units
+
+_CLIP = 10.0  # a gross outlier must not saturate the networks
 
 
 def features(units: Units, batch: Batch) -> Tensor:
@@ -18,12 +19,9 @@ def features(units: Units, batch: Batch) -> Tensor:
     themselves are zero where missing.
     """
     readings = units.readings(batch.values)
-    if kernels.serves(readings):
-        given = readings, batch.mask, batch.dt, batch.controls, units.input_loc, units.input_scale
-        return kernels.features(*given, float(units.dt))
     standard = (torch.cat([readings, batch.controls], -1) - units.input_loc) / units.input_scale
     values, controls = standard.tensor_split([batch.values.shape[-1]], -1)
-    values = torch.where(batch.mask, values.clamp(-kernels.CLIP, kernels.CLIP), 0.0)
+    values = torch.where(batch.mask, values.clamp(-_CLIP, _CLIP), 0.0)
     dt = pad(batch.dt, (1, 0)).unsqueeze(-1)
     log_step = torch.where(dt > 0, dt / units.dt, 1.0).log()
     return torch.cat(
@@ -32,6 +30,8 @@ def features(units: Units, batch: Batch) -> Tensor:
 
 
 def _interpolate(values: Tensor, mask: Tensor, times: Tensor) -> Tensor:
+    if mask.all():
+        return values
     steps = values.shape[1]
     index = torch.arange(steps, device=values.device)[:, None]
     before = torch.where(mask, index, -1).cummax(1).values
@@ -72,6 +72,4 @@ def blur(units: Units, z: Tensor) -> Tensor:
     reach = min(10, int(units.time_scale / units.dt / 4.8))
     if reach == 0:
         return z
-    if kernels.serves(z):
-        return kernels.blur(z, reach)
     return avg_pool1d(pad(z.mT, (reach, reach), mode="replicate"), 2 * reach + 1, 1).mT

@@ -1,4 +1,4 @@
-"""The float32 kernels of the first state's prior and of the emission, against torch's distributions."""
+"""The quick densities of the first state's prior and of the emission, against torch's distributions."""
 
 import exact
 import pyro.distributions as dist
@@ -40,7 +40,7 @@ def test_masked_gaussian(particles):
     z, mask = torch.randn(*particles, 3, 5, 3, requires_grad=True), values.isfinite()
     expected = dist.Normal(z[..., :2], emission.noise_std).log_prob(values.nan_to_num()) * mask
     found = Measurements(emission(z), mask).time_log_prob(values)
-    agree(found, expected.sum(-1), [z, emission.log_std], "Masked")
+    agree(found, expected.sum(-1), [z, emission.log_std], "Sum")
 
 
 @pytest.mark.parametrize("objective", [dd.IWAE(1), dd.IWAE(3, dreg=True), dd.FIVO(3)], ids=type)
