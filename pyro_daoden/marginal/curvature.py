@@ -35,7 +35,8 @@ from ..model.parameters import (
     probe_states,
 )
 from ..model.priors import substituted
-from ..smoothing.linear import Linearised, Shifts, gram
+from ..smoothing.linear import Linearised, gram
+from ..smoothing.steps import Shifts
 
 #: With more noise levels than this, the states absorb little of any one's effect, and a column each is a waste.
 COUPLED_NOISE_LEVELS = 16

@@ -17,6 +17,7 @@ from ..callers import user_level
 from ..data.observations import Observations, following
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.parameters import Parameters
 from ..model.pieces import Pieces
 from ..model.positive import flags
 from ..model.runs import guessed_path
@@ -28,17 +29,17 @@ from .posterior import Posterior
 from .rollout import DivergenceWarning
 from .simulation import span_through
 
-_LAST = "last_time", "last_controls", "last_mean", "last_covariance"
+_LAST = "last_time", "last_controls", "last_mean", "last_covariance", "last_response"
 
 
-def _resumed(bound: BoundModel, data: Observations, start: Any) -> list[Tensor]:
+def _resumed(data: Observations, start: Any, response_shape: tuple[int, ...]) -> list[Tensor]:
     """The `_LAST` of `start`, in the order of these sequences."""
     if not (isinstance(start, xr.Dataset) and all(name in start for name in _LAST)):
         raise TypeError("start must be an earlier result of filter, with all of its variables.")
-    if start["last_covariance"].shape != (len(data), len(bound.loc), len(bound.loc)):
+    if start["last_response"].shape != response_shape:
         raise ValueError(
-            f"start is for {start['last_time'].size} sequences and {start['last_mean'].shape[-1]} states, but here "
-            f"there are {len(data)} and {len(bound.loc)}. Go on with the same sequences and the same model."
+            f"start is for {start['last_response'].shape} sequences, states and parameters, but here there are "
+            f"{response_shape}. Go on with the same sequences and the same fit."
         )
     if set(start["sequence"].values) == set(data.sequence_names) and start.indexes["sequence"].is_unique:
         start = start.sel(sequence=data.sequence_names)
@@ -60,13 +61,13 @@ def _after(batch: Batch, data: Observations, time: Tensor, controls: Tensor) -> 
     )
 
 
-def _run(bound: BoundModel, batch: Batch, prior: Belief) -> tuple[Rows, Belief]:
+def _run(bound: BoundModel, batch: Batch, prior: Belief, errors: Tensor) -> tuple[Rows, Belief]:
     """At the data's own rows."""
     pieces, rows, lasts = Pieces(batch, len(bound.loc)), [], []
     for own, piece in pieces:
         fine = bound.with_inner_rows(piece)
-        first = Belief(prior.mean[own], prior.covariance[own])
-        found, last = filtering.run(bound, fine, first, guessed_path(bound, fine))
+        first = Belief(*(part[own] for part in prior))
+        found, last = filtering.run(bound, fine, first, guessed_path(bound, fine), errors)
         if len(lost := own[(found.lost[..., 0] & fine.inside).any(1)]):
             warnings.warn(
                 f"The filter lost the state of the sequences {lost.tolist()}: the field runs away between their "
@@ -77,6 +78,14 @@ def _run(bound: BoundModel, batch: Batch, prior: Belief) -> tuple[Rows, Belief]:
         rows.append([pad(fine.at_readings(part), (0, 0, 0, batch.steps - piece.steps)) for part in found])
         lasts.append(last)
     return Rows(*map(pieces.joined, zip(*rows))), Belief(*map(pieces.joined, zip(*lasts)))
+
+
+def _parameter_errors(posterior: Posterior) -> Tensor:
+    """A factor of the covariance of the field's parameters. It has no columns unless the fit is refined."""
+    count, joint = len(Parameters(posterior.bound)), posterior.joint()
+    if joint is None or not count:
+        return torch.zeros(count, 0, dtype=torch.float64)
+    return torch.linalg.qr(joint.factor[:count].T, mode="r").R.T
 
 
 def _moments(bound: BoundModel, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,18 +108,21 @@ def filtered(posterior: Posterior, data: Any, start: Any) -> xr.Dataset:
         )
     bound = posterior.bound.double()
     data, units, squares = bound.model.observations(data), bound.units, bound.scale * bound.scale[:, None]
+    errors = _parameter_errors(posterior)
     if start is None:
         batch = bound.model.prepare(data)
-        rows, last = _run(bound, batch, filtering.first_belief(bound, batch))
+        rows, last = _run(bound, batch, filtering.first_belief(bound, batch, errors), errors)
     else:
-        time, controls, mean, covariance = _resumed(bound, data, start)
+        shape = len(data), len(bound.loc), errors.shape[1]
+        time, controls, mean, covariance, response = _resumed(data, start, shape)
         data = following(data, time.numpy())
         batch = _after(bound.model.prepare(data), data, time, controls)
-        rows, last = _run(bound, batch, Belief(bound.standard(mean), covariance / squares))
+        prior = Belief(bound.standard(mean), covariance / squares, response / bound.scale[:, None])
+        rows, last = _run(bound, batch, prior, errors)
         rows = Rows(*(part[:, 1:] for part in rows))
 
     states = units.state_names[: units.shown]
-    mean, sd = _moments(bound, rows.mean, rows.covariance)
+    mean, sd = _moments(bound, rows.mean, rows.covariance + rows.response)
     ends = np.arange(len(data)), data.lengths.numpy() - 1
     return xr.Dataset(
         {
@@ -123,5 +135,6 @@ def filtered(posterior: Posterior, data: Any, start: Any) -> xr.Dataset:
             "last_controls": (("sequence", "control"), data.controls.numpy()[ends]),
             "last_mean": (("sequence", "row"), bound.natural(last.mean).numpy()),
             "last_covariance": (("sequence", "row", "column"), (last.covariance * squares).numpy()),
+            "last_response": (("sequence", "row", "error"), (last.response * bound.scale[:, None]).numpy()),
         }
     )

@@ -198,8 +198,9 @@ class Fit:
     def filter(self, data: Any, *, start: xr.Dataset | None = None) -> xr.Dataset:
         """What the readings up to each time say, by an extended Kalman filter at the fit's central parameters.
 
-        The result has `mean` and `sd` by state; `innovation`, a reading less its prediction, and `innovation_sd` by
-        channel; and `log_likelihood`, that of each time's readings given the earlier ones.
+        The result has `mean` and `sd` by state, the latter with the uncertainty of a refined field. By channel it has
+        `innovation`, a reading less its prediction, and `innovation_sd`. `log_likelihood` is that of each time's
+        readings, given the earlier ones.
 
         `start` is an earlier result, to go on from with the rows that are new. That costs the same however long the
         past is, since its variables `last_...` hold all that is needed.

@@ -17,12 +17,13 @@ from ..model.bound import BoundModel
 from ..model.families import describe
 from ..model.given_start import GivenStart
 from ..model.mixture import Mixture
+from ..model.parameters import Parameters
 from ..model.readings import Readings
 from ..model.rollout import DIVERGED
 from .first_state import first_information
-from .linear import Shifts, times
+from .linear import times
 from .modes import LONGEST_STEP
-from .steps import LinearSteps
+from .steps import LinearSteps, Shifts
 
 _WINDOW = 256  # rows
 _TOLERANCE = 1e-4  # of a state's filtered standard deviation
@@ -31,17 +32,22 @@ _MOST_PASSES = 100  # for one row
 
 
 class Belief(NamedTuple):
-    """A Gaussian over each sequence's standardised state."""
+    """A Gaussian over each sequence's standardised state.
+
+    Each column of `response` is how far the mean would move under one independent error of the field's parameters.
+    """
 
     mean: Tensor
     covariance: Tensor
+    response: Tensor
 
 
 class Rows(NamedTuple):
-    """By sequence and time: the filtered `mean` and `covariance`, and what the earlier readings made of that time's."""
+    """By sequence and time: the filtered `Belief`, and what the earlier readings made of that time's."""
 
     mean: Tensor
     covariance: Tensor
+    response: Tensor
     innovation: Tensor
     innovation_sd: Tensor
     log_likelihood: Tensor
@@ -49,8 +55,8 @@ class Rows(NamedTuple):
     lost: Tensor
 
 
-def first_belief(bound: BoundModel, batch: Batch) -> Belief:
-    """The Gaussian that stands for the first state's prior."""
+def first_belief(bound: BoundModel, batch: Batch, errors: Tensor) -> Belief:
+    """The Gaussian that stands for the first state's prior. `errors` are as in `run`."""
     start, states = bound.start(batch), len(bound.loc)
     centre = start.gaussian_match()[0] if isinstance(start, GivenStart) else start.mean
     mean = bound.standard(centre).nan_to_num(0, 0, 0).expand(len(batch), states)
@@ -58,14 +64,16 @@ def first_belief(bound: BoundModel, batch: Batch) -> Belief:
         covariance = start.covariance() / (bound.scale * bound.scale[:, None])
     else:
         covariance = first_information(bound, batch, mean).inverse()
-    return Belief(mean, covariance.expand(len(batch), states, states))
+    first = LinearSteps(bound, batch.window(0, 1), mean.unsqueeze(1))
+    response = first.shifts(Parameters(bound)).states[:, 0] @ errors
+    return Belief(mean, covariance.expand(len(batch), states, states), response)
 
 
-def _innovations(bound: BoundModel, batch: Batch, prior: Belief) -> tuple[Tensor, Tensor]:
-    """The readings less their predictions, and the standard deviations of that."""
-    family = describe(bound.emit(bound.natural(prior.mean)))
-    slope = Readings(bound, batch, prior.mean).centre_slope
-    sd = (family.std.square() + ((slope @ prior.covariance) * slope).sum(-1)).sqrt()
+def _innovations(bound: BoundModel, batch: Batch, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The readings less their predictions from states of these moments, and the standard deviations of that."""
+    family = describe(bound.emit(bound.natural(mean)))
+    slope = Readings(bound, batch, mean).centre_slope
+    sd = (family.std.square() + ((slope @ covariance) * slope).sum(-1)).sqrt()
     sd = sd * family.typical if family.logarithmic else sd
     return batch.values - family.typical, sd.masked_fill(~batch.mask, torch.nan)
 
@@ -89,33 +97,49 @@ class _Pass:
         """How many of the first rows did not move."""
         return int(self.still.all(0).cumprod(0).sum())
 
-    def rows(self) -> Rows:
-        """The results."""
-        mean, covariance, jacobian = (
-            self.z + self.delta,
-            torch.from_numpy(self.filter.covariance),
-            self.steps.jacobian,
+    def _response(self, errors: Tensor) -> Tensor:
+        if not errors.shape[1]:
+            return self.z.new_zeros(*self.z.shape, 0)
+        states, readings = self.steps.shifts(Parameters(self.bound)).combined(errors)
+        states[:, 0] = self.prior.response
+        if readings is not None:
+            readings = pad(readings, (0, 0, 0, self.readings.slope.shape[-2] - readings.shape[-2]))
+        return torch.from_numpy(
+            self.filter.forward(states.numpy(), None if readings is None else readings.numpy()).means
         )
-        later = Belief(
+
+    def rows(self, errors: Tensor) -> Rows:
+        """The results."""
+        mean, covariance = self.z + self.delta, torch.from_numpy(self.filter.covariance)
+        jacobian = self.steps.jacobian
+        later = (
             self.steps.forecast + times(jacobian, self.delta[:, :-1]),
             jacobian @ covariance[:, :-1] @ jacobian.mT + self.steps.noise.dense(),
         )
-        prior = Belief(*(torch.cat([first.unsqueeze(1), rest], 1) for first, rest in zip(self.prior, later)))
+        predicted = [torch.cat([first.unsqueeze(1), rest], 1) for first, rest in zip(self.prior, later)]
         # Laplace's method. At the mode, the readings' score is the prior's precision times the move from its mean.
         score = self.score - self.readings.information_times(self.delta)
         density = Readings(self.bound, self.batch, mean).time_log_density()
         volume = torch.from_numpy(self.filter.time_log_det)
-        log_likelihood = density - ((score * (mean - prior.mean)).sum(-1) + volume) / 2
+        log_likelihood = density - ((score * (mean - predicted[0])).sum(-1) + volume) / 2
         lost = pad(self.steps.broken, (1, 0)) | ~self.still
-        innovations = _innovations(self.bound, self.batch, prior)
-        return Rows(mean, covariance, *innovations, log_likelihood.unsqueeze(-1), lost.unsqueeze(-1))
+        innovations = _innovations(self.bound, self.batch, *predicted)
+        return Rows(
+            mean,
+            covariance,
+            self._response(errors),
+            *innovations,
+            log_likelihood.unsqueeze(-1),
+            lost.unsqueeze(-1),
+        )
 
 
 @torch.no_grad()
-def run(bound: BoundModel, batch: Batch, prior: Belief, guess: Tensor) -> tuple[Rows, Belief]:
-    """The results, with variances in place of covariances, and the belief at each sequence's end. All is float64.
+def run(bound: BoundModel, batch: Batch, prior: Belief, guess: Tensor, errors: Tensor) -> tuple[Rows, Belief]:
+    """The results, and the belief at each sequence's end. All is float64.
 
-    `guess` is a standardised path near the means, which only saves passes.
+    `errors` are a factor of the covariance of the field's parameters. In the results, `covariance` and `response` are
+    cut down to each state's variance. `guess` is a standardised path near the means, which only saves passes.
     """
     z, found, last = guess.clone(), list[Rows](), Belief(*(part.clone() for part in prior))
     longest = torch.inf if bound.reads_linearly else LONGEST_STEP
@@ -130,11 +154,12 @@ def run(bound: BoundModel, batch: Batch, prior: Belief, guess: Tensor) -> tuple[
         passes += 1
         settled = max(first + present.settled(), done + (passes == _MOST_PASSES))
         if settled > done:
-            rows = Rows(*(part[:, done - first : settled - first] for part in present.rows()))
+            rows = Rows(*(part[:, done - first : settled - first] for part in present.rows(errors)))
             ending = ((batch.lengths > done) & (batch.lengths <= settled)).nonzero()[:, 0]
             for target, source in zip(last, rows):
                 target[ending] = source[ending, batch.lengths[ending] - 1 - done]
-            prior = Belief(rows.mean[:, -1], rows.covariance[:, -1])
-            found.append(rows._replace(covariance=rows.covariance.diagonal(dim1=2, dim2=3).clone()))
+            prior = Belief(*(part[:, -1] for part in rows[:3]))
+            variances = rows.covariance.diagonal(dim1=2, dim2=3).clone()
+            found.append(rows._replace(covariance=variances, response=rows.response.square().sum(-1)))
             done, passes = settled, 0
     return Rows(*(torch.cat(parts, 1) for parts in zip(*found))), last

@@ -16,13 +16,9 @@ from torch.nn.functional import pad
 from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
-from ..model.families import describe
-from ..model.given_start import ByState
-from ..model.ode.observed import reads_parameters
-from ..model.parameters import Parameters
 from ..model.readings import Readings, white_noise
 from .first_state import first_terms
-from .steps import LinearSteps
+from .steps import LinearSteps, Shifts
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -35,26 +31,6 @@ def gram(columns: Tensor) -> Tensor:
     flat = columns.flatten(0, -2).contiguous().numpy()
     with kernels.blas_threads(torch.get_num_threads()):
         return torch.from_numpy(flat.T @ flat)  # NumPy sees the symmetry, and does half the work
-
-
-class Shifts(NamedTuple):
-    """Columns, along the last dimension, of changes to the linear model.
-
-    `states` `(sequence, time, state, column)` add to the first state's prior mean, and then to each forecast.
-    `readings` `(sequence, time, channel, column)` add to the whitened residuals, and may cover only the first columns.
-    """
-
-    states: Tensor
-    readings: Tensor | None = None
-
-    @classmethod
-    def of_steps(cls, forecasts: Tensor) -> Shifts:
-        """Those that change the `forecasts` alone."""
-        return cls(pad(forecasts, (0, 0, 0, 0, 1, 0)))
-
-    def combined(self, weights: Tensor) -> Shifts:
-        """The sums of these columns with each column of `weights`."""
-        return Shifts(self.states @ weights, None if self.readings is None else self.readings @ weights)
 
 
 class Moments(NamedTuple):
@@ -91,28 +67,6 @@ class Linearised(LinearSteps):
     @cached_property
     def _filter_given_first(self) -> kernels.Filter:
         return self.filter_for(self._slope, torch.zeros_like(self.first_information))
-
-    def slopes(self, parameters: Parameters) -> Tensor:
-        """∂F/∂θ of each step, for the field's `parameters`."""
-        slopes = parameters.flow_slopes(self.z[:, :-1].contiguous(), self.batch.span(1))
-        slopes[self.broken] = 0.0
-        return slopes
-
-    def shifts(self, parameters: Parameters) -> Shifts:
-        """What each of the field's `parameters` changes: the flow, and first states or channels that are formulas."""
-        states = Shifts.of_steps(self.slopes(parameters)).states
-        if not (len(parameters) and reads_parameters(self.bound.model)):
-            return Shifts(states)
-        z = self.bound.natural(self.z)
-        if isinstance(self.bound.initial, ByState):
-            centre = parameters.slopes(
-                lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
-            )
-            states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ centre
-        family = describe(self.bound.emit(z))
-        weights = torch.where(self.batch.mask, -1 / family.std, 0.0)
-        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
-        return Shifts(states, family.decorrelated(readings, self.batch.mask))
 
     def _rows(self, readings: Tensor) -> Tensor:
         """Shifts of the channels, as those of the filter's readings."""

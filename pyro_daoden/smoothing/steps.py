@@ -2,13 +2,40 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.covariance import Covariance
+from ..model.families import describe
+from ..model.given_start import ByState
+from ..model.ode.observed import reads_parameters
+from ..model.parameters import Parameters
+
+
+class Shifts(NamedTuple):
+    """Columns, along the last dimension, of changes to the linear model.
+
+    `states` `(sequence, time, state, column)` add to the first state's prior mean, and then to each forecast.
+    `readings` `(sequence, time, channel, column)` add to the whitened residuals, and may cover only the first columns.
+    """
+
+    states: Tensor
+    readings: Tensor | None = None
+
+    @classmethod
+    def of_steps(cls, forecasts: Tensor) -> Shifts:
+        """Those that change the `forecasts` alone."""
+        return cls(pad(forecasts, (0, 0, 0, 0, 1, 0)))
+
+    def combined(self, weights: Tensor) -> Shifts:
+        """The sums of these columns with each column of `weights`."""
+        return Shifts(self.states @ weights, None if self.readings is None else self.readings @ weights)
 
 
 class LinearSteps:
@@ -45,6 +72,28 @@ class LinearSteps:
             self.jacobian[self.broken] = 0.0
             none = Covariance(torch.zeros_like(self.noise.entries[self.broken]))
             self.noise.entries[self.broken] = none.at_least(kernels.CUT_NOISE**2).entries
+
+    def slopes(self, parameters: Parameters) -> Tensor:
+        """∂F/∂θ of each step, for the field's `parameters`."""
+        slopes = parameters.flow_slopes(self.z[:, :-1].contiguous(), self.batch.span(1))
+        slopes[self.broken] = 0.0
+        return slopes
+
+    def shifts(self, parameters: Parameters) -> Shifts:
+        """What each of the field's `parameters` changes: the flow, and first states or channels that are formulas."""
+        states = Shifts.of_steps(self.slopes(parameters)).states
+        if not (len(parameters) and reads_parameters(self.bound.model)):
+            return Shifts(states)
+        z = self.bound.natural(self.z)
+        if isinstance(self.bound.initial, ByState):
+            centre = parameters.slopes(
+                lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
+            )
+            states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ centre
+        family = describe(self.bound.emit(z))
+        weights = torch.where(self.batch.mask, -1 / family.std, 0.0)
+        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
+        return Shifts(states, family.decorrelated(readings, self.batch.mask))
 
     def filter_for(self, slope: Tensor, first: Tensor) -> kernels.Filter:
         """With readings of this whitened `slope`, and this covariance of the `first` state."""

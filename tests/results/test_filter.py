@@ -100,3 +100,18 @@ def test_counts_of_a_positive_state_follow_the_iterated_filter():
             variance = 1 / (1 / variance + np.exp(mean))
         expected.append(np.exp(mean + variance / 2))
     np.testing.assert_allclose(fit_of(model).filter(data)["mean"].values[0, :, 0], expected, rtol=1e-3)
+
+
+def test_the_sd_has_the_uncertainty_of_a_refined_field(tmp_path):
+    times = np.linspace(0, 2, 12)
+    values = np.random.default_rng(0).normal(np.exp(-times), 0.05)[:, None]
+    field = dd.ODE("x' = -k*x", params={"k": dist.LogNormal(0.0, 1.0)})
+    options = {"initial": {"x": 1}, "process_noise": "none", "obs_std": 0.05, "posterior": "laplace"}
+    result = dd.fit(dd.Observations(values, times=times, names=["x"]), field=field, progress=False, **options)
+    unread = dd.Observations(np.nan * values, times=times, names=["x"], allow_unobserved=True)
+    expected = np.exp(-np.outer(result.parameters()["k"], times)).std(0)
+    np.testing.assert_allclose(result.filter(unread)["sd"][0, 1:, 0], expected[1:], rtol=0.1)
+
+    result.filter(unread[:, :5]).to_netcdf(tmp_path / "so_far.nc")
+    later = result.filter(unread[:, 5:], start=xr.load_dataset(tmp_path / "so_far.nc"))
+    np.testing.assert_allclose(later["sd"][0, :, 0], expected[5:], rtol=0.1)

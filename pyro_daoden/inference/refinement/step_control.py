@@ -22,7 +22,8 @@ from ...guides.laplace import starting_paths, trained_part
 from ...model import stepping
 from ...model.batch import Batch, chunks
 from ...model.parameters import FIELD
-from ...smoothing.linear import Linearised, Shifts
+from ...smoothing.linear import Linearised
+from ...smoothing.steps import Shifts
 from .estimate import Estimate
 from .newton import maximise
 
