@@ -33,9 +33,12 @@ REACH = 0.3  # rate × step, at which that is a thousandth
 
 
 def noise_step(fastest_rate: float, dt: np.ndarray, affordable: float) -> float:
-    """The step for `RADAU` over the intervals `dt`. It makes at most about the `affordable` pieces, or one of each."""
-    most = max(affordable, np.count_nonzero(dt))
-    return 1 / float(max(min(fastest_rate / REACH, most / dt.sum()), 1 / dt.max()))
+    """The step for `RADAU` over the intervals `dt`. It makes about the `affordable` pieces at most."""
+    typical = max(np.median(dt[dt > 0]), dt[dt > 0].mean())
+    most = max(
+        1, affordable * typical // dt.sum()
+    )  # of a typical interval; a share of a piece would cost a whole one
+    return 1 / float(max(min(fastest_rate / REACH, most / typical), 1 / dt.max()))
 
 
 class Division(NamedTuple):

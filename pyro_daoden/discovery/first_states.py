@@ -68,5 +68,5 @@ class FirstStates:
         return self.share * float(np.log(known / self._under(jacobian).variance).sum()) / 2
 
     def lean(self, jacobian: np.ndarray) -> np.ndarray:
-        """Their part of the `lean` of `Regression.spreads`."""
-        return other_sequences(self.record) * self._under(jacobian).spreads(self.record.dt)[1]
+        """Their part of `Regression.lean`."""
+        return other_sequences(self.record) * self._under(jacobian).lean(self.record.dt)

@@ -62,9 +62,8 @@ def linearised(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -
         raise FloatingPointError("the field overflows")
     residual = record.values - z[:, : record.values.shape[1]]
     regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual)
-    spreads, lean = regression.spreads(record.dt)
     tilt = np.zeros(layout.field.free)
     # Without process noise, the variances depend on the field through the first states alone.
     if noise.kind.stochastic and len(layout.bends.factors):
-        tilt = _tilt(layout, theta, z, noise, flow, lean)
-    return Linear(regression, tilt, spreads, flow.counts(_longest_reach(noise)))
+        tilt = _tilt(layout, theta, z, noise, flow, regression.lean(record.dt))
+    return Linear(regression, tilt, regression.spreads(), flow.counts(_longest_reach(noise)))

@@ -70,19 +70,22 @@ class Regression:
         """`design · (step, 1)` are the whitened innovations."""
         return self._filter.whitened(self._filtered)
 
-    def spreads(self, dt: np.ndarray) -> tuple[Noises, np.ndarray]:
-        """The variances of the scores of `smooth`, and the `lean` at each time.
-
-        A change dJ in the Jacobian of the field at time k lowers the evidence by tr(dJ · lean_k), through the
-        innovations' variances alone. That is by the trapezoid rule.
-        """
+    def spreads(self) -> Noises:
+        """The variances of the scores of `smooth`."""
         moments = self._filter.moments
-        weights = moments.by_jacobian[0].swapaxes(1, 2) * (dt[1:, None, None] / 2)
-        lean = np.zeros_like(self.jacobian)
-        lean[:-1] = weights @ self.jacobian[1:]
-        lean[1:] += self.jacobian[1:] @ weights
         process = moments.information[0].diagonal(axis1=1, axis2=2)
-        return Noises(process, self._of_readings(moments.residual_variance) / self._noise), lean
+        return Noises(process, self._of_readings(moments.residual_variance) / self._noise)
+
+    def lean(self, dt: np.ndarray) -> np.ndarray:
+        """A change dJ in the Jacobian of the field at time k lowers the evidence by tr(dJ · lean_k).
+
+        That is through the innovations' variances alone, and by the trapezoid rule.
+        """
+        weights = self._filter.moments.by_jacobian[0].swapaxes(1, 2) * (dt[1:, None, None] / 2)
+        weights, lean = np.ascontiguousarray(weights), np.zeros_like(self.jacobian)
+        np.matmul(weights, self.jacobian[1:], out=lean[:-1])
+        lean[1:] += self.jacobian[1:] @ weights
+        return lean
 
     def smooth(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, Noises]:
         """After this `step`: the mean of the states given the readings so far, that given all, and the scores.

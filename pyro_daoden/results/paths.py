@@ -4,13 +4,27 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ..marginal import likelihood_for
 from ..model.parameters import Parameters
 from ..smoothing.linear import Linearised
+from ..smoothing.steps import Shifts
 
 _ENTRIES = 1_000_000
 _MOST_SECONDS = 10.0  # by the likelihood's own estimate
+
+
+def _columns(system: Linearised, vectors: Tensor) -> tuple[Shifts, Tensor]:
+    """As few shifts as span those of all `vectors`, and each one's weights."""
+    field = Parameters(system.bound)
+    changes = (vectors[:, : len(field)] - field.vector).T
+    if not len(field):
+        return system.shifts(field), changes
+    distinct, which = changes.unique_consecutive(dim=1, return_inverse=True)
+    if distinct.shape[1] >= len(field):
+        return system.shifts(field), changes
+    return system.shifts(field, distinct), one_hot(which).T.to(changes)
 
 
 def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_noise: bool) -> None:
@@ -18,13 +32,10 @@ def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_nois
 
     If the field's error is all that is `in_noise`, those shifts stand for the process noise.
     """
-    mode, field = system.z + system.delta, Parameters(system.bound)
-    slopes = None if vectors is None else system.shifts(field)
+    mode = system.z + system.delta
+    columns = None if vectors is None else _columns(system, vectors)
     for draws in torch.arange(len(out)).split(max(1, _ENTRIES // mode.numel())):
-        shifts = None
-        if vectors is not None and slopes is not None:
-            changes = (vectors[draws, : len(field)] - field.vector).T
-            shifts = slopes.combined(changes)
+        shifts = None if columns is None else columns[0].combined(columns[1][:, draws])
         z = system.batch.at_readings(mode + system.deviations(len(draws), shifts, shocks=not in_noise))
         out[draws[0] : draws[-1] + 1] = system.bound.natural(z)
 

@@ -243,7 +243,7 @@ class Posterior:
     def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
         bound = self.bound
         in_noise = drawn is not None and self.refinement is not None and self.refinement.in_noise
-        for rows, piece in Pieces(batch, len(bound.loc)):
+        for rows, piece in Pieces(batch, len(bound.loc), 0 if drawn is None else drawn.vectors.shape[1]):
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
                 _warn_of_lost(rows[chunk][is_lost(system)])
                 own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])

@@ -65,7 +65,7 @@ def first_belief(bound: BoundModel, batch: Batch, errors: Tensor) -> Belief:
     else:
         covariance = first_information(bound, batch, mean).inverse()
     first = LinearSteps(bound, batch.window(0, 1), mean.unsqueeze(1))
-    response = first.shifts(Parameters(bound)).states[:, 0] @ errors
+    response = first.shifts(Parameters(bound), errors).states[:, 0]
     return Belief(mean, covariance.expand(len(batch), states, states), response)
 
 
@@ -100,7 +100,7 @@ class _Pass:
     def _response(self, errors: Tensor) -> Tensor:
         if not errors.shape[1]:
             return self.z.new_zeros(*self.z.shape, 0)
-        states, readings = self.steps.shifts(Parameters(self.bound)).combined(errors)
+        states, readings = self.steps.shifts(Parameters(self.bound), errors)
         states[:, 0] = self.prior.response
         if readings is not None:
             readings = pad(readings, (0, 0, 0, self.readings.slope.shape[-2] - readings.shape[-2]))

@@ -79,9 +79,16 @@ class LinearSteps:
         slopes[self.broken] = 0.0
         return slopes
 
-    def shifts(self, parameters: Parameters) -> Shifts:
-        """What each of the field's `parameters` changes: the flow, and first states or channels that are formulas."""
-        states = Shifts.of_steps(self.slopes(parameters)).states
+    def shifts(self, parameters: Parameters, changes: Tensor | None = None) -> Shifts:
+        """What the field's `parameters` change: the flow, and first states or channels that are formulas.
+
+        There is a column for each of them, or for each column of their `changes`.
+        """
+
+        def along(slopes: Tensor) -> Tensor:
+            return slopes if changes is None else slopes @ changes
+
+        states = Shifts.of_steps(along(self.slopes(parameters))).states
         if not (len(parameters) and reads_parameters(self.bound.model)):
             return Shifts(states)
         z = self.bound.natural(self.z)
@@ -89,11 +96,11 @@ class LinearSteps:
             centre = parameters.slopes(
                 lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
             )
-            states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ centre
+            states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ along(centre)
         family = describe(self.bound.emit(z))
         weights = torch.where(self.batch.mask, -1 / family.std, 0.0)
         readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
-        return Shifts(states, family.decorrelated(readings, self.batch.mask))
+        return Shifts(states, family.decorrelated(along(readings), self.batch.mask))
 
     def filter_for(self, slope: Tensor, first: Tensor) -> kernels.Filter:
         """With readings of this whitened `slope`, and this covariance of the `first` state."""

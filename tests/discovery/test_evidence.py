@@ -53,7 +53,7 @@ def test_the_regression_is_the_dense_gaussian_model(seed):
     score = np.linalg.solve(covariance, residual[seen] - read @ pushes)
     log_density = norm.logpdf(found.design @ np.r_[step, 1]).sum() - np.log(found.variance).sum() / 2
     assert log_density == pytest.approx(multivariate_normal.logpdf(residual[seen], read @ pushes, covariance))
-    (filtered, z, scores), (spreads, _) = found.smooth(step), found.spreads(np.ones(steps))
+    (filtered, z, scores), spreads = found.smooth(step), found.spreads()
     np.testing.assert_allclose(z.ravel(), spread @ (pushes + process.ravel() * (score @ read)), atol=1e-9)
     np.testing.assert_allclose(
         np.r_[scores.process.ravel(), scores.reading], np.r_[score @ read, score], atol=1e-9
