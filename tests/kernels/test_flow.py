@@ -138,3 +138,17 @@ def test_substeps_survive_rounding_and_refuse_huge_gaps():
 def test_field_of_the_wrong_shape_is_explained():
     with pytest.raises(ValueError, match="keep the shape"):
         rk4(torch.nn.Linear(2, 3), torch.zeros(1, 2), Span(torch.ones(1, 1), torch.zeros(1, 1, 0)), None)
+
+
+def test_a_run_adds_each_shock_and_goes_on_from_the_sum():
+    field = PolynomialField(2, control_dim=1).double()
+    torch.nn.init.normal_(field.coefficients, std=0.3)
+    span = Span(torch.rand(3, 5, 1).double() / 4, torch.randn(3, 5, 1, 1).double())
+    z, shocks = torch.randn(7, 3, 2).double(), torch.randn(5, 7, 3, 2).double() / 10
+    runs = kernels.Runs(field.tape()._replace(max_step=0.1), span)
+    found = runs.carry(z, shocks.clone())
+    later = runs.carry(found[1], shocks[2:].clone(), start=2)
+    for step in range(5):
+        z = rk4(field, z, span.at(step), 0.1).detach() + shocks[step]
+        assert_close(found[step], z)
+    assert_close(later, found[2:])
