@@ -27,9 +27,7 @@ LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but n
 
 
 @torch.no_grad()
-def starting_paths(
-    start: Guide | None, bound: BoundModel, batch: Batch, draw: bool = False, driven: bool = True
-) -> Tensor:
+def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, driven: bool = True) -> Tensor:
     """Standardised float64 trajectories: the answer of the guide `start`, or else interpolated data.
 
     If `driven`, hidden states of known equations follow from those data by the flow.
@@ -42,7 +40,7 @@ def starting_paths(
         if start is not None:
             with suppress(Unserved):
                 proposal = start.posteriors([bound], part, 1)[0]
-                answer = bound.standard(proposal.sample() if draw else proposal.mean_path())
+                answer = bound.standard(proposal.mean_path())
                 z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
         return with_inner_states(bound, whole, z).cpu()
 

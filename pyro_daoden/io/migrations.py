@@ -127,11 +127,12 @@ def _fit_to_7(fit: Content) -> Content:
     verdict = _named(fit["verdict"], "lines probability remarks")
     if verdict is not None and verdict["lines"] is not None:
         verdict["lines"] = [_named(line, "state text mean sd probability") for line in verdict["lines"]]
+    coefficients = _named(fit["coefficients"], "mean factor in_noise")
     return fit | {
         "model": _each_part(fit["model"], _without_class_names),
         "guide": _each_part(fit["guide"], _without_class_names),
         "noise_priors": {name: _without_class_names(own) for name, own in fit["noise_priors"].items()},
-        "coefficients": _named(fit["coefficients"], "mean factor in_noise"),
+        "coefficients": coefficients and coefficients | {"as_shocks": coefficients["in_noise"]},
         "joint": _named(fit["joint"], "paths point mean factor draws statistics"),
         "verdict": verdict,
         "runners_up": list(map(_fit_to_7, fit["runners_up"])),

@@ -64,13 +64,15 @@ class CoefficientPosterior(NamedTuple):
     """A Gaussian over the field's part of θ: `mean + factor · ε`.
 
     `in_noise` says that the process noise stands for this uncertainty, and for nothing else. `joint` is the
-    posterior of all parameters, where that is known.
+    posterior of all parameters, where that is known. With `as_shocks`, reconstructions draw that noise in place of the
+    coefficients, so that files up to format 6 keep their numbers.
     """
 
     mean: Tensor
     factor: Tensor
     in_noise: bool = False
     joint: Joint | None = None
+    as_shocks: bool = False
 
 
 def entries_below(bound: BoundModel, root: nn.Module | None, role: str) -> list[Entry]:

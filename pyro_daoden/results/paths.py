@@ -9,6 +9,7 @@ from torch.nn.functional import one_hot
 from ..marginal import likelihood_for
 from ..model.parameters import Parameters
 from ..smoothing.linear import Linearised
+from ..smoothing.modes import mode
 from ..smoothing.steps import Shifts
 
 _ENTRIES = 1_000_000
@@ -27,16 +28,31 @@ def _columns(system: Linearised, vectors: Tensor) -> tuple[Shifts, Tensor]:
     return system.shifts(field, distinct), one_hot(which).T.to(changes)
 
 
+def _loosened(system: Linearised, vectors: Tensor) -> Linearised:
+    """Smoothed again with a process noise that covers the field's error along this very path.
+
+    That error keeps its sign for about one time scale, and so adds up like a white noise of so many times its variance.
+    """
+    shifts, weights = _columns(system, vectors)
+    steps = shifts.states[:, 1:]
+    variance = ((steps @ (weights @ weights.T)) * steps).sum(-1).nan_to_num(0, 0, 0) / len(vectors)
+    dt = system.batch.dt.unsqueeze(-1)
+    lasting = torch.where(dt > 0, system.bound.units.time_scale / dt, 0.0).clamp(min=1)
+    return mode(system.bound, system.batch, system.z + system.delta, least_noise=(lasting * variance).sqrt())
+
+
 def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_noise: bool) -> None:
     """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field.
 
     If the field's error is all that is `in_noise`, those shifts stand for the process noise.
     """
-    mode = system.z + system.delta
+    if in_noise and vectors is not None:
+        system = _loosened(system, vectors)
+    centre = system.z + system.delta
     columns = None if vectors is None else _columns(system, vectors)
-    for draws in torch.arange(len(out)).split(max(1, _ENTRIES // mode.numel())):
+    for draws in torch.arange(len(out)).split(max(1, _ENTRIES // centre.numel())):
         shifts = None if columns is None else columns[0].combined(columns[1][:, draws])
-        z = system.batch.at_readings(mode + system.deviations(len(draws), shifts, shocks=not in_noise))
+        z = system.batch.at_readings(centre + system.deviations(len(draws), shifts, shocks=not in_noise))
         out[draws[0] : draws[-1] + 1] = system.bound.natural(z)
 
 

@@ -25,6 +25,7 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
 from ..model.joint import Joint
+from ..model.ode.observed import reads_parameters
 from ..model.parameters import (
     FIELD,
     OBS_NOISE,
@@ -242,12 +243,15 @@ class Posterior:
 
     def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
         bound = self.bound
-        in_noise = drawn is not None and self.refinement is not None and self.refinement.in_noise
+        vectors, in_noise = None if drawn is None else drawn.vectors, False
+        if drawn is not None and self.refinement is not None:
+            in_noise = self.refinement.in_noise and not self.refinement.as_shocks
+            vectors = None if self.refinement.as_shocks and not reads_parameters(self.model) else vectors
         for rows, piece in Pieces(batch, len(bound.loc), 0 if drawn is None else drawn.vectors.shape[1]):
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
                 _warn_of_lost(rows[chunk][is_lost(system)])
                 own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])
-                paths.around_mode(system, None if drawn is None else drawn.vectors, own, in_noise)
+                paths.around_mode(system, vectors, own, in_noise)
                 if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
                     parameters = parameters_at(system.bound, drawn.joint.paths)
                     share = float(piece.lengths[chunk].sum() / batch.lengths.sum())

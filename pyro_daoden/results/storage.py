@@ -22,7 +22,7 @@ from .posterior import Posterior
 from .schema import Builder, describe
 
 #: The fields of the records in a file. Like those of `schema`, they belong to the format.
-_COEFFICIENTS = "mean", "factor", "in_noise"
+_COEFFICIENTS = "mean", "factor", "in_noise", "as_shocks"
 _JOINT = "paths", "point", "mean", "factor", "draws", "statistics"
 _VERDICT = "lines", "probability", "remarks"
 _LINE = "state", "text", "mean", "sd", "probability"

@@ -50,7 +50,7 @@ class Linearised(LinearSteps):
     """
 
     @torch.no_grad()
-    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: float = 0.0) -> None:
+    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: Tensor | float = 0.0) -> None:
         super().__init__(bound, batch, z, least_noise)
         self.readings = Readings(bound, batch, z)
         self._first_log_prob, self._first_score, self.first_information = first_terms(bound, batch, z[:, 0])

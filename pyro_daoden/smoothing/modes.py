@@ -41,7 +41,12 @@ def _inside(bound: BoundModel, z: Tensor) -> Tensor:
 
 @torch.no_grad()
 def converge(
-    bound: BoundModel, batch: Batch, z: Tensor, iterations: int, tolerance: float, least_noise: float = 0.0
+    bound: BoundModel,
+    batch: Batch,
+    z: Tensor,
+    iterations: int,
+    tolerance: float,
+    least_noise: Tensor | float = 0.0,
 ) -> tuple[Tensor, Linearised | None]:
     """Iterate from `z`, each sequence until its step is below `tolerance`.
 
@@ -50,7 +55,8 @@ def converge(
     z, rows = _inside(bound, z.clone()), torch.arange(len(batch))
     last, damping = torch.zeros_like(z), z.new_ones(z.shape[:2])
     for _ in range(iterations):
-        system = Linearised(bound, batch.select(rows), z[rows], least_noise)
+        least = least_noise[rows] if isinstance(least_noise, Tensor) else least_noise
+        system = Linearised(bound, batch.select(rows), z[rows], least)
         delta = system.delta.nan_to_num(0, 0, 0)
         size = delta.abs().amax(-1)
         if size.max() <= tolerance:
@@ -67,11 +73,16 @@ def converge(
 
 
 def mode(
-    bound: BoundModel, batch: Batch, z: Tensor, iterations: int = 25, tolerance: float = TOLERANCE
+    bound: BoundModel,
+    batch: Batch,
+    z: Tensor,
+    iterations: int = 25,
+    tolerance: float = TOLERANCE,
+    least_noise: Tensor | float = 0.0,
 ) -> Linearised:
     """The model linearised at the mode, from a `z` that is near it."""
-    z, system = converge(bound, batch, z, iterations, tolerance)
-    return system or Linearised(bound, batch, z)
+    z, system = converge(bound, batch, z, iterations, tolerance, least_noise)
+    return system or Linearised(bound, batch, z, least_noise)
 
 
 def approach(bound: BoundModel, batch: Batch, z: Tensor, noise: float, iterations: int = 8) -> Tensor:

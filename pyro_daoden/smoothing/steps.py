@@ -50,7 +50,12 @@ class LinearSteps:
 
     @torch.no_grad()
     def __init__(
-        self, bound: BoundModel, batch: Batch, z: Tensor, least_noise: float = 0.0, wild: float = kernels.WILD
+        self,
+        bound: BoundModel,
+        batch: Batch,
+        z: Tensor,
+        least_noise: Tensor | float = 0.0,
+        wild: float = kernels.WILD,
     ) -> None:
         self.bound, self.batch, self.z = bound, batch, z
         span, before = batch.span(1), z[:, :-1].contiguous()

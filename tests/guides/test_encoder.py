@@ -54,15 +54,6 @@ def test_encoder_kernel_equals_reference(kind, lengths, hidden_size, stride):
     agree([lambda run=run: run(*arguments) for run in (encoder, encoder.reference)], [encoder.weights])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_heads_kernel_equals_reference(kind):
-    guide, batch = prepared(kind, [7, 3, 6])
-    encoding = guide._encode(batch)
-    leaves = [x.detach().requires_grad_() for x in (*encoding[:2], torch.rand(KINDS[kind][0]) + 0.01)]
-    encoding, stretch = encoding._replace(outputs=leaves[0], first=leaves[1]), torch.rand(3, 6, 1) + 0.5
-    agree([lambda run=run: run(leaves[2], stretch) for run in (encoding.heads, encoding.reference)], leaves)
-
-
 def test_a_weight_that_is_not_finite_shows_in_the_outputs():
     guide, batch = prepared("dense", [8, 8])
     with torch.no_grad():

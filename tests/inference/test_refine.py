@@ -86,11 +86,6 @@ def test_a_short_noisy_linear_record_is_not_memorised(seed):
     assert table["mean"][table.term.str.contains(r"[*^]")].abs().max() < 0.01
 
 
-def test_only_a_simpler_model_can_rule_one_out_by_its_gaps():
-    errors, complexities = np.array([0.5, 0.1, 0.55, 0.9]), np.array([1.0, 50.0, 5.0, 9.0])
-    assert selection.fills_gaps(errors, complexities).tolist() == [True, True, True, False]
-
-
 def assert_as_without_refinement(result, data):
     plain = dd.fit(data, refine=False, **QUICK | {"steps": 3})
     assert not result.refined and type(result.guide) is dd.BiLSTMGuide

@@ -30,7 +30,7 @@ def _finish(problem: Problem, found: Candidate, data: Observations, run: Run) ->
     """`found` converged on `data`, unless they object to it."""
 
     def begin() -> Estimate:
-        return problem.restart_lost(problem.begin(found.estimate.parameters, data, found.estimate), data)
+        return problem.begin(found.estimate.parameters, data, found.estimate)
 
     estimate = run.descent("after pilot: descent", problem, data, begin, _FINAL_PASSES)
     objects = found.noise == noise.NONE and noise.is_too_small(estimate)

@@ -23,7 +23,7 @@ from ...model.initial import InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
 from ...model.pieces import Pieces
 from ...smoothing.linear import Linearised
-from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach, better_modes
+from ...smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, approach
 from .estimate import Candidate, Estimate
 
 #: Floating-point operations per pass. Ten billion take about a second.
@@ -34,8 +34,6 @@ _FIRST_WIDTH = 2.0
 _FEWEST_STEPS = 300  # are used whatever they cost
 _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first state without a prior's help
 _START_ITERATIONS = 4  # at each noise level; Newton's passes carry on from there
-_RESTARTED_SHARE = 1 / 8  # the smoother loses few sequences, and they fit worst
-_RESTART_NOISES = CLOSE_START, 3 * CLOSE_START, ROUGH_START  # each lets a path stray further from its start
 
 
 def obstacle(bound: BoundModel) -> str | None:
@@ -104,10 +102,10 @@ class Problem:
         """The same with the start that `candidate` was found from."""
         return self if candidate.guided else replace(self, start=None)
 
-    def paths(self, data: Observations, draw: bool = False) -> Tensor:
-        """Where the smoother starts on `data`: the guide's mean, or a `draw` of it."""
+    def paths(self, data: Observations) -> Tensor:
+        """Where the smoother starts on `data`."""
         batch = self.bound.with_inner_rows(self.trained.model.prepare(data))
-        return starting_paths(self.start, self.trained, batch, draw)
+        return starting_paths(self.start, self.trained, batch)
 
     def systems(self, bound: BoundModel, batch: Batch) -> list[Linearised]:
         """`batch`, as the trained model prepares it, smoothed under `bound` as the finished fit would smooth it."""
@@ -176,28 +174,15 @@ class Problem:
         estimate = Estimate(likelihood, parameters, evaluation, tick=self.tick)
         if after is not None:
             estimate = replace(estimate, widths=after.widths, held=after.held, slack=math.inf)
-        return self._recovered(estimate)
+        return self.recovered(estimate)
 
-    def _recovered(self, estimate: Estimate) -> Estimate:
+    @torch.no_grad()
+    def recovered(self, estimate: Estimate) -> Estimate:
+        """With the sequences that fit badly smoothed again from the data."""
         if self.start is None:  # the smoother started from the data already
             return estimate
         at = estimate.evaluation
         z = recover_lost(estimate.bound, estimate.likelihood.batch, at.z, at.evidence, at.misfit)
-        return estimate if z is at.z else estimate.at(estimate.parameters, z)
-
-    @torch.no_grad()
-    def restart_lost(self, estimate: Estimate, data: Observations) -> Estimate:
-        """Smooth the worst-fitting sequences again from other starts, and keep each one's best mode."""
-        estimate = self._recovered(estimate)
-        bound, batch, at = estimate.bound, estimate.likelihood.batch, estimate.evaluation
-        count = max(1, int(_RESTARTED_SHARE * len(affordable(data, bound, SEARCH_WORK))))
-        rows = at.misfit.topk(count).indices.sort().values
-        z, evidence = at.z, at.evidence
-        for noise in _RESTART_NOISES:
-            self.tick()
-            starts = self.paths(data[rows.numpy()], draw=True)
-            starts = torch.cat([starts, starts[:, -1:].expand(-1, batch.steps - starts.shape[1], -1)], 1)
-            z, evidence = better_modes(bound, batch, z, evidence, rows, starts, noise)
         return estimate if z is at.z else estimate.at(estimate.parameters, z)
 
 

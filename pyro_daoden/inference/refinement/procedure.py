@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -78,32 +78,40 @@ def problem_for(guide: Guide, run: Run) -> Problem:
     return replace(problem, bound=problem.bound.at({(process, "network"): process.constant_network()}))
 
 
-def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> list[Candidate]:
-    """What each start leads to. One that fails is passed over, unless all do."""
+def _from_other_starts(problem: Problem, data: Observations, run: Run, short: bool) -> list[Candidate]:
+    """From the trained model, and from the modes of the search."""
     found: list[Candidate] = []
-    untrained = from_scratch(problem, data, run.first_values)
-    if simple_first := is_underdetermined(problem, data):
-        with suppress(FloatingPointError, torch.linalg.LinAlgError):
-            if suffices(linear := next(untrained)):
-                return [linear]
-            untrained = chain([linear], untrained)
     try:
         name = "search: trained"
         found.append(run.stage(name, problem, data, lambda: from_trained(problem, data, run, name)))
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not (short or problem.bound.model.starts):
             raise
-    found += from_search(problem, data, found)
+    return found + from_search(problem, data, found)
+
+
+def _are_in_doubt(problem: Problem, found: list[Candidate], short: bool) -> bool:
+    """Whether the untrained model may lead to something better."""
+    if not found or may_be_linear(found[0].estimate) or not found[0].estimate.stable:
+        return True
     searched = bool(problem.bound.model.starts) and any(candidate.estimate.converged for candidate in found)
+    return short and not searched and not leaves_only_noise(found[0])
+
+
+def _candidates(problem: Problem, data: Observations, run: Run, short: bool) -> list[Candidate]:
+    """What each start leads to. One that fails is passed over, unless all do."""
+    untrained: Iterable[Candidate] = ()
+    if is_underdetermined(problem, data):
+        with suppress(FloatingPointError, torch.linalg.LinAlgError):
+            by_degree = from_scratch(problem, data, run.first_values)
+            if suffices(linear := next(by_degree)):
+                return [linear]
+            untrained = chain([linear], by_degree)
+    found = _from_other_starts(problem, data, run, short)
     try:
-        if (
-            not found
-            or simple_first
-            or may_be_linear(found[0].estimate)
-            or not found[0].estimate.stable
-            or (short and not searched and not leaves_only_noise(found[0]))
-        ):
-            found.extend(untrained)
+        if not untrained and _are_in_doubt(problem, found, short):
+            untrained = from_scratch(problem, data, run.first_values)
+        found.extend(untrained)
     except (FloatingPointError, torch.linalg.LinAlgError):
         if not found:
             raise
@@ -144,8 +152,8 @@ def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[s
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     if candidate.second_best:
         notes.append(
-            "Another fit seemed to explain the data better, but the smoother could not follow it, it filled gaps "
-            'worse, or its free runs left the data. So this one may be too simple: try emission="student" for '
+            "Another fit seemed to explain the data better, but the smoother could not follow it, "
+            'or its free runs left the data. So this one may be too simple: try emission="student" for '
             "outliers, more substeps, or discover."
         )
     if used < data.lengths.sum():

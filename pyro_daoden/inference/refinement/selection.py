@@ -20,7 +20,6 @@ from ...data.observations import Observations
 from ...guides.laplace import proposal_around
 from ...model.batch import chunks
 from ...model.bound import BoundModel
-from ...model.families import describe
 from ...model.parameters import FIELD, NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
@@ -32,9 +31,7 @@ from .problem import Problem
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
 _PARTICLES = 32  # a wild field sends one draw in some tens astray
 _CHECKED_STATES = 15_000  # values; for three states, some hundred windows tell a worse fit from a better one
-_FOLDS = 4  # a quarter of the values leaves gaps that are wider than the data's own, yet can be filled
 _APART = 3.0  # standard deviations of their difference, beyond which two estimates are two modes
-_GAP_SLACK = 1.15  # errors in gaps that differ by less are alike, on the few values of a short record
 
 
 @torch.no_grad()
@@ -59,40 +56,13 @@ def _as_adopted(problem: Problem, candidate: Candidate) -> BoundModel:
     return problem.with_own_prior(noise.covering_coefficient_error(candidate.estimate))
 
 
-def _gap_error(problem: Problem, bound: BoundModel, data: Observations) -> float:
-    """The mean squared error, in standard deviations, of values hidden from the smoother a fold at a time."""
-    batch, total = problem.trained.model.prepare(data), 0.0
-    folds = torch.randint(_FOLDS, data.mask.shape, generator=torch.Generator().manual_seed(0))
-    wide, scale = batch.double(), bound.units.input_scale[: data.shape[2]]
-    for fold in range(_FOLDS):
-        hidden = wide.mask & (folds == fold)
-        rest = batch.with_values(batch.values.masked_fill(hidden.to(batch.mask.device), torch.nan))
-        z = torch.cat([system.z for system in problem.systems(bound, rest)])
-        filled = describe(bound.emit(bound.natural(z))).typical
-        errors = (bound.units.readings(filled) - bound.units.readings(wide.values)) / scale
-        total += float(errors[hidden].square().sum())
-    return total / int(batch.mask.sum())
-
-
-def _judge(problem: Problem, candidate: Candidate, data: Observations) -> tuple[float, float]:
-    """What corrects Laplace's value to the smoother's ELBO, and the error in gaps."""
+def _correction(problem: Problem, candidate: Candidate, data: Observations) -> float:
+    """What takes Laplace's value to the smoother's ELBO."""
     try:
-        problem, bound = problem.behind(candidate), _as_adopted(problem, candidate)
-        correction = winsorised(laplace_errors(problem, bound, data)).sum()
-        error = _gap_error(problem, bound, data)
+        problem = problem.behind(candidate)
+        return winsorised(laplace_errors(problem, _as_adopted(problem, candidate), data)).sum()
     except (FloatingPointError, torch.linalg.LinAlgError):
-        return -math.inf, math.inf
-    return correction, error if math.isfinite(error) else math.inf
-
-
-def fills_gaps(errors: np.ndarray, complexities: np.ndarray) -> np.ndarray:
-    """Whether each model's error in gaps is about as small as that of every simpler one.
-
-    With much process noise, a nonlinear field's mode in a gap can be a wild excursion that few draws take. A small
-    error proves nothing against a simpler model, since the hidden values were among those fitted.
-    """
-    bars = [errors[complexities < own].min(initial=math.inf) for own in complexities]
-    return errors <= _GAP_SLACK * np.array(bars)
+        return -math.inf
 
 
 def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
@@ -120,10 +90,10 @@ def passes_free_runs(estimates: list[Estimate]) -> np.ndarray:
 
 
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
-    """The one that explains `data` best for its complexity, among those that pass the free runs and fill gaps."""
+    """The one that explains `data` best for its complexity, among those that pass the free runs."""
     if len(candidates) == 1:
         return candidates[0]
-    corrections, errors = np.array([_judge(problem, candidate, data) for candidate in candidates]).T
+    corrections = np.array([_correction(problem, candidate, data) for candidate in candidates])
     prices = np.array([candidate.estimate.occam_price() for candidate in candidates])
     # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
     counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
@@ -131,7 +101,6 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
     claimed = values - prices
     eligible = np.flatnonzero(passes_free_runs([candidate.estimate for candidate in candidates]))
-    eligible = eligible[fills_gaps(errors[eligible], prices[eligible])]
     best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
     others = [
         claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])

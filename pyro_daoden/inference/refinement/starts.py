@@ -51,9 +51,7 @@ def descend(problem: Problem, data: Observations, run: Run, stage: str) -> Estim
 
 def from_trained(problem: Problem, data: Observations, run: Run, stage: str) -> Candidate:
     """Refine the model as training left it."""
-    estimate = descend(problem, data, run, stage)
-    if not problem.bound.model.starts:  # else the guide is untrained, and its draws lead nowhere new
-        estimate = problem.restart_lost(estimate, data)
+    estimate = problem.recovered(descend(problem, data, run, stage))
     return Candidate(*noise.choose(maximise(estimate, _PASSES // 2, ROUGH_TOLERANCE), network=True))
 
 
