@@ -17,6 +17,7 @@ from .data import statistics
 from .data.interpolation import looks_smooth
 from .data.observations import Observations, trimmed
 from .inference import identity, stages
+from .inference.checkpoint import Origin
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
@@ -140,18 +141,19 @@ def fit(
     release(options.values())
 
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
-    used = trimmed(data) if settings.refining and guide is None else data
+    origin = Origin(trimmed=settings.refining and guide is None).unless_resuming(path)
+    used = trimmed(data) if origin.trimmed else data
     with seeded(seed, 0):
         if start is None:
             options = options if method == "full" else {"process_noise": "constant"} | options
-            model, earlier = stages.new_model(used, options, path), None
+            model, earlier = stages.new_model(used, options, origin.plain_states), None
         else:
             earlier = stages.continued(posterior_of(start).guide, used)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         refuse_interventions(model)
         trained = stages.guide_for(model, used, settings, earlier)
         loop = stages.loop_for(trained, used, settings, processes)
-    kept = stages.checkpoint_for(path, loop, trained, data, settings, options)
+    kept = stages.checkpoint_for(path, loop, trained, data, settings, options, origin)
     first_values = stages.train(loop, trained, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], loop.state["notes"], None

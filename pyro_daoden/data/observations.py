@@ -353,7 +353,9 @@ def trimmed(data: Observations, *, leading: bool = False) -> Observations:
     starts, stops = _extents(data)
     starts = starts * leading
     rows = np.flatnonzero(stops)
-    if not len(rows) or (stops - starts == data.lengths.numpy()).all():
+    if (stops - starts).max() < 2 or (
+        stops - starts == data.lengths.numpy()
+    ).all():  # keep a step to learn from
         return data
     return view(data, rows, starts[rows], (stops - starts)[rows])
 

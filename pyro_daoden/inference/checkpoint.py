@@ -6,7 +6,7 @@ import copy
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -15,12 +15,27 @@ from .identity import differences
 from .processes import Processes
 
 
+class Origin(NamedTuple):
+    """Whether a model was built from `trimmed` data, and with the `plain_states` of `defaults.build`."""
+
+    trimmed: bool = False
+    plain_states: bool = False
+
+    def unless_resuming(self, path: Path | None) -> Origin:
+        """That of the checkpoint at `path`, if there is one."""
+        if path is None or not path.is_file():
+            return self
+        content = files.read(path, "checkpoint")
+        return Origin(*(content[name] for name in self._fields))
+
+
 @dataclass
 class Checkpoint:
     """Without a `path` it keeps nothing. Only the first process touches the file, since each may have its own disk.
 
     Attributes:
         identity: what makes two calls the same run.
+        origin: how the run's model was built.
         content: what the file holds.
         written: when the last write ended, and `cost`, the seconds that it took.
     """
@@ -28,6 +43,7 @@ class Checkpoint:
     path: Path | None = None
     identity: dict[str, Any] = field(default_factory=dict)
     processes: Processes = field(default_factory=Processes)
+    origin: Origin = field(default_factory=Origin)
     content: dict[str, Any] = field(default_factory=dict)
     written: float = 0.0
     cost: float = 0.0
@@ -42,9 +58,8 @@ class Checkpoint:
         start = time.monotonic()
         if self.path is not None and self.processes.rank == 0:
             self.content |= copy.deepcopy(parts)
-            files.write(
-                self.path, "checkpoint", {"plain_states": False} | self.content | {"identity": self.identity}
-            )
+            header = self.origin._asdict() | {"identity": self.identity}
+            files.write(self.path, "checkpoint", self.content | header)
         self.written = time.monotonic()
         self.cost = self.written - start
 
@@ -58,11 +73,7 @@ class Checkpoint:
                 f"The checkpoint {self.path} belongs to another run, with different {', '.join(changed)}. "
                 "Repeat the original call, or choose another path."
             )
-        return {
-            name: part
-            for name, part in content.items()
-            if name in (*fresh, "refinement", "further", "plain_states")
-        }
+        return {name: part for name, part in content.items() if name in (*fresh, "refinement", "further")}
 
     def open(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
         """What the file holds for `modules`, or else the first process's `fresh` start."""

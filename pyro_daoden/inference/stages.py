@@ -21,7 +21,6 @@ from ..guides.bilstm import BiLSTMGuide, MAPGuide
 from ..guides.enks import EnKSGuide
 from ..guides.laplace import trained_part
 from ..guides.own import OwnGuide, made_by
-from ..io import saving as files
 from ..model import defaults
 from ..model.bound import BoundModel
 from ..model.emission import CorrelatedEmission, Emission
@@ -38,7 +37,7 @@ from ..objectives.iwae import IWAE
 from ..seeding import seeded
 from ..state_space import StateSpaceModel, model_for
 from . import identity, plan
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Origin
 from .em import ExpectationMaximisation
 from .loop import Loop
 from .posterior.procedure import check_choice
@@ -124,10 +123,8 @@ def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
     return plan.window_length(data, model.units, _is_ring(model)) if windowed else None
 
 
-def new_model(data: Observations, options: dict[str, Any], checkpoint: Path | None = None) -> StateSpaceModel:
+def new_model(data: Observations, options: dict[str, Any], plain_states: bool = False) -> StateSpaceModel:
     """Stage 1: the model, whose first states are those of the windows that it will be trained on."""
-    resumes = checkpoint is not None and checkpoint.is_file()
-    plain_states = resumes and files.read(checkpoint, "checkpoint")["plain_states"]  # type: ignore[arg-type]
     model = model_for(StateSpaceModel, data, None, options, plain_states)
     if model.starts:
         modules = dict(modules_in(model))
@@ -257,6 +254,7 @@ def checkpoint_for(
     data: Observations,
     settings: Settings,
     options: dict[str, Any],
+    origin: Origin,
 ) -> Checkpoint:
     """One that only this run can resume."""
     if path is None:
@@ -269,7 +267,9 @@ def checkpoint_for(
     schedule = [steps, settings.seed, settings.batch_size, settings.lr, settings.max_n_step, anneal or 0]
     described = identity.of_data(data) | identity.of_objective(settings.method, settings.loss())
     described |= {"schedule": schedule, "steps": settings.steps}
-    return Checkpoint(path, described | identity.of_model(loop.modules, guide.model, options), loop.processes)
+    return Checkpoint(
+        path, described | identity.of_model(loop.modules, guide.model, options), loop.processes, origin
+    )
 
 
 def _run(loop: Loop, checkpoint: Checkpoint, progress: bool, further: bool = False) -> None:

@@ -168,7 +168,7 @@ def _checkpoint_to_7(checkpoint: Content) -> Content:
     method, objective, particles = checkpoint["identity"]["objective"]
     objective = {"IWAE": "iwae", "FIVO": "fivo", "DetermLoss": "determ"}.get(objective, objective)
     return (
-        {"plain_states": False}
+        {"plain_states": False, "trimmed": False}
         | checkpoint
         | {
             "identity": checkpoint["identity"] | {"objective": [method, objective, particles]},

@@ -114,3 +114,11 @@ def test_fit_and_discover_give_a_diffusion_with_one_likelihood(learn):
     with torch.no_grad():
         sites = poutine.trace(poutine.condition(result.model.marginal, central)).get_trace(data).nodes
     assert sites["x"]["fn"].log_factor.item() == pytest.approx(filtered, abs=0.1)
+
+
+def test_a_checkpoint_goes_on_with_the_rows_that_it_began_with(tmp_path):
+    values = np.sin(np.arange(160) / 5)[None, :, None] + np.random.default_rng(0).normal(0, 0.1, (2, 160, 1))
+    values[1, 30:] = np.nan
+    options = {"steps": 3, "degree": 1, "hidden_size": 4, "checkpoint": tmp_path / "run.ckpt"}
+    unrefined = dd.fit(values, refine=False, progress=False, **options)
+    assert fit(values, **options).history.loss.tolist() == unrefined.history.loss.tolist()

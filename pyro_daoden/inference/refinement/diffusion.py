@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ...data.division import RADAU, noise_step
-from ...data.observations import Observations
 from ...model import stepping
 from ...model.runs import with_inner_states
 from . import noise
@@ -34,9 +33,9 @@ def diffuses(problem: Problem, candidate: Candidate) -> bool:
     return noisy and bool((candidate.estimate.likelihood.batch.dt > 0).any())
 
 
-def as_diffusion(problem: Problem, candidate: Candidate, data: Observations, run: Run) -> Candidate:
-    """`candidate`, which was fitted to `data`, at its optimum as a diffusion. Without noise it stays as it is."""
-    estimate = candidate.estimate
+def as_diffusion(problem: Problem, candidate: Candidate, run: Run) -> Candidate:
+    """`candidate` at its optimum as a diffusion. Without noise it stays as it is."""
+    estimate, data = candidate.estimate, candidate.estimate.likelihood.batch.source
     if not diffuses(problem, candidate):
         return candidate
     problem = replace(problem, bound=replace(problem.bound, noise_step=_noise_step(estimate)))

@@ -175,8 +175,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
     estimate, sufficient = step_control.shortened(candidate.estimate)
     candidate, remarks = without_floors(candidate._replace(estimate=estimate), problem.trained.loc.dtype)
     remarks += step_control.notes_on_steps(candidate.estimate, first, sufficient)
-    used = affordable(data, problem.bound, FINAL_WORK)
-    candidate = as_diffusion(problem, candidate, used, run)
+    candidate = as_diffusion(problem, candidate, run)
     estimate = candidate.estimate
     parameters, others = with_other_priors(guide, estimate)
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
