@@ -11,7 +11,8 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from .data import statistics
-from .data.observations import Observations, trimmed
+from .data.observations import Observations
+from .data.trimming import trimmed
 from .discovery import assembly, procedure
 from .discovery.library import States
 from .discovery.own_terms import Knowledge

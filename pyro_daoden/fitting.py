@@ -15,7 +15,8 @@ from .arguments import check_options
 from .callers import user_level
 from .data import statistics
 from .data.interpolation import looks_smooth
-from .data.observations import Observations, trimmed
+from .data.observations import Observations
+from .data.trimming import trimmed
 from .inference import identity, stages
 from .inference.checkpoint import Origin
 from .inference.processes import Processes

@@ -10,10 +10,19 @@ from scipy.special import chdtrc
 FEWEST = 8  # values that a statistic needs
 CORRELATED = 0.2  # a weaker autocorrelation widens error bars by less than a quarter
 BY_CHANCE = 1e-3  # the chance of taking independent errors for correlated ones
-OVERSTATED = (
-    0.5  # errors over the predicted ones; so small, as on data without noise, their pattern does no harm
-)
+# Errors over the predicted ones. So small, as on data without noise, their pattern does no harm.
+OVERSTATED = 0.5
+RUNAWAY = 20.0  # times the usual distance from the data's mean, which no tail of a bounded system reaches
 _LAGS = 5
+
+
+def diverged(distance: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Whether each run has diverged by each step, given its `distance` `(run, step)` from the data's mean.
+
+    That and the `usual` distance are in standard deviations. A run that has left, or is NaN, does not come back.
+    """
+    within = distance <= RUNAWAY * np.maximum(usual, 1)
+    return (~within).cumsum(-1) > 0
 
 
 def crps(errors: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from . import interpolation as curves
 from .labelled import take_apart
 from .plates import SEQUENCES, SequencePlate, Subset
 
-_SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
+SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
 
 
 class Observations:
@@ -121,7 +121,7 @@ class Observations:
 
     def _check_entries(self, allow_unobserved: bool) -> None:
         seen = np.zeros(len(self.names), dtype=bool)
-        size = max(1, _SCAN_ENTRIES // self._raw[0].size)
+        size = max(1, SCAN_ENTRIES // self._raw[0].size)
         for start in range(0, len(self), size):
             block = self._raw[start : start + size]
             observed = (
@@ -328,36 +328,6 @@ def view(
     part._lengths = data._lengths[rows] if lengths is None else lengths
     part.sequence_names = data.sequence_names[rows]
     return part
-
-
-def _extents(data: Observations) -> tuple[np.ndarray, np.ndarray]:
-    """By sequence, the first row that has a reading, and the row after the last. Both are 0 if there is none."""
-    stored, offsets = _locate(data, np.arange(len(data)), np.zeros(len(data), int))
-    steps, size = np.arange(data.shape[1]), max(1, _SCAN_ENTRIES // (data.shape[1] * data.shape[2]))
-    starts, stops = np.zeros((2, len(data)), int)
-    for first in range(0, len(data), size):
-        rows = slice(first, first + size)
-        lengths = data._lengths[rows, None]
-        where = stored[rows, None], offsets[rows, None] + np.minimum(steps, lengths - 1)
-        seen = ~np.isnan(data._raw[where]) if data._given_mask is None else data._given_mask[where]
-        read = seen.any(-1) & (steps < lengths)
-        starts[rows], stops[rows] = read.argmax(1), (read * (steps + 1)).max(1)
-    return starts, stops
-
-
-def trimmed(data: Observations, *, leading: bool = False) -> Observations:
-    """`data` up to each sequence's last reading and, if `leading`, from its first. An empty sequence is dropped.
-
-    The other rows say nothing about a model, but a smoother would have to follow a field that may run away there.
-    """
-    starts, stops = _extents(data)
-    starts = starts * leading
-    rows = np.flatnonzero(stops)
-    if (stops - starts).max() < 2 or (
-        stops - starts == data.lengths.numpy()
-    ).all():  # keep a step to learn from
-        return data
-    return view(data, rows, starts[rows], (stops - starts)[rows])
 
 
 def with_values(data: Observations, values: np.ndarray) -> Observations:

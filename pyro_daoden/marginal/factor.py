@@ -14,7 +14,8 @@ from torch.distributions.transforms import ExpTransform, identity_transform
 
 from .. import kernels
 from ..compat import own_parameters
-from ..data.observations import Observations, trimmed
+from ..data.observations import Observations
+from ..data.trimming import trimmed
 from ..model.bound import BoundModel
 from ..model.fields import PolynomialField, tape_of
 from ..model.parameters import FIELD, Entry, Parameters, entries_below, stored_tensor

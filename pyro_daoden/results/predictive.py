@@ -12,11 +12,11 @@ from torch import Tensor
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.rollout import rollout
+from ..scores import diverged
 from .labels import label
 from .posterior import Draws, Posterior
 from .rollout import report_divergence
 
-RUNAWAY = 20.0
 _ENTRIES = 2_000_000
 
 
@@ -45,8 +45,9 @@ def drop_runaways(bound: BoundModel, path: Tensor) -> Tensor:
     """
     for sequence in path.unbind(1):
         distance = ((sequence - bound.loc).abs() / bound.scale).amax(-1)
-        typical = distance.nanmedian(0).values.clamp(min=1)
-        sequence[(~(distance <= RUNAWAY * typical)).cumsum(-1) > 0] = torch.nan
+        usual = distance.nanmedian(0).values
+        lost = diverged(distance.numpy(force=True), usual.numpy(force=True))
+        sequence[torch.from_numpy(lost)] = torch.nan
     return path
 
 

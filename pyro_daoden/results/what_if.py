@@ -28,8 +28,8 @@ from ..model.parameters import OTHER, Entry, entries_below, network_modules
 from ..model.priors import priors_in
 from ..model.rollout import rollout
 from ..model.stepping import Steps, enough_steps
+from ..scores import RUNAWAY
 from ..state_space import StateSpaceModel
-from .predictive import RUNAWAY
 
 
 class Setting(NamedTuple):

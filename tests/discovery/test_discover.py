@@ -259,6 +259,9 @@ def test_runs_that_diverge_or_lose_the_cycle_do_not_count():
     assert kept == [1, 0, 0, 0] and len(steps) > 700
     decay = Course(np.exp(-phase)[:, None], np.array([400]))
     assert not decay.settled and decay.share_kept(np.zeros((1, 399, 1))) == 1
+    peaks = np.zeros((2, 399, 1))
+    peaks[:, 100, 0] = 19, 21  # times the data's own peak
+    assert decay.bounded(peaks).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("lost, stable", [(0, True), (4, True), (5, False)])

@@ -16,11 +16,11 @@ from torch import Tensor
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.rollout import rollout
+from ...scores import diverged
 from ...seeding import seeded
 
 LEAST_SHARE = 0.25  # of the runs; chaos or noise may take some away from a right model too
 _MOST_DIVERGED = 0.25  # of the runs; of sixteen, more are clearly not none
-_DIVERGED = 10.0  # times the data's range, beyond that range
 _ALIKE = 0.5  # standard deviations, between the means of the two halves of a settled stretch
 _WANDERING = 0.5  # standard deviations; data that move less than this have come to rest
 _TREND = 0.1  # in the spread, between those halves; a swing that fades faster has not settled
@@ -64,6 +64,11 @@ class Course:
         centres = self.centre, paths.mean(1, keepdims=True)
         return np.sqrt([(((paths - centre) / self.scale) ** 2).mean((1, 2)) for centre in centres])
 
+    def _distance(self, z: np.ndarray) -> np.ndarray:
+        """From the data's mean, in standard deviations."""
+        with np.errstate(all="ignore"):
+            return np.abs((z - self.z.mean(0)) / self.scale).max(-1)
+
     def plan(self, runs: int) -> tuple[np.ndarray, np.ndarray]:
         """Each run's first time, and the times `(step, run)` whose intervals it then goes through."""
         longest = np.flatnonzero(2 * self.lengths > self.lengths.max())
@@ -74,9 +79,7 @@ class Course:
 
     def bounded(self, paths: np.ndarray) -> np.ndarray:
         """Which of the runs `(run, step, state)` do not diverge."""
-        low, high = self.z.min(0), self.z.max(0)
-        margin = np.where(high > low, _DIVERGED * (high - low), np.inf)
-        return ((paths > low - margin) & (paths < high + margin)).all((1, 2))
+        return ~diverged(self._distance(paths), self._distance(self.z).max())[:, -1]
 
     def share_kept(self, paths: np.ndarray) -> float:
         """Of the runs that follow the `plan`."""
@@ -113,10 +116,11 @@ def lifetime(draw_model: Callable[[], BoundModel], batch: Batch, z: Tensor) -> f
     row = int(batch.lengths.argmax())
     steps = min(int(batch.lengths[row]), _LONGEST) - 1
     span = batch.span(1).apply(lambda part: part[row : row + 1, :steps])
-    lasted = []
+    furthest, lasted = z[batch.inside].abs().max().numpy(), []
     with seeded(0):
         for _ in range(_RUNS):
             bound = draw_model()
             path = rollout(bound, bound.natural(z[row : row + 1, 0]), span, stochastic=True)
-            lasted.append(int(path[..., 0].isfinite().sum()))
+            distance = bound.standard(path).abs().amax(-1).numpy()
+            lasted.append((~diverged(distance, furthest)).sum())
     return float(np.median(lasted))

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.observations import Observations, trimmed
+from ...data.observations import Observations
+from ...data.trimming import trimmed
 from ...guides.base import Guide
 from ...guides.laplace import at_modes, recover_lost, starting_paths, trained_part
 from ...marginal import MarginalLikelihood
