@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from exact import linear_system
-from scipy import stats
+from scipy import integrate, stats
 
 import pyro_daoden as dd
 from pyro_daoden.inference.refinement import comparison, free_runs, selection, starts
@@ -168,3 +168,25 @@ def test_a_field_that_the_data_do_not_decide_is_stable_but_does_not_last():
             starts.from_scratch(Problem.of(dd.LaplaceGuide(model, diffusion=False)), data, {})
         ).estimate
     assert linear.stable and linear.lifetime < 10
+
+
+def test_fitted_priors_do_not_pull_a_field_with_a_hidden_state_off_precise_data():
+    """Duffing's oscillator, of which the position alone is read."""
+    rng, noise, times = np.random.default_rng(1), 1e-3, 0.4 * np.arange(500)
+    frequencies, phases = rng.uniform(0.2, 2, 12), rng.uniform(0, 6.3, 12)
+
+    def force(t):
+        return 0.15 * np.sin(np.multiply.outer(t, frequencies) + phases).sum(-1)
+
+    def field(t, z):
+        return z[1], force(t) - 0.2 * z[1] - z[0] - 0.2 * z[0] ** 3
+
+    x = integrate.solve_ivp(field, (0, times[-1]), [0, 0], t_eval=times, rtol=1e-9, atol=1e-10).y[0]
+    data = dd.Observations(
+        rng.normal(x, noise)[:, None], dt=0.4, controls=force(times), interpolation="cubic"
+    )
+    past = data[:, :300]
+    result = dd.fit(past, state_dim=2, degree=3, steps=100, seed=1, posterior="laplace", progress=False)
+    start = result.reconstruct(past).mean("draw").values[:, -1]
+    run = result.simulate(start, 200, controls=data.controls[0, 299:]).values[0, :, 0]
+    assert np.sqrt(np.mean((run - x[300:]) ** 2)) < noise

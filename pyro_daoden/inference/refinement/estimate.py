@@ -251,12 +251,22 @@ class Estimate:
             vars(other)[name] = getattr(self, name)
         return other
 
-    def with_fitted_widths(self) -> Estimate:
-        """MacKay's rule, on the quadratic model of the log-likelihood."""
+    def move(self, step: Tensor) -> float:
+        """How far this `step` of θ moves the states, as a root mean square in standard deviations."""
+        squares = step @ self.evaluation.curvature.motion @ step
+        return float(squares.clamp(min=0) / self.steps) ** 0.5
+
+    def with_fitted_widths(self, reach: float = math.inf, caution: float = 1.0) -> Estimate:
+        """MacKay's rule, at the end of a Newton step that is cut to a `move` of `reach` and divided by `caution`.
+
+        Widths that suit an optimum beyond the next step would pull θ there at any cost to the likelihood.
+        """
         estimate, free = self, self._fitted_groups()
         for _ in range(_WIDTH_ROUNDS if free and self.basis is None else 0):
             root, decided = estimate.root(), estimate.decided()
-            squares = (self.parameters.vector + root @ (estimate.gradient @ root)).square()
+            step = root @ (estimate.gradient @ root)
+            step = step / (caution * max(1.0, self.move(step) / reach))
+            squares = (self.parameters.vector + step).square()
             variances = {g: squares[self.members[g]].sum() / decided[self.members[g]].sum() for g in free}
             estimate = estimate.with_widths(
                 {g: float(v.sqrt().clamp(NARROWEST, WIDEST)) for g, v in variances.items()}

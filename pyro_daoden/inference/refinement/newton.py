@@ -33,10 +33,10 @@ def _step(estimate: Estimate, caution: float, haste: Tensor) -> Tensor:
     Without that region, hidden states would slide along changes of coordinates.
     """
     precision = estimate.precision / (haste * haste[:, None]).sqrt()
-    motion, steps = estimate.evaluation.curvature.motion, estimate.steps
+    motion = estimate.evaluation.curvature.motion
     for weight in _MOTION_WEIGHTS:
         step = estimate.step(precision + weight * motion) / caution
-        if step @ motion @ step / steps < (_LONGEST_MOVE / caution) ** 2:
+        if estimate.move(step) < _LONGEST_MOVE / caution:
             break
     return step
 
@@ -91,7 +91,7 @@ def maximise(
     caution, stalled, haste = 1.0, 0, torch.ones_like(estimate.parameters.vector)
     for passes_left in range(passes, -1, -1):
         watch(estimate)
-        estimate = estimate.with_fitted_widths()
+        estimate = estimate.with_fitted_widths(_LONGEST_MOVE, caution)
         step = _step(estimate, 1.0, haste)
         promised = (float(estimate.gradient @ step) + estimate.slack**2) / 2
         if promised < tolerance or stalled == _STALLED:
