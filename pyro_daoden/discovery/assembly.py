@@ -23,7 +23,6 @@ from ..model.process_noise import LEAST_NOISE, NoiseLaw
 from ..model.scaling import Path
 from ..state_space import StateSpaceModel
 from .description import constant_names, law_texts
-from .draws import draws
 from .noise import HEAVY, PROPORTIONAL
 from .refit import Fitted
 
@@ -128,7 +127,7 @@ def _along_ridge(fitted: Fitted, gaussian: Joint, slopes: np.ndarray) -> Tensor:
     white, count = torch.randn(_DRAWS // 2, len(gaussian.mean), dtype=torch.float64), len(fitted.theta)
     white = torch.cat([white, -white])
     moves = white @ gaussian.factor.T
-    moves[:, :count] = torch.from_numpy(slopes * (draws(fitted, white[:, :count].numpy()) - fitted.theta))
+    moves[:, :count] = torch.from_numpy(slopes * (fitted.draws(white[:, :count].numpy()) - fitted.theta))
     return gaussian.mean + moves
 
 

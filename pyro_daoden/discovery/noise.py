@@ -110,7 +110,9 @@ class Noise:
         if kind.readings != self.kind.readings:
             squares = record.scales.loc**2 + record.scales.scale**2
             total, share = absolute + relative * squares, 0.7 * (kind.readings == PROPORTIONAL)
-            absolute, relative = (1 - share) * total, share * total / squares
+            # Below the least level, a start would have more evidence than any fit that follows it.
+            absolute = np.maximum((1 - share) * total, (LEAST_READING * record.scales.scale) ** 2)
+            relative = share * total / squares
         if kind.stochastic and not self.kind.stochastic:
             process = 1e-3 * self.library.states.scale**2 / record.scales.time
         known = dict(zip(self.kind.law, self.exponents))

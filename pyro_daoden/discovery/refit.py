@@ -19,6 +19,7 @@ from .linear import Linear, flow_along, linearised
 from .noise import LEAST_READING, Foreseen, Noise
 from .record import Record
 from .regression import Noises
+from .ridge import along_ridge
 
 PASSES = 40  # ten do from a good start
 _TOLERANCE = 0.03  # nats
@@ -63,6 +64,10 @@ class Fitted:
     def covariance(self) -> np.ndarray:
         """That of θ."""
         return self.root @ self.root.T
+
+    def draws(self, white: np.ndarray) -> np.ndarray:
+        """Of θ, one for each row of standard normal numbers."""
+        return along_ridge(self.library, self.choice, self.z, self.theta, white @ self.root.T)
 
 
 def log_prior(theta: np.ndarray, coefficients: int) -> float:
@@ -160,9 +165,10 @@ class _Pass(NamedTuple):
         record = self.noise.library.record
         least = (LEAST_READING * record.scales.scale[record.channels]) ** 2
         resolved = self.linear.regression.variance > 2 * least
+        (theta,) = along_ridge(self.noise.library, choice, self.z, self.theta, short * step.theta[None])
         return Fitted(
             choice,
-            self.theta + short * step.theta,
+            theta,
             np.linalg.inv(np.linalg.cholesky(step.precision)).T,
             self.z + short * step.z,
             self.noise,

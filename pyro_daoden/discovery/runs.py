@@ -7,7 +7,6 @@ import numpy as np
 from ..inference.refinement.free_runs import Course
 from ..kernels import LANES
 from ..scores import crps
-from .draws import draws
 from .library import Library, padded
 from .record import Record
 from .refit import Fitted
@@ -29,7 +28,7 @@ class Runner:
         self.process, law = fitted.noise.law()
         self.layout = fitted.library.layout(fitted.choice, law=law)
         white = random.standard_normal((LANES, len(fitted.theta)))
-        self.thetas = np.array([padded(theta) for theta in draws(fitted, white * uncertain)])
+        self.thetas = np.array([padded(theta) for theta in fitted.draws(white * uncertain)])
         self.intervals = fitted.library.record.intervals(fitted.noise.kind.interpolation)
         # A run meets its fast stretches at other times than the data did.
         dt = self.intervals.dt

@@ -1,6 +1,7 @@
 """The search's likelihood and its choice of subsets, against exact answers."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pyro.distributions as dist
@@ -14,12 +15,11 @@ from scipy.stats import cauchy, multivariate_normal, norm, t
 
 import pyro_daoden as dd
 from pyro_daoden.discovery import subsets
-from pyro_daoden.discovery.draws import draws
 from pyro_daoden.discovery.first_states import FirstStates
 from pyro_daoden.discovery.levels import widened
 from pyro_daoden.discovery.library import padded
 from pyro_daoden.discovery.linear import linearised
-from pyro_daoden.discovery.noise import HEAVY, Kind, Noise
+from pyro_daoden.discovery.noise import HEAVY, LEAST_READING, PROPORTIONAL, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
 from pyro_daoden.discovery.record import Record
 from pyro_daoden.discovery.refit import refit
@@ -187,14 +187,36 @@ def test_under_process_noise_the_reward_changes_as_the_modified_profile_likeliho
     assert (first.reward(jacobian * 1.0001) - first.reward(jacobian)) / 1e-4 == pytest.approx(exact, rel=0.25)
 
 
-def test_draws_of_a_saturating_term_keep_to_the_field_that_the_data_fix():
+@pytest.fixture(scope="module")
+def saturating():
+    """The times, the true path and the fit of z' = -z / (4 + z)."""
     times = np.linspace(0, 3, 300)
     z = solve_ivp(lambda _, z: -z / (4 + z), [0, 3], [2.0], t_eval=times, rtol=1e-10).y.T
     values = z + np.random.default_rng(0).normal(0, 3e-3, z.shape)
     prior = dist.LogNormal(1.0, 1.0)
     library = library_of(dd.Observations(values, times=times), terms=["x1/(K + x1)"], params={"K": prior})
     fitted = refit((0,), np.zeros(2), library.path, Noise.first(library, Kind("hold")))
-    fitted = refit((0,), fitted.theta, fitted.z, fitted.noise.of_kind(Kind("hold", stochastic=False)))
+    return times, z, refit((0,), fitted.theta, fitted.z, fitted.noise.of_kind(Kind("hold", stochastic=False)))
+
+
+def test_the_last_step_of_a_fit_keeps_to_the_ridge_of_a_saturating_term(saturating):
+    fitted = saturating[2]
+    start = fitted.draws(np.array([[0.0, 1.0]]))[0]
+    stepped = refit((0,), start, fitted.z, fitted.noise, passes=1)
+    assert stepped.theta[1] == pytest.approx(fitted.theta[1], abs=abs(start[1] - fitted.theta[1]) / 4)
+    there = refit((0,), stepped.theta, stepped.z, fitted.noise, passes=1)
+    assert there.log_evidence == pytest.approx(fitted.log_evidence, abs=0.2)
+
+
+def test_a_start_with_proportional_noise_is_no_quieter_than_a_fit_may_be(saturating):
+    noise = saturating[2].noise
+    least = (LEAST_READING * noise.library.record.scales.scale) ** 2
+    quiet = replace(noise, levels=np.r_[least, 0.0, 0.0])
+    assert quiet.of_kind(Kind("hold", PROPORTIONAL, stochastic=False)).parts[0] >= least
+
+
+def test_draws_of_a_saturating_term_keep_to_the_field_that_the_data_fix(saturating):
+    times, z, fitted = saturating
     white = np.random.default_rng(1).normal(size=(200, 2))
 
     def spread(thetas):
@@ -204,7 +226,7 @@ def test_draws_of_a_saturating_term_keep_to_the_field_that_the_data_fix():
 
     # The relative error of a straight line's slope.
     exact = 3e-3 / (times.std() * np.sqrt(300)) / (z.mean() / (4 + z.mean()))
-    assert spread(draws(fitted, white)) == pytest.approx(exact, rel=0.6)
+    assert spread(fitted.draws(white)) == pytest.approx(exact, rel=0.6)
     assert spread(fitted.theta + white @ fitted.root.T) > 2 * exact
 
 
