@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from .data import statistics
 from .data.observations import Observations
 from .data.trimming import trimmed
-from .discovery import assembly, procedure
+from .discovery import procedure
 from .discovery.library import States
 from .discovery.own_terms import Knowledge
 from .discovery.record import MOST_STATES, Record, affordable
@@ -63,7 +63,7 @@ def _states(record: Record, hidden: Any) -> States:
 
 
 def _posterior(ranking: Ranking, place: int, data: Observations) -> Posterior:
-    guide, coefficients = assembly.assemble(ranking.models[place].fitted)
+    _, guide, coefficients, _ = ranking.finished[place]
     guide.take_names(None, replacing=True)
     sample = statistics.sample(guide.model.observations(data))
     return Posterior(guide.model, guide, None, coefficients, sample, ranking.verdict(place))
@@ -114,10 +114,7 @@ def discover(
     with tqdm(desc="discover", unit=" models", disable=not progress) as bar, seeded(seed, 5):
         states, further = _states(record, hidden), [None] * (_MOST_HIDDEN * searched)
         ranking = Ranking(procedure.discover(record, plan, states, further, seed=seed, tick=bar.update))
-        best, *others = (
-            _posterior(ranking, place, data)
-            for place in range(min(procedure.CANDIDATES, len(ranking.models)))
-        )
+        best, *others = (_posterior(ranking, place, data) for place in range(len(ranking.finished)))
     ranking.warn()
     assert best.verdict is not None
     count = len(ranking.models[0].fitted.choice)

@@ -305,7 +305,7 @@ def model_for(
         rough.withdraw()
     if found is not None:
         transition, emission, initial, units = defaults.build(data, found.path, **options)
-        found.steps.give_to(transition)
+        transition.solver = found.steps
     defaults.whiten(transition, units, data)
     if not transition.noise.deterministic:
         transition.noise_step = min(transition.max_step or math.inf, units.dt / transition.least_steps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,18 @@ import numpy as np
 import torch
 
 SHAPES = "(time, channel), (sequence, time, channel) or a list of (time, channel) arrays"
+SCAN_ENTRIES = 4_000_000
 DAY = np.timedelta64(1, "D")
+
+
+def blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
+    """Sequences and times that cover values of this `shape` in parts, since a mapped file may exceed memory."""
+    count, steps, channels = shape
+    length = max(1, min(steps, SCAN_ENTRIES // channels))
+    size = max(1, SCAN_ENTRIES // (length * channels))
+    for first in range(0, count, size):
+        for offset in range(0, steps, length):
+            yield slice(first, first + size), slice(offset, offset + length)
 
 
 @dataclass

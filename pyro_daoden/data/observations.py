@@ -22,8 +22,6 @@ from . import interpolation as curves
 from .labelled import take_apart
 from .plates import SEQUENCES, SequencePlate, Subset
 
-SCAN_ENTRIES = 4_000_000  # memory-mapped values are checked this many at a time
-
 
 class Observations:
     """Time series with missing entries.
@@ -121,16 +119,13 @@ class Observations:
 
     def _check_entries(self, allow_unobserved: bool) -> None:
         seen = np.zeros(len(self.names), dtype=bool)
-        size = max(1, SCAN_ENTRIES // self._raw[0].size)
-        for start in range(0, len(self), size):
-            block = self._raw[start : start + size]
-            observed = (
-                ~np.isnan(block) if self._given_mask is None else self._given_mask[start : start + size]
-            )
+        for rows, steps in arrays.blocks(self._raw.shape):
+            block = self._raw[rows, steps]
+            observed = ~np.isnan(block) if self._given_mask is None else self._given_mask[rows, steps]
             bad = observed & ~np.isfinite(block)
             if bad.any():
                 sequence, step, channel = np.argwhere(bad)[0]
-                where = f"sequence {start + sequence}, step {step}, channel {self.names[channel]!r}"
+                where = f"sequence {rows.start + sequence}, step {steps.start + step}, channel {self.names[channel]!r}"
                 if np.isnan(block[sequence, step, channel]):
                     raise ValueError(
                         f"mask marks a NaN as observed at {where}. The mask is True where observed; "

@@ -7,21 +7,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from .observations import SCAN_ENTRIES, Observations, view
+from .arrays import blocks
+from .observations import Observations, view
 
 
 def _extents(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     """By sequence, the first row that has a reading, and the row after the last. Both are 0 if there is none."""
-    count, steps, channels = data.shape
-    # Block by block, since the values may be a file that is larger than memory.
-    length = min(steps, max(1, SCAN_ENTRIES // channels))
-    size = max(1, SCAN_ENTRIES // (length * channels))
+    count, steps, _ = data.shape
     starts, stops = np.full(count, steps), np.zeros(count, int)
-    for offset in range(0, steps, length):
-        reaching = np.flatnonzero(data.lengths.numpy() > offset)
-        for rows in np.split(reaching, range(size, len(reaching), size)):
-            read = data[rows, offset : offset + length].mask.numpy().any(-1)
-            numbers = offset + np.arange(read.shape[1])
+    for own, times in blocks(data.shape):
+        rows = np.arange(count)[own][data.lengths.numpy()[own] > times.start]
+        if len(rows):
+            read = data[rows, times].mask.numpy().any(-1)
+            numbers = times.start + np.arange(read.shape[1])
             starts[rows] = np.minimum(starts[rows], np.where(read, numbers, steps).min(1))
             stops[rows] = np.maximum(stops[rows], np.where(read, numbers + 1, 0).max(1))
     return np.minimum(starts, stops), stops

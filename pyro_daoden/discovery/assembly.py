@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pyro.distributions as dist
 import torch
-from pyro import poutine
 from torch import Tensor
 
 from ..guides.laplace import LaplaceGuide
@@ -26,12 +25,11 @@ from .description import constant_names, law_texts
 from .noise import HEAVY, PROPORTIONAL
 from .refit import Fitted
 
-_DRAWS = 200  # a forecast takes fifty
 _FINER = 2  # times the steps that the data needed, since a forecast may go where the field is faster
 _TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
 
 
-def _equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
+def equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
     """With the mean of its unconstrained parameters, and their slopes by θ."""
     library, names, states = fitted.library, constant_names(fitted), fitted.library.states
     stem = parsing.unused("c", [*library.variables, *names.values(), *library.offer.numbers])
@@ -92,12 +90,13 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
         Path(z, z[:, :channels]),
         field=ode,
         emission="student" if kind.readings == HEAVY else "gaussian",
+        obs_std=record.obs_std,
         process_noise="constant",
         dtype=torch.float64,
     )
-    if steps := stepping.covering(torch.from_numpy(record.dt), _FINER * fitted.counts):
-        steps.give_to(transition)
-    transition.noise_step = record.noise_step
+    if solver := stepping.covering(torch.from_numpy(record.dt), _FINER * fitted.counts):
+        transition.solver = solver
+    transition.noise_step = None
     if kind.law:
         shared = {name: getattr(transition.noise, name) for name in ("floor", "loc", "scale", "dt")}
         transition.noise = NoiseLaw(_law(fitted), units.state_names, state_dim=z.shape[1], **shared).double()
@@ -113,40 +112,26 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
 
 
 def _level_spreads(fitted: Fitted) -> dict[str, Tensor]:
-    """The standard deviations of the logarithms of the noise levels, by path."""
+    """The standard deviations of the logarithms of the readings' noise levels, by path."""
     assert fitted.noise.freedom is not None
-    channels, kind = len(fitted.library.record.data.names), fitted.noise.kind
-    spreads = torch.from_numpy(1 + 2 * fitted.noise.freedom).rsqrt().tensor_split([channels, 2 * channels])
-    paths = "emission.log_std", "emission.log_share", "transition.noise.log_level"
-    fitted_ones = True, kind.readings == PROPORTIONAL, kind.stochastic
-    return {path: spread for path, spread, own in zip(paths, spreads, fitted_ones) if own}
+    record = fitted.library.record
+    absolute, relative = (
+        torch.from_numpy(1 + 2 * fitted.noise.freedom).rsqrt().split(len(record.data.names))[:2]
+    )
+    spreads = {"emission.log_std": absolute} if record.obs_std is None else {}
+    return spreads | ({"emission.log_share": relative} if fitted.noise.kind.readings == PROPORTIONAL else {})
 
 
-def _along_ridge(fitted: Fitted, gaussian: Joint, slopes: np.ndarray) -> Tensor:
-    """Draws of all parameters, in opposite pairs. Those of the field come from `draws`."""
-    white, count = torch.randn(_DRAWS // 2, len(gaussian.mean), dtype=torch.float64), len(fitted.theta)
-    white = torch.cat([white, -white])
-    moves = white @ gaussian.factor.T
-    moves[:, :count] = torch.from_numpy(slopes * (fitted.draws(white[:, :count].numpy()) - fitted.theta))
-    return gaussian.mean + moves
-
-
-@torch.no_grad()
-@poutine.block()
 def assemble(fitted: Fitted) -> tuple[LaplaceGuide, CoefficientPosterior]:
     """The guide has the model."""
-    ode, means, slopes = _equations(fitted)
+    ode, means, slopes = equations(fitted)
     model, spreads = _model(fitted, ode), _level_spreads(fitted)
     paths = [f"transition.field.{attribute}" for attribute in ode.attributes.values()]
     parameters = parameters_at(model.bind(model.priors())[0][0], [*paths, *spreads])
     mean = torch.from_numpy(means)
     parameters = parameters.moved_to(torch.cat([mean, parameters.vector[len(mean) :]]))
     factor = torch.from_numpy(slopes[:, None] * fitted.root)
-    whole = torch.block_diag(factor, torch.cat(list(spreads.values())).diag())
+    whole = torch.block_diag(factor, torch.cat([mean[:0], *spreads.values()]).diag())
     joint = Joint([*paths, *spreads], parameters.vector, parameters.vector, whole)
-    if len(fitted.theta) > len(fitted.choice):
-        joint = joint._replace(draws=_along_ridge(fitted, joint, slopes)[None])
     guide = LaplaceGuide(model, parameter_guide=autoguide(model, parameters, joint))
-    for module in (model, *guide.guides()):
-        module.withdraw()
     return guide, CoefficientPosterior(mean, factor, not fitted.noise.kind.stochastic, joint)

@@ -4,6 +4,9 @@ Each is integrated out under a wide Gaussian prior. A field that contracts forge
 prior fits, and the evidence rises. With one sequence that reward is fair. But many sequences usually start on a thin
 attractor and not all over the prior, and then it is a bias that grows with their number. So we take it out for all
 but one, as a modified profile likelihood does (Barndorff-Nielsen, 1983).
+
+Without process noise, that is refinement's rule of maximising over the first states. With it, that rule would also take
+out how a field amplifies the noise, which lets wrong terms win on sparse readings.
 """
 
 from __future__ import annotations
@@ -67,6 +70,6 @@ class FirstStates:
         known = self.readings[~np.isnan(self.values)]
         return self.share * float(np.log(known / self._under(jacobian).variance).sum()) / 2
 
-    def lean(self, jacobian: np.ndarray) -> np.ndarray:
-        """Their part of `Regression.lean`."""
-        return other_sequences(self.record) * self._under(jacobian).lean(self.record.dt)
+    def sensitivity(self, jacobian: np.ndarray) -> np.ndarray:
+        """Their part of `Regression.sensitivity`."""
+        return other_sequences(self.record) * self._under(jacobian).sensitivity(self.record.dt)

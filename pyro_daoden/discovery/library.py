@@ -6,7 +6,6 @@ units. A coefficient of 1 lets its term alone move a state by a standard deviati
 
 from __future__ import annotations
 
-import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -14,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import OPERATIONS, Field, Sums, TermField
+from ..kernels import CompiledField, Program
+from ..kernels.program import UNIT, Terms, table
 from ..model.ode import parsing
 from ..model.ode.field import TIME
 from ..model.ode.formula import CONSTANTS, Formula
@@ -28,6 +28,7 @@ Choice = tuple[int, ...]
 Version = tuple[int, int]
 _CONSTANT = 1e-3  # of its size: a term that varies less serves as a constant
 _FIRST_WIDTH = 2.0  # standard deviations: of the prior on the first state of a single sequence
+_ONE = -1  # as a place in θ
 _REUSE = 1.0  # the most that a term costs in a further equation: what one state loses, another often gains
 
 
@@ -45,38 +46,29 @@ class States(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Those of a term's value, and of its derivatives that are not zero. Each bit of `needs` is an instruction."""
+    """Those of a term's value, and of its derivatives that are not zero."""
 
     value: int
     by_state: dict[int, int]
     by_constant: dict[str, int]
-    needs: int
 
 
 class Layout(NamedTuple):
-    """A `field` for the kernels, with its `constants` in the order of θ, and the `law` of its process noise.
+    """A `program` for the kernels. Its coefficients are `factors` times the entries at `places` of θ with a 1 after it.
 
-    Each of the `bends` `(column, state, by, node)` is, times its factor, a column's share of the field's Jacobian.
-    The `slopes` `(state, column, node, multiplier)` are likewise the field's derivatives by θ.
+    Each of its `others` is one column's share in one entry of the field's Jacobian. `shares` has that column, and the
+    entry's row and column.
     """
 
-    field: TermField
-    constants: list[str]
-    law: Sums
-    bends: Sums
-    slopes: Sums
+    program: Program
+    places: np.ndarray
+    factors: np.ndarray
+    shares: np.ndarray
 
-
-def _sums(rows: list[tuple[int, int, int, int, float]], nodes: np.ndarray, where: int = 2) -> Sums:
-    table = np.array(rows, float).reshape(-1, 5)
-    entries = table[:, :4].astype(np.int64)
-    entries[:, where] = nodes[entries[:, where]]
-    return Sums(entries, table[:, 4].copy())
-
-
-def padded(theta: np.ndarray) -> np.ndarray:
-    """θ as the kernels read it: with a one, and a zero for the constants that it lacks."""
-    return np.concatenate([theta, (1.0, 0.0)])
+    def at(self, theta: np.ndarray) -> CompiledField:
+        """The field at one θ, or at a row of `theta` in each lane."""
+        padded = np.concatenate([theta, np.ones((*theta.shape[:-1], 1))], -1)
+        return CompiledField(self.program, np.transpose(padded[..., self.places] * self.factors))
 
 
 class Library:
@@ -93,7 +85,6 @@ class Library:
         self.first_variance = (
             _FIRST_WIDTH**2 * math.sqrt(len(firsts)) * np.maximum(firsts.var(0), states.scale**2)
         )
-        self._first = 1 + len(self.variables) + len(offer.constants)
         #: What the logarithm of a process noise may be linear in.
         self.features = self._features()
         self._write()
@@ -116,13 +107,6 @@ class Library:
         on_path = self._feature_values(path)
         self.feature_loc, self.feature_scale = on_path.mean(1), _sizes(on_path)
 
-    def on(self, record: Record, path: np.ndarray) -> Library:
-        """The same terms and priors, for a `record` that has more rows."""
-        other = copy.copy(self)
-        other.record, other.path = record, path
-        other._feature_values = other._values(self._feature_nodes)
-        return other
-
     def _features(self) -> list[Formula]:
         names = [parsing.written(name) for name in self.states.names]
         logarithms = [f"log({name})" for name, own in zip(names, self.path.T) if own.min() > 0]
@@ -131,8 +115,10 @@ class Library:
         ]
 
     def _write(self) -> None:
-        writer, constants = Writer(self._first, 0), self.offer.constants
-        places = {name: 1 + place for place, name in enumerate([*self.variables, *constants])}
+        constants = self.offer.constants
+        writer = self._writer = Writer(1 + len(self.variables), len(constants))
+        places = {name: 1 + place for place, name in enumerate(self.variables)}
+        places |= {name: writer.write("coefficient", slot) for slot, name in enumerate(constants)}
 
         def value(formula: Formula, fixed: dict[str, float]) -> int:
             def named(name: str) -> int:
@@ -147,50 +133,27 @@ class Library:
 
         outputs = [value(term.formula, fixed) for term in self.terms for fixed in ({}, *term.grid)]
         outputs += [value(feature, {}) for feature in self.features]
-        zero, self._plain = writer.number(0), len(writer.nodes)
-        slopes = {
-            name: writer.derivatives(self._plain, places[name], outputs)
-            for name in (*self.states.names, *constants)
-        }
-        needs = [0] * self._first
-        for number, (operation, left, right) in enumerate(writer.nodes):
-            needs.append(1 << number | (0 if operation == "coefficient" else needs[left] | needs[right]))
-        found = []
-        for number, output in enumerate(outputs):
-            own = {name: nodes[number] for name, nodes in slopes.items() if nodes[number] != zero}
-            needed = needs[output]
-            for node in own.values():
-                needed |= needs[node]
-            by_state = {j: own.pop(name) for j, name in enumerate(self.states.names) if name in own}
-            found.append(Nodes(output, by_state, own, needed))
+        states, count = len(self.states.names), len(writer.nodes)
+        found = [Nodes(output, {}, {}) for output in outputs]
+        names = list(constants)
+        for number, by, node in writer.slopes(
+            count, [*range(1, 1 + states), *(places[name] for name in names)], outputs
+        ):
+            if by < states:
+                found[number].by_state[by] = node
+            else:
+                found[number].by_constant[names[by - states]] = node
         remaining = iter(found)
         self._nodes = [[next(remaining) for _ in range(1 + len(term.grid))] for term in self.terms]
         self._feature_nodes = list(remaining)
-        self._code = np.array(
-            [(OPERATIONS.index(operation), *rest) for operation, *rest in writer.nodes], np.uint32
-        )
-        self._numbers = np.array(writer.constants, float)
-
-    def _cut(self, parts: Sequence[Nodes], places: np.ndarray) -> tuple[tuple, np.ndarray]:
-        """The start of a `Field` with the instructions that these `parts` need, and each old node's new number."""
-        needs = 0
-        for part in parts:
-            needs |= part.needs
-        bits = np.frombuffer(needs.to_bytes(len(self._code) // 8 + 1, "little"), np.uint8)
-        kept = np.flatnonzero(np.unpackbits(bits, bitorder="little"))
-        nodes = np.arange(self._first + len(self._code))
-        nodes[self._first + kept] = self._first + np.arange(len(kept))
-        code = self._code[kept]
-        reads_nodes = code[:, 0] != OPERATIONS.index("coefficient")
-        code[reads_nodes, 1:] = nodes[code[reads_nodes, 1:]]
-        return (code, int(kept.searchsorted(self._plain)), self._numbers, self._first, places), nodes
 
     def _values(self, parts: list[Nodes]) -> Callable[[np.ndarray], np.ndarray]:
         """A function of a path: the values `(part, time)`, with the constants at their priors' centres."""
-        head, nodes = self._cut(parts, np.ones(len(self.offer.constants), np.int64))
-        field = TermField(Field(*head, *[_sums([], nodes)] * 3), len(self.states.names), 2, 0)
-        wanted = nodes[[part.value for part in parts]]
-        return lambda z: field.values(padded(np.zeros(0)), self.points(z), wanted)
+        numbers = np.r_[np.zeros(len(self.offer.constants)), self._writer.constants]
+        terms = table([(row, 0, part.value, UNIT) for row, part in enumerate(parts)])
+        program = self._writer.program(len(self.states.names), len(numbers), 0, Terms(others=terms))
+        field = CompiledField(program, numbers)
+        return lambda z: field.others_at(self.points(z))
 
     def points(self, z: np.ndarray) -> np.ndarray:
         """The path `z` with the inputs beside it."""
@@ -213,37 +176,45 @@ class Library:
     ) -> Layout:
         """The field of `choice`, with derivatives by its θ or else by its coefficients and those of `others`.
 
-        The `law` has a state, a feature and its exponent in each entry.
+        The `law` has a state, a feature and its exponent in the variance in each entry.
         """
-        constants = self.constants_of(choice)
-        place = {name: len(choice) + number for number, name in enumerate(constants)}
-        one = len(choice) + len(constants)
-        rates = [(state, 0, 1 + own, one, 1.0) for state, own in self.states.velocities.items()]
-        links = [(state, own, ONE, one, 1.0) for state, own in self.states.velocities.items()]
-        slopes, bends, parts = [], [], [self._feature_nodes[feature] for _, feature, _ in law]
-        exponents = [(state, 0, part.value, one, exponent) for (state, _, exponent), part in zip(law, parts)]
+        place = {name: number for number, name in enumerate(self.constants_of(choice), len(choice))}
+        places = [place.get(name, _ONE) for name in self.offer.constants] + [_ONE] * len(
+            self._writer.constants
+        )
+        factors = [float(name in place) for name in self.offer.constants] + self._writer.constants
+
+        def slot(place: int, factor: float) -> int:
+            places.append(place)
+            factors.append(factor)
+            return len(places) - 1
+
+        rates = [(state, 0, 1 + own, UNIT) for state, own in self.states.velocities.items()]
+        links = [(state, own, ONE, UNIT) for state, own in self.states.velocities.items()]
+        slopes, share_terms, shares = [], list[tuple[int, ...]](), []
         for number, (column, version) in enumerate([*((own, 0) for own in choice), *(others or ())]):
-            parts.append(part := self._nodes[self.columns[column].term][version])
+            part = self._nodes[self.columns[column].term][version]
             for state, weight in self.columns[column].direction.items():
                 factor = weight * self.widths[column][version]
-                slopes.append((state, number, part.value, one, factor))
-                bends += [(number, state, by, node, factor) for by, node in part.by_state.items()]
+                fixed = slot(_ONE, factor)
+                slopes.append((state, number, part.value, fixed))
+                for by, node in part.by_state.items():
+                    share_terms.append((len(share_terms), 0, node, fixed))
+                    shares.append((number, state, by))
                 if number < len(choice):
-                    rates.append((state, 0, part.value, number, factor))
-                    links += [(state, by, node, number, factor) for by, node in part.by_state.items()]
+                    scaled = slot(number, factor)
+                    rates.append((state, 0, part.value, scaled))
+                    links += [(state, by, node, scaled) for by, node in part.by_state.items()]
                 if others is None:
-                    slopes += [
-                        (state, place[name], node, number, factor) for name, node in part.by_constant.items()
-                    ]
-        head, nodes = self._cut(
-            parts, np.array([place.get(name, one + 1) for name in self.offer.constants], np.int64)
-        )
-        field = Field(*head, *(_sums(own, nodes) for own in (rates, links, slopes)))
-        free = one if others is None else len(choice) + len(others)
-        kernel = TermField(field, len(self.states.names), one + 2, free)
-        return Layout(
-            kernel, constants, _sums(exponents, nodes), _sums(bends, nodes, 3), _sums(slopes, nodes)
-        )
+                    slopes += [(state, place[name], node, scaled) for name, node in part.by_constant.items()]
+        logarithms = [
+            (state, 0, self._feature_nodes[feature].value, slot(_ONE, exponent / 2))
+            for state, feature, exponent in law
+        ]
+        columns = len(choice) + len(place if others is None else others)
+        terms = Terms(*map(table, (rates, links, slopes, logarithms, share_terms)))
+        program = self._writer.program(len(self.states.names), len(places), columns, terms, timed=True)
+        return Layout(program, np.array(places), np.array(factors), np.array(shares, int).reshape(-1, 3))
 
     def price(self, choice: Sequence[int]) -> float:
         """Minus the log of a choice's prior, up to a constant."""

@@ -141,7 +141,7 @@ class Noise:
         return np.nan_to_num(self.library.standard_features(self._known(z).states))
 
     def _step_shapes(self, z: np.ndarray) -> np.ndarray:
-        shapes = self.library.record.noise_time[:, None] / self.step_weights
+        shapes = self.library.record.dt[:, None] / self.step_weights
         if self.kind.law:
             exponents = np.zeros((len(self.library.features), z.shape[1]))
             exponents[tuple(np.array(self.kind.law).T[::-1])] = self.exponents
@@ -173,7 +173,9 @@ class Noise:
         """Whether a process noise that the kind does not have is still on its way to zero."""
         return not self.kind.stochastic and bool(self.parts[2].any())
 
-    def squared_scores(self, z: np.ndarray, scores: Noises, spreads: Noises) -> tuple[np.ndarray, np.ndarray]:
+    def _squared_scores(
+        self, z: np.ndarray, scores: Noises, spreads: Noises
+    ) -> tuple[np.ndarray, np.ndarray]:
         """By level, their sum as found and as expected. Half the difference is the slope of the log evidence."""
         record, channels = self.library.record, len(self.parts[0])
         shapes, signal = self._step_shapes(z), self._known(z).squares
@@ -188,7 +190,7 @@ class Noise:
     def updated(self, z: np.ndarray, scores: Noises, spreads: Noises) -> Noise:
         """After the smoother along `z` has found these `scores`, whose variances are `spreads`."""
         record, channels = self.library.record, len(self.parts[0])
-        found, expected = self.squared_scores(z, scores, spreads)
+        found, expected = self._squared_scores(z, scores, spreads)
         freedom = (self.levels * expected).clip(0)
         change = np.log(np.where(freedom > 0, found / expected, 1.0).clip(1e-3))
         haste = np.where(change * self.pace > 0, (np.abs(self.pace) * _HASTE).clip(max=_MOST_HASTE), 1.0)

@@ -17,9 +17,8 @@ from ..model.ode.formula import Formula, powers_of
 from ..model.ode.values import as_number, as_prior
 from ..model.wiring import place_of
 from ..seeding import seeded
-from .terms import Column, Constant, Offer, Term, default_offer, price_of
+from .terms import EXPECTED, Column, Constant, Offer, Term, default_offer, price_of
 
-_EXPECTED = 2.0  # of the user's terms in one equation
 _GRID = -1.4, -0.7, 0.7, 1.4  # standard deviations of a prior
 _QUARTILES = 1.349  # standard deviations between those of a Gaussian
 
@@ -71,7 +70,7 @@ class _Builder:
         self.offered = {state: list(range(len(self.terms))) * (state in rest) for state in equations}
         for state, texts in given.items():
             for text in texts:
-                self._add(state, text, "terms", price_of(len(texts), _EXPECTED))
+                self._add(state, text, "terms", price_of(len(texts), EXPECTED))
 
     def _read_params(self) -> None:
         if not isinstance(self.known.params, Mapping | None):

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import errors, levels
-from .diffusion import as_diffusion
+from . import errors
 from .finalists import finalists, winner
 from .library import States
 from .record import Record
@@ -26,20 +25,16 @@ from .stages import (
 )
 from .states import first_path, library_for, with_rates, with_velocity
 
-CANDIDATES = 8  # each becomes a model of its own, which every forecast must run
-
 
 class Found(NamedTuple):
     """The best `models` in order. They are `overruled` if others had more evidence, but did not forecast as well.
 
     The search was `misled` if the screening from the best one promised gains that the fits were far from.
-    That one's error bars are `narrow` if they lack the uncertainty of the noise levels.
     """
 
     models: list[Model]
     overruled: bool
     misled: bool
-    narrow: bool
 
 
 def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
@@ -63,11 +58,7 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
     models = safe if overruled and safe else models
     best = models[0].fitted if models else None
     misled = best is not None and best.library is search.library and best.choice in search.misleading
-    final = [as_diffusion(model.fitted) for model in models[:CANDIDATES]]
-    widened = [levels.widened(fitted) for fitted in final]
-    for place, fitted in enumerate(widened):
-        models[place] = models[place]._replace(fitted=fitted or final[place])
-    return Found(models, overruled, misled, narrow=bool(models) and widened[0] is None)
+    return Found(models, overruled, misled)
 
 
 def _leader(searches: Sequence[Search]) -> Search:

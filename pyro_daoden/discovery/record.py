@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import copy
 from functools import cached_property
 
 import numpy as np
 
 from ..data import statistics
-from ..data.division import Division
 from ..data.interpolation import DEGREES, looks_smooth
 from ..data.observations import Observations, with_interpolation
-from ..kernels import Intervals
 from ..model.batch import Batch
 
 MOST_STATES = 20  # even their linear terms are 400
@@ -31,42 +28,21 @@ class Record:
 
     def __init__(self, data: Observations, obs_std: np.ndarray | None = None) -> None:
         self.data, self.obs_std, self.scales = data, obs_std, statistics.measure(data)
-        #: The step of the process noise, if the record has been `divided` for it.
-        self.noise_step: float | None = None
-        self._lay_out(self._batch(data))
-
-    def _batch(self, data: Observations) -> Batch:
         batch = Batch.of(data, data.times)
-        return (
-            batch
-            if self.noise_step is None
-            else batch.divided(Division.for_diffusion(batch.dt, self.noise_step))
-        )
-
-    def _lay_out(self, batch: Batch) -> None:
-        span, self.lengths, self._inside = batch.span(1), batch.lengths.numpy(), batch.inside.numpy()
+        span = batch.span(1)
+        self.lengths = batch.lengths.numpy()
+        #: `(sequence, time)`, False over the padding that the record leaves out.
+        self.inside = batch.inside.numpy()
         self.starts = self.lengths.cumsum() - self.lengths
-        self.values = batch.values.numpy()[self._inside]
+        self.values = batch.values.numpy()[self.inside]
         times = np.c_[self.data.times[:, :1], (span.start + span.dt)[..., 0]]  # type: ignore[operator]
-        self.inputs = np.dstack([batch.controls.numpy(), times])[self._inside]
-        #: Of the step that leads to each time: its length, and the time whose process noise it gets.
-        self.dt, self.noise_time = (
-            np.c_[np.zeros(len(batch)), own[..., 0]][self._inside]
-            for own in (span.dt, span.dt if span.noise_time is None else span.noise_time)
-        )
+        self.inputs = np.dstack([batch.controls.numpy(), times])[self.inside]
+        #: The length of the step that leads to each time.
+        self.dt = np.c_[np.zeros(len(batch)), span.dt[..., 0]][self.inside]
         self.seen = ~np.isnan(self.values)
         #: The time and the channel of each reading.
         self.times, self.channels = self.seen.nonzero()
-        self._intervals: dict[str, Intervals] = {}
-
-    def divided(self, step: float, interpolation: str) -> tuple[Record, np.ndarray]:
-        """With the inner rows of a diffusion, and the places of the present rows among all."""
-        fine = copy.copy(self)
-        fine.noise_step = step
-        batch = fine._batch(self.data_with(interpolation))
-        fine._lay_out(batch)
-        assert batch.division is not None
-        return fine, (fine.starts[:, None] + batch.division.places.numpy())[self._inside]
+        self._curves: dict[str, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.values)
@@ -84,13 +60,13 @@ class Record:
         """The data, with their controls interpolated in this way."""
         return with_interpolation(self.data, interpolation) if self.data.control_names else self.data
 
-    def intervals(self, interpolation: str) -> Intervals:
-        """Those between the times. One of no length leads to each of the `starts`."""
-        if interpolation not in self._intervals:
-            curves = self._batch(self.data_with(interpolation)).span(1).curves(timed=True)[:, :, 0].numpy()
-            curves = np.concatenate([curves[:, :1], curves], 1)[self._inside]
-            self._intervals[interpolation] = Intervals(self.dt, np.ascontiguousarray(curves, float))
-        return self._intervals[interpolation]
+    def curves(self, interpolation: str) -> np.ndarray:
+        """`(time, power, input)`: the inputs on the way to each time, as in `Span.curves`."""
+        if interpolation not in self._curves:
+            data = self.data_with(interpolation)
+            curves = Batch.of(data, data.times).span(1).curves(timed=True)[:, :, 0].numpy()
+            self._curves[interpolation] = np.concatenate([curves[:, :1], curves], 1)[self.inside]
+        return self._curves[interpolation]
 
     def filled(self) -> np.ndarray:
         """The values, joined by straight lines over the gaps."""

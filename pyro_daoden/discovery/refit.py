@@ -13,9 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import Flow
 from .library import Choice, Library
-from .linear import Linear, flow_along, linearised
+from .linear import Flow, Linear, flow_along, linearised
 from .noise import LEAST_READING, Foreseen, Noise
 from .record import Record
 from .regression import Noises
@@ -94,7 +93,7 @@ def solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -
     prior[:coefficients] = 2 / (1 + theta[:coefficients] ** 2)
     gram = design.T @ design / memory
     precision = gram[:-1, :-1] + np.diag(prior)
-    step = np.linalg.solve(precision, linear.tilt / memory - gram[:-1, -1] - prior * theta)
+    step = np.linalg.solve(precision, linear.volume_slope / memory - gram[:-1, -1] - prior * theta)
     innovations = design[:, :-1] @ step + design[:, -1]
     misfit = gram[-1, -1] + np.log(2 * np.pi * linear.regression.variance).sum() / memory
     volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()

@@ -76,16 +76,16 @@ class Regression:
         process = moments.information[0].diagonal(axis1=1, axis2=2)
         return Noises(process, self._of_readings(moments.residual_variance) / self._noise)
 
-    def lean(self, dt: np.ndarray) -> np.ndarray:
-        """A change dJ in the Jacobian of the field at time k lowers the evidence by tr(dJ · lean_k).
+    def sensitivity(self, dt: np.ndarray) -> np.ndarray:
+        """A change dJ in the Jacobian of the field at time k lowers the evidence by tr(dJ · sensitivity_k).
 
         That is through the innovations' variances alone, and by the trapezoid rule.
         """
         weights = self._filter.moments.by_jacobian[0].swapaxes(1, 2) * (dt[1:, None, None] / 2)
-        weights, lean = np.ascontiguousarray(weights), np.zeros_like(self.jacobian)
-        np.matmul(weights, self.jacobian[1:], out=lean[:-1])
-        lean[1:] += self.jacobian[1:] @ weights
-        return lean
+        weights, out = np.ascontiguousarray(weights), np.zeros_like(self.jacobian)
+        np.matmul(weights, self.jacobian[1:], out=out[:-1])
+        out[1:] += self.jacobian[1:] @ weights
+        return out
 
     def smooth(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray, Noises]:
         """After this `step`: the mean of the states given the readings so far, that given all, and the scores.

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .library import Choice, Layout, Library, padded
+from .library import Choice, Layout, Library
 
 _POINTS = 64  # of the path per coefficient of an equation, at which fields are compared
 _RESOLVED = 1e-6  # of the largest singular value; terms that differ by less keep their drawn coefficients
@@ -17,12 +17,7 @@ _RESOLVED = 1e-6  # of the largest singular value; terms that differ by less kee
 
 def _slopes(layout: Layout, theta: np.ndarray, points: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Of the standardised field by θ: `(state and point, place)`."""
-    state, place, node, multiplier = layout.slopes.entries.T
-    factors = layout.slopes.factors * padded(theta)[multiplier] / scale[state]
-    slopes = np.zeros((len(scale), len(theta), len(points)))
-    np.add.at(
-        slopes, (state, place), factors[:, None] * layout.field.values(padded(theta), points, node.copy())
-    )
+    slopes = layout.at(theta).slopes_at(points) / scale[:, None, None]
     return slopes.transpose(0, 2, 1).reshape(-1, len(theta))
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..data.span import SLACK
 from ..inference.refinement.free_runs import Course
-from ..kernels import LANES
+from ..kernels import LANES, intervals
 from ..scores import crps
-from .library import Library, padded
+from .library import Library
+from .linear import ACCURATE_STEPS
 from .record import Record
 from .refit import Fitted
 
-_MOST_STEPS = 50  # of RK4 in an interval that the data crossed slowly
 _HORIZONS = 1, 4, 16, 64  # in time scales of the data, as far as the record has room
 _SHORTEST = 8  # steps; the smoothed state that a forecast starts from has seen the next few readings
 _ORIGINS, _FEWEST_ORIGINS = 400, 6
@@ -24,25 +25,30 @@ class Runner:
     """Runs `fitted` in all lanes at once. If `uncertain`, each lane has its own draw of θ."""
 
     def __init__(self, fitted: Fitted, random: np.random.Generator, uncertain: bool = True) -> None:
-        self.fitted = fitted
-        self.process, law = fitted.noise.law()
-        self.layout = fitted.library.layout(fitted.choice, law=law)
+        record, self.z = fitted.library.record, fitted.z
+        process, law = fitted.noise.law()
         white = random.standard_normal((LANES, len(fitted.theta)))
-        self.thetas = np.array([padded(theta) for theta in fitted.draws(white * uncertain)])
-        self.intervals = fitted.library.record.intervals(fitted.noise.kind.interpolation)
+        self.field = fitted.library.layout(fitted.choice, law=law).at(fitted.draws(white * uncertain))
+        dt = record.dt
+        self.std = np.sqrt(dt[:, None] * process)
         # A run meets its fast stretches at other times than the data did.
-        dt = self.intervals.dt
         pace = np.quantile(fitted.counts[dt > 0] / dt[dt > 0], 0.99)
-        self.counts = np.maximum(
-            fitted.counts, np.ceil(pace * dt - 0.01).clip(max=_MOST_STEPS).astype(np.int64)
-        )
+        counts = np.maximum(fitted.counts, np.ceil(pace * dt - SLACK).clip(max=ACCURATE_STEPS))
+        curves = record.curves(fitted.noise.kind.interpolation)
+        self.integration = self.field.over(intervals(dt[:, None], counts[:, None], curves[:, None]))
 
     def run(self, firsts: np.ndarray, rows: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """`(lane, step, state)`, from the path at the times `firsts` through the intervals `rows` `(step, lane)`."""
-        noise = self.layout.law, self.process, white
-        return self.layout.field.run_freely(
-            self.thetas, self.fitted.z[firsts], rows, self.intervals, self.counts, noise
+        """`(lane, step, state)`, from the path at the times `firsts` through the intervals `rows` `(step, lane)`.
+
+        `white` `(step, state, lane)` are standard normal draws.
+        """
+        steps = self.integration.intervals
+        integration = self.integration._replace(
+            intervals=steps._replace(table=steps.table.take(rows.ravel(), 0))
         )
+        shocks = self.std.take(rows, 0)
+        shocks *= white.swapaxes(1, 2)
+        return self.field.carry(integration, self.z[firsts], shocks).swapaxes(0, 1)
 
 
 class Stability:

@@ -77,15 +77,18 @@ class Screen:
         self.terms = np.array([library.columns[column].term for column, _ in self.versions])
         linear = linearised(library.layout(base.choice, others), base.theta, base.z, base.noise)
         gram = linear.regression.design.T @ linear.regression.design
-        usable = np.isfinite(gram.diagonal()[:-1] + linear.tilt)
-        gram, tilt = np.where(np.isfinite(gram), gram, 0.0), np.where(usable, linear.tilt, 0.0)
+        usable = np.isfinite(gram.diagonal()[:-1] + linear.volume_slope)
+        gram, volume_slope = (
+            np.where(np.isfinite(gram), gram, 0.0),
+            np.where(usable, linear.volume_slope, 0.0),
+        )
         present = np.r_[base.theta[:count], np.zeros(len(others))]
         self.widths = np.abs(present).clip(_WIDTH)
         information = gram[:-1, :-1] * usable * usable[:, None]
         sharpness = information.diagonal() * self.widths**2 / _MOST_PRECISION
         tempering = 1 / sharpness[:count].max(initial=base.noise.kind.memory)
         self.widths /= np.sqrt((tempering * sharpness).clip(1))
-        pull = tempering * (information @ present + tilt - gram[:-1, -1] * usable)
+        pull = tempering * (information @ present + volume_slope - gram[:-1, -1] * usable)
         self.model = subsets.Gaussian(
             tempering * information + np.diag(self.widths**-2), pull, _clashes(self.values)
         )

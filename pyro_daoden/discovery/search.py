@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.refinement.free_runs import LEAST_SHARE
-from .footing import Footing
+from .common_reward import CommonReward
 from .library import Choice, Library
 from .noise import Kind, Noise
 from .refit import PASSES, Fitted, refit
@@ -39,12 +39,12 @@ class Model(NamedTuple):
     fitted: Fitted
     own_score: float
     kept: float
-    footing: Footing
+    reward: CommonReward
 
     @property
     def score(self) -> float:
         """The log posterior, up to a constant."""
-        return self.own_score + self.footing.shifts[self.kind]
+        return self.own_score + self.reward.shifts[self.kind]
 
     @property
     def stable(self) -> bool:
@@ -85,13 +85,13 @@ class Search:
         self.misleading: set[Choice] = set()
         self._tried: set[object] = set()
         self._outcomes: dict[tuple[object, Kind], float] = {}
-        self._footing = Footing()
+        self._reward = CommonReward()
         self._stability = Stability(library, random)
 
     def anew(self, passes: float, columns: list[int]) -> Search:
         """An empty one in the same library."""
         search = Search(self.library, Budget(passes, self.budget.tick), self._stability.random, columns)
-        search._footing = self._footing
+        search._reward = self._reward
         return search
 
     def best(self, among: Among = None) -> list[Model]:
@@ -113,7 +113,7 @@ class Search:
         if fitted is None:
             return None
         self.budget.spend(fitted, len(theta), fitted.passes)
-        if not (fitted.settled and math.isfinite(correction := self._footing.correction(fitted))):
+        if not (fitted.settled and math.isfinite(correction := self._reward.correction(fitted))):
             return replace(fitted, settled=False)
         fitted = replace(fitted, log_evidence=fitted.log_evidence + correction)
         if noise.kind.jumps:
@@ -125,7 +125,7 @@ class Search:
             kept = self._stability.share_kept(fitted) if matters else LEAST_SHARE
             self.budget.spend(fitted, 0, 4 * matters)
             self.models[choice, noise.kind] = Model(
-                fitted, self._footing.enter(fitted, score), kept, self._footing
+                fitted, self._reward.enter(fitted, score), kept, self._reward
             )
             alike = self.best(noise.kind)
             for model in sorted(alike[_KEPT:], key=lambda model: model.score)[:-2]:
@@ -151,7 +151,7 @@ class Search:
         kind = base.noise.kind
         fitted = self.refit(proposal.choice, proposal.theta, base.z, base.noise.of_kind(kind))
         score = fitted.log_evidence - self.library.price(fitted.choice) if fitted else -math.inf
-        self._outcomes[proposal.key, kind] = score - self._footing.shifts[kind]
+        self._outcomes[proposal.key, kind] = score - self._reward.shifts[kind]
         return fitted
 
     def _try(self, proposal: Proposal, base: Fitted) -> bool:

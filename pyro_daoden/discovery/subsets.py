@@ -19,23 +19,19 @@ _SWEEPS = 3  # over the groups; the second rarely changes anything
 
 
 class Gaussian(NamedTuple):
-    """The log-posterior pullᵀθ - ½ θᵀ precision θ, priors included. Columns that `clash` exclude each other.
-
-    A subset scores its integral or, unless `integrated`, its maximum.
-    """
+    """The log-posterior pullᵀθ - ½ θᵀ precision θ, priors included. Columns that `clash` exclude each other."""
 
     precision: np.ndarray
     pull: np.ndarray
     clash: np.ndarray
-    integrated: bool = True
 
     def mean(self, subset: Sequence[int]) -> np.ndarray:
         """Of the columns in `subset`, with the others at zero."""
         return np.linalg.solve(self.precision[np.ix_(subset, subset)], self.pull[list(subset)])
 
     def score(self, subset: Sequence[int]) -> float:
-        """As a logarithm, up to a constant for each column."""
-        volume = np.linalg.slogdet(self.precision[np.ix_(subset, subset)])[1] * self.integrated
+        """The logarithm of its integral, up to a constant for each column."""
+        volume = np.linalg.slogdet(self.precision[np.ix_(subset, subset)])[1]
         return float(self.pull[list(subset)] @ self.mean(subset) - volume) / 2
 
     def given(self, own: np.ndarray, others: Sequence[int]) -> Gaussian:
@@ -45,7 +41,7 @@ class Gaussian(NamedTuple):
         links = np.linalg.solve(self.precision[np.ix_(rows, rows)], across)
         precision = self.precision[np.ix_(own, own)] - across.T @ links
         clash = self.clash[np.ix_(own, own)] | self.clash[np.ix_(rows, own)].any(0)
-        return Gaussian(precision, self.pull[own] - self.pull[rows] @ links, clash, self.integrated)
+        return Gaussian(precision, self.pull[own] - self.pull[rows] @ links, clash)
 
 
 def _neighbours(
@@ -55,16 +51,16 @@ def _neighbours(
     lower = np.linalg.cholesky(model.precision[subsets[:, :, None], subsets[:, None, :]])
     inverse = np.linalg.inv(lower)
     links, white = inverse @ model.precision[subsets], inverse @ model.pull[subsets][..., None]
-    volumes = model.integrated * np.log(np.diagonal(lower, axis1=1, axis2=2))
+    volumes = np.log(np.diagonal(lower, axis1=1, axis2=2))
     scores = (white[..., 0] ** 2 / 2 - volumes - costs[subsets]).sum(1)
     rest = model.pull - (white.mT @ links)[:, 0]
     room = model.precision.diagonal() - np.einsum("wst,wst->wt", links, links)
     with np.errstate(all="ignore"):  # a column that the subset spans has no room
-        more = (rest**2 / room - model.integrated * np.log(room)) / 2 - costs
+        more = (rest**2 / room - np.log(room)) / 2 - costs
     more[~(room > 0) | model.clash[subsets].any(1)] = -np.inf
     np.put_along_axis(more, subsets, -np.inf, 1)
     mean, variance = (inverse.mT @ white)[..., 0], (inverse**2).sum(1)
-    fewer = costs[subsets] - (mean**2 / variance + model.integrated * np.log(variance)) / 2
+    fewer = costs[subsets] - (mean**2 / variance + np.log(variance)) / 2
     return scores, scores[:, None] + more, scores[:, None] + fewer
 
 

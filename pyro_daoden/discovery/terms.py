@@ -24,6 +24,7 @@ DEGREE = 3
 _MONOMIALS = 0.4, 1.2, 0.5, 0.12  # by degree; each further degree is as much rarer again
 _IN_RADIANS = 0.03  # the sine of an angle, and its cosine
 _OTHERS = 0.02  # each other family
+EXPECTED = 2.0  # of terms that the user has listed
 
 _MOST_COLUMNS = 1_500  # of terms in all equations: the screening costs their square
 _ANGLE_RANGE = 1.0  # radians; over less, a sine is a line

@@ -14,9 +14,11 @@ from ..model.ode import parsing
 from ..scores import CORRELATED
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
+from .finishing import finish
 from .procedure import Found
 from .search import Model
 
+CANDIDATES = 8  # each becomes a model of its own, which every forecast must run
 _SURE = 0.95  # the probability of a chosen term, below which it is shown
 _NOTABLE = 0.1  # that of another term, above which it is
 _SHOWN = 6
@@ -34,17 +36,25 @@ class Verdict(NamedTuple):
 
 
 class Ranking:
-    """Of the models `found`. Of those with the same terms, only the one with the best noise counts."""
+    """Of the models `found`. Of those with the same terms, only the one with the best noise counts.
+
+    The first few are `finished`.
+    """
 
     def __init__(self, found: Found) -> None:
-        models, self.overruled, self.misled, self.narrow = found
-        distinct: dict[frozenset[Key], tuple[Model, dict[Key, Line]]] = {}
+        models, self.overruled, self.misled = found
+        distinct: dict[frozenset[Key], Model] = {}
         for model in models:
-            lines = coefficient_lines(model.fitted)
-            distinct.setdefault(frozenset(lines), (model, lines))
-        self.models, self.lines = (list(own) for own in zip(*distinct.values()))
+            distinct.setdefault(frozenset(coefficient_lines(model.fitted)), model)
+        self.models = list(distinct.values())
         alike = [model.rank[1] if model.stable == models[0].stable else -math.inf for model in self.models]
         self.probabilities = softmax(alike)
+        self.dependence = errors.dependence(models[0].fitted)
+        approximate = self.overruled or self.dependence > CORRELATED
+        self.finished = [finish(model.fitted, approximate) for model in self.models[:CANDIDATES]]
+        for place, own in enumerate(self.finished):
+            self.models[place] = self.models[place]._replace(fitted=own.fitted)
+        self.lines = [coefficient_lines(model.fitted) for model in self.models]
         self.terms: dict[Key, float] = defaultdict(float)
         for lines, probability in zip(self.lines, self.probabilities):
             for key in lines:
@@ -97,9 +107,9 @@ class Ranking:
                 f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
                 "Add a record from another start, or say what you know with discover's terms=."
             )
-        if (dependence := errors.dependence(best.fitted)) > CORRELATED:
+        if self.dependence > CORRELATED:
             faults.append(
-                f"No candidate fits: the best one's errors are correlated ({dependence:.2f}), so it is an "
+                f"No candidate fits: the best one's errors are correlated ({self.dependence:.2f}), so it is an "
                 "approximation, and its error bars and probabilities may be too sure. Give discover other terms=."
             )
         elif self.overruled:
@@ -112,10 +122,10 @@ class Ranking:
                 "The search may have missed a better model: some that promised more could not be fitted as well. "
                 "So the error bars and probabilities may be too sure. Narrow the choice with discover's terms=."
             )
-        if self.narrow:
+        if self.finished[0].unfinished:
             faults.append(
-                "The error bars are too narrow: they take the noise levels as known, since the field overflows "
-                "under slightly other ones. Call refine() for a checked posterior."
+                "The error bars are too narrow: they take the noise levels as known, since the last refinement "
+                "failed. Call refine() for a checked posterior."
             )
         if not best.stable:
             faults.append(

@@ -26,7 +26,7 @@ from ..state_space import StateSpaceModel, annealed
 from .analysis import Analysis
 from .autoguides import start_at_the_mode
 
-RUNAWAY = 6.0  # standard deviations from the data, beyond which a path has left them
+STRAY = 6.0  # standard deviations from the data, beyond which a path has left them
 MAX_LINEARISED_STATES = 32  # the secant takes one call of the field per state
 _SECANT = 0.05  # standard deviations: about a draw's distance from its target
 
@@ -154,7 +154,7 @@ class Guide(Registered):
         leading, units = dreams.shape[:-3], self.model.part("units")
         dreamt = replayed_sites().get("z")
         z = units.loc if dreamt is None else to_states(dreamt["value"], units.positive)
-        near = ((z - units.loc).abs() < RUNAWAY * units.scale).all(-1).expand(dreams.shape[:-1])
+        near = ((z - units.loc).abs() < STRAY * units.scale).all(-1).expand(dreams.shape[:-1])
         lengths = near.cumprod(-1).sum(-1).clamp(min=1).minimum(batch.lengths)
         posteriors = [
             self._site([bound], torch.Size(), batch.with_values(values).until(own), n_step)

@@ -18,7 +18,7 @@ from ..smoothing.linear import Linearised, times
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
 from ..state_space import StateSpaceModel
 from .analysis import Analysis
-from .base import RUNAWAY, Guide, Unserved
+from .base import STRAY, Guide, Unserved
 from .own import as_guide
 from .proposal import Gaussian, Proposal
 
@@ -41,7 +41,7 @@ def starting_paths(start: Guide | None, bound: BoundModel, batch: Batch, driven:
             with suppress(Unserved):
                 proposal = start.posteriors([bound], part, 1)[0]
                 answer = bound.standard(proposal.mean_path())
-                z = torch.where((answer - z).abs().amax(-1, keepdim=True) < RUNAWAY, answer, z)
+                z = torch.where((answer - z).abs().amax(-1, keepdim=True) < STRAY, answer, z)
         return with_inner_states(bound, whole, z).cpu()
 
     return torch.cat(sharing.each(paths, chunks(batch, len(bound.loc), _GUIDE_WIDTH))).double()

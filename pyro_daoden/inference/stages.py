@@ -23,13 +23,10 @@ from ..guides.laplace import trained_part
 from ..guides.own import OwnGuide, made_by
 from ..model import defaults
 from ..model.bound import BoundModel
-from ..model.emission import CorrelatedEmission, Emission
 from ..model.fields import ring_radius
 from ..model.given_start import ByState
-from ..model.initial import InitialState
 from ..model.ode.field import ODE
 from ..model.parameters import FIELD, entries_below, store_values, stored_tensor
-from ..model.process_noise import CorrelatedNoise
 from ..model.registry import modules_in
 from ..objectives.determ import DetermLoss
 from ..objectives.fivo import FIVO
@@ -119,7 +116,7 @@ def _is_ring(model: StateSpaceModel) -> bool:
 
 def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
     """The user's prior describes the true first state, not that of a window."""
-    windowed = isinstance(model.initial, InitialState)
+    windowed = BoundModel.of(model, {}).starts_anywhere
     return plan.window_length(data, model.units, _is_ring(model)) if windowed else None
 
 
@@ -175,17 +172,14 @@ def _own_guide(model: StateSpaceModel, data: Observations, make: Any, earlier: G
 
 def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, earlier: Guide | None) -> Guide:
     """Stage 2: the user's guide, or else the method's. That is the `earlier` one, if it is of the right kind."""
-    parts = model.emission, getattr(model.transition, "noise", None)
-    if settings.method != "full" and any(
-        isinstance(own, CorrelatedEmission | CorrelatedNoise) for own in parts
-    ):
+    parts = BoundModel.of(model, {})
+    if settings.method != "full" and parts.correlated:
         raise ValueError(
             f'method="{settings.method}" cannot learn the correlations of a noise. Use method="full".'
         )
-    if isinstance(model.emission, Emission) and "log_std" in dict(model.emission.named_parameters()):
-        point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
-        if point_estimate or earlier is not None:
-            model.emission.log_std.requires_grad_(model.emission.learn and not point_estimate)
+    point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
+    if parts.reading_noise is not None and (point_estimate or earlier is not None):
+        parts.reading_noise.let_learn(not point_estimate)
     if settings.guide is not None:
         return _own_guide(model, data, settings.guide, earlier)
     if isinstance(earlier, OwnGuide) and settings.method == "full":

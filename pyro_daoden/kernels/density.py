@@ -14,7 +14,8 @@ from . import threads
 from .compiled import density as compiled
 from .compiled.lanes import LANES
 from .door import array, expect, expect_indices, first_order
-from .flow import Integration, Tape
+from .field import Integration
+from .flow import Tape
 
 
 class NoiseTape(NamedTuple):
@@ -80,13 +81,14 @@ class _Density(torch.autograd.Function):
 
         def share(start: int, stop: int) -> tuple[np.ndarray, ...]:
             arguments = ctx.shares[start, stop]
-            work, lanes = arguments[2], arguments[4]
-            sums = work.coefficient_grad, lanes.level_grad, lanes.w_in_grad, lanes.w_out_grad
+            integration = Integration(*arguments[:3]).reset()
+            lanes = arguments[4]
+            sums = lanes.level_grad, lanes.w_in_grad, lanes.w_out_grad
             for buffer in sums:
                 buffer.fill(0)
             grad = np.zeros(z.shape, seeds.dtype)  # not shared: resampled rows add to each other's
             compiled.log_density(*arguments, seeds, grad.reshape(-1, z.shape[-1]))
-            return grad, *(buffer.sum(1) for buffer in sums)
+            return grad, integration.coefficient_gradient(), *(buffer.sum(1) for buffer in sums)
 
         by_z, by_field, by_level, *by_network = threads.total(share, list(ctx.shares))
         by_level = (by_level * ctx.level).reshape(*shapes[1], -1).sum(-1)
@@ -107,4 +109,4 @@ def transition_log_prob(
         rows = array(parents, len(rows), -1) * sequences + rows % sequences
     before = rows * (steps + 1) + sources(steps + 1, n_step)
     parameters = tape.coefficients, noise.log_level, noise.network
-    return _Density.apply(Integration.of(tape, span), noise.arrays(states, span), before, z, *parameters)
+    return _Density.apply(tape.over(span), noise.arrays(states, span), before, z, *parameters)

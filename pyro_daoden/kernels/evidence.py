@@ -9,15 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.span import Span, substeps
 from . import threads
 from .compiled import evidence as compiled
 from .compiled.evidence import Outputs, Settings
+from .compiled.instructions import COEFFICIENT
 from .compiled.lanes import LANES, scratch
-from .compiled.sweep import TALLIES, Sweep
-from .compiled.system import Block, Records, System
+from .compiled.logarithms import GAIN, LEAST
+from .compiled.rk4 import COUNT, Intervals
+from .compiled.sweep import TALLIES, Records, Sweep
+from .compiled.system import Dynamics, Routine, Sensors
+from .compiled.tangents import make_tangents
 from .door import array, expect, expect_indices
-from .flow import Tape
+from .field import CompiledField
 
 _INSTRUCTION = 60  # multiplications of a matrix product that take as long as one instruction for all lanes
 
@@ -42,6 +45,7 @@ def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: boo
     return [
         *[(points * states,)] * 2,
         (TALLIES,),
+        (states * width,),
         (1, steps, states, states),
         (1, steps, states, width),
         (1, points, channels, states),
@@ -59,81 +63,120 @@ def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: boo
     ]
 
 
-def records(
-    tape: Tape, span: Span, values: Tensor, lengths: Tensor, first_controls: Tensor, stretch: Tensor
-) -> Records:
-    """The data, with the RK4 steps that `tape` takes over the one-step forecasts `span`."""
-    dt = array(span.dt[..., 0])
-    count, curves = substeps(dt, tape.max_step, tape.least_steps), span.curves(tape.program.timed)[:, :, 0]
-    parts = map(array, (stretch[..., 0], curves, first_controls))
-    points = array(lengths.long()[:, None] + 1)
-    return Records(array(values), array(lengths.long()), points, dt / np.maximum(count, 1), count, *parts)
+class System(NamedTuple):
+    """A model for the kernel. `start` and `signals` read the field's coefficients, and after those their `constants`.
+
+    `least_first` is where a positive state starts that `start` puts at zero. The rest is as in `compiled.system`.
+    """
+
+    field: CompiledField
+    intervals: Intervals
+    start: Routine
+    first_controls: np.ndarray
+    least_first: np.ndarray
+    signals: Routine
+    constants: np.ndarray
+    family: int
+    edge: np.ndarray
 
 
 class Evidence:
     """Of `records` under `system`.
 
-    A row of a `table` has the coefficients, so many `noise_entries` of Q (all, or its diagonal), and the noise of each
-    channel.
+    A row of a `table` has the field's coefficients, so many `noise_entries` of Q (all, or its diagonal), and the noise
+    of each channel.
     """
 
-    def __init__(self, system: System, records: Records, coefficients: int, noise_entries: int) -> None:
+    def __init__(self, system: System, records: Records, noise_entries: int) -> None:
         self.system, self.records = system, records
         self.sequences, self.steps, self.channels = records.values.shape
-        self.states = len(system.loc)
+        self.states = system.field.program.states
         self.noise_entries = noise_entries
-        self.width = coefficients + noise_entries + self.channels
-        self.nodes = system.readings.first + len(system.readings.code)
-        self._check(controls=system.start.first - 1 - self.states - coefficients)
-        self._idle: dict[bool, list[tuple[Block, Sweep]]] = {False: [], True: []}
+        self.width = system.field.program.size + noise_entries + self.channels
+        self._check()
+        self._idle: dict[bool, list[tuple[Dynamics, Sensors, Sweep]]] = {False: [], True: []}
 
-    def _check(self, controls: int) -> None:
+    def _check(self) -> None:
         system, records = self.system, self.records
-        moving = min(self.states, len(system.field.output))
-        for routine, results in zip(system[:3], (self.states, moving, self.channels)):
+        coefficients = len(system.field.coefficients) + len(system.constants)
+        for routine, results in ((system.start, self.states), (system.signals, self.channels)):
+            nodes = routine.first + len(routine.code)
+            numbers = routine.code[:, 0] == COEFFICIENT
             expect("a routine's results", routine.output, [results])
-            expect_indices("A routine's nodes", np.hstack([routine.output, routine.links[:, 2]]), self.nodes)
+            expect_indices("A routine's coefficients", routine.code[numbers, 1], coefficients)
+            expect_indices("A routine's nodes", routine.code[~numbers, 1:], nodes)
+            expect_indices("A routine's nodes", np.hstack([routine.output, routine.links[:, 2]]), nodes)
             expect_indices("A routine's results", routine.links[:, 0], results)
             expect_indices("A routine's states", routine.links[:, 1], self.states)
-        for part in (system.positive, system.floor, system.first_floor, system.scale):
+            expect_indices(
+                "The variables", np.array(self.states + system.first_controls.shape[1]), routine.first
+            )
+        for part in (system.least_first, records.loc, records.scale):
             expect("the states' units", part, [self.states])
         expect("the emission's edges", system.edge, [self.channels])
-        intervals = [self.sequences, self.steps - 1]
-        for part in (records.step, records.substeps, records.stretch):
-            expect("the intervals", part, intervals)
-        expect("the controls", records.curves, [*intervals, records.curves.shape[2], controls])
-        expect("the first controls", records.first_controls[:, :controls], records.first_controls.shape)
-        expect("the lengths", records.lengths, [self.sequences])
-        expect_indices("The lengths", records.lengths, self.steps + 1)
+        expect(
+            "the intervals",
+            system.intervals.table,
+            [self.sequences * (self.steps - 1), system.intervals.width],
+        )
+        expect("the intervals' noise", records.stretch, [self.sequences, self.steps - 1])
+        expect("the first controls", system.first_controls, [self.sequences, system.first_controls.shape[1]])
         expect("the points", records.points, [self.sequences, 1])
-        expect_indices("The points", records.points, self.steps + 2)
+        expect_indices("The points", records.points - 1, self.steps + 1)
         if self.noise_entries not in (self.states, self.states**2):
             raise ValueError(f"Q of {self.states} states cannot have {self.noise_entries} entries.")
 
     def instructions(self, tangents: bool) -> float:
         """About how many one pass over the data takes, each for all lanes."""
-        field, states, records = self.system.field, self.states, self.records
-        moving = len(field.output)
-        stage: float = 8 + field.plain - field.steady + 2 * moving
-        readings = int(np.isfinite(records.values).sum()) * (5 if self.system.family == 0 else 80)
-        step = 10 + field.steady + self.system.readings.plain + 40 * int(self.system.positive.sum())
+        system, states = self.system, self.states
+        program, logs = system.field.program, system.field.logs
+        seen = int(np.isfinite(self.records.values).sum())
+        stage = 8 + program.ends[1] + len(program.terms.rates) + 2 * states
+        reading = 5 if system.family == 0 else 80
+        step = 10 + len(system.signals.code) + (40 * int(logs[GAIN].sum()) if len(logs) else 0)
         if tangents:
-            stage += len(field.code) - field.plain + states * (len(field.links) + 3 * moving) / 2
+            links = program.links
+            rows = int(np.count_nonzero(np.diff(links.starts)))
+            stage += len(program.terms.links) + rows * (len(links.reads) + 3 * states) // 2
             step += 30 + 2 * states**3
-            readings += int(np.isfinite(records.values).sum()) * (10 + 3 * states**2)
-        return 4 * stage * int(records.substeps.sum()) + step * int(records.lengths.sum()) + readings
+            reading += 10 + 3 * states**2
+        rk4_steps = int(system.intervals.table[:, COUNT].sum())
+        return 4 * stage * rk4_steps + step * int((self.records.points - 1).sum()) + reading * seen
 
-    def _block(self) -> Block:
-        tangents = [self.states * (1 + self.states)] * 4
-        return Block(
-            *scratch([self.nodes, self.noise_entries, self.channels, self.channels, *tangents, 3], np.float64)
+    def _model(self) -> tuple[Dynamics, Sensors]:
+        """With buffers for one thread."""
+        system = self.system
+        field, intervals, work = system.field.over(system.intervals, links=True)
+        numbers = np.concatenate([field.coefficient, system.constants])
+        tapes = [routine.first + len(routine.code) for routine in (system.start, system.signals)]
+        coefficient, start_tape, *buffers = scratch(
+            [len(numbers), tapes[0], self.channels, self.channels, tapes[1], 3], np.float64
+        )
+        coefficient[:] = numbers[:, None]
+        first_logs = field.logs.copy()
+        first_logs[LEAST:] = system.least_first
+        links = system.field.program.links
+        dynamics = Dynamics(
+            field._replace(coefficient=coefficient),
+            intervals,
+            work,
+            links,
+            make_tangents(links, work),
+            system.start,
+            first_logs,
+            system.first_controls,
+            start_tape,
+            np.zeros(LANES, np.int64),
+        )
+        return dynamics, Sensors(
+            system.signals, coefficient, field.logs, system.family, system.edge, *buffers
         )
 
-    def _buffers(self, spread: bool) -> tuple[Block, Sweep]:
+    def _buffers(self, spread: bool) -> tuple[Dynamics, Sensors, Sweep]:
         width = self.noise_entries // self.states
         shapes = sweep_shapes(self.states, self.channels, self.steps, width, spread)
         rows = scratch([math.prod(shape) for shape in shapes], np.float64)
-        return self._block(), Sweep(*(own.reshape(*shape, LANES) for own, shape in zip(rows, shapes)))
+        return *self._model(), Sweep(*(own.reshape(*shape, LANES) for own, shape in zip(rows, shapes)))
 
     def _shares(self, rows: int, passes: int, tangents: bool) -> list[tuple[int, int]]:
         if torch.get_num_threads() == 1 or self.sequences == 1:
@@ -182,9 +225,10 @@ class Evidence:
         )
         given = settings, self._table(table), array(priors.double()), array(start.double()), noise, found
 
-        def share(*sequences: int) -> tuple[Block, Sweep]:
+        def share(*sequences: int) -> tuple[Dynamics, Sensors, Sweep]:
             buffers = self._idle[spread].pop() if self._idle[spread] else self._buffers(spread)
-            compiled.smooth(self.system, self.records, *buffers, *given, sequences)
+            dynamics, sensors, sweep = buffers
+            compiled.smooth(dynamics, sensors, self.records, sweep, *given, sequences)
             return buffers
 
         used = threads.run(share, self._shares(rows, 3, tangents=True))
@@ -196,11 +240,12 @@ class Evidence:
         rows, nodes = len(table), firsts.shape[-2]
         expect("the first states", firsts, [rows, self.sequences, nodes, self.states])
         densities = np.zeros((rows, self.sequences, nodes))
-        runs = np.tile(self.system.loc, (rows * paths, self.sequences, self.steps, 1))
+        runs = np.tile(self.records.loc, (rows * paths, self.sequences, self.steps, 1))
         given = self._table(table), array(firsts.double()), densities, runs
 
         def share(*sequences: int) -> None:
-            compiled.shoot(self.system, self.records, self._block(), *given, sequences)
+            (unused_noise,) = scratch([self.noise_entries], np.float64)
+            compiled.shoot(*self._model(), self.records, unused_noise, *given, sequences)
 
         threads.run(share, self._shares(rows * nodes, 1, tangents=False))
         return torch.from_numpy(densities), torch.from_numpy(runs)

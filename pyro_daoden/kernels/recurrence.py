@@ -13,9 +13,10 @@ from ..data.span import Span, sources
 from . import threads
 from .compiled import recurrence as compiled
 from .compiled.lanes import LANES
-from .compiled.polynomial import Intervals, Polynomial, make_scratch
 from .door import array, expect, expect_indices, first_order
-from .flow import Integration, Tape
+from .field import CompiledField, Integration, intervals
+from .flow import Tape
+from .program import Program, Terms
 
 PER_STEP = 6  # this many leading fields of an analysis are (sequence, time - 1, ...)
 
@@ -72,14 +73,10 @@ def check_and_plan(
 
 def _without_field(like: np.ndarray) -> Integration:
     """A placeholder of the right types, for an analysis that brings its own forecast."""
-    table, chain = np.zeros((len(like), 0), np.uint32), np.zeros(0, np.uint32)
-    field = Polynomial(
-        like[:0], table, table, chain, chain, table[:0], chain, like, like, like, like[:0, None].copy()
-    )
-    intervals = Intervals(
-        np.zeros((0, 0), like.dtype), np.zeros((0, 0), np.int64), np.zeros((0, 0, 0), like.dtype)
-    )
-    return Integration(field, intervals, make_scratch(field, intervals))
+    states = len(like)
+    program = Program(states, states, 0, 0, np.zeros((0, 3), np.uint32), (0, 0, 0), Terms())
+    no_time = np.zeros((0, 0), like.dtype)
+    return CompiledField(program, like[:0]).over(intervals(no_time, no_time, np.zeros((0,) * 4)))
 
 
 @first_order
@@ -123,10 +120,10 @@ class _Recurrence(torch.autograd.Function):
         def share(start: int, stop: int) -> tuple[np.ndarray, ...]:
             arguments, lanes = ctx.shares[start, stop], compiled.make_block(flat)
             analysis = compiled.Analysis(*(np.zeros(part.shape, z.dtype) for part in flat))
-            by_field = Integration(*arguments[:3]).reset().work.coefficient_grad
+            integration = Integration(*arguments[:3]).reset()
             compiled.backward(*arguments, *seeds, lanes, analysis, noise_grad, z_grad)
             return (
-                by_field.sum(1),
+                integration.coefficient_gradient(),
                 *analysis[:PER_STEP],
                 lanes.analysis.w_in.sum(1),
                 lanes.analysis.w_out.sum(1),
@@ -154,6 +151,6 @@ def recurrence(
     for part in (loc, scale):
         expect("the states' units", part, first.shape[-1:])
     frame = array(loc), array(scale)
-    integration = _without_field(frame[0]) if tape is None else Integration.of(tape, span)
+    integration = _without_field(frame[0]) if tape is None else tape.over(span)
     coefficients = loc[:0] if tape is None else tape.coefficients
     return _Recurrence.apply(integration, plan, frame, first, noise, coefficients, *analysis[:-1])

@@ -16,7 +16,7 @@ from .compiled.lanes import scratch
 from .compiled.recurrence import make_block
 from .density import NoiseTape
 from .door import array, expect
-from .flow import Integration, Tape
+from .flow import Tape
 from .recurrence import blank_path, check_and_plan, flatten
 
 
@@ -75,7 +75,7 @@ def ancestors(
     chosen = np.tile(np.arange(count), (steps, sequences, 1))
     resampled = np.zeros((sequences, steps), bool)
     compiled.ancestors(
-        *Integration.of(tape, span),
+        *tape.over(span),
         flat,
         plan,
         make_block(flat),

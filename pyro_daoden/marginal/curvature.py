@@ -23,7 +23,6 @@ from torch import Tensor
 from ..model.bound import BoundModel
 from ..model.differences import value_and_jacobian
 from ..model.effects import spread_flags
-from ..model.emission import CorrelatedEmission
 from ..model.families import describe
 from ..model.parameters import (
     COORDINATES,
@@ -120,7 +119,7 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
     readings = [] if field.readings is None else [field.readings]
 
     levels, residual = parameters.where(OBS_NOISE), system.readings.residual()
-    correlated = isinstance(system.bound.emission, CorrelatedEmission)
+    correlated = system.bound.emission in system.bound.correlated
     if len(levels) > COUPLED_NOISE_LEVELS and not correlated:
         squares = residual.square().sum((0, 1))
         information[levels[:, None], levels] = 2 * by_obs_noise.T * squares @ by_obs_noise

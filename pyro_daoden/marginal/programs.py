@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -21,7 +20,7 @@ from ..model.initial import FixedInitial, InitialState
 from ..model.ode.field import ode_in
 from ..model.ode.formula import CONSTANTS
 from ..model.ode.observed import Observed
-from ..model.ode.program import ONE, Writer
+from ..model.ode.program import Writer
 from ..model.positive import flags
 from ..model.priors import substituted
 
@@ -83,31 +82,6 @@ def _times(writer: Writer, node: int, factor: float) -> int:
     )
 
 
-def _field(writer: Writer, tape: kernels.Tape, inputs: int) -> list[int]:
-    """Replay the tape. Its coefficient k is the node `inputs + k`."""
-    (slot, term, left, right), program = (table.tolist() for table in tape.tables), tape.program
-    fixed = tape.coefficients.flatten().tolist()
-    nodes = [ONE]
-    for j, (shift, gain) in enumerate(zip(tape.shift.tolist(), tape.gain.tolist())):
-        nodes.append(_times(writer, writer.write("-", 1 + j, writer.number(shift)) if shift else 1 + j, gain))
-    for k in range(len(nodes), len(left)):
-        nodes.append(writer.write("*", nodes[left[k]], nodes[right[k]]))
-    constants = tape.tables[0].size + program.by_parameter.shape[1]
-    for number, a, b in program.code[: program.ends[0]].tolist():
-        if kernels.OPERATIONS[number] != "coefficient":
-            nodes.append(writer.write(kernels.OPERATIONS[number], nodes[a], nodes[b]))
-        else:
-            nodes.append(inputs + a if a < constants else writer.number(fixed[a]))
-    outputs = []
-    for i, rate in enumerate(tape.rate.tolist()):
-        terms = [
-            writer.write("*", inputs + k, nodes[m]) if m else inputs + k for k, m in zip(slot[i], term[i])
-        ]
-        terms += [nodes[program.output[i]]] if program.size else []
-        outputs.append(_times(writer, _sum(writer, terms), rate))
-    return outputs
-
-
 def _readings(writer: Writer, emission: Emission, named: Callable[[str], int]) -> list[int]:
     if emission.operator is None:
         return list(range(1, 1 + emission.channels))
@@ -117,62 +91,22 @@ def _readings(writer: Writer, emission: Emission, named: Callable[[str], int]) -
     return [_sum(writer, [_times(writer, 1 + j, own) for j, own in enumerate(row) if own]) for row in rows]
 
 
-def _routine(
-    writer: Writer, outputs: list[int], states: int, first: int, moving: Collection[int]
-) -> kernels.Routine:
-    """The instructions behind `outputs` and their derivatives. The steady ones read none of the `moving` inputs."""
-
-    def behind(nodes: Sequence[int]) -> set[int]:
-        needed = set(nodes)
-        for (operation, *arguments), node in reversed(writer.nodes.items()):
-            needed.update(arguments if node in needed and operation != "coefficient" else ())
-        return needed
-
-    plain, count = behind(outputs), max(0, max(outputs) + 1 - writer.first_node)
-    slopes = [writer.derivatives(count, 1 + j, outputs) for j in range(states)]
-    links = [
-        (i, j, node)
-        for j, own in enumerate(slopes)
-        for i, node in enumerate(own)
-        if writer.known.get(node) != 0
-    ]
-    needed, changing = plain | behind([node for *_, node in links]), set(moving)
-    groups: list[list[Any]] = [[], [], []]
-    for (operation, left, right), node in writer.nodes.items():
-        if operation != "coefficient" and changing & {left, right}:
-            changing.add(node)
-        if node in needed:
-            groups[0 if node not in changing else 1 if node in plain else 2].append(
-                (node, operation, left, right)
-            )
-    ordered = [row for group in groups for row in group]
-    place = {node: node for node in range(writer.first_node)} | {
-        row[0]: first + k for k, row in enumerate(ordered)
-    }
-    code = [
-        (
-            kernels.OPERATIONS.index(operation),
-            *((left, 0) if operation == "coefficient" else (place[left], place[right])),
-        )
-        for _, operation, left, right in ordered
-    ]
-    return kernels.Routine(
-        np.array(code, np.uint32).reshape(-1, 3),
-        first,
-        len(groups[0]),
-        len(groups[0]) + len(groups[1]),
-        np.array([place[node] for node in outputs], np.uint32),
-        np.array([(i, j, place[node]) for i, j, node in links], np.uint32).reshape(-1, 3),
-    )
+def _routine(writer: Writer, count: int, outputs: list[int], states: int) -> kernels.Routine:
+    """For `outputs` among the first `count` instructions."""
+    links = np.array(writer.slopes(count, range(1, 1 + states), outputs), np.int64).reshape(-1, 3)
+    code, _, nodes = writer.cut([*outputs, *links[:, 2].tolist()])
+    links[:, 2] = nodes[links[:, 2]]
+    return kernels.Routine(code, writer.first_node, nodes[outputs].astype(np.uint32), links.astype(np.uint32))
 
 
-def _system(bound: BoundModel, tape: kernels.Tape) -> kernels.System:
+def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.System:
     units, emission, ode = bound.units, bound.emission, ode_in(bound.field)
-    states, inputs = len(bound.loc), 1 + len(tape.shift)
-    writer = Writer(inputs + tape.coefficients.numel(), 0)
+    states, field = len(bound.loc), tape.compiled()
+    writer = Writer(1 + tape.program.variables, len(field.coefficients))
     nodes = {name: 1 + j for j, name in enumerate(units.state_names)}
     parameters = [] if ode is None else ode.attributes
-    nodes |= {name: inputs + tape.tables[0].size + p for p, name in enumerate(parameters)}
+    for slot, name in enumerate(parameters, tape.program.columns - len(parameters)):
+        nodes[name] = writer.write("coefficient", slot)
     controls = {name: 1 + states + j for j, name in enumerate(units.control_names)}
     constants = CONSTANTS | ({} if ode is None else ode.constants)
 
@@ -181,43 +115,34 @@ def _system(bound: BoundModel, tape: kernels.Tape) -> kernels.System:
         return known[name] if name in known else writer.number(constants[name])
 
     given = bound.initial.formulas if isinstance(bound.initial, ByState) else {}
-    start = [
+    firsts = [
         given[i].fold(named, writer.number, writer.apply) if i in given else 1 + i for i in range(states)
     ]
-    field, readings = _field(writer, tape, inputs), _readings(writer, emission, named)
-    field, moving = field[: units.shown], set(range(1, inputs)) - set(range(1 + units.shown, 1 + states))
-    routines, first = [], writer.first_node
-    for outputs in (start, field, readings):
-        routines.append(_routine(writer, outputs, states, first, moving))
-        first += len(routines[-1].code)
-    floor = kernels.least_positive(bound.loc)
+    readings = _readings(writer, emission, named)
+    count = len(writer.nodes)
+    start, signals = (_routine(writer, count, outputs, states) for outputs in (firsts, readings))
+    typical = bound.loc.where(flags(units.positive, bound.loc), 0.0).exp()
     return kernels.System(
-        routines[0],
-        routines[1],
-        routines[2],
+        field,
+        tape.intervals(batch.span(1)),
+        start,
+        batch.controls[:, 0].contiguous().numpy(),
+        NEARLY_ZERO * typical.numpy(),
+        signals,
         np.array(writer.constants, float),
-        flags(units.positive, bound.loc).numpy(),
-        np.full(states, floor),
-        (bound.loc.where(flags(units.positive, bound.loc), 0.0) + math.log(NEARLY_ZERO)).exp().numpy(),
-        bound.loc.numpy(),
-        bound.scale.numpy(),
         kernels.FAMILIES.index(emission.family),
-        (emission.edge * emission.scale).clamp(min=floor).numpy(),
+        (emission.edge * emission.scale).clamp(min=kernels.least_positive(bound.loc)).numpy(),
     )
 
 
 @torch.no_grad()
 def compile_model(bound: BoundModel, batch: Batch) -> kernels.Evidence:
     """For a float64 model that has no `obstacle`."""
-    tape, span = bound.tape, batch.span(1)
+    tape = bound.tape
     assert tape is not None and bound.noise is not None
-    records = kernels.records(
-        tape,
-        span,
-        batch.values.masked_fill(~batch.mask, torch.nan),
-        batch.lengths,
-        batch.controls[:, 0],
-        bound.noise.stretch(span),
-    )
-    sizes = tape.coefficients.numel(), step_noise(bound).entries.numel()
-    return kernels.Evidence(_system(bound, tape), records, *sizes)
+    values = batch.values.masked_fill(~batch.mask, torch.nan)
+    points = batch.lengths.long()[:, None] + 1
+    stretch = bound.noise.stretch(batch.span(1))[..., 0]
+    parts = values, points, stretch, bound.loc, bound.scale
+    records = kernels.Records(*(part.contiguous().numpy() for part in parts))
+    return kernels.Evidence(_system(bound, tape, batch), records, step_noise(bound).entries.numel())

@@ -31,6 +31,7 @@ from .initial import InitialState
 from .positive import of_states, to_states, to_values
 from .priors import Values, substituted
 from .process_noise import ProcessNoise
+from .solver import Solver
 from .transition import OwnTransition, Transition, as_transition
 from .units import Units
 
@@ -90,6 +91,15 @@ class BoundModel:
             return None
         self.check_steps(dt)
         return Division.for_diffusion(dt, self.noise_step)
+
+    @property
+    def solver(self) -> Solver:
+        """That of the transition, which must have a field."""
+        return self.read(self.transition, "solver")
+
+    def with_solver(self, solver: Solver) -> BoundModel:
+        """The same with other RK4 steps. The transition stays as it is."""
+        return self.at({(self.transition, name): value for name, value in solver._asdict().items()})
 
     def check_steps(self, dt: Tensor) -> None:
         """Refuse intervals that are too long for RK4, which would not see that once they are divided."""
@@ -156,6 +166,26 @@ class BoundModel:
         """The process noise, if its `log_level` sets the transition's."""
         noise = children(self.dynamics)["noise"] if isinstance(self.dynamics, Transition) else None
         return noise if noise is not None and inherits(noise, ProcessNoise, "forward", "level") else None
+
+    @property
+    def reading_noise(self) -> Emission | None:
+        """The emission, if its `log_std` sets the readings' noise."""
+        return (
+            self.emission
+            if isinstance(self.emission, Emission) and self.emission.family != "poisson"
+            else None
+        )
+
+    @property
+    def learned_reading_noise(self) -> Emission | None:
+        """The same if that level is learned, and neither given nor drawn from a prior."""
+        emission = self.reading_noise
+        return emission if emission is not None and emission.learn else None
+
+    @property
+    def correlated(self) -> list[Emission | ProcessNoise]:
+        """Those of the two noises whose `links` correlate the channels or the states."""
+        return [part for part in (self.reading_noise, self.noise) if part is not None and part.correlated]
 
     @property
     def starts_anywhere(self) -> bool:

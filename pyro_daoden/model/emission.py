@@ -91,6 +91,7 @@ class Emission(nn.Module):
 
     scale: Tensor
     edge: Tensor
+    correlated = False
 
     def __init__(
         self,
@@ -134,6 +135,15 @@ class Emission(nn.Module):
         return (
             self.unit() * (self.log_std.clamp(min=self.least_log_std) if self.learn else self.log_std).exp()
         )
+
+    def let_learn(self, allowed: bool) -> None:
+        """Hold a learned level still, or free it again."""
+        if "log_std" in dict(self.named_parameters()):  # a prior may have taken its place
+            self.log_std.requires_grad_(self.learn and allowed)
+
+    def correlations(self) -> Tensor:
+        """Between the channels' errors."""
+        return torch.eye(self.channels).to(self.scale)
 
     def observe(self, z: Tensor) -> Tensor:
         """H(z)."""
@@ -191,12 +201,13 @@ class Emission(nn.Module):
 class CorrelatedEmission(Emission):
     """Gaussian noise with a full R. Its correlations are learned as the `links` of `correlation`."""
 
+    correlated = True
+
     def __init__(self, channels: int, **options: Any) -> None:
         super().__init__(channels, **options)
         self.links = correlation.no_links(channels, self.scale)
 
     def correlations(self) -> Tensor:
-        """Between the channels' errors."""
         return correlation.matrix(self.links, self.channels)
 
     def gaussian(self, centre: Tensor, std: Tensor) -> Any:

@@ -19,6 +19,7 @@ from torch import Tensor, nn
 
 from ..compat import children, has_hooks, own_parameters
 from ..kernels import Tape
+from .polynomial import polynomial_program
 from .whitening import Whitening, whitening_matrix
 
 MAX_TERMS = 2_000_000
@@ -156,9 +157,12 @@ class PolynomialField(_ScaledField):
             for monomial in itertools.combinations_with_replacement(range(inputs), power)
         ]
         self.coefficients = nn.Parameter(self.loc.new_zeros(state_dim if radius is None else 1, count))
-        self._index()
-        #: `reads`, `raised` and `power` of the kernels' `Derivative`.
-        self.derivative = self._derivative()
+        rows = [self.inputs(i) for i in range(1 if radius is None else state_dim)]
+        padded = [[[row[j] + 1 for j in m] + [0] * (degree - len(m)) for m in self.monomials] for row in rows]
+        self.register_buffer("factors", torch.tensor(padded), persistent=False)
+        self.program = polynomial_program(
+            self.monomials, rows, state_dim, control_dim, shared=radius is not None
+        )
         self.register_state_dict_pre_hook(PolynomialField.settle)
 
     def __getattr__(self, name: str) -> Any:
@@ -198,47 +202,10 @@ class PolynomialField(_ScaledField):
         states = range(self.state_dim) if reach is None else range(state - reach, state + reach + 1)
         return [j % self.state_dim for j in states] + [self.state_dim + j for j in range(self.control_dim)]
 
-    def _index(self) -> None:
-        number: dict[tuple[int, ...], int] = {(): 0} | {(j,): j + 1 for j in range(len(self.loc))}
-
-        def lookup(monomial: tuple[int, ...]) -> int:
-            if monomial not in number:
-                lookup(monomial[:-1])
-                number[monomial] = len(number)
-            return number[monomial]
-
-        rows = [self.inputs(i) for i in range(1 if self.radius is None else self.state_dim)]
-        term = [[lookup(tuple(sorted(row[j] for j in m))) for m in self.monomials] for row in rows]
-        slot = np.arange(self.coefficients.numel()).reshape(self.coefficients.shape)
-        shape = self.state_dim, len(self.monomials)
-        tables = (
-            np.broadcast_to(slot, shape),
-            np.broadcast_to(term, shape),
-            [number[m[:-1]] for m in number],
-            [number[m[-1:]] for m in number],
-        )
-        #: `slot`, `term`, `left` and `right` of the kernels' `Polynomial`.
-        self.tables = tuple(np.array(table, dtype=np.uint32, order="C") for table in tables)
-        padded = [
-            [[row[j] + 1 for j in m] + [0] * (self.degree - len(m)) for m in self.monomials] for row in rows
-        ]
-        self.register_buffer("factors", torch.tensor(padded), persistent=False)
-
-    def _derivative(self) -> tuple[np.ndarray, ...]:
-        width = len(self.inputs(0)) - self.control_dim
-        column = {monomial: j for j, monomial in enumerate(self.monomials)}
-        lower = [monomial for monomial in self.monomials if len(monomial) < self.degree]
-        reads = [self.inputs(i)[:width] for i in range(self.state_dim)]
-        raised = [[column[tuple(sorted((*monomial, m)))] for monomial in lower] for m in range(width)]
-        power = [[monomial.count(m) + 1 for monomial in lower] for m in range(width)]
-        return tuple(np.array(table, dtype=np.uint32) for table in (reads, raised, power))
-
     def tape(self) -> Tape | None:
         if not inherits(self, PolynomialField, "forward"):
             return None
-        return Tape(
-            self._coefficients(), self.tables, self.derivative, self.loc, 1 / self.scale, self._rate()
-        )
+        return Tape(self._coefficients(), self.program, self.loc, 1 / self.scale, self._rate())
 
     def _monomials(self, z: Tensor, controls: Tensor | None) -> Tensor:
         variables = nn.functional.pad(self._variables(z, controls), (1, 0), value=1.0)

@@ -259,7 +259,7 @@ class Parameters:
         plain = [(entry.name, entry.transform) for entry in self.entries] == [
             ("coefficients", identity_transform)
         ]
-        if plain and not tape.program.size:
+        if plain and tape.program.columns == tape.program.size == len(self):
             return slopes
         return slopes @ self.slopes(lambda bound: bound.tape.coefficients.flatten()[: slopes.shape[-1]])  # type: ignore[union-attr]
 

@@ -51,6 +51,7 @@ class ProcessNoise(nn.Module):
     loc: Tensor
     scale: Tensor
     floor: Tensor
+    correlated = False
 
     def __init__(
         self,
@@ -127,6 +128,10 @@ class ProcessNoise(nn.Module):
         log_level = (std * math.sqrt(self.dt) / self.scale[: len(std)]).log()
         return {(self, "log_level"): log_level, (self, "floor"): torch.zeros_like(self.floor)}
 
+    def correlations(self) -> Tensor:
+        """Between the states that move."""
+        return torch.eye(self.state_dim - self.still).to(self.scale)
+
     def covariance(self, std: Tensor) -> Covariance:
         """That of a noise with these standard deviations."""
         return Covariance(std.square().unsqueeze(-1))
@@ -198,12 +203,13 @@ class NoiseLaw(ProcessNoise):
 class CorrelatedNoise(ProcessNoise):
     """A process noise with a full matrix. Its correlations are learned as the `links` of `correlation`."""
 
+    correlated = True
+
     def __init__(self, state_dim: int, **options: Any) -> None:
         super().__init__(state_dim, **options)
         self.links = correlation.no_links(state_dim - self.still, self.scale)
 
     def correlations(self) -> Tensor:
-        """Between the states that move."""
         return correlation.matrix(self.links, self.state_dim - self.still)
 
     def _factor(self) -> Tensor:

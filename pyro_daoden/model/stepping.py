@@ -5,53 +5,23 @@ RK4 is unstable where a rate times the step exceeds 2.8, and just inside that li
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.span import MAX_SUBSTEPS, SLACK, Span, substeps
+from ..data.span import MAX_SUBSTEPS, SLACK, Span
 from .batch import Batch
 from .bound import BoundModel
 from .fields import is_timed
-from .flow import slope_at
 from .positive import flags
 from .priors import substituted
+from .solver import Solver, slope_at
 
 SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, and what is aimed at
 _JACOBIAN_ENTRIES, _MOST_INTERVALS = 200_000, 5_000
 _FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
 _FIRST_HALVINGS = 4
 _MOST_EVEN_STEPS = 100  # in one interval; this leaves room to halve them
-
-
-class Steps(NamedTuple):
-    """The attributes of a `Transition` that set its RK4 steps."""
-
-    max_step: float | None
-    least_steps: int
-
-    @classmethod
-    def of(cls, bound: BoundModel) -> Steps:
-        """Those of the model."""
-        return cls(*(bound.read(bound.transition, name) for name in cls._fields))
-
-    def on(self, bound: BoundModel) -> BoundModel:
-        """`bound` with these steps. Its transition stays as it is."""
-        return bound.at({(bound.transition, name): value for name, value in self._asdict().items()})
-
-    def counts(self, dt: Tensor) -> np.ndarray:
-        """For each interval."""
-        return substeps(dt.numpy(), *self)
-
-    def halved(self) -> Steps:
-        """Twice as many in every interval, or nearly."""
-        return Steps(self.max_step and self.max_step / 2, 2 * self.least_steps)
-
-    def give_to(self, transition: Any) -> None:
-        """Make them the transition's."""
-        transition.max_step, transition.least_steps = self
 
 
 def too_stiff(rate: float, dt: float) -> ValueError:
@@ -62,7 +32,7 @@ def too_stiff(rate: float, dt: float) -> ValueError:
     )
 
 
-def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
+def covering(dt: Tensor, needed: np.ndarray) -> Solver | None:
     """The cheapest steps that give each interval what it `needed`. None if that is over the limit."""
     lengths, needed = dt.numpy()[dt.numpy() > 0], np.ceil(needed[dt.numpy() > 0]).clip(1)
     options = []
@@ -70,7 +40,7 @@ def covering(dt: Tensor, needed: np.ndarray) -> Steps | None:
         longest = (lengths / needed)[needed > least].min(initial=lengths.max() / least)
         counts = np.maximum(np.ceil(lengths / longest - SLACK), least)
         if counts.max() <= MAX_SUBSTEPS:
-            options.append((counts.sum(), Steps(float(longest), int(least))))
+            options.append((counts.sum(), Solver(float(longest), int(least))))
     return min(options, key=lambda option: option[0])[1] if options else None
 
 
@@ -102,7 +72,7 @@ def is_stable(needed: np.ndarray, counts: np.ndarray) -> bool:
     return bool((needed * CHOSEN_REACH <= SAFE_REACH * counts).all())
 
 
-def stable_steps(dt: Tensor, needed: np.ndarray, fewest: np.ndarray) -> Steps:
+def stable_steps(dt: Tensor, needed: np.ndarray, fewest: np.ndarray) -> Solver:
     """Steps that cover what is `needed` at `CHOSEN_REACH`, or at least a safe reach, and are no fewer than `fewest`."""
     for share in (1.0, CHOSEN_REACH / SAFE_REACH):
         if (steps := covering(dt, np.maximum(share * needed, fewest))) is not None:
@@ -113,35 +83,35 @@ def stable_steps(dt: Tensor, needed: np.ndarray, fewest: np.ndarray) -> Steps:
 
 def halving_error(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     """What half the step changes in each standardised forecast from `z`."""
-    finer = Steps.of(bound).halved().on(bound)
+    finer = bound.with_solver(bound.solver.halved())
     return (finer.standard_forecast(z, span) - bound.standard_forecast(z, span)).nan_to_num(0, 0, 0)
 
 
 def can_halve(bound: BoundModel, dt: Tensor) -> bool:
     """Whether that stays within the limit on the steps of one interval."""
-    return 2 * int(Steps.of(bound).counts(dt).max(initial=0)) <= MAX_SUBSTEPS
+    return 2 * int(bound.solver.counts(dt).max(initial=0)) <= MAX_SUBSTEPS
 
 
 @torch.no_grad()
-def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -> Steps:
+def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -> Solver:
     """No fewer than `fewest`, and stable and accurate over `span` from each of the standardised states `z`."""
     dt = span.dt[..., 0]
     steps = stable_steps(dt, needed_steps(bound, span, z, CHOSEN_REACH), fewest)
     for _ in range(_FIRST_HALVINGS):
-        own = steps.on(bound)
+        own = bound.with_solver(steps)
         if not can_halve(own, dt) or halving_error(own, z, span).square().mean() < _FIRST_ERROR**2:
             break
         steps = steps.halved()
     return steps
 
 
-def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Steps:
+def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Solver:
     """Those to begin with, for a field near the standardised path `z`. It changes the steps of `bound`."""
     typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
-    enough_steps(bound, batch.span(1), z[:, :-1], typical).give_to(bound.transition)
+    bound.transition.solver = enough_steps(bound, batch.span(1), z[:, :-1], typical)
     if bound.units.still:
         # Samples are dense where a sequence moves fast. A new one may cross that stretch in one long interval.
         longest, least = bound.transition.max_step, bound.transition.least_steps
         even = max(bound.units.dt / least, float(batch.dt.max()) / _MOST_EVEN_STEPS)
-        Steps(min(longest, even), least).give_to(bound.transition)
-    return Steps.of(bound)
+        bound.transition.solver = Solver(min(longest, even), least)
+    return bound.solver

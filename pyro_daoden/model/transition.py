@@ -14,9 +14,9 @@ from ..data.span import Span
 from ..kernels import NoiseTape, Tape
 from .covariance import Covariance
 from .fields import inherits
-from .flow import flow, flow_tape
 from .positive import of_values, to_states
 from .process_noise import NO_TIME, TYPICAL_NOISE, ProcessNoise
+from .solver import Solver
 
 
 class Transition(nn.Module):
@@ -52,15 +52,24 @@ class Transition(nn.Module):
         check_count("least_steps", least_steps)
         self.least_steps, self.positive = least_steps, list(positive)
 
+    @property
+    def solver(self) -> Solver:
+        """`max_step` and `least_steps` together."""
+        return Solver(self.max_step, self.least_steps)
+
+    @solver.setter
+    def solver(self, solver: Solver) -> None:
+        self.max_step, self.least_steps = solver
+
     def forecast(self, z: Tensor, span: Span) -> Tensor:
         """The noise-free flow."""
-        return flow(self.field, z, span, self.max_step, self.least_steps, self.positive)
+        return self.solver.flow(self.field, z, span, self.positive)
 
     def tape(self) -> Tape | None:
         """What `forecast` computes, for the kernels; None if they cannot."""
         if not inherits(self, Transition, "forecast", "over"):
             return None
-        return flow_tape(self.field, self.max_step, self.least_steps, self.positive)
+        return self.solver.tape(self.field, self.positive)
 
     def noise_tape(self, span: Span) -> NoiseTape | None:
         """What `noise_std` computes, for the kernels; None if they cannot."""

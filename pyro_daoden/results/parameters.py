@@ -11,12 +11,11 @@ from ..arguments import check_count
 from ..data.observations import Observations
 from ..model import correlation
 from ..model.effects import each_values
-from ..model.emission import CorrelatedEmission, Emission, ProportionalEmission
+from ..model.emission import Emission, ProportionalEmission
 from ..model.fields import PolynomialField
 from ..model.monomials import powers, to_data_units
 from ..model.ode.field import ODE
 from ..model.parameters import network_modules
-from ..model.process_noise import CorrelatedNoise
 from ..model.registry import modules_in
 from ..state_space import StateSpaceModel
 from .equations.text import term_name
@@ -58,7 +57,7 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
         ("obs_correlation", first.emission, "channel", units.channel_names),
         ("process_correlation", first.noise, "state", units.state_names[: units.shown]),
     ):
-        if isinstance(part, CorrelatedEmission | CorrelatedNoise):
+        if part is not None and part in first.correlated:
             each = [correlation.matrix(bound.read(part, "links"), len(names)) for _, bound in groups]
             coords = {dim: names, f"other_{dim}": names}
             found[name] = xr.DataArray(_by_draw(groups, each), coords, ("draw", *coords))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..callers import user_level
-from ..guides.base import RUNAWAY
+from ..guides.base import STRAY
 from ..guides.laplace import at_modes, starting_paths
 from ..model.batch import Batch
 from ..model.bound import BoundModel
@@ -30,11 +30,11 @@ def _smooth(bound: BoundModel, batch: Batch, start: Tensor, count: int) -> Tenso
 def replace_runaways(bound: BoundModel, batch: Batch, z: Tensor, *, point: bool) -> None:
     """Smooth each sequence of which a draw in `z` is far outside the data's range. A `point` gets the mode."""
     furthest = bound.standard(torch.stack([z.amax(0), z.amin(0)])).abs().amax((0, 2, 3)).cpu()
-    if (furthest < RUNAWAY).all():  # within reach of any data
+    if (furthest < STRAY).all():  # within reach of any data
         return
     guess = starting_paths(None, bound, batch)
     # The range, and not the value at each time, since draws rightly pass an outlier by.
-    reach = guess.abs().amax((1, 2)) + RUNAWAY
+    reach = guess.abs().amax((1, 2)) + STRAY
     lost = (~(furthest < reach)).nonzero()[:, 0]
     if not len(lost):
         return

@@ -19,7 +19,6 @@ from ..data.span import Span
 from ..model import noise_priors
 from ..model.bound import BoundModel
 from ..model.effects import each_values
-from ..model.emission import Emission
 from ..model.fields import PolynomialField
 from ..model.monomials import to_data_units
 from ..model.ode.field import ODE, ode_in
@@ -27,7 +26,7 @@ from ..model.ode.per_sequence import each_name, effect_name, spread_name
 from ..model.parameters import OTHER, Entry, entries_below, network_modules
 from ..model.priors import priors_in
 from ..model.rollout import rollout
-from ..model.stepping import Steps, enough_steps
+from ..model.stepping import enough_steps
 from ..scores import RUNAWAY
 from ..state_space import StateSpaceModel
 
@@ -82,7 +81,7 @@ def _noise_levels(bound: BoundModel) -> dict[str, Setting]:
     found = {}
     if bound.noise is not None:
         found["process_std"] = Setting(bound.process_std(), change("process_std"))
-    if isinstance(bound.emission, Emission) and bound.emission.family != "poisson":
+    if bound.reading_noise is not None:
         found["obs_std"] = Setting(bound.read(bound.emission, "noise_std"), change("obs_std"))
     return found
 
@@ -163,7 +162,7 @@ class WhatIf:
                 f"not be {params!r}."
             )
         self.params = {_full_name(bound, name): given for name, given in params.items()}
-        self.steps = None if bound.field is None else Steps.of(bound)
+        self.steps = None if bound.field is None else bound.solver
 
     def apply(self, bound: BoundModel, z: Tensor) -> tuple[BoundModel, Tensor]:
         """A draw of the model and of its states `(..., sequence, state)`, after the change."""
@@ -182,8 +181,8 @@ class WhatIf:
             return rollout(bound, z, span, stochastic)
         dt = span.dt[..., 0].cpu()
         while True:
-            own = self.steps.on(bound)
-            if own.noise_step and self.steps != Steps.of(bound):  # a faster field damps its shocks faster too
+            own = bound.with_solver(self.steps)
+            if own.noise_step and self.steps != bound.solver:  # a faster field damps its shocks faster too
                 typical = min(self.steps.max_step or math.inf, bound.units.dt / self.steps.least_steps)
                 own = replace(own, noise_step=min(own.noise_step, typical))
             path = rollout(own, z, span, stochastic)

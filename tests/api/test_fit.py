@@ -209,7 +209,7 @@ def test_a_memory_mapped_file_is_never_read_whole(tmp_path, monkeypatch, shape, 
     # The limits shrink with the file, which stands for one that is larger than memory.
     monkeypatch.setattr(statistics.sample, "__defaults__", (1000,))
     monkeypatch.setattr(plan, "_MOST_HELD_OUT_ENTRIES", 500)
-    monkeypatch.setattr("pyro_daoden.data.trimming.SCAN_ENTRIES", 1000)
+    monkeypatch.setattr("pyro_daoden.data.arrays.SCAN_ENTRIES", 1000)
     monkeypatch.setattr("pyro_daoden.inference.em._STEPS_PER_PASS", 500)
     monkeypatch.setattr("pyro_daoden.inference.refinement.procedure.SEARCH_WORK", 1)
     monkeypatch.setattr("pyro_daoden.inference.refinement.procedure.FINAL_WORK", 1)

@@ -53,7 +53,7 @@ def test_mcmc_is_exact_and_reports_its_diagnostics(sampled):
         word in sampled.notes[-1] for word in ("NUTS", "R-hat", "effective sample size", "divergences")
     )
     assert sampled.equations().table["mean"].item() == pytest.approx(
-        sampled.parameters()["rate"].mean().item(), rel=0.02
+        sampled.parameters(num_samples=4000)["rate"].mean().item(), rel=0.02
     )
 
 

@@ -10,7 +10,7 @@ from pyro_daoden.data import trimming
 @pytest.mark.parametrize("entries", [1, 6, 40, 1000])
 @pytest.mark.parametrize("leading, times", [(False, [range(6), range(3)]), (True, [range(2, 6), range(3)])])
 def test_the_rows_that_stay_do_not_depend_on_the_blocks_that_are_read(monkeypatch, entries, leading, times):
-    monkeypatch.setattr(trimming, "SCAN_ENTRIES", entries)
+    monkeypatch.setattr("pyro_daoden.data.arrays.SCAN_ENTRIES", entries)
     gappy, empty, whole = np.full((9, 2), np.nan), np.full((4, 2), np.nan), np.ones((3, 2))
     gappy[2, 0] = gappy[5, 1] = 1.0
     kept = trimming.trimmed(dd.Observations([gappy, empty, whole], dt=1), leading=leading)

@@ -9,7 +9,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import pyro_daoden as dd
-from pyro_daoden.discovery import levels
+from pyro_daoden.discovery import finishing
 from pyro_daoden.inference.refinement import free_runs
 from pyro_daoden.inference.refinement.free_runs import Course
 from pyro_daoden.results.forecasts import ahead
@@ -165,7 +165,11 @@ def test_many_short_sequences_on_a_thin_cycle_do_not_favour_a_contracting_field(
 
 
 def test_error_bars_that_lack_the_noise_levels_come_with_a_warning(predation, monkeypatch):
-    monkeypatch.setattr(levels, "widened", lambda _: None)
+    def fail(*_):
+        raise FloatingPointError
+
+    monkeypatch.setattr(finishing, "needs_refinement", lambda _: True)
+    monkeypatch.setattr(finishing, "as_diffusion", fail)
     with pytest.warns(UserWarning, match="error bars are too narrow"):
         discover(*predation, terms=["x", "y", "x*y"])
 
@@ -308,3 +312,11 @@ def test_sparse_equations_put_a_hidden_state_in_companion_form():
     table = dd.Fit(model, dd.LaplaceGuide(model), data=data).equations(sparse=True).table
     assert list(table) == ["state", "term", "mean", "sd"] and list(table.term) == ["h1", "x", "h1"]
     np.testing.assert_allclose(table["mean"], [1, -4, -0.2], rtol=0.05)
+
+
+def test_precise_readings_show_their_own_noise_and_no_floor():
+    times = np.linspace(0, 4, 100)
+    result = discover(noisy(np.exp(-times)[:, None], 3e-6), times, ["x"], terms=["x"])
+    assert float(result.parameters()["obs_std"].mean()) == pytest.approx(3e-6, rel=0.3)
+    assert_has(result, {("x", "x"): -1})
+    assert result.equations().table.sd[0] < 1e-5

@@ -15,10 +15,9 @@ from scipy.stats import cauchy, multivariate_normal, norm, t
 
 import pyro_daoden as dd
 from pyro_daoden.discovery import subsets
+from pyro_daoden.discovery.finishing import finish
 from pyro_daoden.discovery.first_states import FirstStates
-from pyro_daoden.discovery.levels import widened
-from pyro_daoden.discovery.library import padded
-from pyro_daoden.discovery.linear import linearised
+from pyro_daoden.discovery.linear import flow_along, linearised
 from pyro_daoden.discovery.noise import HEAVY, LEAST_READING, PROPORTIONAL, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
 from pyro_daoden.discovery.record import Record
@@ -89,7 +88,7 @@ def test_the_flow_and_its_derivatives_are_those_of_the_equations():
 
         return solve_ivp(rate, times[16:18], start, rtol=1e-12, atol=1e-12).y[:, -1]
 
-    flow = layout.field.linearise(padded(theta), z, library.record.intervals("cubic"), np.ones(2), 0.01)
+    flow = flow_along(layout, theta, z, Noise(library, Kind("cubic"), np.full(6, 1e-16), np.zeros(0)))
     by_state = [(end(z[16] + d, theta) - end(z[16] - d, theta)) / 2e-4 for d in 1e-4 * np.eye(2)]
     by_theta = [(end(z[16], theta + d) - end(z[16], theta - d)) / 2e-4 for d in 1e-4 * np.eye(5)]
     np.testing.assert_allclose(flow.jacobian[17].T, by_state, atol=1e-6)
@@ -145,8 +144,7 @@ def test_error_bars_include_the_noise_levels_as_the_exact_curvature_does():
 
     curvature = np.array([[slope(best - a, b) - slope(best + a, b) for a in nudges] for b in nudges]) / 2e-3
     exact = np.sqrt(np.linalg.inv(curvature)[0, 0])
-    # Gauss–Newton's curvature is not quite the exact one, on so short a record.
-    assert np.sqrt(widened(fitted).covariance[0, 0]) == pytest.approx(exact, rel=0.15)
+    assert np.sqrt(finish(fitted).fitted.covariance[0, 0]) == pytest.approx(exact, rel=0.15)
     assert np.sqrt(fitted.covariance[0, 0]) < 0.8 * exact
 
 

@@ -122,3 +122,34 @@ def test_a_checkpoint_goes_on_with_the_rows_that_it_began_with(tmp_path):
     options = {"steps": 3, "degree": 1, "hidden_size": 4, "checkpoint": tmp_path / "run.ckpt"}
     unrefined = dd.fit(values, refine=False, progress=False, **options)
     assert fit(values, **options).history.loss.tolist() == unrefined.history.loss.tolist()
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_error_bars_have_the_exact_curvature_where_a_rate_and_the_noises_trade_off(seed):
+    rng, z = np.random.default_rng(seed), [0.0]
+    for _ in range(399):
+        z.append(0.8 * z[-1] + 0.6 * rng.normal())
+    values = z + rng.normal(0, 0.5, 400)
+    ode = dd.ODE("x' = -k*x", params={"k": dist.Normal(0.0, 5.0)})
+    draws = fit(dd.Observations(values[:, None], dt=0.2, names=["x"]), field=ode).parameters(num_samples=2000)
+    points = np.c_[draws["k"], np.log(draws["obs_std"]), np.log(draws["process_std"])]
+
+    def log_likelihood(point):
+        rate, reading, process = point[0], *np.exp(2 * point[1:])
+        carry = np.exp(-0.2 * rate)
+        mean, variance, total = 0.0, 4.0, 0.0
+        for value in values:
+            spread = variance + reading
+            total -= ((value - mean) ** 2 / spread + np.log(spread)) / 2
+            mean = carry * (mean + variance / spread * (value - mean))
+            variance = carry**2 * variance * reading / spread + process * (1 - carry**2) / (2 * rate)
+        return total
+
+    def bend(a, b):
+        return (
+            sum(i * j * log_likelihood(points.mean(0) + i * a + j * b) for i in (1, -1) for j in (1, -1))
+            / 4e-6
+        )
+
+    curvature = -np.array([[bend(a, b) for a in 1e-3 * np.eye(3)] for b in 1e-3 * np.eye(3)])
+    np.testing.assert_allclose(points.std(0), np.sqrt(np.linalg.inv(curvature).diagonal()), rtol=0.12)

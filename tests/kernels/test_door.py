@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import pyro_daoden as dd
 from pyro_daoden import kernels
 from pyro_daoden.data.span import Span
-from pyro_daoden.model.flow import rk4
+from pyro_daoden.model.solver import Solver
 
 DATA = dd.Observations([row[:length] for row, length in zip(exact.waves(3, 9, 5), (9, 4, 7))])
 
@@ -77,7 +77,9 @@ def test_the_plain_flow_takes_times_from_another_device():
             return self.as_subclass(torch.Tensor)
 
     span = Span(torch.full((1, 1), 0.1).as_subclass(Remote), torch.zeros(1, 1, 0))
-    assert rk4(lambda z: -z, torch.ones(1, 1), span, 0.05).item() == pytest.approx(0.904837, abs=1e-5)
+    assert Solver(0.05).reference(lambda z: -z, torch.ones(1, 1), span).item() == pytest.approx(
+        0.904837, abs=1e-5
+    )
 
 
 def test_the_slow_path_is_named_once():

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from pyro_daoden import kernels
 from pyro_daoden.data.span import Span, substeps
 from pyro_daoden.model.fields import PolynomialField
-from pyro_daoden.model.flow import flow, rk4
+from pyro_daoden.model.solver import Solver
 
 FIELDS = {
     "dense": {"state_dim": 3},
@@ -20,6 +20,14 @@ FIELDS = {
     "controls": {"state_dim": 2, "control_dim": 2},
     "driven ring": {"state_dim": 4, "radius": 1, "control_dim": 1},
 }
+
+
+def flow(field, z, span, max_step):
+    return Solver(max_step).flow(field, z, span)
+
+
+def rk4(field, z, span, max_step):
+    return Solver(max_step).reference(field, z, span)
 
 
 def random_field(kind, dtype=torch.float64):

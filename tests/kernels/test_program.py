@@ -11,8 +11,8 @@ import pyro_daoden as dd
 from pyro_daoden import kernels
 from pyro_daoden.data.span import Span
 from pyro_daoden.model.fields import ResidualField
-from pyro_daoden.model.flow import flow, flow_tape
 from pyro_daoden.model.priors import substituted
+from pyro_daoden.model.solver import Solver
 
 # Every form is finite for all real arguments.
 ONE = "sin({})", "cos({})", "tanh({})", "abs({})", "-({})", "({})^2", "({})**3", "exp(sin({}))"
@@ -67,10 +67,10 @@ def test_value_and_adjoint(positive, residual, first, second, rows):
     field, values, z, span = problem(first, second, rows, residual)
     inputs, seed = [z, *values.values(), *field.parameters()], torch.randn_like(z)
     with substituted(values):
-        assert flow_tape(field, 0.004, 1, positive).program.size
-        found = flow(field, z, span, 0.004, 1, positive)
+        assert Solver(0.004).tape(field, positive) is not None
+        found = Solver(0.004).flow(field, z, span, positive)
         with dd.use_kernels(False):
-            expected = flow(field, z, span, 0.004, 1, positive)
+            expected = Solver(0.004).flow(field, z, span, positive)
     assume(expected.abs().max() < 20)
     assert_close(found, expected)
     assert_close(gradient((found * seed).sum(), inputs), gradient((expected * seed).sum(), inputs))
@@ -83,9 +83,9 @@ def test_jacobians_and_their_adjoint(positive, first, second, rows):
     field, values, z, span = problem(first, second, rows)
     parameters = list(values.values())
     with substituted(values):
-        tape = flow_tape(field, None, 1, positive)
+        tape = Solver().tape(field, positive)
         with dd.use_kernels(False):
-            forecast = flow(field, z, span, None, 1, positive)
+            forecast = Solver().flow(field, z, span, positive)
     assume(forecast.abs().max() < 20)
     by_state = torch.stack([gradient(own.sum(), [z], create_graph=True)[0] for own in forecast.T], 1)
     found, seed = kernels.flow_jacobian(tape, z, span)[1], torch.randn_like(by_state)
@@ -99,7 +99,7 @@ def test_jacobians_and_their_adjoint(positive, first, second, rows):
 def test_a_root_of_zero_is_flat_where_it_is_cut_off():
     field, values, z, span = problem("-a * sqrt(max(x - 5, 0))", "0", 3)
     with substituted(values):
-        tape = flow_tape(field, None, 1, ())
+        tape = Solver().tape(field)
     forecast, jacobian = kernels.flow_jacobian(tape, z, span)
     assert_close(jacobian, torch.eye(2).to(z).expand(3, 2, 2))
     assert_close(gradient(forecast.sum(), [z])[0], torch.ones_like(z))

@@ -49,7 +49,7 @@ def with_short_steps(target: Target, draws: Tensor) -> Target:
         change = target.with_halved_steps()(draws) - target(draws)
         if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:
             break
-        stepping.Steps.of(bound).halved().give_to(bound.transition)
+        bound.transition.solver = bound.solver.halved()
         target = Target(target.estimate, target.parameters)
     return target
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from ...marginal import likelihood_for
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Parameters
 from ...model.priors import is_positive, prior_of
-from ...model.stepping import Steps
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
 
 _MANY = 4_096  # values, among which the cost of one call is lost
@@ -56,7 +55,7 @@ class Target:
     def with_halved_steps(self) -> Target:
         """The same with RK4 steps of half the length."""
         bound = self.parameters.bound
-        finer = self.parameters.of(Steps.of(bound).halved().on(bound))
+        finer = self.parameters.of(bound.with_solver(bound.solver.halved()))
         return Target(self.estimate, finer.moved_to(self.parameters.vector))
 
     def log_prior(self, vectors: Tensor) -> Tensor:

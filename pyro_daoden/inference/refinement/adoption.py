@@ -11,11 +11,9 @@ from torch import Tensor
 from ...guides.base import Guide
 from ...guides.laplace import LaplaceGuide, trained_part
 from ...model.bound import BoundModel
-from ...model.emission import Emission
 from ...model.joint import Joint
 from ...model.parameters import OTHER, Parameters, entries_below, store_values
 from ...model.priors import priors_in, substituted
-from ...model.stepping import Steps
 from ...state_space import StateSpaceModel
 from .estimate import Estimate
 
@@ -69,10 +67,10 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
         before = None if noise is None else noise.level()
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
-    if isinstance(bound.emission, Emission):
-        model.part("emission").least_log_std = bound.emission.least_log_std
+    if bound.reading_noise is not None:
+        model.part("emission").least_log_std = bound.reading_noise.least_log_std
     if bound.field is not None:
-        Steps.of(bound).give_to(model.transition)
+        model.part("transition").solver = bound.solver
     diffusion = bound.noise_step is not None
     if diffusion:
         model.part("transition").noise_step = bound.noise_step

@@ -55,9 +55,16 @@ def _factor(precision: Tensor) -> tuple[Tensor, Tensor]:
     raise FloatingPointError("the coefficients' precision is not positive definite")
 
 
-def _inverse_root(precision: Tensor) -> Tensor:
+def inverse_root(precision: Tensor) -> Tensor:
+    """A square root of the inverse."""
     unit, lower = _factor(precision)
     return unit[:, None] * torch.linalg.solve_triangular(lower.T, torch.eye(len(unit)).to(unit), upper=True)
+
+
+def _checked(evaluation: Evaluation) -> Evaluation:
+    if not evaluation.finite:
+        raise FloatingPointError("the smoother found no finite trajectory")
+    return evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +91,13 @@ class Estimate:
     converged: bool = False
     tick: Callable[[], object] = lambda: None
 
+    @classmethod
+    def at_start(
+        cls, likelihood: MarginalLikelihood, parameters: Parameters, z: Tensor, slow: SlowTerms | None = None
+    ) -> Estimate:
+        """The first one. The smoother starts from `z`."""
+        return cls(likelihood, parameters, _checked(likelihood(parameters, z, slow=slow)))
+
     @property
     def bound(self) -> BoundModel:
         """The model at θ."""
@@ -99,11 +113,8 @@ class Estimate:
     ) -> Estimate:
         """With other `parameters`, or other values. The smoother starts from `z`, by default the present modes."""
         self.tick()
-        evaluation = self.likelihood(
-            parameters, self.evaluation.z if z is None else z, iterations, slack, slow
-        )
-        if not evaluation.finite:
-            raise FloatingPointError("the smoother found no finite trajectory")
+        z = self.evaluation.z if z is None else z
+        evaluation = _checked(self.likelihood(parameters, z, iterations, slack, slow))
         return replace(self, parameters=parameters, evaluation=evaluation, slack=slack, converged=False)
 
     def at_readings(self) -> tuple[Batch, Tensor]:
@@ -128,11 +139,11 @@ class Estimate:
 
         They change in proportion to how far θ, or the states, have moved.
         """
-        slow, steps = self.evaluation.slow, self.steps
+        slow = self.evaluation.slow
         change, standard = vector - slow.vector, self.shrinkage > 0
         standard[self.parameters.where(PROCESS_NOISE, OBS_NOISE)] = True
         relative = (change / torch.where(standard, 1.0, slow.vector)).abs().nan_to_num(0).max()
-        move = torch.fmax(relative, (change @ slow.curvature.motion @ change / steps).sqrt())
+        move = max(float(relative), self.move(change))
         size = ((slow.gradient + slow.restriction) @ self.root()).norm()
         return float(slow.slack + move * (size + _CURVATURE_DRIFT))
 
@@ -206,8 +217,8 @@ class Estimate:
         if precision is None:
             return self._root
         if self.basis is None:
-            return _inverse_root(precision)
-        return self.basis @ _inverse_root(self.basis.T @ precision @ self.basis)
+            return inverse_root(precision)
+        return self.basis @ inverse_root(self.basis.T @ precision @ self.basis)
 
     @cached_property
     def _root(self) -> Tensor:
@@ -279,7 +290,7 @@ class Estimate:
         others = torch.ones(len(vector), dtype=torch.bool).index_fill(0, own, False)
         flat = self.with_widths({group: math.inf})
         precision, gradient = flat.precision, flat.gradient
-        root = _inverse_root(precision[others][:, others])
+        root = inverse_root(precision[others][:, others])
         explained = precision[own][:, others] @ root
         information = precision[own][:, own] - explained @ explained.T
         score = gradient[own] - explained @ (gradient[others] @ root) + information @ vector[own]

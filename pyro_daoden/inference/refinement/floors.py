@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import torch
 
-from ...model.emission import Emission
 from ...model.priors import Values
 from ...model.process_noise import LEAST_NOISE
 from . import noise
@@ -20,7 +19,7 @@ from .newton import maximise
 from .step_control import shortened
 
 _FALL = 30.0  # of the floors in one round, which the smoother follows without losing its mode
-_PRESSING = 3.0  # times its floor, below which a level feels it
+PRESSING = 3.0  # times its floor, below which a level feels it
 _ABSORBED = 0.01  # degrees of freedom per reading, from which on a process noise that should be none matters
 _PASSES = 30
 _LOWEST = {
@@ -36,11 +35,11 @@ def _is_stand_in(candidate: Candidate) -> bool:
 
 
 def _readings_press(estimate: Estimate) -> bool:
-    bound, emission = estimate.bound, estimate.bound.emission
-    if not (isinstance(emission, Emission) and emission.learn):
+    bound, emission = estimate.bound, estimate.bound.learned_reading_noise
+    if emission is None:
         return False
     return bool(
-        (bound.read(emission, "log_std") < bound.read(emission, "least_log_std") + math.log(_PRESSING)).any()
+        (bound.read(emission, "log_std") < bound.read(emission, "least_log_std") + math.log(PRESSING)).any()
     )
 
 
@@ -57,14 +56,14 @@ def _is_near_floor(estimate: Estimate) -> bool:
     process = estimate.bound.noise
     assert process is not None
     floor = estimate.bound.read(process, "floor")[process.free]
-    return bool((noise.log_level(estimate.bound).exp() < _PRESSING * floor).any())
+    return bool((noise.log_level(estimate.bound).exp() < PRESSING * floor).any())
 
 
 def _lowered(candidate: Candidate, lowest: float) -> Estimate:
     estimate = candidate.estimate
     bound = estimate.bound
     values: Values = {}
-    if isinstance(emission := bound.emission, Emission) and emission.learn:
+    if (emission := bound.learned_reading_noise) is not None:
         least = torch.as_tensor(bound.read(emission, "least_log_std"), dtype=torch.float64)
         values[emission, "least_log_std"] = (least - math.log(_FALL)).clamp(min=math.log(lowest))
         values[emission, "log_std"] = bound.read(emission, "log_std").detach().clamp(min=least)

@@ -14,10 +14,9 @@ from torch import Tensor
 
 from ...compat import own_priors
 from ...model import correlation
-from ...model.emission import CorrelatedEmission, Emission
 from ...model.noise_priors import weak_log_prior
 from ...model.parameters import Parameters
-from ...model.process_noise import CorrelatedNoise, ProcessNoise
+from ...model.process_noise import ProcessNoise
 from ...model.vectorised import over_rows
 
 _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
@@ -32,7 +31,7 @@ class WeakPriors:
     def __init__(self, parameters: Parameters) -> None:
         bound, typical = parameters.bound, torch.full_like(parameters.vector, torch.nan)
         for entry, piece in parameters.pieces(typical):
-            if not entry.has_prior and isinstance(entry.module, Emission) and entry.name == "log_std":
+            if not entry.has_prior and entry.module is bound.reading_noise and entry.name == "log_std":
                 piece.fill_(0.0)
             elif not entry.has_prior and isinstance(entry.module, ProcessNoise) and entry.name == "log_level":
                 piece.fill_(math.log(entry.module.dt / bound.units.time_scale) / 2)
@@ -42,7 +41,7 @@ class WeakPriors:
         self.links = [
             (places.long(), len(entry.module.correlations()))
             for entry, places in parameters.pieces(torch.arange(len(parameters)))
-            if isinstance(entry.module, CorrelatedEmission | CorrelatedNoise) and entry.name == "links"
+            if entry.module in bound.correlated and entry.name == "links"
         ]
 
     def log_prob(self, vectors: Tensor) -> Tensor:

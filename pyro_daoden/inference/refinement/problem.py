@@ -169,10 +169,7 @@ class Problem:
             slow = after.evaluation.slow.times(
                 float(data.lengths.sum() / after.likelihood.batch.lengths.sum())
             )
-        evaluation = likelihood(parameters, z, slow=slow)
-        if not evaluation.finite:
-            raise FloatingPointError("the smoother found no finite trajectory")
-        estimate = Estimate(likelihood, parameters, evaluation, tick=self.tick)
+        estimate = replace(Estimate.at_start(likelihood, parameters, z, slow), tick=self.tick)
         if after is not None:
             estimate = replace(estimate, widths=after.widths, held=after.held, slack=math.inf)
         return self.recovered(estimate)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
@@ -18,14 +18,13 @@ from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
 from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
-from ...model.emission import Emission
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
-from ...model.stepping import Steps
 from .. import plan
 from ..posterior import procedure as posterior
 from . import first_state, noise, pilot, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
+from .coupling import with_true_coupling
 from .diffusion import as_diffusion, diffuses
 from .estimate import Candidate, Estimate
 from .floors import without_floors
@@ -61,8 +60,8 @@ def _free_noise(bound: BoundModel) -> None:
         level = bound.noise.level() / bound.noise.scale
         bound.noise.log_level.copy_(level.log()[bound.noise.free])
         bound.noise.floor.clamp_(max=LEAST_NOISE)
-    if isinstance(bound.emission, Emission) and "log_std" in dict(bound.emission.named_parameters()):
-        bound.emission.log_std.requires_grad_(bound.emission.learn)
+    if bound.reading_noise is not None:
+        bound.reading_noise.let_learn(True)
 
 
 def problem_for(guide: Guide, run: Run) -> Problem:
@@ -145,9 +144,8 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
     return found and _finish(problem, found, most, run)
 
 
-def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[str]) -> list[str]:
-    estimate, used = candidate.estimate, candidate.estimate.steps
-    notes = [" ".join([f"Refined {count} coefficients, with {candidate.noise}.", *verdict])]
+def _notes(candidate: Candidate, data: Observations) -> list[str]:
+    estimate, notes = candidate.estimate, []
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     if candidate.second_best:
@@ -156,11 +154,35 @@ def _notes(candidate: Candidate, count: int, data: Observations, verdict: list[s
             'or its free runs left the data. So this one may be too simple: try emission="student" for '
             "outliers, more substeps, or discover."
         )
-    if used < data.lengths.sum():
-        notes.append(f"To bound its cost, refinement used {used:,} of the time steps.")
+    if estimate.steps < data.lengths.sum():
+        notes.append(f"To bound its cost, refinement used {estimate.steps:,} of the time steps.")
     if not estimate.converged:
         notes.append("Refinement stopped before it had converged; the error bars are widened for that.")
+    if candidate.elsewhere > _NOTABLE_SHARE:
+        notes.append(
+            f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "
+            "The error bars describe one mode alone. Narrow the priors, or measure another state."
+        )
+        warnings.warn(notes[-1], stacklevel=user_level())
     return notes
+
+
+def conclusion(
+    guide: Guide, candidate: Candidate, run: Run, notes: Sequence[str] = ()
+) -> Callable[[], Outcome]:
+    """Find the posterior around `candidate`. What is returned gives it to `guide.model`."""
+    estimate = candidate.estimate
+    with suppress(FloatingPointError):  # the check by importance sampling then has the last word
+        estimate = with_true_coupling(estimate)
+    parameters, others = with_other_priors(guide, estimate)
+    joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
+    bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)
+    coefficients = estimate.coefficients()._replace(
+        in_noise=candidate.noise == noise.NONE and not bound.units.still,
+        joint=joint._replace(point=parameters.of(bound).vector),
+    )
+    summary = " ".join([f"Refined {len(coefficients.mean)} coefficients, with {candidate.noise}.", *verdict])
+    return lambda: Outcome(adopt(guide, bound, auto), coefficients, [summary, *notes])
 
 
 def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callable[[], Outcome]:
@@ -171,28 +193,15 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
         )
-    first = None if problem.bound.field is None else Steps.of(problem.bound)
+    first = None if problem.bound.field is None else problem.bound.solver
     estimate, sufficient = step_control.shortened(candidate.estimate)
     candidate, remarks = without_floors(candidate._replace(estimate=estimate), problem.trained.loc.dtype)
     remarks += step_control.notes_on_steps(candidate.estimate, first, sufficient)
     candidate = as_diffusion(problem, candidate, run)
-    estimate = candidate.estimate
-    parameters, others = with_other_priors(guide, estimate)
-    joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
-    bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)
-    coefficients = estimate.coefficients()._replace(
-        in_noise=candidate.noise == noise.NONE and not bound.units.still,
-        joint=joint._replace(point=parameters.of(bound).vector),
-    )
-    first_state.learn_from_all_states(problem.bound.initial, bound, estimate)
-    notes = _notes(candidate, len(coefficients.mean), data, verdict) + remarks
-    if candidate.elsewhere > _NOTABLE_SHARE:
-        notes.append(
-            f"Quite different parameters fit about as well, and hold some {candidate.elsewhere:.0%} of the posterior. "
-            "The error bars describe one mode alone. Narrow the priors, or measure another state."
-        )
-        warnings.warn(notes[-1], stacklevel=user_level())
-    return lambda: Outcome(adopt(guide, bound, auto), coefficients, notes)
+    apply = conclusion(guide, candidate, run, _notes(candidate, data) + remarks)
+    covering = noise.covering_coefficient_error(candidate.estimate)
+    first_state.learn_from_all_states(problem.bound.initial, covering, candidate.estimate)
+    return apply
 
 
 def refine(guide: Guide, data: Observations, run: Run, *, force: bool) -> Outcome:

@@ -1,8 +1,8 @@
 """Choose among refined models, and between the chosen one and the variational fit.
 
 Laplace's approximation flatters a strongly nonlinear fit, and it is what refinement has maximised. So it is
-corrected to the smoother's ELBO, which also charges a model for a posterior that the smoother cannot follow.
-The correction is measured on short windows, so that the few where the smoother is lost can be left out. The
+corrected by importance sampling from the smoother, which also charges a model for a posterior that the smoother cannot
+follow. The correction is measured on short windows, so that the few where the smoother is lost can be left out. The
 windows' evidence itself would mislead: each integrates a first state anew, which rewards a field that contracts.
 """
 
@@ -36,7 +36,7 @@ _APART = 3.0  # standard deviations of their difference, beyond which two estima
 
 @torch.no_grad()
 def laplace_errors(problem: Problem, bound: BoundModel, data: Observations) -> np.ndarray:
-    """Terms, one per window of a sample of `data`, that add up to the ELBO minus Laplace's approximation."""
+    """By window of a sample of `data`: terms that add up to the sampled evidence minus Laplace's."""
     part = statistics.sample(data, _CHECKED_STATES // len(bound.loc) * data.shape[2])
     # The user's prior describes the true first state, not that of a window.
     pieces = part.windows(_WINDOW) if bound.starts_anywhere else part
@@ -46,7 +46,9 @@ def laplace_errors(problem: Problem, bound: BoundModel, data: Observations) -> n
         chunk = batch.select(rows)
         systems = problem.systems(bound, chunk)
         _, weights = log_weights(proposal_around(bound, chunk.double(), systems), _PARTICLES)
-        return weights.mean(0) - torch.cat([system.evidence for system in systems])
+        return (
+            weights.logsumexp(0) - math.log(_PARTICLES) - torch.cat([system.evidence for system in systems])
+        )
 
     errors = sharing.each(measure, chunks(batch, len(bound.loc), _PARTICLES))
     return torch.cat(errors).numpy() * float(data.lengths.sum() / part.lengths.sum())
@@ -57,7 +59,7 @@ def _as_adopted(problem: Problem, candidate: Candidate) -> BoundModel:
 
 
 def _correction(problem: Problem, candidate: Candidate, data: Observations) -> float:
-    """What takes Laplace's value to the smoother's ELBO."""
+    """What takes Laplace's value to the sampled evidence."""
     try:
         problem = problem.behind(candidate)
         return winsorised(laplace_errors(problem, _as_adopted(problem, candidate), data)).sum()

@@ -22,6 +22,7 @@ from ...guides.laplace import starting_paths, trained_part
 from ...model import stepping
 from ...model.batch import Batch, chunks
 from ...model.parameters import FIELD
+from ...model.solver import Solver
 from ...smoothing.linear import Linearised
 from ...smoothing.steps import Shifts
 from .estimate import Estimate
@@ -89,7 +90,7 @@ def shortened(estimate: Estimate) -> tuple[Estimate, bool]:
     if estimate.bound.field is None or not (whole.dt > 0).any():
         return estimate, True
     for rounds_left in range(_ROUNDS, -1, -1):
-        (batch, z), steps = _sample(estimate), stepping.Steps.of(estimate.bound)
+        (batch, z), steps = _sample(estimate), estimate.bound.solver
         needed = stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
         counts = steps.counts(batch.dt)
         stable = stepping.is_stable(needed, counts)
@@ -103,13 +104,13 @@ def shortened(estimate: Estimate) -> tuple[Estimate, bool]:
         if stable and not (rounds_left and can_halve):
             return estimate, False
         shorter = steps.halved() if stable else stepping.stable_steps(batch.dt, needed, counts)
-        shorter.give_to(estimate.bound.transition)
+        estimate.bound.transition.solver = shorter
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
     return estimate, True
 
 
 @torch.no_grad()
-def notes_on_steps(estimate: Estimate, first: stepping.Steps | None, sufficient: bool) -> list[str]:
+def notes_on_steps(estimate: Estimate, first: Solver | None, sufficient: bool) -> list[str]:
     """For an estimate that was `shortened` from the `first` steps."""
     dt = estimate.likelihood.batch.dt
     if first is None or not (dt > 0).any():
@@ -124,7 +125,7 @@ def notes_on_steps(estimate: Estimate, first: stepping.Steps | None, sufficient:
     notes = _unresolved(
         estimate, stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
     )
-    if (steps := stepping.Steps.of(estimate.bound)) != first:
+    if (steps := estimate.bound.solver) != first:
         factor = steps.counts(dt).sum() / first.counts(dt).sum()
         notes.append(f"The fit needed {factor:.3g} times the RK4 steps that it began with.")
     return notes
@@ -142,7 +143,7 @@ def check_steps(guide: Guide, data: Observations) -> list[str]:
     with poutine.block():
         z = starting_paths(trained_part(guide), bound, batch).to(bound.loc)
         needed = stepping.needed_steps(bound, batch.span(1), z, stepping.CHOSEN_REACH)
-    if stepping.is_stable(needed, stepping.Steps.of(bound).counts(batch.dt)):
+    if stepping.is_stable(needed, bound.solver.counts(batch.dt)):
         return []
     note = "The field is too fast for its RK4 steps, so its rates may be false. Call refine(), or raise substeps."
     warnings.warn(note, stacklevel=user_level())

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .field import Field
 from .jit import helper, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
-from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
+from .rk4 import Intervals, Scratch, advance, retreat
 
 
 class Noise(NamedTuple):
@@ -120,7 +121,7 @@ def _reverse(noise: Noise, lanes: Buffers, forecast: np.ndarray) -> None:
 
 @kernel
 def log_density(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     noise: Noise,
@@ -138,7 +139,7 @@ def log_density(
     `z` is flat over `(row, time)`, and `before[row, step]` is the place there that time `step + 1` follows.
     """
     adjoint, zero, steps = len(z_grad) > 0, np.int64(0), before.shape[1]
-    row, step, shared = start, 0, start * steps % len(intervals.step)
+    row, step, shared = start, 0, start * steps % len(intervals.table)
     for first in range(start * steps, stop * steps, LANES):
         count = min(LANES, stop * steps - first)
         for lane in range(LANES):
@@ -147,7 +148,7 @@ def log_density(
             index[2, lane], index[3, lane] = before[row, step], point + row + 1
             if point + 1 < stop * steps:
                 row, step = (row, step + 1) if step + 1 < steps else (row + 1, 0)
-                shared = shared + 1 if shared + 1 < len(intervals.step) else 0
+                shared = shared + 1 if shared + 1 < len(intervals.table) else 0
         pull(lanes.before, z, index[2], zero)
         pull(lanes.after, z, index[3], zero)
         pull(lanes.stretch, noise.stretch, index[1], zero)

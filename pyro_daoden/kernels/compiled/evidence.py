@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .jit import helper, kernel
-from .lanes import LANES, across, if_positive, load, store
+from .lanes import LANES, if_positive, load, store
 from .sweep import (
     CUTS,
     EVIDENCE,
@@ -20,6 +20,7 @@ from .sweep import (
     SHARE,
     SIZE,
     TURN,
+    Records,
     Sweep,
     add,
     first_spread,
@@ -27,7 +28,7 @@ from .sweep import (
     perturb,
     solve,
 )
-from .system import Block, Records, System, arrive, enter, read, set_lane, weigh
+from .system import Dynamics, Sensors, arrive, read, set_lane, weigh
 
 _FIRST_REACH = 1.0  # standard deviations, of the longest step until the linearisation has proved itself
 _LEAST_SHARE = 0.05  # of a step; less would stall
@@ -80,9 +81,9 @@ def _report(sweep: Sweep, found: Outputs, row: int, lane: int, sequence: int) ->
 
 @kernel
 def smooth(
-    system: System,
+    dynamics: Dynamics,
+    sensors: Sensors,
     records: Records,
-    block: Block,
     sweep: Sweep,
     settings: Settings,
     table: np.ndarray,
@@ -97,20 +98,20 @@ def smooth(
     The rows of one block take the same number of iterations, so that their differences are smooth. `found.paths` gets
     the modes or, given `white` `(block, sequence, point, state or channel, lane)`, posterior draws.
     """
-    states = len(system.loc)
+    states = len(records.loc)
     for first in range(0, len(table), LANES):
         count = min(LANES, len(table) - first)
         for lane in range(LANES):
-            set_lane(system, block, lane, table[first + min(lane, count - 1)])
+            set_lane(sensors, sweep.step_noise, lane, table[first + min(lane, count - 1)])
         for sequence in range(sequences[0], sequences[1]):
-            steps, looseness, prior = records.lengths[sequence], settings.looseness, priors[sequence]
+            steps, looseness, prior = records.points[sequence, 0] - 1, settings.looseness, priors[sequence]
             for k in range((steps + 1) * states):
                 store(sweep.path, k, start[sequence, max(0, k // states - 1), k % states])
             points = records.points[sequence]
             for iteration in range(settings.iterations):
-                linearise(system, records, block, sweep, sequence, prior, looseness)
-                solve(system, sweep, points)
-                moving = across(if_positive(load(sweep.tally, SIZE) - settings.tolerance, 1.0, 0.0)) > 0
+                linearise(dynamics, sensors, records, sweep, sequence, prior, looseness)
+                solve(records.scale, sweep, points)
+                moving = if_positive(load(sweep.tally, SIZE) - settings.tolerance, 1.0, 0.0) != 0
                 if not (moving or looseness) or iteration == settings.iterations - 1:
                     break
                 _choose_shares(sweep.tally, iteration == 0 or looseness > 0)
@@ -122,9 +123,9 @@ def smooth(
             for lane in range(count):
                 _report(sweep, found, first + lane, lane, sequence)
             if len(white):
-                linearise(system, records, block, sweep, sequence, prior, looseness)
+                linearise(dynamics, sensors, records, sweep, sequence, prior, looseness)
                 perturb(sweep, white[first // LANES, sequence], points[0])
-                solve(system, sweep, points)
+                solve(records.scale, sweep, points)
             for lane in range(count if len(found.paths) else 0):
                 for k in range(steps * states):
                     value = sweep.path[states + k, lane] + sweep.delta[states + k, lane]
@@ -133,9 +134,10 @@ def smooth(
 
 @kernel
 def shoot(
-    system: System,
+    dynamics: Dynamics,
+    sensors: Sensors,
     records: Records,
-    block: Block,
+    step_noise: np.ndarray,
     table: np.ndarray,
     firsts: np.ndarray,
     densities: np.ndarray,
@@ -146,29 +148,28 @@ def shoot(
 
     `paths`, unless empty, gets each row's run from its last node.
     """
-    states, nodes, tangents = len(system.loc), firsts.shape[2], np.bool_(False)
+    state = dynamics.work.state
+    nodes = firsts.shape[2]
     for first in range(0, len(table) * nodes, LANES):
         count = min(LANES, len(table) * nodes - first)
         for lane in range(LANES):
-            set_lane(system, block, lane, table[(first + min(lane, count - 1)) // nodes])
+            set_lane(sensors, step_noise, lane, table[(first + min(lane, count - 1)) // nodes])
         for sequence in range(sequences[0], sequences[1]):
             for lane in range(LANES):
                 row, node = divmod(first + min(lane, count - 1), nodes)
-                for i in range(states):
-                    block.state[i, lane] = firsts[row, sequence, node, i]
-            enter(system, block, block.state, np.int64(0), tangents)
-            total = load(block.tape, 0) * 0.0
-            for time in range(records.lengths[sequence]):
-                arrive(system, records, block, sequence, time, tangents)
+                for i in range(len(state)):
+                    state[i, lane] = firsts[row, sequence, node, i]
+            total = 0.0
+            for time in range(records.points[sequence, 0] - 1):
+                arrive(dynamics, sequence, time, np.bool_(False))
                 for lane in range(count if len(paths) else 0):
-                    for i in range(states):
-                        paths[(first + lane) // nodes, sequence, time, i] = block.state[i, lane]
-                enter(system, block, block.state, np.int64(0), tangents)
-                read(system, block, tangents)
+                    for i in range(len(state)):
+                        paths[(first + lane) // nodes, sequence, time, i] = state[i, lane]
+                read(sensors, state)
                 for channel in range(records.values.shape[2]):
                     if not math.isnan(records.values[sequence, time, channel]):
-                        weigh(system, block, channel, records.values[sequence, time, channel])
-                        total = total + load(block.terms, 0)
-            store(block.terms, 0, total)
+                        weigh(sensors, channel, records.values[sequence, time, channel])
+                        total = total + load(sensors.terms, 0)
+            store(sensors.terms, 0, total)
             for lane in range(count):
-                densities[(first + lane) // nodes, sequence, (first + lane) % nodes] = block.terms[0, lane]
+                densities[(first + lane) // nodes, sequence, (first + lane) % nodes] = sensors.terms[0, lane]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, inlined
-from .lanes import LANES, exponential, if_zero, load, store
+from .lanes import LANES, exponential, if_zero, load, pick, store
 
 #: `coefficient` reads the number `left` of those. The last three serve derivatives.
 OPERATIONS = (
@@ -96,7 +96,7 @@ def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, 
     for k in range(len(code)):
         operation, out = code[k, 0], base + first + k
         if operation == COEFFICIENT:
-            store(tape, out, coefficient[code[k, 1]])
+            store(tape, out, pick(coefficient, code[k, 1]))
             continue
         left, right = base + code[k, 1], base + code[k, 2]
         a, b = load(tape, left), load(tape, right)

@@ -126,6 +126,19 @@ def _entry(typer: Any, buffer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def _pick(typer: Any, values: Any, index: Any) -> Any:
+    """A number of a vector that all lanes share, or a row of a buffer that has one for each lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if values.ndim == 2:
+            return builder.load(_address(context, builder, signature, args), align=4)
+        data = context.make_array(values)(context, builder, args[0]).data
+        return builder.load(builder.gep(data, [context.cast(builder, args[1], index, types.intp)]))
+
+    return (Lanes(values.dtype) if values.ndim == 2 else values.dtype)(values, index), emit
+
+
+@intrinsic
 def _store(typer: Any, buffer: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         wide = _widen(context, builder, args[2], value, Lanes(buffer.dtype))
@@ -194,29 +207,16 @@ def _exponential(typer: Any, value: Any) -> Any:
     return value(value), emit
 
 
-@intrinsic
-def _across(typer: Any, value: Any) -> Any:
-    """The sum of the lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        name, number = f"llvm.vector.reduce.fadd.v{LANES}f{value.dtype.bitwidth}", args[0].type.element
-        kind = ir.FunctionType(number, [number, args[0].type])
-        function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, [number(-0.0), args[0]], fastmath=("reassoc",))
-
-    return value.dtype(value), emit
-
-
 # Kernels call these without the typing context that their Python signatures show.
 vectors: Any = _vectors
 load: Any = _load
 entry: Any = _entry
+pick: Any = _pick
 store: Any = _store
 if_positive: Any = _if_positive
 if_zero: Any = _if_zero
 root: Any = _root
 exponential: Any = _exponential
-across: Any = _across
 
 
 def _define(operation: Any, instruction: str) -> None:

@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .field import Field
 from .jit import helper, inlined, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
-from .polynomial import Intervals, Polynomial, Scratch, advance, retreat
+from .rk4 import Intervals, Scratch, advance, retreat
 
 LIMIT = 50.0
 
@@ -76,7 +77,7 @@ def make_block(analysis: Analysis) -> Block:
 
 @helper
 def propose(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     analysis: Analysis,
@@ -155,7 +156,7 @@ def _spread(block: Block, lane: int) -> float:
 
 @kernel
 def forward(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     analysis: Analysis,
@@ -227,7 +228,7 @@ def _reverse(analysis: Analysis, plan: Plan, block: Block, grad: Block) -> None:
 
 @kernel
 def backward(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     analysis: Analysis,

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .density import Buffers, Noise, evaluate
+from .field import Field
 from .jit import helper, kernel
 from .lanes import LANES, load, pull, push, store
-from .polynomial import Intervals, Polynomial, Scratch
 from .recurrence import Analysis, Block, Plan, propose
+from .rk4 import Intervals, Scratch
 
 
 class Readings(NamedTuple):
@@ -120,7 +121,7 @@ def _resample(
 
 @kernel
 def ancestors(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     analysis: Analysis,

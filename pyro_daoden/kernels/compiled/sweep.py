@@ -1,4 +1,4 @@
-"""One Gauss–Newton step of the smoother, with another θ in each lane: linearise a `System`, and run `kalman` on it.
+"""One Gauss–Newton step of the smoother, with another θ in each lane: linearise the model, and run `kalman` on it.
 
 Around a path z, the deviation δ follows
 
@@ -7,20 +7,21 @@ Around a path z, the deviation δ follows
 for each reading, whose residual y and slope h are whitened. The filter integrates that exactly. At the mode, its
 evidence is Laplace's approximation.
 
-A path begins with one more point, the free first states, from which `System.start` gives all of z_0.
+A path begins with one more point, the free first states, from which `Dynamics.start` gives all of z_0.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import kalman
 from .jit import helper, inlined
 from .lanes import LANES, if_positive, load, root, store, vectors
-from .system import Block, Records, System, arrive, enter, read, weigh
+from .logarithms import GAIN
+from .system import Dynamics, Sensors, arrive, read, weigh
 
 WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded
 CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
@@ -30,15 +31,31 @@ EVIDENCE, VOLUME, CUTS, SIZE, SHARE, REACH, TURN, LAST = range(8)
 TALLIES = 8
 
 
+class Records(NamedTuple):
+    """The data, with NaN where a value is missing, and the states' typical `loc` and `scale`.
+
+    `points` `(sequence, 1)` count those of each path, which has one before the first time. `stretch` is the factor of
+    the process noise, per sequence and interval.
+    """
+
+    values: np.ndarray
+    points: np.ndarray
+    stretch: np.ndarray
+    loc: np.ndarray
+    scale: np.ndarray
+
+
 class Sweep(NamedTuple):
     """Buffers, with the lanes last. `path` and `delta` have a row for each state of each point.
 
-    The others are what `kalman` takes, for one sequence. `columns`, `innovations` and `spread` serve `first_spread`.
+    `step_noise` has the entries of Q over a typical step. The others are what `kalman` takes, for one sequence.
+    `columns`, `innovations` and `spread` serve `first_spread`.
     """
 
     path: np.ndarray
     delta: np.ndarray
     tally: np.ndarray
+    step_noise: np.ndarray
     jacobian: np.ndarray
     noise: np.ndarray
     slope: np.ndarray
@@ -75,100 +92,112 @@ def _filter(sweep: Sweep, points: np.ndarray) -> kalman.Arrays:
 
 
 @helper
-def _cut_if_wild(system: System, block: Block, sweep: Sweep, time: int) -> None:
+def _cut_if_wild(records: Records, path: np.ndarray, forecast: np.ndarray, jacobian: np.ndarray) -> Any:
     """Where the flow explodes, a tangent means nothing. Cutting the chain there lets the data pull the path back.
 
-    `terms[0]` becomes 1 in those lanes, and 0 in the others.
+    `path` begins with the step's start. The result is 1 in those lanes, and 0 in the others.
     """
-    states = len(system.loc)
+    states, scale = len(forecast), records.scale
     before = after = steep = 0.0
     for i in range(states):
-        back = (load(block.state, i) - load(sweep.path, time * states + i)) * (1 / system.scale[i])
-        ahead = (load(block.state, i) - load(sweep.path, (time + 1) * states + i)) * (1 / system.scale[i])
+        back = (load(forecast, i) - load(path, i)) * (1 / scale[i])
+        ahead = (load(forecast, i) - load(path, states + i)) * (1 / scale[i])
         before += back * back
         after += ahead * ahead
         for j in range(states):
-            slope = load(block.state, states * (1 + i) + j) * (system.scale[j] / system.scale[i] / WILD**2)
+            slope = load(jacobian, states * i + j) * (scale[j] / scale[i] / WILD**2)
             steep += slope * slope
     room = 1.0 - if_positive(before - after, after, before) * (1 / WILD**2) - steep
-    store(block.terms, 0, if_positive(room, 0.0, 1.0))
-    if load(block.terms, 0) != 0:
-        add(sweep.tally, CUTS, load(block.terms, 0))
-        for k in range(states * (1 + states)):
-            store(
-                block.state, k, if_positive(room, load(block.state, k), system.loc[k] if k < states else 0.0)
-            )
-
-
-@helper
-def _note_step(
-    system: System, block: Block, sweep: Sweep, time: int, stretch: float, looseness: float
-) -> None:
-    """J, c and Q, from the forecast and its Jacobian in `state`."""
-    states, noise = len(system.loc), vectors(sweep.noise)[0, time]
-    jacobian, shift = vectors(sweep.jacobian)[0, time], vectors(sweep.means)[0, time + 1]
-    width = noise.shape[1]
-    store(block.terms, 0, 0.0)
-    if time > 0:
-        _cut_if_wild(system, block, sweep, time)
-    added = load(block.terms, 0) * CUT_NOISE**2 + (looseness**2 if time > 0 else 0.0)
-    for i in range(states):
-        shift[i, 0] = load(block.state, i) - load(sweep.path, (time + 1) * states + i)
-        for j in range(states):
-            jacobian[i, j] = load(block.state, states * (1 + i) + j)
-        for j in range(width):
-            noise[i, j] = load(block.noise, i * width + j) * stretch**2
-        noise[i, min(i, width - 1)] += added * system.scale[i] ** 2
-
-
-@helper
-def _note_readings(system: System, block: Block, sweep: Sweep, time: int, values: np.ndarray) -> None:
-    """h and y of each channel, after `read`. `EVIDENCE` gets their densities."""
-    states, links = len(system.loc), system.readings.links
-    slope, readings = vectors(sweep.slope)[0, time + 1], vectors(sweep.readings)[0, time + 1]
-    for channel in range(len(values)):
+    cut = if_positive(room, 0.0, 1.0)
+    if cut != 0:
         for i in range(states):
+            store(forecast, i, if_positive(room, load(forecast, i), records.loc[i]))
+        for k in range(states * states):
+            store(jacobian, k, if_positive(room, load(jacobian, k), 0.0))
+    return cut
+
+
+@inlined
+def _note_step(
+    records: Records,
+    sweep: Sweep,
+    forecast: np.ndarray,
+    jacobian: np.ndarray,
+    sequence: int,
+    time: int,
+    looseness: float,
+) -> None:
+    """J, c and Q, from the `forecast` of this `time` and its `jacobian`."""
+    states = len(forecast)
+    noise = vectors(sweep.noise)[0, time]
+    width = noise.shape[1]
+    stretch = 0.0
+    added = 0.0
+    if time > 0:
+        cut = _cut_if_wild(records, sweep.path[time * states :], forecast, jacobian)
+        add(sweep.tally, CUTS, cut)
+        stretch = records.stretch[sequence, time - 1]
+        added = cut * CUT_NOISE**2 + looseness**2
+    for i in range(states):
+        point = (time + 1) * states + i
+        store(sweep.means, point, load(forecast, i) - load(sweep.path, point))
+        for j in range(states):
+            store(sweep.jacobian, (time * states + i) * states + j, load(jacobian, states * i + j))
+        for j in range(width):
+            noise[i, j] = load(sweep.step_noise, i * width + j) * stretch**2
+        noise[i, min(i, width - 1)] += added * records.scale[i] ** 2
+
+
+@inlined
+def _note_readings(sensors: Sensors, sweep: Sweep, time: int, values: np.ndarray) -> None:
+    """h and y of each channel, after `read`. `EVIDENCE` gets their densities."""
+    links = sensors.signals.links
+    slope = vectors(sweep.slope)[0, time + 1]
+    for channel in range(len(values)):
+        for i in range(slope.shape[1]):
             slope[channel, i] = 0.0
         if math.isnan(values[channel]):
             continue
-        weigh(system, block, channel, values[channel])
-        weight = root(load(block.terms, 2))
+        weigh(sensors, channel, values[channel])
+        weight = root(load(sensors.terms, 2))
         for link in range(len(links)):
             if links[link, 0] == channel:
-                own = np.int64(links[link, 1])
-                by_state = load(block.tape, links[link, 2]) * load(block.state, states * (1 + own) + own)
-                slope[channel, own] = by_state * weight
-        readings[channel, 0] = if_positive(weight, load(block.terms, 1) / weight, 0.0)
-        add(sweep.tally, EVIDENCE, load(block.terms, 0))
+                state = links[link, 1]
+                by_state = load(sensors.tape, links[link, 2])
+                if len(sensors.logs) and sensors.logs[GAIN, state]:
+                    by_state = by_state * load(sensors.tape, 1 + state)
+                slope[channel, state] = by_state * weight
+        residual = if_positive(weight, load(sensors.terms, 1) / weight, 0.0)
+        store(sweep.readings, (time + 1) * len(values) + channel, residual)
+        add(sweep.tally, EVIDENCE, load(sensors.terms, 0))
 
 
 @helper
 def linearise(
-    system: System,
+    dynamics: Dynamics,
+    sensors: Sensors,
     records: Records,
-    block: Block,
     sweep: Sweep,
     sequence: int,
     prior: np.ndarray,
     looseness: float,
 ) -> None:
     """Along `path`. `prior` has the mean of the free first states, and then the rows of their covariance."""
-    states, tangents = len(system.loc), np.bool_(True)
+    state = dynamics.work.state
+    states = len(state)
     store(sweep.tally, EVIDENCE, 0.0)
     store(sweep.tally, CUTS, 0.0)
     for i in range(states):
-        vectors(sweep.means)[0, 0, i, 0] = prior[0, i] - load(sweep.path, i)
+        store(sweep.means, i, prior[0, i] - load(sweep.path, i))
         for j in range(states):
-            vectors(sweep.covariance)[0, 0, i, j] = prior[1 + i, j]
-    enter(system, block, sweep.path, np.int64(0), tangents)
-    for time in range(records.lengths[sequence]):
-        arrive(system, records, block, sequence, time, tangents)
-        _note_step(
-            system, block, sweep, time, records.stretch[sequence, time - 1] if time else 0.0, looseness
-        )
-        enter(system, block, sweep.path, (time + 1) * states, tangents)
-        read(system, block, tangents)
-        _note_readings(system, block, sweep, time, records.values[sequence, time])
+            store(sweep.covariance, i * states + j, prior[1 + i, j])
+    for time in range(records.points[sequence, 0] - 1):
+        for i in range(states):
+            store(state, i, load(sweep.path, time * states + i))
+        arrive(dynamics, sequence, time, np.bool_(True))
+        _note_step(records, sweep, state, dynamics.tangents.jacobian, sequence, time, looseness)
+        read(sensors, sweep.path[(time + 1) * states : (time + 2) * states])
+        _note_readings(sensors, sweep, time, records.values[sequence, time])
 
 
 @helper
@@ -211,9 +240,9 @@ def _tally_squares(sweep: Sweep, points: int, innovations: bool) -> None:
 
 
 @helper
-def solve(system: System, sweep: Sweep, points: np.ndarray) -> None:
+def solve(scale: np.ndarray, sweep: Sweep, points: np.ndarray) -> None:
     """After `linearise`: replace `delta` by the step, and tally its size and how it lies to the old one."""
-    arrays, tally, states = _filter(sweep, points), sweep.tally, len(system.loc)
+    arrays, tally, states = _filter(sweep, points), sweep.tally, len(scale)
     means, readings, multipliers = vectors(sweep.means), vectors(sweep.readings), vectors(sweep.multipliers)
     kalman.covariances_within(arrays, vectors(sweep.matrix_spare))
     _tally_squares(sweep, points[0], np.bool_(False))
@@ -224,7 +253,7 @@ def solve(system: System, sweep: Sweep, points: np.ndarray) -> None:
         store(tally, row, 0.0)
     for point in range(points[0]):
         for i in range(states):
-            delta, weight = means[0, point, i, 0], 1 / (system.scale[i] * system.scale[i])
+            delta, weight = means[0, point, i, 0], 1 / (scale[i] * scale[i])
             last, square = load(sweep.delta, point * states + i), delta * delta * weight
             store(tally, SIZE, if_positive(square - load(tally, SIZE), square, load(tally, SIZE)))
             add(tally, TURN, delta * last * weight)

@@ -1,8 +1,4 @@
-"""A whole state-space model for one block of lanes, each of which has its own parameters.
-
-Everything is float64. The first state, the field and the readings are each a `Routine` of instructions, and all
-three read one tape: node 0 is 1, then come the states' values, the controls, and the coefficients.
-"""
+"""A whole state-space model in float64 for one block of lanes, each of which has its own parameters."""
 
 from __future__ import annotations
 
@@ -11,10 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from . import logarithms
+from .field import Field
 from .instructions import run
 from .jit import helper, inlined
-from .lanes import LANES, exponential, if_positive, load, store
-from .polynomial import REACH, WEIGHT
+from .lanes import LANES, load, store
+from .rk4 import Intervals, Scratch, advance
+from .tangents import Links, Tangents, differentiate, pull_back
 
 FAMILIES = "gaussian", "student", "lognormal", "poisson", "negbin"
 GAUSSIAN, STUDENT, LOGNORMAL, POISSON, NEGBIN = range(len(FAMILIES))
@@ -28,201 +27,128 @@ _STUDENT_CONSTANT = (
 
 
 class Routine(NamedTuple):
-    """Instructions that write the nodes from `first` on, of which `output` are the results.
+    """Formulas in the states' values, the controls and the field's coefficients. `output` has the node of each.
 
-    The first `steady` ones stay the same over an interval, those up to `plain` give the results, and the rest their
-    derivatives. A row of `links` names a result, a state, and the node with that derivative.
+    The tape has 1, those variables, and from the node `first` on what the `code` writes. A row of `links` names a
+    formula, a state, and the node with that derivative.
     """
 
     code: np.ndarray
     first: int
-    steady: int
-    plain: int
     output: np.ndarray
     links: np.ndarray
 
 
-class System(NamedTuple):
-    """`positive` states are logarithms, and go no lower than `floor`, or than `first_floor` at the start.
+class Dynamics(NamedTuple):
+    """All that moves the states, with its buffers. `intervals` have a forecast for each sequence and step.
 
-    The `field` has no results for the last states if those are constants. `edge` is that of a log-normal emission,
-    per channel.
+    `start` gives all first states from the free ones and the `first_controls`, and has `first_logs` as its `logs`.
     """
 
+    field: Field
+    intervals: Intervals
+    work: Scratch
+    links: Links
+    tangents: Tangents
     start: Routine
-    field: Routine
-    readings: Routine
-    constants: np.ndarray
-    positive: np.ndarray
-    floor: np.ndarray
-    first_floor: np.ndarray
-    loc: np.ndarray
-    scale: np.ndarray
+    first_logs: np.ndarray
+    first_controls: np.ndarray
+    tape: np.ndarray
+    same_row: np.ndarray
+
+
+class Sensors(NamedTuple):
+    """The emission, with its buffers. `signals` are what each channel measures.
+
+    `coefficient` and `logs` are the field's. `edge` is that of a log-normal emission, per channel.
+    """
+
+    signals: Routine
+    coefficient: np.ndarray
+    logs: np.ndarray
     family: int
     edge: np.ndarray
-
-
-class Records(NamedTuple):
-    """The data, with NaN where a value is missing.
-
-    `points` `(sequence, 1)` count those of each path, which has one before the first time. Per sequence and interval
-    there are `substeps` RK4 steps of the length `step`, the factor `stretch` of the process noise, and the `curves`
-    `(power, control)` of the controls in the interval's elapsed share.
-    """
-
-    values: np.ndarray
-    lengths: np.ndarray
-    points: np.ndarray
-    step: np.ndarray
-    substeps: np.ndarray
-    stretch: np.ndarray
-    curves: np.ndarray
-    first_controls: np.ndarray
-
-
-class Block(NamedTuple):
-    """Buffers. `state`, `point`, `slope` and `total` hold the states, and then their Jacobian row by row."""
-
+    std: np.ndarray
+    log_std: np.ndarray
     tape: np.ndarray
-    noise: np.ndarray
-    obs_std: np.ndarray
-    log_obs_std: np.ndarray
-    state: np.ndarray
-    point: np.ndarray
-    slope: np.ndarray
-    total: np.ndarray
     terms: np.ndarray
 
 
 @helper
-def set_lane(system: System, block: Block, lane: int, row: np.ndarray) -> None:
-    """`row` has the coefficients, the entries of Q, and the noise of each channel."""
-    entries, channels = len(block.noise), len(block.obs_std)
-    count = len(row) - entries - channels
-    block.tape[0, lane] = 1.0
+def set_lane(sensors: Sensors, noise: np.ndarray, lane: int, row: np.ndarray) -> None:
+    """`row` has the first coefficients, the entries of Q, and the noise of each channel."""
+    count = len(row) - len(noise) - len(sensors.std)
     for k in range(count):
-        block.tape[system.start.first - count + k, lane] = row[k]
-    for i in range(entries):
-        block.noise[i, lane] = row[count + i]
-    for j in range(channels):
-        block.obs_std[j, lane] = row[count + entries + j]
-        block.log_obs_std[j, lane] = math.log(row[count + entries + j])
+        sensors.coefficient[k, lane] = row[k]
+    for i in range(len(noise)):
+        noise[i, lane] = row[count + i]
+    for j in range(len(sensors.std)):
+        sensors.std[j, lane] = row[count + len(noise) + j]
+        sensors.log_std[j, lane] = math.log(sensors.std[j, lane])
 
 
 @helper
-def enter(system: System, block: Block, z: np.ndarray, base: int, tangents: bool) -> None:
-    """Put the values of the states `z[base:]` into `state` and on the tape. The Jacobian is that by `z`."""
-    states = len(system.loc)
-    for k in range(states * states if tangents else 0):
-        store(block.state, states + k, 0.0)
-    for i in range(states):
-        store(block.state, i, load(z, base + i))
-        if system.positive[i]:
-            value = exponential(load(block.state, i))
-            store(block.state, i, if_positive(system.floor[i] - value, system.floor[i], value))
-        store(block.tape, 1 + i, load(block.state, i))
-        if tangents and system.positive[i]:
-            store(block.state, states + i * states + i, load(block.state, i))
-        elif tangents:
-            store(block.state, states + i * states + i, 1.0)
-
-
-@helper
-def _leave(system: System, block: Block, least: np.ndarray, tangents: bool) -> None:
-    """The inverse of `enter`, in `state`. A value at or below the floor becomes `least`."""
-    states = len(system.loc)
-    for i in range(states):
-        if system.positive[i]:
-            for lane in range(LANES):
-                value = block.state[i, lane]
-                low = value <= system.floor[i]
-                block.state[i, lane] = math.log(least[i] if low else value)
-                block.terms[0, lane] = 0.0 if low else 1 / value
-            for k in range(states + i * states, states + (i + 1) * states if tangents else 0):
-                store(block.state, k, load(block.state, k) * load(block.terms, 0))
-
-
-@inlined
-def _evaluate(
-    system: System, routine: Routine, block: Block, point: np.ndarray, begin: int, tangents: bool
+def evaluate(
+    routine: Routine,
+    coefficient: np.ndarray,
+    logs: np.ndarray,
+    z: np.ndarray,
+    tape: np.ndarray,
+    values: np.ndarray,
 ) -> None:
-    """Run from the instruction `begin`. `slope` gets the results, and their Jacobian times that in `point`."""
-    states, results, tape, slope = len(system.loc), len(routine.output), block.tape, block.slope
-    end = len(routine.code) if tangents else routine.plain
-    run(routine.code[begin:end], system.constants, tape, 0, routine.first + begin)
-    for i in range(results):
-        store(slope, i, load(tape, routine.output[i]))
-    if tangents:
-        for k in range(results * states):
-            store(slope, states + k, 0.0)
-        for link in range(len(routine.links)):
-            row, j = np.int64(routine.links[link, 0]), np.int64(routine.links[link, 1])
-            target, source, factor = states * (1 + row), states * (1 + j), load(tape, routine.links[link, 2])
-            first, stop = (0, states) if j < results else (j, j + 1)  # a constant depends on itself alone
-            for k in range(first, stop):
-                store(slope, target + k, load(slope, target + k) + factor * load(point, source + k))
+    """Run `routine` at the states `z`. `values` gets those of the positive ones."""
+    store(tape, 0, 1.0)
+    for i in range(len(z)):
+        store(tape, 1 + i, load(z, i))
+    if len(logs):
+        logarithms.to_values(logs, tape[1 : 1 + len(z)], values)
+    run(routine.code, coefficient, tape, np.int64(0), routine.first)
 
 
 @inlined
-def _set_controls(tape: np.ndarray, states: int, curves: np.ndarray, share: float) -> None:
-    for j in range(curves.shape[1]):
-        value = 0.0
-        for power in range(len(curves) - 1, -1, -1):
-            value = value * share + curves[power, j]
-        store(tape, 1 + states + j, value)
+def _begin(dynamics: Dynamics, sequence: int) -> None:
+    start, work, jacobian = dynamics.start, dynamics.work, dynamics.tangents.jacobian
+    states = len(work.state)
+    for j in range(dynamics.first_controls.shape[1]):
+        store(dynamics.tape, 1 + states + j, dynamics.first_controls[sequence, j])
+    evaluate(start, dynamics.field.coefficient, dynamics.first_logs, work.state, dynamics.tape, work.ends)
+    for i in range(states):
+        store(work.state, i, load(dynamics.tape, start.output[i]))
+    for k in range(len(jacobian)):
+        store(jacobian, k, 0.0)
+    for link in range(len(start.links)):
+        store(
+            jacobian,
+            start.links[link, 0] * states + start.links[link, 1],
+            load(dynamics.tape, start.links[link, 2]),
+        )
+    if len(dynamics.first_logs):
+        logarithms.to_logarithms(dynamics.first_logs, work.state, work.ends)
+
+
+@helper
+def arrive(dynamics: Dynamics, sequence: int, time: int, with_jacobian: bool) -> None:
+    """Carry `work.state` on to this `time`. At time 0 that fills in the first states that are given."""
+    field, work, links, tangents = dynamics.field, dynamics.work, dynamics.links, dynamics.tangents
+    if time == 0:
+        _begin(dynamics, sequence)
+    else:
+        steps = len(dynamics.intervals.table) // len(dynamics.first_controls)
+        taken = advance(field, dynamics.intervals, work, dynamics.same_row, sequence * steps + time - 1)
+        if with_jacobian:
+            differentiate(field, links, work.tape, 4 * taken, tangents.links)
+            for row in range(len(work.state)):
+                reads_states = links.starts[row + 1] > links.starts[row]
+                pull_back(links, work, tangents, taken * reads_states, row, np.int64(0))
+    if with_jacobian and len(field.logs):
+        logarithms.to_logarithms_adjoint(field.logs, tangents.jacobian, work.ends)
+        logarithms.to_values_adjoint(field.logs, tangents.jacobian, work.ends)
 
 
 @inlined
-def _take_stage(block: Block, first: int, stop: int, step: float, stage: int) -> None:
-    """Of RK4, in these rows. After the last, `state` and `point` are at the step's end."""
-    for k in range(first, stop):
-        move, state = load(block.slope, k) * step, load(block.state, k)
-        total = (load(block.total, k) if stage else state) + move * WEIGHT[stage]
-        store(block.total if stage < 3 else block.state, k, total)
-        store(block.point, k, state + move * REACH[stage + 1] if stage < 3 else total)
-
-
-@helper
-def _integrate(
-    system: System, block: Block, curves: np.ndarray, step: float, substeps: int, tangents: bool
-) -> None:
-    field, states, moving = system.field, len(system.loc), len(system.field.output)
-    run(field.code[: field.steady], system.constants, block.tape, 0, field.first)
-    for k in range(states * (1 + states) if tangents else states):
-        store(block.point, k, load(block.state, k))
-    for substep in range(substeps):
-        for stage in range(4):
-            _set_controls(block.tape, states, curves, (substep + REACH[stage]) / substeps)
-            for i in range(moving):
-                store(block.tape, 1 + i, load(block.point, i))
-            _evaluate(system, field, block, block.point, field.steady, tangents)
-            _take_stage(block, 0, moving, step, stage)
-            _take_stage(block, states, states * (1 + moving * tangents), step, stage)
-
-
-@helper
-def arrive(system: System, records: Records, block: Block, sequence: int, time: int, tangents: bool) -> None:
-    """After `enter`, carry `state` on to this `time`. At time 0 that fills in the first states that are given."""
-    states = len(system.loc)
-    if time > 0:
-        step, substeps = records.step[sequence, time - 1], records.substeps[sequence, time - 1]
-        _integrate(system, block, records.curves[sequence, time - 1], step, substeps, tangents)
-        _leave(system, block, system.floor, tangents)
-        return
-    for j in range(records.first_controls.shape[1]):
-        store(block.tape, 1 + states + j, records.first_controls[sequence, j])
-    _evaluate(system, system.start, block, block.state, np.int64(0), tangents)
-    for k in range(states * (1 + states) if tangents else states):
-        store(block.state, k, load(block.slope, k))
-    _leave(system, block, system.first_floor, tangents)
-
-
-@helper
-def read(system: System, block: Block, tangents: bool) -> None:
-    """After `enter`, put what each channel measures on the tape."""
-    routine = system.readings
-    end = len(routine.code) if tangents else routine.plain
-    run(routine.code[:end], system.constants, block.tape, 0, routine.first)
+def read(sensors: Sensors, z: np.ndarray) -> None:
+    """Put the signals at the states `z` on the tape."""
+    evaluate(sensors.signals, sensors.coefficient, sensors.logs, z, sensors.tape, sensors.tape[1:])
 
 
 @inlined
@@ -240,30 +166,30 @@ def _count_terms(family: int, value: float, signal: float, std: float) -> tuple[
 
 
 @helper
-def weigh(system: System, block: Block, channel: int, value: float) -> None:
+def weigh(sensors: Sensors, channel: int, value: float) -> None:
     """After `read`, fill `terms` with a reading's log-density, and its score and information about the signal."""
-    node, family, terms = system.readings.output[channel], system.family, block.terms
+    node, family, terms = sensors.signals.output[channel], sensors.family, sensors.terms
     if family == GAUSSIAN:
-        precision = 1.0 / load(block.obs_std, channel)
-        white = (value - load(block.tape, node)) * precision
-        store(terms, 0, white * white * -0.5 - load(block.log_obs_std, channel) - _LOG_ROOT_2PI)
+        precision = 1.0 / load(sensors.std, channel)
+        white = (value - load(sensors.tape, node)) * precision
+        store(terms, 0, white * white * -0.5 - load(sensors.log_std, channel) - _LOG_ROOT_2PI)
         store(terms, 1, white * precision)
         store(terms, 2, precision * precision)
         return
     shared = 0.0 if family == STUDENT else math.log(value) if family == LOGNORMAL else math.lgamma(value + 1)
     for lane in range(LANES):
-        signal, std = block.tape[node, lane], block.obs_std[channel, lane]
+        signal, std = sensors.tape[node, lane], sensors.std[channel, lane]
         if family == STUDENT:
             miss = (value - signal) / std
             density = _STUDENT_CONSTANT - (STUDENT_DOF + 1) / 2 * math.log1p(miss * miss / STUDENT_DOF)
             score = (STUDENT_DOF + 1) * miss / (STUDENT_DOF + miss * miss) / std
             information = (STUDENT_DOF + 1) / (STUDENT_DOF + 3) / (std * std)
         elif family == LOGNORMAL:
-            inside = max(signal, system.edge[channel])
+            inside = max(signal, sensors.edge[channel])
             miss = (shared - math.log(inside) - (signal / inside - 1)) / std
             density, slope = -miss * miss / 2 - _LOG_ROOT_2PI, 1 / (std * inside)
             score, information = miss * slope, slope * slope
         else:
             density, score, information = _count_terms(family, value, signal, std)
-        normaliser = block.log_obs_std[channel, lane] if family in (STUDENT, LOGNORMAL) else 0.0
+        normaliser = sensors.log_std[channel, lane] if family in (STUDENT, LOGNORMAL) else 0.0
         terms[0, lane], terms[1, lane], terms[2, lane] = density - shared - normaliser, score, information

@@ -1,8 +1,11 @@
-"""The Jacobians of the RK4 flow, carried forward, and the adjoint of that by the state.
+"""The Jacobians of the RK4 flow, and the adjoint of that by the state, for one block of lanes.
 
-The field's own Jacobian A is found at each stage, for a block of points at once. Then each point carries
-columns T of the flow's Jacobian through the same stages, as dT/dt = A T, with one column in each lane.
-A has entries only where an equation reads a state, so on a ring the cost grows with the square of the sites.
+The field's own Jacobian A is found at each stage. Then one row of the flow's Jacobian after the other goes back
+through the stages, as dλ/dt = -λ A. On its way it gives each stage's weights: how that state's end changes with the
+stage's slopes. Those also give the derivatives by the coefficients.
+
+A has a link only where an equation reads a state, and a weight of zero is passed over. So on a ring a row costs little
+more than its few neighbours.
 """
 
 from __future__ import annotations
@@ -11,246 +14,239 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .flow import advance_block
-from .jit import helper, inlined, kernel
-from .lanes import LANES, across, entry, load, pull, push, scratch, silence, store
-from .polynomial import REACH, WEIGHT, Intervals, Polynomial, Scratch, monomials_adjoint, nodes, retreat
+from .field import Field, Sums, add_up, add_up_adjoint, fill_tape_adjoint, nodes
+from .flow import take_block
+from .instructions import run
+from .jit import helper, kernel
+from .lanes import LANES, load, pick, pull, push, scratch, silence, store
+from .rk4 import REACH, WEIGHT, Intervals, Scratch, advance, retreat
 
 
-class Derivative(NamedTuple):
-    """The derivative of a `Polynomial` by the m-th state that equation i reads, which is `reads[i, m]`.
+class Links(NamedTuple):
+    """The entries of A, each by the state that it `reads`. Equation i has those from `starts[i]` on."""
 
-    That state times the equation's term k is its term `raised[m, k]`, in which it has the power `power[m, k]`.
-    The derivatives of the equation's `output` are nodes: `by_state[i, m]`, and `by_parameter[i, p]` for the p-th
-    coefficient after those of the monomials.
-    """
-
+    starts: np.ndarray
     reads: np.ndarray
-    raised: np.ndarray
-    power: np.ndarray
-    by_state: np.ndarray
-    by_parameter: np.ndarray
+    sums: Sums
+
+
+class Slopes(NamedTuple):
+    """Each term of an equation's `sums` is a part of its derivative by one column of θ. They need more `code`."""
+
+    code: np.ndarray
+    sums: Sums
 
 
 class Tangents(NamedTuple):
-    """Buffers. The lanes of `entries`, which are those of each stage's A, are points; all others are columns."""
+    """Buffers. `links` and `weights` have a part for each stage, and `jacobian` is the flow's, row by row."""
 
-    entries: np.ndarray
-    entry_grad: np.ndarray
-    stages: np.ndarray
-    state: np.ndarray
-    point: np.ndarray
-    slope: np.ndarray
-    total: np.ndarray
+    links: np.ndarray
+    weights: np.ndarray
+    jacobian: np.ndarray
 
 
-def make_tangents(derivative: Derivative, work: Scratch) -> Tangents:
-    """Buffers for as many RK4 steps as `work` holds."""
-    states, stages = len(derivative.reads), 4 * len(work.steps)
-    entries = stages * derivative.reads.size
-    return Tangents(*scratch((entries, entries, (stages + 1) * states, *[states] * 4), work.state.dtype))
+def make_tangents(links: Links, work: Scratch, kept_rows: int = 1) -> Tangents:
+    """Buffers for as many steps as `work` holds, and for the weights of so many rows."""
+    states = len(work.state)
+    stages = 4 * len(work.steps)
+    sizes = stages * len(links.reads), kept_rows * stages * states, states * states
+    return Tangents(*scratch(sizes, work.state.dtype))
 
 
 @helper
-def _differentiate(
-    field: Polynomial, derivative: Derivative, work: Scratch, tangents: Tangents, taken: int
-) -> None:
-    """Fill `entries` from the monomials on the tape."""
-    states, width = derivative.reads.shape
-    for stage in range(4 * taken):
-        base = stage * nodes(field)
-        for i in range(states):
-            for m in range(width):
-                total = load(work.tape, base) * 0.0
-                if len(field.code):
-                    total = load(work.tape, base + derivative.by_state[i, m])
-                for k in range(derivative.raised.shape[1]):
-                    weight = (
-                        field.coefficient[field.slot[i, derivative.raised[m, k]]] * derivative.power[m, k]
-                    )
-                    total = total + load(work.tape, base + field.term[i, k]) * weight
-                unit = field.rate[i] * field.gain[derivative.reads[i, m]]
-                store(tangents.entries, (stage * states + i) * width + m, total * unit)
-
-
-@helper
-def _differentiate_adjoint(
-    field: Polynomial, derivative: Derivative, work: Scratch, tangents: Tangents, taken: int
-) -> None:
-    """From `entry_grad`, which is used up, to `work.coefficient_grad` and `work.sources`."""
-    (states, width), grad, sums = derivative.reads.shape, work.monomial_grad, work.coefficient_grad
-    for stage in range(4 * taken):
-        base = stage * nodes(field)
-        for k in range(len(grad)):
-            store(grad, k, 0.0)
-        for i in range(states):
-            for m in range(width):
-                row, unit = (
-                    (stage * states + i) * width + m,
-                    field.rate[i] * field.gain[derivative.reads[i, m]],
+def differentiate(field: Field, links: Links, tape: np.ndarray, stages: int, out: np.ndarray) -> None:
+    """Fill `out` with A at so many `stages` of the `tape`."""
+    for stage in range(stages):
+        for i in range(len(field.rate)):
+            for link in range(links.starts[i], links.starts[i + 1]):
+                total = add_up(links.sums, link, field.coefficient, tape, stage * nodes(field))
+                store(
+                    out,
+                    stage * len(links.reads) + link,
+                    total * (field.rate[i] * field.gain[links.reads[link]]),
                 )
-                seed = load(tangents.entry_grad, row) * unit
-                store(tangents.entry_grad, row, 0.0)
-                if len(field.code):
-                    node = derivative.by_state[i, m]
-                    store(grad, node, load(grad, node) + seed)
-                for k in range(derivative.raised.shape[1]):
-                    slot, term = field.slot[i, derivative.raised[m, k]], field.term[i, k]
-                    share = seed * derivative.power[m, k]
-                    store(sums, slot, load(sums, slot) + share * load(work.tape, base + term))
-                    store(grad, term, load(grad, term) + share * field.coefficient[slot])
-        monomials_adjoint(field, work, base)
-        for i in range(states):
-            store(work.sources, stage * states + i, load(work.point, i))
-
-
-@inlined
-def _add_coefficient_slopes(
-    field: Polynomial,
-    derivative: Derivative,
-    work: Scratch,
-    tangents: Tangents,
-    lane: int,
-    stage: int,
-    first: int,
-) -> None:
-    """Add ∂f/∂coefficient to `slope`, for the coefficients from `first` on. An equation's slots are adjacent."""
-    for i in range(len(field.rate)):
-        shift = field.slot.size - first
-        for p in range(max(0, -shift), min(derivative.by_parameter.shape[1], LANES - shift)):
-            node = work.tape[stage * nodes(field) + derivative.by_parameter[i, p], lane]
-            tangents.slope[i, shift + p] += field.rate[i] * node
-        shift = int(np.int64(field.slot[i, 0])) - first if field.slot.size else 0
-        for j in range(max(0, -shift), min(field.term.shape[1], LANES - shift)):
-            monomial = work.tape[stage * nodes(field) + field.term[i, j], lane]
-            tangents.slope[i, shift + j] += field.rate[i] * monomial
 
 
 @helper
-def _carry_columns(
-    field: Polynomial,
-    derivative: Derivative,
-    work: Scratch,
-    tangents: Tangents,
-    lane: int,
-    taken: int,
-    first: int,
-    by_coefficient: bool,
-) -> None:
-    """Fill `stages` with the columns from `first` on, of the point in `lane`. The result is the last stage."""
-    (states, width), stages = derivative.reads.shape, tangents.stages
-    for i in range(states):
-        store(stages, i, 0.0)
-        if first <= i < first + LANES and not by_coefficient:
-            stages[i, i - first] = 1.0
-    for stage in range(4 * taken):
-        h, here, start = work.steps[stage // 4, lane], stage * states, stage // 4 * 4 * states
-        for i in range(states):
-            slope = load(stages, here) * 0.0
-            for m in range(width):
-                a = entry(tangents.entries, ((here + i) * width + m) * LANES + lane)
-                slope = slope + load(stages, here + derivative.reads[i, m]) * a
-            store(tangents.slope, i, slope)
-        if by_coefficient:
-            _add_coefficient_slopes(field, derivative, work, tangents, lane, stage, first)
-        weight, reach = h * WEIGHT[stage % 4], h * REACH[stage % 4 + 1]
-        for i in range(states):
-            state, slope = load(stages, start + i), load(tangents.slope, i)
-            total = (load(tangents.total, i) if stage % 4 else state) + slope * weight
-            store(tangents.total, i, total)
-            store(stages, here + states + i, total if stage % 4 == 3 else state + slope * reach)
+def pull_back(links: Links, work: Scratch, tangents: Tangents, taken: int, row: int, kept_at: int) -> None:
+    """After `differentiate`, fill one `row` of the flow's Jacobian, and its weights from `kept_at` on."""
+    states = len(work.state)
+    first = row * states
+    for j in range(states):
+        store(tangents.jacobian, first + j, 1.0 if j == row else 0.0)
+    for step in range(taken - 1, -1, -1):
+        h = load(work.steps, step)
+        for j in range(states):
+            store(work.total, j, load(tangents.jacobian, first + j))
+            store(work.slope, j, 0.0)
+        for stage in range(3, -1, -1):
+            here = kept_at + (4 * step + stage) * states
+            own_links = (4 * step + stage) * len(links.reads)
+            for j in range(states):
+                weight = load(work.total, j) * WEIGHT[stage] + load(work.slope, j) * REACH[stage + 1]
+                store(tangents.weights, here + j, h * weight)
+                store(work.slope, j, 0.0)
+            for i in range(states):
+                weight = load(tangents.weights, here + i)
+                if weight != 0:
+                    for link in range(links.starts[i], links.starts[i + 1]):
+                        pulled = weight * load(tangents.links, own_links + link)
+                        store(work.slope, links.reads[link], load(work.slope, links.reads[link]) + pulled)
+            for j in range(states):
+                store(tangents.jacobian, first + j, load(tangents.jacobian, first + j) + load(work.slope, j))
 
 
 @helper
-def _carry_columns_adjoint(
-    derivative: Derivative, work: Scratch, tangents: Tangents, lane: int, taken: int
+def _by_coefficient(
+    field: Field, slopes: Slopes, tape: np.ndarray, weights: np.ndarray, stages: int, out: np.ndarray
 ) -> None:
-    """From the gradient in `tangents.state` of the columns that were carried last, add to `entry_grad`."""
-    (states, width), point = derivative.reads.shape, tangents.point
-    for stage in range(4 * taken - 1, -1, -1):
-        h, here = work.steps[stage // 4, lane], stage * states
-        weight, reach = h * WEIGHT[stage % 4], h * REACH[stage % 4 + 1]
-        for i in range(states):
-            if stage % 4 == 3:
-                store(tangents.total, i, load(tangents.state, i))
-                store(point, i, 0.0)
-            store(tangents.slope, i, load(tangents.total, i) * weight + load(point, i) * reach)
-            store(point, i, 0.0)
-        for i in range(states):
-            seed = load(tangents.slope, i)
-            for m in range(width):
-                j, row = derivative.reads[i, m], (here + i) * width + m
-                store(point, j, load(point, j) + seed * entry(tangents.entries, row * LANES + lane))
-                tangents.entry_grad[row, lane] += across(seed * load(tangents.stages, here + j))
-        for i in range(states):
-            store(tangents.state, i, load(tangents.state, i) + load(point, i))
+    """Fill `out` with ∂F/∂θ row by row, from the `weights` of all rows."""
+    states = len(field.rate)
+    columns = len(out) // states
+    terms = slopes.sums.terms
+    for k in range(len(out)):
+        store(out, k, 0.0)
+    for stage in range(
+        stages - 1, -1, -1
+    ):  # backward, since the further nodes overwrite those of later stages
+        base = stage * nodes(field)
+        run(slopes.code, field.coefficient, tape, base, nodes(field))
+        for row in range(states):
+            for i in range(states):
+                weight = load(weights, (row * stages + stage) * states + i) * field.rate[i]
+                if weight != 0:
+                    for k in range(slopes.sums.starts[i], slopes.sums.starts[i + 1]):
+                        slope = load(tape, base + terms[k, 0]) * pick(field.coefficient, terms[k, 1])
+                        place = row * columns + terms[k, 2]
+                        store(out, place, load(out, place) + weight * slope)
 
 
 @kernel
 def jacobian(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     index: np.ndarray,
     start: int,
     stop: int,
     z: np.ndarray,
-    derivative: Derivative,
+    links: Links,
     tangents: Tangents,
-    by_coefficient: bool,
+    slopes: Slopes,
+    columns: np.ndarray,
     forecast: np.ndarray,
-    out: np.ndarray,
+    by_state: np.ndarray,
+    by_coefficient: np.ndarray,
 ) -> None:
-    """Add F(z) to `forecast`. `out`, as `(point, state, column)`, gets ∂F/∂z or ∂F/∂coefficient.
+    """Add F(z), ∂F/∂z and, if the buffer `columns` has rows, ∂F/∂θ to the last three. A matrix is one row of those.
 
     For positive states, those are the derivatives of and by their values, not their logarithms.
     """
-    states, columns = out.shape[1:]
+    states = z.shape[1]
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        taken = advance_block(field, intervals, work, index, z, first, count, len(intervals.step))
+        take_block(index, first, count, len(intervals.table))
+        pull(work.state, z, index[0], np.int64(0))
+        taken = advance(field, intervals, work, index[1], np.int64(0))
         push(work.state, forecast, index[0], np.int64(0), count)
-        _differentiate(field, derivative, work, tangents, taken)
-        for lane in range(count):
-            for column in range(0, columns, LANES):
-                _carry_columns(field, derivative, work, tangents, lane, taken, column, by_coefficient)
-                for i in range(states):
-                    row, result = out[first + lane, i, column:], tangents.stages[4 * taken * states + i]
-                    for k in range(min(LANES, len(row))):
-                        row[k] = result[k]
+        differentiate(field, links, work.tape, 4 * taken, tangents.links)
+        for row in range(states):
+            pull_back(links, work, tangents, taken, row, row * 4 * taken * states if len(columns) else 0)
+        push(tangents.jacobian, by_state, index[0], np.int64(0), count)
+        if len(columns):
+            _by_coefficient(field, slopes, work.tape, tangents.weights, 4 * taken, columns)
+            push(columns, by_coefficient, index[0], np.int64(0), count)
+
+
+@helper
+def _pull_back_adjoint(
+    links: Links, work: Scratch, tangents: Tangents, taken: int, link_grad: np.ndarray
+) -> None:
+    """From the gradient in `work.state` of the last row, which goes forward as a tangent, add to `link_grad`."""
+    states = len(work.state)
+    for step in range(taken):
+        h = load(work.steps, step)
+        for j in range(states):
+            store(work.point, j, load(work.state, j))
+            store(work.total, j, load(work.state, j))
+        for stage in range(4):
+            own_links = (4 * step + stage) * len(links.reads)
+            for i in range(states):
+                weight = load(tangents.weights, (4 * step + stage) * states + i)
+                slope = h * 0.0
+                for link in range(links.starts[i], links.starts[i + 1]):
+                    slope = slope + load(tangents.links, own_links + link) * load(
+                        work.point, links.reads[link]
+                    )
+                store(work.slope, i, h * slope)
+                if weight != 0:
+                    for link in range(links.starts[i], links.starts[i + 1]):
+                        share = weight * load(work.point, links.reads[link])
+                        store(link_grad, own_links + link, load(link_grad, own_links + link) + share)
+            for j in range(states):
+                store(work.point, j, load(work.total, j) + load(work.slope, j) * REACH[stage + 1])
+                store(work.state, j, load(work.state, j) + load(work.slope, j) * WEIGHT[stage])
+
+
+@helper
+def _differentiate_adjoint(
+    field: Field, links: Links, work: Scratch, stages: int, link_grad: np.ndarray
+) -> None:
+    """From `link_grad`, which is left at zero, to `work.coefficient_grad` and `work.sources`."""
+    states = len(field.rate)
+    for stage in range(stages):
+        base = stage * nodes(field)
+        for i in range(states):
+            for link in range(links.starts[i], links.starts[i + 1]):
+                place = stage * len(links.reads) + link
+                seed = load(link_grad, place) * (field.rate[i] * field.gain[links.reads[link]])
+                store(link_grad, place, 0.0)
+                add_up_adjoint(
+                    links.sums,
+                    link,
+                    field.coefficient,
+                    work.tape,
+                    base,
+                    seed,
+                    work.node_grad,
+                    work.coefficient_grad,
+                )
+        sources = work.sources[stage * states :]
+        fill_tape_adjoint(field, work.tape, base, work.node_grad, work.coefficient_grad, sources)
 
 
 @kernel
 def jacobian_adjoint(
-    field: Polynomial,
+    field: Field,
     intervals: Intervals,
     work: Scratch,
     index: np.ndarray,
     start: int,
     stop: int,
     z: np.ndarray,
-    derivative: Derivative,
+    links: Links,
     tangents: Tangents,
+    link_grad: np.ndarray,
     forecast_seed: np.ndarray,
-    seed: np.ndarray,
+    seeds: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """From the gradients of F(z) and ∂F/∂z, add that of z to `out`, and add to `work.coefficient_grad`."""
-    states = z.shape[1]
+    """From the gradients of F(z) and ∂F/∂z, add that of z to `out`, and add to `work.coefficient_grad`.
+
+    `seeds` has the first row of the latter for all points, then the second, and so on.
+    """
     for first in range(start, stop, LANES):
         count = min(LANES, stop - first)
-        taken = advance_block(field, intervals, work, index, z, first, count, len(intervals.step))
-        _differentiate(field, derivative, work, tangents, taken)
-        for lane in range(count):
-            for column in range(0, states, LANES):
-                _carry_columns(field, derivative, work, tangents, lane, taken, column, np.bool_(False))
-                for i in range(states):
-                    store(tangents.state, i, 0.0)
-                    row = seed[first + lane, i, column:]
-                    for k in range(min(LANES, len(row))):
-                        tangents.state[i, k] = row[k]
-                _carry_columns_adjoint(derivative, work, tangents, lane, taken)
-        _differentiate_adjoint(field, derivative, work, tangents, taken)
+        take_block(index, first, count, len(intervals.table))
+        pull(work.state, z, index[0], np.int64(0))
+        taken = advance(field, intervals, work, index[1], np.int64(0))
+        differentiate(field, links, work.tape, 4 * taken, tangents.links)
+        for row in range(z.shape[1]):
+            pull_back(links, work, tangents, taken, row, np.int64(0))
+            pull(work.state, seeds, index[0], row * len(z))
+            silence(work.state, count)
+            _pull_back_adjoint(links, work, tangents, taken, link_grad)
+        _differentiate_adjoint(field, links, work, 4 * taken, link_grad)
         pull(work.state, forecast_seed, index[0], np.int64(0))
         silence(work.state, count)
         retreat(field, work, taken)

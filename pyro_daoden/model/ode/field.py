@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from pyro.nn import PyroModule, PyroSample
 from torch import Tensor, nn
@@ -148,7 +147,7 @@ class ODE(Field, PyroModule):
         if not inherits(self, ODE, "forward"):
             return None
         like = self.like
-        layout = added and added.coefficients.shape
+        layout = added and added.program
         key = like.dtype, like.device, layout, torch.is_inference_mode_enabled(), *self.constants.values()
         if key not in self._tapes:
             self._tapes[key] = self._layout(added)
@@ -164,31 +163,16 @@ class ODE(Field, PyroModule):
 
     def _layout(self, added: Tape | None) -> tuple[Tape, Tensor]:
         """A tape without its coefficients, and the constants among those."""
-        states, known = self.state_dim, self.state_dim + self.control_dim
         controls = [name if name != TIME else "" for name in self.controls]
-        variables = *self.rates, *controls, *[TIME] * self.timed
-        none = np.zeros((states, 0), np.uint32)
-        tables = none, none, np.zeros(1 + known, np.uint32), np.arange(1 + known, dtype=np.uint32)
-        derivative: tuple[np.ndarray, ...] = (
-            np.tile(np.arange(states, dtype=np.uint32), (states, 1)),
-            none,
-            none,
-        )
-        if added is not None:
-            tables, derivative = added.tables, added.derivative  # type: ignore[assignment]
-        slot, term, left, right = tables
-        if self.timed:  # the time becomes the last variable, and the products move up behind it
-            term, left, right = (table + (table > known) for table in (term, left, right))
-            left, right = np.insert(left, 1 + known, 0), np.insert(right, 1 + known, 1 + known)
-        frame = program.Frame(variables, len(left), slot.size, standardised=added is not None)
-        code, constants = program.write(
-            list(self.rates.values()), list(self.attributes), self.constants, frame
+        variables = [*self.rates, *controls, *[TIME] * self.timed]
+        polynomial = None if added is None else added.program
+        written, constants = program.write(
+            list(self.rates.values()), variables, list(self.attributes), self.constants, polynomial
         )
         ones = self.like.new_ones(len(variables))
-        tape = Tape(
-            self.like, (slot, term, left, right), derivative, 0 * ones, ones, ones[:states], program=code
+        return Tape(self.like, written, 0 * ones, ones, ones[: self.state_dim]), self.like.new_tensor(
+            constants
         )
-        return tape, self.like.new_tensor(constants)
 
 
 def stacked(formulas: Sequence[Formula], values: Mapping[str, Any], like: Tensor) -> Tensor:

@@ -5,29 +5,26 @@ The derivatives are ordinary instructions. So the one adjoint of the interpreter
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import OPERATIONS, Program
+from ...kernels.program import NODE, UNIT, Terms, table
 from .formula import CONSTANTS, Formula
 
 ONE = 0  # the tape's first node
 _HIGHEST_PRODUCT = 16  # whole powers up to this are multiplied out, which is some ten times faster
 
 
-class Frame(NamedTuple):
-    """What precedes the program on a tape: its `nodes` and `coefficients`. Nodes 1.. are the `variables`.
+class Cut(NamedTuple):
+    """Some of a writer's instructions as `code`, in groups with these `ends`. `nodes` renumbers the old nodes."""
 
-    If those are `standardised`, the coefficients after the parameters are their scales, their locations, and the
-    inverses of the states' rates.
-    """
-
-    variables: tuple[str, ...]
-    nodes: int
-    coefficients: int = 0
-    standardised: bool = False
+    code: np.ndarray
+    ends: list[int]
+    nodes: np.ndarray
 
 
 class Writer:
@@ -38,6 +35,8 @@ class Writer:
         self.nodes: dict[tuple[str, int, int], int] = {}
         self.constants: list[float] = []
         self.known: dict[int, float] = {}
+        self._needs = [0] * first_node  # by node, with a bit for each instruction behind it
+        self._code = np.zeros((0, 3), np.uint32)
 
     def write(self, operation: str, left: int, right: int = ONE) -> int:
         return self.nodes.setdefault((operation, left, right), self.first_node + len(self.nodes))
@@ -107,47 +106,104 @@ class Writer:
                     found[node] = self.write("+", found[node], term) if node in found else term
         return [found[output] if output in found else self.number(0) for output in outputs]
 
+    def slopes(self, count: int, inputs: Sequence[int], outputs: Sequence[int]) -> list[tuple[int, int, int]]:
+        """`(output, input, node)` of those `derivatives` by each of the `inputs` that are not always zero."""
+        found = (enumerate(self.derivatives(count, by, outputs)) for by in inputs)
+        return [(i, j, node) for j, own in enumerate(found) for i, node in own if self.known.get(node) != 0]
 
-def _table(rows: Sequence[Sequence[int]], width: int) -> np.ndarray:
-    return np.array(rows, np.uint32).reshape(len(rows), width)
+    def _catch_up(self) -> None:
+        if len(self._code) == len(self.nodes):
+            return
+        for number, (operation, left, right) in list(enumerate(self.nodes))[len(self._code) :]:
+            behind = 0 if operation == "coefficient" else self._needs[left] | self._needs[right]
+            self._needs.append(1 << number | behind)
+        self._code = np.array(
+            [(OPERATIONS.index(operation), *rest) for operation, *rest in self.nodes], np.uint32
+        )
+
+    def cut(self, *groups: Iterable[int]) -> Cut:
+        """The instructions that the first group of nodes needs, then those that the second needs besides, and so on."""
+        self._catch_up()
+        parts, earlier = [], 0
+        for group in groups:
+            needed = earlier
+            for node in group:
+                needed |= self._needs[node]
+            bits = np.frombuffer((needed ^ earlier).to_bytes(len(self._code) // 8 + 1, "little"), np.uint8)
+            parts.append(np.flatnonzero(np.unpackbits(bits, bitorder="little")))
+            earlier = needed
+        kept = np.concatenate(parts)
+        nodes = np.arange(self.first_node + len(self._code))
+        nodes[self.first_node + kept] = self.first_node + np.arange(len(kept))
+        code = self._code[kept]
+        reads_nodes = code[:, 0] != OPERATIONS.index("coefficient")
+        code[reads_nodes, 1:] = nodes[code[reads_nodes, 1:]]
+        return Cut(code, list(itertools.accumulate(map(len, parts))), nodes)
+
+    def program(
+        self, states: int, size: int, columns: int, terms: Terms, products: int = 0, timed: bool = False
+    ) -> Program:
+        """With the instructions that these `terms` need. The first so many are plain `products`."""
+        rates, links, slopes, law, others = (own[:, NODE].tolist() for own in terms)
+        first = range(self.first_node, self.first_node + products)
+        code, ends, nodes = self.cut(first, rates + law, links, slopes, others)
+        variables = self.first_node - 1
+        return Program(
+            states, variables, size, columns, code, (*ends[1:4],), terms.renumbered(nodes), products, timed
+        )
 
 
 def write(
-    rates: Sequence[Formula], parameters: Sequence[str], constants: Mapping[str, float], frame: Frame
+    rates: Sequence[Formula],
+    variables: Sequence[str],
+    parameters: Sequence[str],
+    constants: Mapping[str, float],
+    added: Program | None,
 ) -> tuple[Program, list[float]]:
-    """The program, and the constants with which the tape's coefficients end."""
-    variables, states = len(frame.variables), len(rates)
-    first_unit = frame.coefficients + len(parameters)
-    writer = Writer(frame.nodes, first_unit + frame.standardised * (2 * variables + states))
-    nodes = {name: writer.write("coefficient", frame.coefficients + p) for p, name in enumerate(parameters)}
+    """The program of these `rates` plus any `added` polynomial, and the constants with which its coefficients end.
+
+    They begin with the polynomial's and the `parameters`. A polynomial reads standardised variables, so with one there
+    follow the variables' scales, their locations, and the inverses of the states' rates.
+    """
+    states = len(rates)
+    first_parameter = added.size if added else 0
+    first_unit = first_parameter + len(parameters)
+    writer = Writer(1 + len(variables), first_unit + (2 * len(variables) + states if added else 0))
+    polynomial = _replayed(writer, added) if added else Terms()
+    products = len(writer.nodes)
+    nodes = {name: writer.write("coefficient", first_parameter + p) for p, name in enumerate(parameters)}
 
     def unit(place: int) -> int:
         return writer.write("coefficient", first_unit + place)
 
     def named(name: str) -> int:
-        if name not in frame.variables:
+        if name not in variables:
             return nodes[name] if name in nodes else writer.number((CONSTANTS | dict(constants))[name])
-        j = frame.variables.index(name)
-        if not frame.standardised:
+        j = variables.index(name)
+        if not added:
             return 1 + j
-        return writer.write("+", writer.write("*", 1 + j, unit(j)), unit(variables + j))
+        return writer.write("+", writer.write("*", 1 + j, unit(j)), unit(len(variables) + j))
 
     outputs = [rate.fold(named, writer.number, writer.apply) for rate in rates]
-    if frame.standardised:
-        outputs = [writer.write("*", node, unit(2 * variables + i)) for i, node in enumerate(outputs)]
-    writer.number(0)  # the kernels know a program by its having code, which x' = x alone would not
+    if added:
+        outputs = [writer.write("*", node, unit(2 * len(variables) + i)) for i, node in enumerate(outputs)]
     count = len(writer.nodes)
-    by_state = [writer.derivatives(count, 1 + j, outputs) for j in range(states)]
-    ends = count, len(writer.nodes)
-    by_parameter = [writer.derivatives(count, nodes[name], outputs) for name in parameters]
-    code = _table([(OPERATIONS.index(operation), *rest) for operation, *rest in writer.nodes], 3)
-    program = Program(
-        code,
-        ends,
-        np.array(outputs, np.uint32),
-        by_state=np.ascontiguousarray(_table(by_state, states).T),
-        by_parameter=np.ascontiguousarray(_table(by_parameter, states).T),
-        size=writer.first_constant + len(writer.constants),
-        timed="t" in frame.variables,
+    own = (
+        [(i, 0, node, UNIT) for i, node in enumerate(outputs) if writer.known.get(node) != 0],
+        [(i, j, node, UNIT) for i, j, node in writer.slopes(count, range(1, 1 + states), outputs)],
+        [
+            (i, first_parameter + p, node, UNIT)
+            for i, p, node in writer.slopes(count, [*nodes.values()], outputs)
+        ],
     )
-    return program, writer.constants
+    terms = Terms(*(np.concatenate([first, table(second)]) for first, second in zip(polynomial, own)))
+    size = writer.first_constant + len(writer.constants)
+    return writer.program(states, size, first_unit, terms, products, "t" in variables), writer.constants
+
+
+def _replayed(writer: Writer, polynomial: Program) -> Terms:
+    """Write its products, and return its terms with the writer's nodes. The writer may have a further variable."""
+    nodes = list(range(1 + polynomial.variables))
+    for _, left, right in polynomial.code.tolist():
+        nodes.append(writer.write("*", nodes[left], nodes[right]))
+    return polynomial.terms.renumbered(np.array(nodes))

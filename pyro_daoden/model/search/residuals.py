@@ -21,12 +21,12 @@ from ..bound import BoundModel
 from ..emission import Emission
 from ..families import describe
 from ..fields import is_timed
-from ..flow import slope_at
 from ..given_start import ByState
 from ..ode.observed import reads_parameters
 from ..parameters import Parameters
 from ..positive import flags
 from ..priors import substituted
+from ..solver import slope_at
 
 _NUDGE = 1e-6
 _LEAST_GROWTH = 1e-4  # below it, the logarithmic mean is the plain one, which keeps its digits

@@ -29,6 +29,7 @@ from ..parameters import FIELD, Parameters, entries_below, network_modules
 from ..positive import flags
 from ..process_noise import NO_TIME
 from ..scaling import Path
+from ..solver import Solver
 from ..units import Units
 from .descent import Anchors, Descent, Starts
 from .residuals import Residuals
@@ -52,7 +53,7 @@ class Found(NamedTuple):
     """The best `path`, the RK4 steps that it needs, and the field's values by path at the best few modes."""
 
     path: Path
-    steps: stepping.Steps
+    steps: Solver
     starts: list[dict[str, Tensor]]
 
 

@@ -15,7 +15,6 @@ from ...data.observations import Observations, view
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.fields import ring_radius
-from ...model.initial import InitialState
 from ...smoothing.ensemble import advance, assimilate, ring_taper
 from ..posterior import Draws, Posterior
 from ..predictive import ranks
@@ -73,7 +72,7 @@ def pieces(posterior: Posterior, data: Observations, steps: int, longest: int) -
     model = posterior.model
     steps = max(100, min(steps, steps * _STATES_PER_STEP // max(model.state_dim, data.shape[2])))
     length = min(longest, steps, data.shape[1])
-    if isinstance(model.initial, InitialState):
+    if posterior.bound.starts_anywhere:
         found = data.windows(length)
     else:  # the user's prior describes the true first state, not that of a window
         found = view(data, np.arange(len(data)), lengths=data.lengths.numpy().clip(max=length))

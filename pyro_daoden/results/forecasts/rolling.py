@@ -13,7 +13,6 @@ from torch import Tensor
 from ...data.observations import Observations, cut
 from ...data.span import Span
 from ...memory import check_memory
-from ...model.initial import InitialState
 from ..posterior import Posterior
 from .ahead import ENTRIES, Request, ahead
 
@@ -62,7 +61,7 @@ def rolling(
     model, lengths, horizons = posterior.model, data.lengths.numpy(), request.wanted.numpy() + 1
     # The user's own prior describes the true first state, so such a context must begin there.
     context = _ROUGH_CONTEXT if request.rough else CONTEXT
-    memory = context if isinstance(model.initial, InitialState) else data.shape[1]
+    memory = context if posterior.bound.starts_anywhere else data.shape[1]
     width = max(model.state_dim, data.shape[2])
     each = int(request.draws) * width * int(min(memory, places[:, 1].max()) + len(horizons))
     check_memory(f"{request.draws:,} draws from one origin", 8 * each, "Lower num_samples.")

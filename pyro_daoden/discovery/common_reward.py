@@ -19,7 +19,7 @@ def _change(fitted: Fitted, before: np.ndarray | None, after: np.ndarray) -> flo
     return first.reward(after) - first.reward(own if before is None else before)
 
 
-class Footing:
+class CommonReward:
     """Makes the scores of one library's models comparable. To each, add the present one of the `shifts` by kind."""
 
     def __init__(self) -> None:
