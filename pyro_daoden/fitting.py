@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,13 @@ import pandas as pd
 from pyro.infer import ELBO
 
 from .arguments import check_options
-from .callers import user_level
 from .data import statistics
-from .data.interpolation import looks_smooth
 from .data.observations import Observations
+from .data.set_aside import glitches_in
 from .data.trimming import trimmed
 from .inference import identity, stages
 from .inference.checkpoint import Origin
+from .inference.choices import Choices
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
@@ -47,16 +46,11 @@ def observations(data: Any, dt: float | None, start: Fit | None = None) -> Obser
     return data if start is None else start.model.observations(data)
 
 
-def _warn_of_held_controls(data: Observations) -> None:
-    part = statistics.sample(data)
-    controls = zip(data.control_names, part.controls.unbind(-1)) if not data.interpolation_given else ()
-    if smooth := [name for name, own in controls if looks_smooth(own.numpy(), part.lengths.numpy())]:
-        warnings.warn(
-            f"The controls {smooth} look smooth, but each value is held until the next time. That delays them by "
-            'half a step, which biases the field. Give the data interpolation="cubic" or "linear", or '
-            'interpolation="hold" if they really change in steps.',
-            stacklevel=user_level(),
-        )
+def _first_choices(data: Observations, options: dict[str, Any], start: Fit | None) -> Choices:
+    """A fit to `start` from has made its choices. If it had outliers, these data may have further ones."""
+    if start is None:
+        return Choices.first(data, options)
+    return Choices(glitches_in(data) if start.model.set_aside else None)
 
 
 def _check_start(start: Any, options: dict[str, Any]) -> None:
@@ -138,12 +132,13 @@ def fit(
     _check_start(start, options)
     data, processes = observations(data, dt, start), Processes.find() if distributed else Processes()
     path = Path(checkpoint) if checkpoint else None
-    _warn_of_held_controls(data)
     release(options.values())
 
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
     origin = Origin(trimmed=settings.refining and guide is None).unless_resuming(path)
-    used = trimmed(data) if origin.trimmed else data
+    choices = _first_choices(data, options, start) if origin.choosing else Choices()
+    chosen = choices.applied(data)
+    used = trimmed(chosen) if origin.trimmed else chosen
     with seeded(seed, 0):
         if start is None:
             options = options if method == "full" else {"process_noise": "constant"} | options
@@ -169,19 +164,25 @@ def fit(
             posterior=posterior,
             first_values=first_values,
             checkpoint=kept,
+            choices=choices,
         )
         trained, coefficients = outcome.guide, outcome.coefficients
         notes += outcome.notes
+        choices = outcome.choices or choices
         if (
             coefficients is None
             and not outcome.interrupted
             and stages.only_finds_the_basin(trained, settings)
         ):
-            stages.train_on(loop, trained, data, settings, kept, progress)
+            stages.train_on(loop, trained, chosen, settings, kept, progress)
     if coefficients is None and not loop.interrupted:
-        notes += check_steps(trained, data)
+        notes += check_steps(trained, chosen)
+    notes += choices.notes(data)
+    choices.impose_on(model)
     for module in (model, *trained.guides()):
         module.withdraw()
     trained.take_names(name, replacing=True)
-    found = Posterior(model, trained, weighting(settings.loss()), coefficients, statistics.sample(data))
+    found = Posterior(
+        model, trained, weighting(settings.loss()), coefficients, statistics.sample(choices.applied(data))
+    )
     return assemble(found, pd.DataFrame(rows, columns=None if rows else ["step"]).set_index("step"), notes)

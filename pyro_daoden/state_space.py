@@ -15,8 +15,10 @@ from torch import Tensor, nn
 
 from .arguments import check_options
 from .compat import children, plates_in_progress
+from .data import statistics
 from .data.observations import Observations, with_interpolation, with_step
 from .data.plates import SequencePlate
+from .data.set_aside import Reading, glitches_in, without
 from .isolation import isolated
 from .marginal import log_marginal
 from .model import defaults, noise_priors
@@ -24,6 +26,7 @@ from .model.batch import Batch
 from .model.bound import BoundModel
 from .model.contract import GuideCheck
 from .model.distributions import Measurements, Trajectory, broadcast, split_particles, stack
+from .model.emission import CORRELATED
 from .model.initial import FixedInitial
 from .model.ode.field import ode_in
 from .model.ode.observed import Reader
@@ -101,6 +104,8 @@ class StateSpaceModel(Registered):
         self.starts: list[dict[str, Tensor]] = []
         #: Those that `for_data` was given, by option.
         self.noise_priors: dict[str, Any] = {}
+        #: The outliers in the data that it was fitted to.
+        self.set_aside: list[Reading] = []
 
     @classmethod
     @isolated
@@ -120,11 +125,13 @@ class StateSpaceModel(Registered):
             operator: a known H, as a `(channel, state)` matrix or a function.
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
             emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
-                `"correlated"` is Gaussian, with learned correlations between the channels.
+                `"correlated"` is Gaussian, with learned correlations between the channels. Without it, the noise
+                is Gaussian, and `fit` chooses whether it is correlated and has outliers.
             process_noise: `"network"`, `"constant"`, `"full"` for a constant one with correlations, or `"none"` for a
-                known deterministic system. By default the network is used where there are enough data for it. A
-                distribution is a prior on a constant noise per √(unit of time). `{state: level or prior}` is in those
-                units too; 0 is none, and a state that is left out learns its level.
+                known deterministic system. By default the network is used where there are enough data for it, and
+                `fit` chooses among all four. A distribution is a prior on a constant noise per √(unit of time).
+                `{state: level or prior}` is in those units too; 0 is none, and a state that is left out learns its
+                level.
             initial: the prior on the first state, as a distribution or a module. Or `{state: value}`, each a number,
                 a distribution, or an expression in parameters and controls.
             positive: True, False, or the states that stay above zero. By default, those that a log-normal or a
@@ -133,7 +140,14 @@ class StateSpaceModel(Registered):
             dtype: `torch.float32` or `torch.float64`.
         """
         check_options(options, cls.for_data, defaults.build)
-        return model_for(cls, as_observations(data), name, options)
+        data = as_observations(data)
+        if options.get("emission") in (None, "gaussian", "student", CORRELATED):
+            data = without(
+                data, glitches_in(statistics.sample(data))
+            )  # they would mislead the starting values
+        for likeliest in statistics.interpolations(data)[:1]:
+            data = with_interpolation(data, likeliest)
+        return model_for(cls, data, name, options)
 
     @property
     def state_dim(self) -> int:
@@ -151,14 +165,18 @@ class StateSpaceModel(Registered):
         return f"{self.name}_{kind}{self.guide_counts[kind] - 1}" if self.prefix == self.name else None
 
     def observations(self, data: Any) -> Observations:
-        """`data` as `Observations` that are checked against this model. Data without times get its time step."""
+        """`data` as `Observations` that are checked against this model. Data without times get its time step.
+
+        The readings that it has `set_aside` are missing.
+        """
         units = self.part("units")
         if not isinstance(data, Observations):
             data = Observations(data, allow_unobserved=True)
         units.check(data)
         if units.interpolation != "hold" and not data.interpolation_given:
             data = with_interpolation(data, units.interpolation)
-        return data if data.timed or units.dt == 1 else with_step(data, units.dt)
+        data = data if data.timed or units.dt == 1 else with_step(data, units.dt)
+        return without(data, self.set_aside)
 
     def prepare(self, data: Any) -> Batch:
         """`data` as tensors."""

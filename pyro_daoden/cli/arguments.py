@@ -45,7 +45,7 @@ def _reading(command: argparse.ArgumentParser, *, fitted: bool) -> None:
     add("--controls", nargs="+", action="extend", metavar="NAME", help=f"known inputs (default: {controls})")
     add("--time", metavar="NAME", help="the time column (default: the obvious one)")
     add("--dt", type=float, help="the spacing of the rows, in place of a time column")
-    between = "the fit's" if fitted else "hold"
+    between = "the fit's" if fitted else "by evidence"
     add("--interpolation", choices=tuple(DEGREES), help=f"the controls between rows (default: {between})")
     add("--sequence", metavar="NAME", help="the column that tells sequences apart")
     add("--missing", nargs="+", action="extend", metavar="TEXT", help="more spellings of a missing value")
@@ -61,7 +61,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--field", choices=("bilinear", "conv", "mlp"), help="the form of dz/dt (default: bilinear)")
     add("--degree", type=_count, metavar="N", help="of a polynomial field (default: 2)")
     add("--state-dim", type=_count, metavar="N", help="the number of states (default: of channels)")
-    add("--emission", choices=(*FAMILIES, CORRELATED), help="the observation noise (default: gaussian)")
+    add("--emission", choices=(*FAMILIES, CORRELATED), help="the observation noise (default: by evidence)")
     add(
         "--obs-std",
         type=float,

@@ -27,7 +27,6 @@ _PHRASES = {
     " in read, the index of a DataFrame": "",
     " in read, a column 'sequence' in a DataFrame": "",
     "read also takes": "or name it with",
-    "Give the data interpolation": "Pass interpolation",
     "= to read": "=",
     "False to read": "False",
     "',' to read": "','",

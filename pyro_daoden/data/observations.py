@@ -37,7 +37,8 @@ class Observations:
         mask: True where observed. What lies under a False is never read.
         controls: known inputs, shaped like `values`.
         interpolation: the controls between two times. `"hold"` keeps each row until the next, `"linear"` joins
-            them, and `"cubic"` is a spline. By default they are held, or treated as a trained model's data were.
+            them, and `"cubic"` is a spline. A list has one for each control. By default `fit` and `discover` choose,
+            and a model reads them as it did its own data.
         names: one name per channel.
         control_names: one name per control.
         allow_unobserved: accept a channel without any value, as in a record to be reconstructed.
@@ -55,9 +56,9 @@ class Observations:
         names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
         allow_unobserved: bool = False,
-        interpolation: str | None = None,
+        interpolation: str | Sequence[str] | None = None,
     ) -> None:
-        curves.check(interpolation)
+        kind = curves.check(interpolation)
         arrays.refuse_gradients(values=values, times=times, dt=dt, controls=controls)
         if dt is not None and times is not None:
             raise ValueError("Both dt and times were given. Pass dt for a regular grid, or times, not both.")
@@ -96,7 +97,7 @@ class Observations:
         self._controls = self._read_controls(controls)
         self.control_names = _names(control_names, self._controls.shape[-1], "u", "control")
         #: What the controls do between two times, and whether that was said.
-        self.interpolation, self.interpolation_given = interpolation or "hold", interpolation is not None
+        self.interpolation, self.interpolation_given = kind or "hold", kind is not None
         # From the whole record, so that a window follows the same curve.
         self._bends = curves.bends(self.interpolation, self._times, self._controls, self._lengths)
         # For a minibatch: where its sequences lie in the whole data set.
@@ -335,6 +336,26 @@ def with_values(data: Observations, values: np.ndarray) -> Observations:
     return other
 
 
+def stored_rows(data: Observations, row: int) -> tuple[np.ndarray, np.ndarray]:
+    """The times and the values of one sequence, with any that are masked. Nothing is copied."""
+    (stored,), (start,) = _locate(data, np.array([row]), np.zeros(1, int))
+    steps = slice(start, start + data._lengths[row])
+    return data._times[stored, steps], data._raw[stored, steps]
+
+
+def masked(data: Observations, places: np.ndarray) -> Observations:
+    """`data` without the readings at `places`, each a row, a step and a channel. A minibatch stays one."""
+    other = copy.copy(data)
+    for cached in ("values", "mask"):
+        vars(other).pop(cached, None)
+    rows, steps, channels = places.T
+    other._given_mask = (
+        np.ones(data._raw.shape, bool) if data._given_mask is None else data._given_mask.copy()
+    )
+    other._given_mask[*_locate(data, rows, steps), channels] = False
+    return other
+
+
 def with_step(data: Observations, dt: float) -> Observations:
     """`data` that came without times, on a grid of `dt`."""
     other = copy.copy(data)
@@ -356,7 +377,7 @@ def following(data: Observations, last: np.ndarray) -> Observations:
     return data
 
 
-def with_interpolation(data: Observations, kind: str) -> Observations:
+def with_interpolation(data: Observations, kind: curves.Interpolation) -> Observations:
     """`data` that came without an interpolation, with this one."""
     other = copy.copy(data if data._origin is None else data[:])
     vars(other).pop("bends", None)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..callers import user_level
+from .interpolation import Interpolation, candidates
 from .observations import Observations
+from .outliers import spikes
 
 _MAX_ENTRIES = 4_000_000
 
@@ -71,20 +73,6 @@ def _half_life(values: np.ndarray) -> tuple[float, np.ndarray]:
     return max(1.0, float(np.interp(0.5, lost, np.r_[0, lags]))), noise
 
 
-def _without_spikes(values: np.ndarray) -> np.ndarray:
-    """Leave out lone values far outside the bulk, which would inflate the scale and pass for fast dynamics.
-
-    A far value beside another is an excursion of the system, and stays.
-    """
-    low, high = np.nanquantile(values, [0.02, 0.98], axis=(0, 1))
-    span = np.where(high > low, high - low, np.inf)
-    far = (values < low - span / 2) | (values > high + span / 2)
-    beside = np.pad(far, ((0, 0), (1, 1), (0, 0)))
-    lone = far & ~(beside[:, 2:] | beside[:, :-2])
-    lone |= far & (lone.sum((0, 1)) > 0.8 * far.sum((0, 1)))  # among many spikes, some touch by chance
-    return np.where(lone, np.nan, values)
-
-
 def measure(data: Observations) -> Scales:
     """The scales of `data`, or of a bounded sample of it."""
     values = sample(data).values.numpy().astype(np.float64)
@@ -94,7 +82,9 @@ def measure(data: Observations) -> Scales:
             f"Channel {data.names[int(unseen.argmax())]!r} is never observed, so nothing can be learned "
             "about it. Drop it, and raise state_dim to fit a hidden state."
         )
-    values = _without_spikes(values)
+    values = np.where(
+        spikes(values), np.nan, values
+    )  # they would inflate the scale, and pass for fast dynamics
     loc, scale = spread(values)
     for name, low, high in zip(data.names, np.nanmin(values, (0, 1)), np.nanmax(values, (0, 1))):
         if low == high:
@@ -105,3 +95,11 @@ def measure(data: Observations) -> Scales:
             )
     lag, noise = _half_life((values - loc) / scale)
     return Scales(loc, scale, noise, lag * data.dt)
+
+
+def interpolations(data: Observations) -> tuple[Interpolation, ...]:
+    """Those to choose among, the likeliest first. There are none if the user has named one, or no control changes."""
+    if data.interpolation_given or not data.control_names:
+        return ()
+    part = sample(data)
+    return candidates(part.controls.numpy(), part.lengths.numpy())

@@ -16,10 +16,14 @@ from .processes import Processes
 
 
 class Origin(NamedTuple):
-    """Whether a model was built from `trimmed` data, and with the `plain_states` of `defaults.build`."""
+    """Whether a model was built from `trimmed` data, and with the `plain_states` of `defaults.build`.
+
+    A run that is not `choosing` leaves no `Choices` open.
+    """
 
     trimmed: bool = False
     plain_states: bool = False
+    choosing: bool = True
 
     def unless_resuming(self, path: Path | None) -> Origin:
         """That of the checkpoint at `path`, if there is one."""

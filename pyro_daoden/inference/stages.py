@@ -35,6 +35,7 @@ from ..seeding import seeded
 from ..state_space import StateSpaceModel, model_for
 from . import identity, plan
 from .checkpoint import Checkpoint, Origin
+from .choices import Choices
 from .em import ExpectationMaximisation
 from .loop import Loop
 from .posterior.procedure import check_choice
@@ -295,15 +296,17 @@ def refine(
     posterior: str | None = None,
     first_values: dict[str, Tensor] | None = None,
     checkpoint: Checkpoint | None = None,
+    choices: Choices | None = None,
 ) -> procedure.Outcome:
     """Stage 5: Newton's method on the marginal likelihood, and then the `posterior`.
 
-    It changes `guide.model` if its result is kept. The `checkpoint`'s processes share the work.
+    It changes `guide.model` if its result is kept. The `checkpoint`'s processes share the work. The
+    `choices` are reviewed, and are not yet applied to `data`.
     """
     checkpoint = checkpoint or Checkpoint()
     bar = tqdm(desc="refine", unit=" passes", disable=not progress)
     with bar, checkpoint.processes.sharing(), seeded(seed, 3):
-        run = Run(bar.update, first_values or {}, checkpoint, posterior, progress)
+        run = Run(bar.update, first_values or {}, checkpoint, posterior, progress, choices or Choices())
         outcome = procedure.refine(guide, data, run, force=force)
     if progress:
         tqdm.write("\n".join(outcome.notes), file=bar.fp)

@@ -102,8 +102,10 @@ _ADDED_IN_7: dict[str, Content] = {
     "MAPGuide": {"encoder": None},
     "Transition": {"noise_step": None},
     "LaplaceGuide": {"diffusion": False},
-    "Emission": {"least_log_std": -9.0},
-    "ProportionalEmission": {"least_log_std": -9.0},
+    "ProcessNoise": {"correlated": False},
+    "NoiseLaw": {"correlated": False},
+    "Emission": {"least_log_std": -9.0, "correlated": False},
+    "ProportionalEmission": {"least_log_std": -9.0, "correlated": False},
 }
 
 
@@ -135,6 +137,7 @@ def _fit_to_7(fit: Content) -> Content:
         "coefficients": coefficients and coefficients | {"as_shocks": coefficients["in_noise"]},
         "joint": _named(fit["joint"], "paths point mean factor draws statistics"),
         "verdict": verdict,
+        "set_aside": [],
         "runners_up": list(map(_fit_to_7, fit["runners_up"])),
     }
 
@@ -168,7 +171,7 @@ def _checkpoint_to_7(checkpoint: Content) -> Content:
     method, objective, particles = checkpoint["identity"]["objective"]
     objective = {"IWAE": "iwae", "FIVO": "fivo", "DetermLoss": "determ"}.get(objective, objective)
     return (
-        {"plain_states": False, "trimmed": False}
+        {"plain_states": False, "trimmed": False, "choosing": False}
         | checkpoint
         | {
             "identity": checkpoint["identity"] | {"objective": [method, objective, particles]},

@@ -14,7 +14,6 @@ from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.covariance import Covariance
 from ..model.emission import Emission
-from ..model.fields import inherits
 from ..model.given_start import NEARLY_ZERO, ByState
 from ..model.initial import FixedInitial, InitialState
 from ..model.ode.field import ode_in
@@ -43,7 +42,7 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
         callable(emission.operator) and type(emission.operator) is not Observed
     ):
         return "its emission is a module or a function"
-    if not inherits(emission, Emission, "gaussian"):
+    if not isinstance(emission, Emission) or emission.correlated:
         return "its channels have correlated errors"
     if type(bound.initial) not in (InitialState, ByState, FixedInitial):
         return "its first state is a module of your own"

@@ -10,9 +10,24 @@ import torch
 from torch import Tensor, nn
 
 
-def no_links(size: int, like: Tensor) -> nn.Parameter:
-    """Those of the identity."""
-    return nn.Parameter(like.new_zeros(size * (size - 1) // 2))
+class Correlatable(nn.Module):
+    """A noise of some `size`, whose entries are independent unless it has `links` to learn."""
+
+    scale: Tensor
+    size: int
+    correlated = False
+
+    def let_correlate(self, allowed: bool) -> None:
+        """Give it the links of the identity, or take its links away."""
+        if allowed and not self.correlated:
+            self.links = nn.Parameter(self.scale.new_zeros(self.size * (self.size - 1) // 2))
+        elif self.correlated and not allowed:
+            del self.links
+        self.correlated = allowed
+
+    def correlations(self) -> Tensor:
+        """Their matrix."""
+        return matrix(self.links, self.size) if self.correlated else torch.eye(self.size).to(self.scale)
 
 
 def _triangle(links: Tensor, size: int) -> Tensor:

@@ -17,13 +17,13 @@ from ..data import statistics
 from ..data.observations import Observations
 from . import effects, inputs, noise_priors, scaling
 from .batch import Batch
-from .emission import CORRELATED, COUNTS, CorrelatedEmission, Emission
+from .emission import CORRELATED, COUNTS, Emission
 from .fields import MLPField, PolynomialField, ResidualField
 from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
 from .ode.field import ODE, ode_in
 from .positive import flags, to_values
-from .process_noise import LEAST_NOISE, CorrelatedNoise, NoiseByState, ProcessNoise
+from .process_noise import LEAST_NOISE, NoiseByState, ProcessNoise
 from .transition import Transition
 from .units import Units
 from .wiring import wire
@@ -114,7 +114,7 @@ def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNo
         raise ValueError(
             f'process_noise must be "network", "constant", "full", "none", a prior or a dict by state, not {kind!r}.'
         )
-    make: Any = CorrelatedNoise if kind == "full" else ProcessNoise
+    make: Any = ProcessNoise
     if stated := stated if kind != "none" else {}:
         make = partial(NoiseByState, free=[place for place in range(units.shown) if place not in stated])
     level = 1e-3 if kind == "none" else starting_noise(units)
@@ -131,6 +131,7 @@ def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNo
         dt=units.dt,
         deterministic=kind == "none",
         still=units.still,
+        correlated=kind == "full",
     )
     for place, std in stated.items():
         if isinstance(std, float):
@@ -170,8 +171,8 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
 
 
 def _emission(
-    make: type[Emission],
     family: Any,
+    correlated: bool,
     obs_std: Any,
     operator: Any,
     data: Observations,
@@ -201,8 +202,15 @@ def _emission(
     if family == "lognormal":  # the logarithm is exact for all that the data can be
         least = statistics.sample(data).values.nan_to_num(torch.inf).amin((0, 1)).to(like)
         edge = {"edge": torch.where(logged, 0.0, (least / scale / 10).clamp(max=1e-3))}
-    return make(
-        channels, operator=operator, family=family, std=std, learn=obs_std is None, scale=scale, **edge
+    return Emission(
+        channels,
+        operator=operator,
+        family=family,
+        std=std,
+        learn=obs_std is None,
+        scale=scale,
+        correlated=correlated,
+        **edge,
     )
 
 
@@ -251,7 +259,7 @@ def build(
     physics: nn.Module | None = None,
     operator: Any = None,
     observe: Any = None,
-    emission: Any = "gaussian",
+    emission: Any = None,
     process_noise: Any = None,
     initial: Any = None,
     positive: Any = None,
@@ -263,7 +271,8 @@ def build(
     A `path` gives hidden states their scales. `plain_states` are for the checkpoints that `io.migrations` marks so.
     """
     channels, ring = len(data.names), field == "conv"
-    make, emission = (CorrelatedEmission, "gaussian") if emission == CORRELATED else (Emission, emission)
+    correlated = emission == CORRELATED
+    emission = "gaussian" if emission is None or correlated else emission
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
@@ -309,7 +318,7 @@ def build(
         max_step=units.dt / substeps,
         positive=units.positive,
     )
-    emission = _emission(make, emission, obs_std, operator, data, scales, units)
+    emission = _emission(emission, correlated, obs_std, operator, data, scales, units)
     initial = _initial(initial, len(data), units)
     priors = noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise}, units)
     noise_priors.hand_over(transition, emission, priors)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, LinearReadings, least_positive
-from . import correlation
+from .correlation import Correlatable
 from .families import describe, elementwise
 from .fields import inherits, vector
 from .gaussian import ChannelNormal, CorrelatedNormal
@@ -72,7 +72,7 @@ class MLPOperator(nn.Module):
         return nn.functional.linear(torch.cat([z, self.hidden(z).tanh()], -1), weight, bias)
 
 
-class Emission(nn.Module):
+class Emission(Correlatable):
     """Noise of a `family` around H(z).
 
     Args:
@@ -87,11 +87,10 @@ class Emission(nn.Module):
         edge: the value of H(z) below which `"lognormal"` continues the logarithm along its tangent, as a share of
             `scale`. It is 0 where H(z) is always positive.
         least_log_std: the floor of the logarithm of a learned `std` over `scale`. Refinement lowers it as needed.
+        correlated: whether Gaussian noise has a full R, whose correlations are learned.
     """
 
-    scale: Tensor
     edge: Tensor
-    correlated = False
 
     def __init__(
         self,
@@ -104,6 +103,7 @@ class Emission(nn.Module):
         scale: Any = 1.0,
         edge: Any = 1e-3,
         least_log_std: float = LEAST_LOG_STD,
+        correlated: bool = False,
     ) -> None:
         super().__init__()
         self.least_log_std = least_log_std
@@ -124,6 +124,10 @@ class Emission(nn.Module):
         else:
             self.register_buffer("operator", torch.as_tensor(operator).to(self.scale))
         self.log_std = nn.Parameter((start / self.unit()).log(), requires_grad=learn)
+        if correlated and family != "gaussian":
+            raise ValueError(f"Only Gaussian noise can be correlated, not that of the family {family!r}.")
+        self.size = channels
+        self.let_correlate(correlated)
 
     def unit(self) -> Tensor:
         """What `exp(log_std)` is measured in."""
@@ -140,10 +144,6 @@ class Emission(nn.Module):
         """Hold a learned level still, or free it again."""
         if "log_std" in dict(self.named_parameters()):  # a prior may have taken its place
             self.log_std.requires_grad_(self.learn and allowed)
-
-    def correlations(self) -> Tensor:
-        """Between the channels' errors."""
-        return torch.eye(self.channels).to(self.scale)
 
     def observe(self, z: Tensor) -> Tensor:
         """H(z)."""
@@ -174,7 +174,7 @@ class Emission(nn.Module):
 
     def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> LinearReadings | None:
         """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if not linear."""
-        if not (self.linear and inherits(self, Emission, "gaussian")):
+        if self.correlated or not self.linear:
             return None
         weight, dof = mask / self.noise_std, STUDENT_DOF if self.family == "student" else 0.0
         offset = (values.nan_to_num() - self.observe(loc)) * weight
@@ -191,27 +191,9 @@ class Emission(nn.Module):
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
         if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
             return torch.distributions.LogNormal(centre, std, validate_args=False)
-        return self.gaussian(centre, std)
-
-    def gaussian(self, centre: Tensor, std: Tensor) -> Any:
-        """The distribution of that family."""
+        if self.correlated:
+            return CorrelatedNormal(centre, std, self.correlations())
         return ChannelNormal(centre, std)
-
-
-class CorrelatedEmission(Emission):
-    """Gaussian noise with a full R. Its correlations are learned as the `links` of `correlation`."""
-
-    correlated = True
-
-    def __init__(self, channels: int, **options: Any) -> None:
-        super().__init__(channels, **options)
-        self.links = correlation.no_links(channels, self.scale)
-
-    def correlations(self) -> Tensor:
-        return correlation.matrix(self.links, self.channels)
-
-    def gaussian(self, centre: Tensor, std: Tensor) -> Any:
-        return CorrelatedNormal(centre, std, self.correlations())
 
 
 class ProportionalEmission(Emission):

@@ -29,7 +29,7 @@ def squareplus(x: Tensor) -> Tensor:
     return (x + torch.sqrt(x * x + 4)) / 2
 
 
-class ProcessNoise(nn.Module):
+class ProcessNoise(correlation.Correlatable):
     """The standard deviation of the process noise over a step of `dt`; the variance grows with the step.
 
     It is `scale · (floor + exp(log_level) · ratio)`, where `log_level` is learned.
@@ -46,12 +46,11 @@ class ProcessNoise(nn.Module):
         dt: the length of the step that the standard deviation is for.
         deterministic: the noise only gives the guides room, and the marginal likelihood leaves it out.
         still: so many of the last states are constants. They have the floor alone, and no entry in `log_level`.
+        correlated: the other states have a full matrix, whose correlations are learned.
     """
 
     loc: Tensor
-    scale: Tensor
     floor: Tensor
-    correlated = False
 
     def __init__(
         self,
@@ -66,6 +65,7 @@ class ProcessNoise(nn.Module):
         dt: float = 1.0,
         deterministic: bool = False,
         still: int = 0,
+        correlated: bool = False,
     ) -> None:
         super().__init__()
         self.deterministic = deterministic
@@ -90,6 +90,8 @@ class ProcessNoise(nn.Module):
                 level.new_empty(hidden_size * (2 * state_dim + 1)).uniform_(-1, 1) / (2 * state_dim) ** 0.5
             )
             self.network = nn.Parameter(nn.functional.pad(first, (0, state_dim * (hidden_size + 1))))
+        self.size = state_dim - still
+        self.let_correlate(correlated)
 
     def layers(self) -> tuple[Tensor, Tensor]:
         """The network's two weight matrices, each with its bias as the last column."""
@@ -128,17 +130,23 @@ class ProcessNoise(nn.Module):
         log_level = (std * math.sqrt(self.dt) / self.scale[: len(std)]).log()
         return {(self, "log_level"): log_level, (self, "floor"): torch.zeros_like(self.floor)}
 
-    def correlations(self) -> Tensor:
-        """Between the states that move."""
-        return torch.eye(self.state_dim - self.still).to(self.scale)
+    def _factor(self) -> Tensor:
+        """That of the correlations of all states."""
+        moving = correlation.factor(self.links, self.size)
+        still = torch.diag(self.scale.new_ones(self.still))
+        pad = nn.functional.pad
+        return pad(moving, (0, self.still, 0, self.still)) + pad(still, (self.size, 0, self.size, 0))
 
     def covariance(self, std: Tensor) -> Covariance:
         """That of a noise with these standard deviations."""
-        return Covariance(std.square().unsqueeze(-1))
+        if not self.correlated:
+            return Covariance(std.square().unsqueeze(-1))
+        factor = self._factor()
+        return Covariance(std.unsqueeze(-1) * (factor @ factor.mT) * std.unsqueeze(-2))
 
     def shocks(self, z: Tensor, forecast: Tensor, white: Tensor) -> Tensor:
         """Draws for a step of `dt`, from standard normal ones."""
-        return self(z, forecast) * white
+        return self(z, forecast) * (white @ self._factor().mT if self.correlated else white)
 
     def stretch(self, span: Span) -> Tensor:
         """√(elapsed / dt), and nearly zero between replicates and over padding."""
@@ -149,7 +157,7 @@ class ProcessNoise(nn.Module):
 
     def tape(self, span: Span) -> NoiseTape | None:
         """What `forward` computes, for the kernels; None if they cannot."""
-        if not inherits(self, ProcessNoise, "forward", "level", "covariance"):
+        if self.correlated or not inherits(self, ProcessNoise, "forward", "level", "covariance"):
             return None
         weights = self.network if self.hidden_size else torch.zeros_like(self.scale)
         return NoiseTape(
@@ -198,32 +206,6 @@ class NoiseLaw(ProcessNoise):
     def forward(self, z: Tensor, forecast: Tensor) -> Tensor:
         factors = stacked(self.formulas, dict(zip(self.states, z.unbind(-1))), z)
         return self.scale * (self.floor + self.log_level.exp() * factors)
-
-
-class CorrelatedNoise(ProcessNoise):
-    """A process noise with a full matrix. Its correlations are learned as the `links` of `correlation`."""
-
-    correlated = True
-
-    def __init__(self, state_dim: int, **options: Any) -> None:
-        super().__init__(state_dim, **options)
-        self.links = correlation.no_links(state_dim - self.still, self.scale)
-
-    def correlations(self) -> Tensor:
-        return correlation.matrix(self.links, self.state_dim - self.still)
-
-    def _factor(self) -> Tensor:
-        moving = correlation.factor(self.links, self.state_dim - self.still)
-        still = torch.diag(self.scale.new_ones(self.still))
-        pad = nn.functional.pad
-        return pad(moving, (0, self.still, 0, self.still)) + pad(still, (len(moving), 0, len(moving), 0))
-
-    def covariance(self, std: Tensor) -> Covariance:
-        factor = self._factor()
-        return Covariance(std.unsqueeze(-1) * (factor @ factor.mT) * std.unsqueeze(-2))
-
-    def shocks(self, z: Tensor, forecast: Tensor, white: Tensor) -> Tensor:
-        return super().shocks(z, forecast, white @ self._factor().mT)
 
 
 class NoiseByState(ProcessNoise):

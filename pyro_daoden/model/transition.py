@@ -90,7 +90,7 @@ class Transition(nn.Module):
     def over(self, z: Tensor, span: Span) -> Any:
         """The distribution of the state at the end of `span`."""
         forecast = self.forecast(z, span)
-        if not inherits(self.noise, ProcessNoise, "covariance"):
+        if self.noise.correlated or not inherits(self.noise, ProcessNoise, "covariance"):
             return self.noise_covariance(z, forecast, span).around(forecast)
         # A diverged forecast must surface as a non-finite loss, which training can recover from.
         return dist.Normal(forecast, self.noise_std(z, forecast, span), validate_args=False)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..data.interpolation import check
 from ..data.observations import Observations
 from .emission import Emission, as_emission
 from .fields import Field, vector
@@ -52,7 +53,7 @@ class Units(nn.Module):
         control_names: list[str],
         positive: Sequence[int] = (),
         floor: Tensor | None = None,
-        interpolation: str = "hold",
+        interpolation: Any = "hold",
         sources: list[int | None] | None = None,
         still: int = 0,
     ) -> None:
@@ -69,7 +70,11 @@ class Units(nn.Module):
             self.register_buffer(name, None if value is None else value.detach().clone())
         self.delayed, self.dt, self.time_scale = delayed, dt, time_scale
         self.state_names, self.channel_names, self.control_names = state_names, channel_names, control_names
-        self.positive, self.interpolation, self.sources = list(positive), interpolation, sources
+        self.positive, self.interpolation, self.sources = (
+            list(positive),
+            check(interpolation) or "hold",
+            sources,
+        )
         self.still = still
 
     @property

@@ -25,6 +25,7 @@ from .parameters import labelled, per_sequence
 from .posterior import PARAMETER_DRAWS, Draws, Posterior
 from .predictive import drop_runaways, in_pieces, observe, run_freely
 from .rollout import report_divergence
+from .screening import screened
 
 PRIOR_DRAWS = 200
 
@@ -106,7 +107,7 @@ def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     """See `Fit.to_arviz`."""
     check_count("num_samples", count)
     require_arviz()
-    model, data, units = posterior.model, posterior.model.observations(data), posterior.model.units
+    model, data, units = posterior.model, screened(posterior, data), posterior.model.units
     groups = _posterior_groups(posterior, data, count)
     prior = _prior_draws(posterior.guide, model.prepare(data), min(count, PRIOR_DRAWS))
     report_divergence(prior.z)

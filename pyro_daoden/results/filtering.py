@@ -27,6 +27,7 @@ from ..smoothing.modes import MAX_STATES
 from .labels import label
 from .posterior import Posterior
 from .rollout import DivergenceWarning
+from .screening import screened
 from .simulation import span_through
 
 _LAST = "last_time", "last_controls", "last_mean", "last_covariance", "last_response"
@@ -107,7 +108,7 @@ def filtered(posterior: Posterior, data: Any, start: Any) -> xr.Dataset:
             "Use reconstruct on the data so far."
         )
     bound = posterior.bound.double()
-    data, units, squares = bound.model.observations(data), bound.units, bound.scale * bound.scale[:, None]
+    data, units, squares = screened(posterior, data), bound.units, bound.scale * bound.scale[:, None]
     errors = _parameter_errors(posterior)
     if start is None:
         batch = bound.model.prepare(data)

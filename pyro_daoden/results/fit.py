@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ..arguments import check_count
+from ..data import set_aside
 from ..data.observations import Observations
 from ..guides.base import Unserved
 from ..guides.laplace import smoother_for
@@ -35,6 +36,7 @@ from .forecasts.misfit import misfit_of
 from .ownership import protect, release
 from .posterior import Posterior, stand_in, weighting
 from .reconstruction import reconstruct
+from .screening import screened
 from .what_if import refuse_interventions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -100,6 +102,11 @@ class Fit:
         return self._posterior.data
 
     @property
+    def set_aside(self) -> pd.DataFrame:
+        """The training readings that were taken for outliers: their `sequence`, `time`, `channel` and `value`."""
+        return set_aside.table(self.model.set_aside, self.data, self.model.units.channel_names)
+
+    @property
     @isolated
     def refined(self) -> bool:
         """Whether refinement ran and was kept, and the field has not been changed since."""
@@ -140,7 +147,7 @@ class Fit:
             raise ValueError(
                 "refine needs the training data. Make the fit with Fit(model, guide, data=data)."
             )
-        guide, coefficients, notes, _ = stages.refine(
+        guide, coefficients, notes, *_ = stages.refine(
             self._posterior.guide.copy(),
             self.data,
             force=True,
@@ -303,7 +310,8 @@ class Fit:
         instead, which compares the models alone; guides without a density always do.
         """
         check_count("num_particles", num_particles)
-        size = 32 * int(num_particles) * len(self.model.observations(data))  # the weights, and copies of them
+        data = screened(self._posterior, data)
+        size = 32 * int(num_particles) * len(data)  # the weights, and copies of them
         check_memory(f"{num_particles:,} particles", size, "Lower num_particles.")
         guide, bound = self._posterior.guide, self._posterior.bound
         guide = smoother_for(guide) if smooth or not guide.has_density else guide

@@ -19,6 +19,7 @@ from ..discovery.verdict import Verdict
 from ..guides.base import Guide, Unserved
 from ..guides.laplace import LaplaceGuide, is_lost, smoother_for
 from ..guides.proposal import Proposal
+from ..inference import identity
 from ..inference.refinement.problem import estimate_here, obstacle
 from ..memory import check_memory
 from ..model.batch import Batch, chunks
@@ -111,6 +112,10 @@ class Posterior:
     def bound(self) -> BoundModel:
         """The model at its central parameters."""
         return self.guide.central()
+
+    def is_training(self, data: Observations) -> bool:
+        """Whether the fit has learned from just these data."""
+        return self.data is not None and identity.of_data(data) == identity.of_data(self.data)
 
     def _is_at(self, parameters: Parameters, vector: Tensor) -> bool:
         if len(parameters) != len(vector):

@@ -16,6 +16,7 @@ from ..scores import diverged
 from .labels import label
 from .posterior import Draws, Posterior
 from .rollout import report_divergence
+from .screening import screened
 
 _ENTRIES = 2_000_000
 
@@ -72,7 +73,7 @@ def ranks(replicates: Tensor, values: Tensor) -> Tensor:
 
 def replicate(posterior: Posterior, data: Any, count: int, free_running: bool) -> xr.DataArray:
     """See `Fit.replicate`."""
-    data = posterior.model.observations(data)
+    data = screened(posterior, data)
     draws = in_pieces(posterior.sample(data, count))
     if free_running:
         with poutine.block():

@@ -13,12 +13,13 @@ from ..model.positive import to_values
 from .between import fill_in, finer_times
 from .labels import label
 from .posterior import Posterior
+from .screening import screened
 
 
 def reconstruct(posterior: Posterior, data: Any, count: int, between: int) -> xr.DataArray:
     """See `Fit.reconstruct`."""
     check_count("between", 1 if between == 0 else between)
-    data, units = posterior.model.observations(data), posterior.model.units
+    data, units = screened(posterior, data), posterior.model.units
     draws = posterior.sample(data, count)
     z, times, lengths = draws.z, None, None
     if between:

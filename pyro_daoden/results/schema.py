@@ -28,7 +28,7 @@ from ..guides.laplace import LaplaceGuide
 from ..guides.own import OwnGuide, made_by
 from ..guides.own_encoder import OwnEncoder
 from ..model.effects import WithoutEffects
-from ..model.emission import CorrelatedEmission, Emission, MLPOperator, ProportionalEmission
+from ..model.emission import Emission, MLPOperator, ProportionalEmission
 from ..model.fields import MLPField, PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
@@ -36,7 +36,7 @@ from ..model.ode import named_priors
 from ..model.ode.field import ODE
 from ..model.ode.observed import Observed
 from ..model.ode.per_sequence import PerSequence
-from ..model.process_noise import CorrelatedNoise, NoiseByState, NoiseLaw, ProcessNoise
+from ..model.process_noise import NoiseByState, NoiseLaw, ProcessNoise
 from ..model.transition import Transition
 from ..model.units import Units
 from ..state_space import StateSpaceModel
@@ -50,8 +50,8 @@ class Part(NamedTuple):
 
 
 _FIELD = "state_dim control_dim loc scale time_scale"
-_NOISE = "state_dim hidden_size shared floor loc scale dt deterministic still"
-_EMISSION = "channels operator family learn scale edge least_log_std"
+_NOISE = "state_dim hidden_size shared floor loc scale dt deterministic still correlated"
+_EMISSION = "channels operator family learn scale edge least_log_std correlated"
 _NETWORK = "hidden_size stride preset parameter_guide encoder"
 _SCALES = "loc scale input_loc input_scale lift floor dt time_scale"
 _LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation"
@@ -66,9 +66,7 @@ PARTS = {
     "value per sequence": Part(PerSequence, "prior spread"),
     "process noise": Part(ProcessNoise, _NOISE),
     "process noise with a law": Part(NoiseLaw, f"{_NOISE} laws states"),
-    "correlated process noise": Part(CorrelatedNoise, _NOISE),
     "process noise by state": Part(NoiseByState, f"{_NOISE} free"),
-    "correlated emission": Part(CorrelatedEmission, _EMISSION),
     "emission": Part(Emission, _EMISSION),
     "proportional emission": Part(ProportionalEmission, _EMISSION),
     "network operator": Part(MLPOperator, "loc scale loadings hidden_size"),
@@ -128,7 +126,7 @@ def describe(value: Any, slot: str) -> Any:
         return value.item()
     if isinstance(value, Tensor):
         return value.detach().cpu().clone()
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [describe(item, slot) for item in value]
     if isinstance(value, dict):
         return {"part": "table", "entries": {name: describe(item, slot) for name, item in value.items()}}

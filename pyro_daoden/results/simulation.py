@@ -67,7 +67,7 @@ def given_controls(posterior: Posterior, controls: Any, sequences: int, rows: in
     return inputs
 
 
-def span_through(times: Tensor, controls: Tensor, kind: str) -> Span:
+def span_through(times: Tensor, controls: Tensor, kind: interpolation.Interpolation) -> Span:
     """The steps between `times` `(sequence, time)`, with `controls` at those times and this `kind` of interpolation."""
     bends = interpolation.bends(kind, times.numpy(), controls.numpy(), np.full(len(times), times.shape[1]))
     return Span.over(times, controls, torch.from_numpy(bends))

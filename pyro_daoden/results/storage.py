@@ -9,6 +9,7 @@ import pandas as pd
 from pyro import poutine
 
 from ..data.observations import Observations, pack, unpack
+from ..data.set_aside import Reading
 from ..discovery.description import Line
 from ..discovery.verdict import Verdict
 from ..guides.base import Guide
@@ -25,6 +26,7 @@ from .schema import Builder, describe
 _COEFFICIENTS = "mean", "factor", "in_noise", "as_shocks"
 _JOINT = "paths", "point", "mean", "factor", "draws", "statistics"
 _VERDICT = "lines", "probability", "remarks"
+_READING = "sequence", "time", "channel", "value"
 _LINE = "state", "text", "mean", "sd", "probability"
 
 
@@ -48,6 +50,7 @@ def _content(posterior: Posterior) -> dict[str, Any]:
         "coefficients": files.record(coefficients, _COEFFICIENTS),
         "joint": coefficients and files.record(coefficients.joint, _JOINT),
         "verdict": verdict,
+        "set_aside": [files.record(own, _READING) for own in model.set_aside],
         "runners_up": [_content(own) for own in posterior.runners_up],
     }
 
@@ -106,6 +109,7 @@ def _restore(content: dict[str, Any], own: dict[str, Any], data: Observations | 
             f"The modules passed to load differ from the saved ones: {' '.join(str(error).split())}"
         ) from None
     guide.take_names(content["model"].get("name"))
+    model.set_aside = [Reading(**own) for own in content["set_aside"]]
     for path in content["frozen"]:
         model.get_parameter(path).requires_grad_(False)
     for path, matrix in content["whitening"].items():

@@ -65,6 +65,9 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     noise = trained.noise
     with substituted(trained.values):
         before = None if noise is None else noise.level()
+    for own, refined in ((trained.noise, bound.noise), (trained.reading_noise, bound.reading_noise)):
+        if own is not None and refined is not None:
+            own.let_correlate(refined.correlated)
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
     if bound.reading_noise is not None:

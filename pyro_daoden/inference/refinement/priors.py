@@ -39,7 +39,7 @@ class WeakPriors:
         self.typical = typical[self.places]
         #: The places of each correlation matrix's links, and its size.
         self.links = [
-            (places.long(), len(entry.module.correlations()))
+            (places.long(), entry.module.size)
             for entry, places in parameters.pieces(torch.arange(len(parameters)))
             if entry.module in bound.correlated and entry.name == "links"
         ]

@@ -21,8 +21,9 @@ from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
 from .. import plan
+from ..choices import SEARCHES, Choices
 from ..posterior import procedure as posterior
-from . import first_state, noise, pilot, selection, step_control
+from . import first_state, noise, pilot, review, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
 from .coupling import with_true_coupling
 from .diffusion import as_diffusion, diffuses
@@ -46,12 +47,16 @@ _FINAL_PASSES = 20  # from the search's result, a handful do
 
 
 class Outcome(NamedTuple):
-    """The guide to use from now on, the coefficients' posterior if refined, and what happened."""
+    """The guide to use from now on, the coefficients' posterior if refined, and what happened.
+
+    A refined model goes with the `choices`.
+    """
 
     guide: Guide
     coefficients: CoefficientPosterior | None
     notes: list[str]
     interrupted: bool = False
+    choices: Choices | None = None
 
 
 def _free_noise(bound: BoundModel) -> None:
@@ -144,15 +149,32 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
     return found and _finish(problem, found, most, run)
 
 
+def _reviewed(problem: Problem, data: Observations, run: Run, force: bool) -> tuple[Candidate | None, Run]:
+    """The `best`, with the run whose choices it bears out.
+
+    Under wrong ones, the search may have chosen its terms or its noise to make up for them. So it begins anew.
+    """
+    found = best(problem, run.choices.applied(data), run, force=force)
+    most = affordable(data, problem.bound, FINAL_WORK)
+    for number in range(2, SEARCHES + 1):
+        if found is None or (choices := review.of_data(run.choices, found.estimate, most)) is run.choices:
+            break
+        run = replace(run, choices=choices, prefix=f"search {number}, ")
+        found = best(problem, choices.applied(data), run, force=True)
+    return found, run
+
+
 def _notes(candidate: Candidate, data: Observations) -> list[str]:
-    estimate, notes = candidate.estimate, []
+    estimate, bound, notes = candidate.estimate, candidate.estimate.bound, []
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
+    for part, what in ((bound.noise, "states' process noises"), (bound.reading_noise, "channels' errors")):
+        if part in bound.correlated:
+            notes.append(f"The {what} are correlated; parameters() has their matrix.")
     if candidate.second_best:
         notes.append(
             "Another fit seemed to explain the data better, but the smoother could not follow it, "
-            'or its free runs left the data. So this one may be too simple: try emission="student" for '
-            "outliers, more substeps, or discover."
+            "or its free runs left the data. So this one may be too simple: try more substeps, or discover."
         )
     if estimate.steps < data.lengths.sum():
         notes.append(f"To bound its cost, refinement used {estimate.steps:,} of the time steps.")
@@ -182,13 +204,13 @@ def conclusion(
         joint=joint._replace(point=parameters.of(bound).vector),
     )
     summary = " ".join([f"Refined {len(coefficients.mean)} coefficients, with {candidate.noise}.", *verdict])
-    return lambda: Outcome(adopt(guide, bound, auto), coefficients, [summary, *notes])
+    return lambda: Outcome(adopt(guide, bound, auto), coefficients, [summary, *notes], choices=run.choices)
 
 
 def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callable[[], Outcome]:
     """Do all that takes time or may fail, without changing `guide`. What is returned applies the result."""
     problem, data = problem_for(guide, run), informative_part(guide, data)
-    candidate = best(problem, data, run, force=force)
+    candidate, run = _reviewed(problem, data, run, force)
     if candidate is None:
         return lambda: Outcome(
             guide, None, ["Refinement lowered the evidence, so the variational fit stands."]
@@ -197,7 +219,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
     estimate, sufficient = step_control.shortened(candidate.estimate)
     candidate, remarks = without_floors(candidate._replace(estimate=estimate), problem.trained.loc.dtype)
     remarks += step_control.notes_on_steps(candidate.estimate, first, sufficient)
-    candidate = as_diffusion(problem, candidate, run)
+    candidate = review.with_correlations(run.choices, as_diffusion(problem, candidate, run))
     apply = conclusion(guide, candidate, run, _notes(candidate, data) + remarks)
     covering = noise.covering_coefficient_error(candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, covering, candidate.estimate)

@@ -21,6 +21,7 @@ from ...model.parameters import Group, refinable
 from ...model.registry import modules_in
 from ...seeding import seeded
 from ..checkpoint import Checkpoint
+from ..choices import Choices
 from .estimate import Candidate, Estimate
 from .newton import TOLERANCE, maximise
 from .problem import Problem
@@ -69,7 +70,7 @@ def _unpack(saved: dict[str, Any], problem: Problem, data: Observations) -> Cand
 class Run:
     """`tick` is called for each pass over the data. `first_values` are the model's entries before training, by path.
 
-    `posterior` and `progress` are the arguments of `fit`.
+    `posterior` and `progress` are the arguments of `fit`. The stages of a repeated search have a `prefix`.
     """
 
     tick: Callable[[], object] = lambda: None
@@ -77,12 +78,15 @@ class Run:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     posterior: str | None = None
     progress: bool = False
+    choices: Choices = field(default_factory=Choices)
+    prefix: str = ""
 
     def _saved(self) -> dict[str, Any]:
         return self.checkpoint.content.get("refinement", {})
 
     def _note(self, name: str, problem: Problem, candidate: Candidate | None, ended: bool) -> None:
         if self.checkpoint.path is not None:
+            name = self.prefix + name
             packed = None if candidate is None else _pack(candidate, problem)
             # A stage that has ended stands for those inside it.
             others = {key: part for key, part in self._saved().items() if not key.startswith(f"{name}: ")}
@@ -90,7 +94,7 @@ class Run:
 
     def _entry(self, name: str, problem: Problem, data: Observations) -> dict[str, Any] | None:
         """What was saved of a stage, unless that was on other rows: an earlier release kept those without readings."""
-        saved = self._saved().get(name)
+        saved = self._saved().get(self.prefix + name)
         if saved is None or saved["candidate"] is None:
             return saved
         batch = problem.likelihood(data)[0].batch

@@ -14,13 +14,13 @@ from scipy import special
 from torch import Tensor
 
 from ...data.observations import Observations, with_values
-from ...inference import identity
 from ...scores import FEWEST
 from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
 from ..forecasts.trial import trial
 from ..posterior import Posterior
 from ..predictive import observe, ranks
+from ..screening import screened
 from . import calibration, filtering, forecasts, replicates
 from .causes import likely_causes
 from .findings import COVERAGE, SKILL, WORDS, Finding
@@ -66,10 +66,6 @@ def _concerns_the_noise(finding: Finding) -> bool:
     if finding.check == COVERAGE:
         return finding.value > finding.high
     return finding.check != SKILL and not finding.check.startswith("free-run")
-
-
-def _is_training(data: Observations, posterior: Posterior) -> bool:
-    return posterior.data is not None and identity.of_data(data) == identity.of_data(posterior.data)
 
 
 def _allowing_for_estimation(findings: Iterable[Finding], share: float) -> list[Finding]:
@@ -128,15 +124,15 @@ def _remarks(part: Observations, data: Observations, point_estimate: bool) -> li
 
 def summary(posterior: Posterior, data: Any) -> Summary:
     """See `Fit.summary`."""
-    model, units = posterior.model, posterior.model.units
+    units = posterior.model.units
     if data is None and posterior.data is None:
         raise ValueError("This Fit holds no data. Call summary(data), or make it with Fit(..., data=data).")
-    data = model.observations(posterior.data if data is None else data)
+    data = screened(posterior, posterior.data if data is None else data)
     part = filtering.pieces(posterior, data, MOST_STEPS, LONGEST)
     point_estimate = posterior.guide.is_point
     if part.mask.sum((0, 1)).max() < FEWEST:
         raise ValueError(f"The checks need {FEWEST} values of some channel. Pass more data.")
-    seen = _is_training(data, posterior)
+    seen = posterior.is_training(data)
     share = 0.0 if seen or posterior.data is None else float(part.mask.sum() / posterior.data.mask.sum())
     with seeded(0), poutine.block(), torch.no_grad():
         draws, bound = posterior.sample(part, DRAWS), posterior.bound

@@ -15,6 +15,7 @@ from ...data.observations import Observations, view
 from ...scores import crps
 from ..posterior import Posterior
 from ..rollout import report_divergence
+from ..screening import screened
 from . import baselines
 from .ahead import Request
 from .misfit import misfit_of
@@ -72,7 +73,7 @@ def backtest(
 ) -> pd.DataFrame:
     """See `Fit.backtest`."""
     listed = horizons if isinstance(horizons, range) else list(horizons) if np.ndim(horizons) else [horizons]
-    data = posterior.model.observations(data)
+    data = screened(posterior, data)
     listed = list(listed[: data.shape[1]] if isinstance(listed, range) else listed)  # more cannot have room
     for horizon in listed or [listed]:
         check_count("Each horizon", horizon)

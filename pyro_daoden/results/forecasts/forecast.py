@@ -12,6 +12,7 @@ from ...memory import check_memory
 from ..labels import label
 from ..posterior import Posterior
 from ..rollout import report_divergence
+from ..screening import screened
 from ..simulation import STEP_BYTES, given_controls, span_through
 from ..what_if import WhatIf
 from .ahead import Request, ahead
@@ -35,7 +36,7 @@ def forecast(
     """See `Fit.forecast`."""
     check_count("steps", steps)
     check_count("num_samples", count)
-    data, units = posterior.model.observations(data), posterior.model.units
+    data, units = screened(posterior, data), posterior.model.units
     each = int(count) * (posterior.model.state_dim + data.shape[2]) * units.loc.element_size() + STEP_BYTES
     check_memory(
         f"{count:,} forecasts of {steps:,} steps",

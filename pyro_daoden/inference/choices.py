@@ -1,0 +1,93 @@
+"""What the user has left open about the data and their noise, and how `fit` and `discover` settle it.
+
+Each choice starts from what shows without a model. Once there is a model, the evidence reviews it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from ..data import interpolation, statistics
+from ..data.interpolation import Interpolation
+from ..data.observations import Observations, with_interpolation
+from ..data.set_aside import Reading, glitches_in, in_words, places, without
+from ..model.bound import BoundModel
+from ..smoothing.outliers import outlying
+from ..state_space import StateSpaceModel
+
+SEARCHES = 3  # the most: one to find what is wrong with the first choices, one without that, and one to spare
+MOST_CORRELATED = 6  # states or channels; the correlations of more would outnumber a field's terms
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Without arguments, nothing is open.
+
+    Attributes:
+        set_aside: the outliers, or None if the readings must be taken as they are.
+        interpolations: those of the controls to choose among, with the present one first.
+        full_readings: whether the errors of the channels may be correlated.
+        full_process: likewise the process noises of the states.
+    """
+
+    set_aside: list[Reading] | None = None
+    interpolations: tuple[Interpolation, ...] = ()
+    full_readings: bool = False
+    full_process: bool = False
+
+    @classmethod
+    def first(cls, data: Observations, options: Mapping[str, Any]) -> Choices:
+        """For a model of `data` with these `options` of `fit`."""
+        plain = options.get("emission") is None
+        return cls(
+            glitches_in(data) if plain else None,
+            statistics.interpolations(data),
+            full_readings=plain,
+            full_process=options.get("process_noise") is None,
+        )
+
+    def applied(self, data: Observations) -> Observations:
+        """`data` as the model is to read them."""
+        data = with_interpolation(data, self.interpolations[0]) if self.interpolations else data
+        return without(data, self.set_aside or [])
+
+    def preferring(self, kind: Interpolation) -> Choices:
+        """With this interpolation."""
+        others = (own for own in self.interpolations if own != kind)
+        return replace(self, interpolations=(kind, *others)) if self.interpolations else self
+
+    def with_outliers_under(
+        self, bound: BoundModel, data: Observations, z: Tensor, factor: Tensor | None
+    ) -> Choices:
+        """With those of `data` found anew, which may be only some of all. The arguments are those of `outlying`."""
+        if self.set_aside is None:
+            return self
+        found = outlying(bound, replace(self, set_aside=None).applied(data), self.set_aside, z, factor)
+        reviewed = set(places(data, self.set_aside).values())
+        every = {*found, *set(self.set_aside) - reviewed}
+        return self if every == set(self.set_aside) else replace(self, set_aside=sorted(every))
+
+    def impose_on(self, model: StateSpaceModel) -> None:
+        """Let `model` read any data in this way."""
+        model.set_aside = [*model.set_aside, *(self.set_aside or [])]
+        if self.interpolations:
+            model.part("units").interpolation = self.interpolations[0]
+
+    def notes(self, data: Observations) -> list[str]:
+        """What was chosen for `data`."""
+        notes = []
+        if self.set_aside:
+            count = len(self.set_aside)
+            notes.append(
+                f"Set aside {count:,} reading{'s as outliers' if count > 1 else ' as an outlier'}: "
+                f'{in_words(self.set_aside, data)}. set_aside lists them, and emission="gaussian" keeps them.'
+            )
+        if self.interpolations:
+            notes.append(
+                f"Between samples, the controls follow {interpolation.as_option(self.interpolations[0])}."
+            )
+        return notes
