@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -12,15 +12,19 @@ from tqdm.auto import tqdm
 
 from .data import statistics
 from .data.observations import Observations
+from .data.set_aside import glitches_in
 from .data.trimming import trimmed
 from .discovery import procedure
+from .discovery.finishing import reviewed
 from .discovery.library import States
+from .discovery.noise import HEAVY
 from .discovery.own_terms import Knowledge
 from .discovery.record import MOST_STATES, Record, affordable
 from .discovery.stages import Plan
 from .discovery.states import channel_states, with_velocity
 from .discovery.verdict import Ranking
 from .fitting import observations
+from .inference.choices import SEARCHES, Choices
 from .isolation import isolated
 from .model.ode.field import TIME
 from .model.wiring import place_of
@@ -62,9 +66,26 @@ def _states(record: Record, hidden: Any) -> States:
     return states
 
 
-def _posterior(ranking: Ranking, place: int, data: Observations) -> Posterior:
+def _reviewed(
+    search: Callable[[Record], procedure.Found], data: Observations
+) -> tuple[procedure.Found, Choices]:
+    """What the `search` finds without the outliers, and those. It chooses the interpolation with the terms."""
+    choices, part = Choices(glitches_in(data)), affordable(data)
+    for left in reversed(range(SEARCHES)):
+        found = search(Record(choices.applied(part)))
+        fitted = found.models[0].fitted
+        if not left or (new := reviewed(choices, fitted, part)) is choices:
+            break
+        choices = new
+        if fitted.noise.kind.readings == HEAVY:  # it gave them no weight anyway
+            break
+    return found, choices
+
+
+def _posterior(ranking: Ranking, place: int, data: Observations, choices: Choices) -> Posterior:
     _, guide, coefficients, _ = ranking.finished[place]
     guide.take_names(None, replacing=True)
+    choices.impose_on(guide.model)
     sample = statistics.sample(guide.model.observations(data))
     return Posterior(guide.model, guide, None, coefficients, sample, ranking.verdict(place))
 
@@ -104,24 +125,32 @@ def discover(
     data = observations(data, dt)
     _check(data, seed)
     used = trimmed(data, leading=True)
-    record = Record(affordable(used))
-    plan = Plan(Knowledge(terms, params, required, signs, conserved).offer)
+    plan = Plan(
+        Knowledge(terms, params, required, signs, conserved).offer,
+        any_origin=all(own is None for own in (terms, required, signs, conserved)),
+    )
     # What the user says of one state's equation would have no place once that state had a velocity.
     by_state = isinstance(required, Mapping) or any(
         own is not None for own in (terms, signs, conserved, hidden)
     )
     searched = not by_state and len(data.names) <= _FEW_CHANNELS
     with tqdm(desc="discover", unit=" models", disable=not progress) as bar, seeded(seed, 5):
-        states, further = _states(record, hidden), [None] * (_MOST_HIDDEN * searched)
-        ranking = Ranking(procedure.discover(record, plan, states, further, seed=seed, tick=bar.update))
-        best, *others = (_posterior(ranking, place, data) for place in range(len(ranking.finished)))
+
+        def search(record: Record) -> procedure.Found:
+            states, further = _states(record, hidden), [None] * (_MOST_HIDDEN * searched)
+            return procedure.discover(record, plan, states, further, seed=seed, tick=bar.update)
+
+        found, choices = _reviewed(search, used)
+        ranking = Ranking(found)
+        best, *others = (_posterior(ranking, place, data, choices) for place in range(len(ranking.finished)))
     ranking.warn()
     assert best.verdict is not None
     count = len(ranking.models[0].fitted.choice)
     notes = [
         f"Chose {count} terms by evidence. The error bars are Gaussian; refine() checks them.",
         *best.verdict.remarks,
+        *choices.notes(data),
     ]
-    if len(record) < used.lengths.sum():
+    if len(record := ranking.models[0].fitted.library.record) < used.lengths.sum():
         notes.append(f"To bound its cost, the search used {len(record):,} of the time steps.")
     return assemble(replace(best, runners_up=tuple(others)), pd.DataFrame(), notes + ranking.notes())

@@ -53,6 +53,16 @@ def _first_choices(data: Observations, options: dict[str, Any], start: Fit | Non
     return Choices(glitches_in(data) if start.model.set_aside else None)
 
 
+def _check_same_data(data: Observations, processes: Processes) -> None:
+    """Each process takes its share of the same rows, so other data would be mixed up without a sign."""
+    digests = processes.gather(identity.of_data(data)) if processes.size > 1 else []
+    if others := [rank for rank, digest in enumerate(digests) if digest != digests[0]]:
+        raise ValueError(
+            f"The processes {others} hold other data than process 0. Give every process all of the data, since fit "
+            "shares the work out itself. For a separate fit in each process, pass distributed=False."
+        )
+
+
 def _check_start(start: Any, options: dict[str, Any]) -> None:
     if start is not None and not isinstance(start, Fit):
         raise TypeError(
@@ -132,6 +142,7 @@ def fit(
     _check_start(start, options)
     data, processes = observations(data, dt, start), Processes.find() if distributed else Processes()
     path = Path(checkpoint) if checkpoint else None
+    _check_same_data(data, processes)
     release(options.values())
 
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.

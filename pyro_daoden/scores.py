@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, ndtr
 
 FEWEST = 8  # values that a statistic needs
 CORRELATED = 0.2  # a weaker autocorrelation widens error bars by less than a quarter
@@ -14,6 +14,7 @@ BY_CHANCE = 1e-3  # the chance of taking independent errors for correlated ones
 OVERSTATED = 0.5
 RUNAWAY = 20.0  # times the usual distance from the data's mean, which no tail of a bounded system reaches
 _LAGS = 5
+_PARTNERS = 8  # later channels that each is compared with, so that the cost stays linear in them
 
 
 def diverged(distance: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -72,3 +73,35 @@ def by_channel(errors: np.ndarray, seen: np.ndarray) -> list[Whiteness]:
     """Of those `errors` `(sequence, time, channel)` that are `seen`."""
     channels = zip(np.moveaxis(errors, -1, 0), np.moveaxis(seen, -1, 0))
     return [Whiteness.of(own[present], present.nonzero()[0]) for own, present in channels]
+
+
+class Pair(NamedTuple):
+    """The `correlation` of two channels' errors, and the chance `p` that independent ones have as large a one."""
+
+    channel: int
+    other: int
+    correlation: float
+    p: float
+
+
+def between_channels(errors: np.ndarray, expected: np.ndarray | None = None) -> list[Pair]:
+    """For each channel, the clearest pair with a later one. `errors` are `(time, channel)`, and NaN where missing.
+
+    With an `expected` matrix, the correlations are what they have beyond that one's.
+    """
+    found = []
+    for channel in range(errors.shape[1] - 1):
+        pairs = []
+        for other in range(channel + 1, min(channel + 1 + _PARTNERS, errors.shape[1])):
+            both = errors[:, [channel, other]]
+            both = both[~np.isnan(both).any(1)]
+            if len(both) >= FEWEST and both.std(0).all():
+                ends = np.corrcoef(both.T)[0, 1], 0.0 if expected is None else expected[channel, other]
+                excess = np.subtract(*np.arctanh(np.clip(ends, -0.999, 0.999)))  # Fisher's transform
+                pairs.append(
+                    Pair(channel, other, np.tanh(excess), 2 * ndtr(-abs(excess) * (len(both) - 3) ** 0.5))
+                )
+        if pairs:
+            clearest = min(pairs, key=lambda pair: pair.p)
+            found.append(clearest._replace(p=min(1.0, len(pairs) * clearest.p)))
+    return found

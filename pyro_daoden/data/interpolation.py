@@ -36,9 +36,9 @@ def by_control(kind: Interpolation, count: int) -> list[str]:
     return [kind] * count if isinstance(kind, str) else list(kind)
 
 
-def as_option(kind: Interpolation) -> str:
-    """As the user would write it."""
-    return f"interpolation={json.dumps(kind)}"
+def in_words(kind: Interpolation) -> str:
+    """With the option as the user would write it."""
+    return f"Between samples, the controls follow interpolation={json.dumps(kind)}."
 
 
 def _spline(times: np.ndarray, values: np.ndarray) -> np.ndarray:

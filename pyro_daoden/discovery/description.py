@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch.distributions import biject_to
 
+from ..data import interpolation
 from ..model.ode import parsing
 from .noise import HEAVY, NEGLIGIBLE, PROPORTIONAL
 from .refit import Fitted
@@ -46,15 +47,19 @@ def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
     for place, number in enumerate(fitted.choice):
         column = library.columns[number]
         for state, weight in column.direction.items():
-            row = weights.setdefault((state, column.term), np.zeros(len(fitted.theta)))
-            row[place] = weight * library.widths[number][0]
+            for term, factor in library.offer.plain_terms(column.term):
+                row = weights.setdefault((state, term), np.zeros(len(fitted.theta)))
+                row[place] = factor * weight * library.widths[number][0]
     lines = {}
     for state, name in enumerate(states.names):
         if state in states.velocities:
             text = parsing.written(states.names[states.velocities[state]])
             lines[name, text] = Line(name, text, 1.0, 0.0)
         for term in sorted(term for own, term in weights if own == state):
-            row, text = weights[state, term], library.terms[term].formula.text
+            row, (formula, _, powers, _) = weights[state, term], library.terms[term]
+            text = (
+                parsing.monomial(powers) if library.offer.origins and powers is not None else formula
+            ).text
             mean, sd = float(row @ fitted.theta), math.sqrt(row @ fitted.covariance @ row)
             lines[name, parsing.renamed(text, anonymous)] = Line(name, parsing.renamed(text, names), mean, sd)
     return lines
@@ -110,5 +115,5 @@ def noise_sentences(fitted: Fitted) -> list[str]:
         else "There is no process noise."
     )
     if len(fitted.library.record.interpolations) > 1:
-        sentences.append(f'Between samples, the controls follow interpolation="{noise.kind.interpolation}".')
+        sentences.append(interpolation.in_words(noise.kind.interpolation))
     return sentences

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from ..scores import BY_CHANCE, CORRELATED, OVERSTATED, Whiteness
+from ..scores import BY_CHANCE, CORRELATED, OVERSTATED, Whiteness, between_channels
+from .noise import CONSTANT
 from .refit import Fitted
 
 _MOST_CORRELATION = 0.98
@@ -29,6 +30,14 @@ def dependence(fitted: Fitted) -> float:
     """The strongest autocorrelation of a channel's errors, or of their sizes, that is beyond chance."""
     found = [Whiteness.of(own, rows) for errors, rows in _by_channel(fitted) for own in (errors, abs(errors))]
     return max((abs(own.strongest) for own in found if own.p < BY_CHANCE), default=0.0)
+
+
+def go_together(fitted: Fitted) -> bool:
+    """Whether the errors of some channels' constant noises are correlated, beyond chance and enough to matter."""
+    record = fitted.library.record
+    residuals = record.values - fitted.z[:, : record.values.shape[1]]
+    found = between_channels(residuals) if fitted.noise.kind.readings == CONSTANT else []
+    return any(own.p < BY_CHANCE and abs(own.correlation) > CORRELATED for own in found)
 
 
 def memory(fitted: Fitted) -> float:

@@ -14,18 +14,22 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..data.observations import Observations
 from ..guides.laplace import LaplaceGuide
+from ..inference.choices import Choices
 from ..inference.refinement import noise
 from ..inference.refinement.diffusion import as_diffusion
 from ..inference.refinement.estimate import Candidate, Estimate
 from ..inference.refinement.floors import PRESSING, without_floors
 from ..inference.refinement.problem import Problem
 from ..inference.refinement.procedure import conclusion
+from ..inference.refinement.review import with_correlations
 from ..inference.refinement.run import Run
 from ..model.bound import BoundModel
 from ..model.joint import Joint
 from ..model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPosterior, refinable
 from ..model.priors import substituted
+from . import errors
 from .assembly import assemble, equations
 from .noise import LEAST_READING, PROPORTIONAL
 from .refit import Fitted
@@ -84,6 +88,29 @@ def _along_ridge(fitted: Fitted, gaussian: Joint) -> Tensor:
     return gaussian.mean + moves
 
 
+def _modes(fitted: Fitted, bound: BoundModel) -> Tensor:
+    """Its path, standardised and by sequence."""
+    inside = fitted.library.record.inside
+    z = torch.zeros(*inside.shape, fitted.z.shape[1], dtype=torch.float64)
+    z[inside] = bound.standard(torch.from_numpy(fitted.z))
+    return z
+
+
+@torch.no_grad()
+@poutine.block()
+def reviewed(choices: Choices, fitted: Fitted, data: Observations) -> Choices:
+    """With the outliers that this model finds in `data`, which its record has without the present ones."""
+    guide, coefficients = assemble(fitted)
+    bound = guide.central()
+    try:
+        return choices.with_outliers_under(bound, data, _modes(fitted, bound), coefficients.factor)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return choices
+    finally:
+        for module in (guide.model, guide):
+            module.withdraw()
+
+
 def _refined(finished: Finished) -> Finished:
     """Through the last stages of `fit`."""
     fitted, guide = finished.fitted, finished.guide
@@ -95,11 +122,10 @@ def _refined(finished: Finished) -> Finished:
     parameters = refinable(
         replace(problem.bound, initial=initial), FIELD, OBS_NOISE, *[PROCESS_NOISE] * noisy
     )
-    z = torch.zeros(*record.inside.shape, fitted.z.shape[1], dtype=torch.float64)
-    z[record.inside] = problem.bound.standard(torch.from_numpy(fitted.z))
-    estimate = Estimate.at_start(likelihood, parameters, z)
+    estimate = Estimate.at_start(likelihood, parameters, _modes(fitted, problem.bound))
     candidate = without_floors(Candidate(estimate, noise.CONSTANT if noisy else noise.NONE), torch.float64)[0]
-    candidate = as_diffusion(problem, candidate, Run())
+    choices = Choices(full_readings=errors.go_together(fitted), full_process=kind.full)
+    candidate = with_correlations(choices, as_diffusion(problem, candidate, Run()))
     outcome = conclusion(guide, candidate, Run(posterior="laplace"))()
     assert outcome.coefficients is not None and outcome.coefficients.joint is not None
     fitted = _with_noise_of(fitted, candidate.estimate.bound)
@@ -109,8 +135,9 @@ def _refined(finished: Finished) -> Finished:
 
 
 def needs_refinement(fitted: Fitted) -> bool:
-    """Whether it has process noise, or readings that are about as exact as the floor."""
-    return bool(fitted.noise.matters.any()) or fitted.noise.smallest() < PRESSING * LEAST_READING
+    """Whether it has process noise, or readings that are correlated or about as exact as the floor."""
+    exact = fitted.noise.smallest() < PRESSING * LEAST_READING
+    return bool(fitted.noise.matters.any()) or exact or errors.go_together(fitted)
 
 
 @torch.no_grad()

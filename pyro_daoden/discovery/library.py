@@ -217,8 +217,10 @@ class Library:
         return Layout(program, np.array(places), np.array(factors), np.array(shares, int).reshape(-1, 3))
 
     def price(self, choice: Sequence[int]) -> float:
-        """Minus the log of a choice's prior, up to a constant."""
-        uses = Counter(self.columns[column].term for column in choice)
+        """Minus the log of a choice's prior, up to a constant. The terms that a shift would add are free."""
+        used = [(self.columns[column].term, self.columns[column].group) for column in choice]
+        implied = {(lower, group) for term, group in used for lower, _ in self.offer.plain_terms(term)[:-1]}
+        uses = Counter(term for term, group in used if (term, group) not in implied)
         return sum(
             self.term_price(term, False) + (count - 1) * self.term_price(term, True)
             for term, count in uses.items()

@@ -97,7 +97,10 @@ def linearised(layout: Layout, theta: np.ndarray, z: np.ndarray, noise: Noise) -
     if not np.isfinite(flow.shifts[..., -1].sum()):
         raise FloatingPointError("the field overflows")
     residual = record.values - z[:, : record.values.shape[1]]
-    regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual)
+    correlation = noise.correlation
+    if correlation is not None:  # not those of the first states
+        correlation = np.where(record.dt[:, None, None] > 0, correlation, np.eye(len(correlation)))
+    regression = Regression(flow.jacobian, flow.shifts, *noise.variances(z), residual, correlation)
     volume_slope = np.zeros(layout.program.columns)
     # Without process noise, the variances depend on the field through the first states alone.
     if noise.kind.stochastic and len(layout.shares):

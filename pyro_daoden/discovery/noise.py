@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data.interpolation import Interpolation
 from ..kernels import STUDENT_DOF
 from .library import Library
 from .regression import Noises
@@ -31,6 +32,7 @@ _LONGEST_CHANGE = 2.4  # of a log variance in one pass, so that the smoother kee
 _LIFT = 0.3  # of Fisher's step, since its information leaves out that neighbouring scores are correlated
 _HASTE, _MOST_HASTE = 1.6, 6.0  # a level that keeps its direction moves ever faster
 _ROUGH = 0.4  # standard deviations; what seems to be more noise may be fast motion
+_LEAST_OWN = 1e-6  # of a state's process noise, which keeps a full matrix invertible
 _KIND_PRICE = 2.0  # nats, for each thing that a noise has beyond the plainest
 _HEAVY_CONSTANT = (
     math.lgamma((STUDENT_DOF + 1) / 2)
@@ -44,15 +46,16 @@ class Kind(NamedTuple):
     """All that a model says beside its terms. The `law` has the state and the feature of each exponent.
 
     Where errors are correlated, so many readings as the `memory` count as one. With `jumps`, the process noise has
-    heavy tails; such a model only serves as a start.
+    heavy tails; such a model only serves as a start. A `full` process noise has correlations.
     """
 
-    interpolation: str
+    interpolation: Interpolation
     readings: str = CONSTANT
     stochastic: bool = True
     law: tuple[tuple[int, int], ...] = ()
     memory: float = 1.0
     jumps: bool = False
+    full: bool = False
 
 
 class Foreseen(NamedTuple):
@@ -70,12 +73,18 @@ def _next_weights(
     return (STUDENT_DOF + 1) / (STUDENT_DOF + squares)
 
 
+def _power(matrix: np.ndarray, power: float, least: float, most: float = math.inf) -> np.ndarray:
+    """Of a symmetric one, whose eigenvalues are first clipped."""
+    values, axes = np.linalg.eigh(matrix)
+    return axes * values.clip(least, most) ** power @ axes.T
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """`levels` are the absolute and the relative variance of each channel, and then the process's of each state.
 
     Each level has its `freedom`, and the `pace` of its last change. Under heavy tails, `weights` divide
-    the variance of each reading, and `step_weights` that of each step.
+    the variance of each reading, and `step_weights` that of each step. A full process noise has a `correlation`.
     """
 
     library: Library
@@ -87,6 +96,7 @@ class Noise:
     pace: np.ndarray | float = 0.0
     foreseen: Foreseen | None = None
     step_weights: np.ndarray | float = 1.0
+    correlation: np.ndarray | None = None
 
     @classmethod
     def first(cls, library: Library, kind: Kind, most: float = _ROUGH) -> Noise:
@@ -120,8 +130,13 @@ class Noise:
         exponents = np.array([known.get(entry, 0.0) for entry in kind.law])
         levels = np.r_[absolute, relative, process]
         step_weights = self.step_weights if kind.jumps else 1.0
-        return Noise(
+        noise = Noise(
             self.library, kind, levels, exponents, weights, foreseen=self.foreseen, step_weights=step_weights
+        )
+        if not kind.full:
+            return noise
+        return replace(
+            noise, correlation=np.eye(len(process)) if self.correlation is None else self.correlation
         )
 
     def loosened(self, level: float) -> Noise:
@@ -187,8 +202,29 @@ class Noise:
 
         return totals(scores.process**2, scores.reading**2), totals(*spreads)
 
-    def updated(self, z: np.ndarray, scores: Noises, spreads: Noises) -> Noise:
-        """After the smoother along `z` has found these `scores`, whose variances are `spreads`."""
+    def _with_next_matrix(self, changed: Noise, scores: np.ndarray, information: np.ndarray) -> Noise:
+        """MacKay's rule for a matrix, in the coordinates in which the present process noise is white."""
+        assert self.correlation is not None and changed.freedom is not None
+        dt, states = self.library.record.dt, len(self.correlation)
+        root = np.sqrt(self.parts[2])[:, None] * np.linalg.cholesky(self.correlation)
+        expected = root.T @ np.tensordot(dt, information, 1) @ root
+        found = root.T @ (scores.T * dt) @ scores @ root
+        damping = _power(expected, -0.5, least=1e-9)
+        ratio = _power(damping @ found @ damping, 1.0, math.exp(-_LONGEST_CHANGE), math.exp(_LONGEST_CHANGE))
+        matrix = root @ ratio @ root.T
+        process = matrix.diagonal()
+        correlation = (1 - _LEAST_OWN) * matrix / np.sqrt(process * process[:, None]) + _LEAST_OWN * np.eye(
+            states
+        )
+        freedom = np.r_[changed.freedom[:-states], (root @ expected @ np.linalg.inv(root)).diagonal().clip(0)]
+        levels = np.r_[changed.levels[:-states], process]
+        return replace(changed, levels=levels, freedom=freedom, correlation=correlation)
+
+    def updated(self, z: np.ndarray, scores: Noises, spreads: Noises, covariances: np.ndarray) -> Noise:
+        """After the smoother along `z` has found these `scores`, whose variances are `spreads`.
+
+        The `covariances` are those of each step's scores.
+        """
         record, channels = self.library.record, len(self.parts[0])
         found, expected = self._squared_scores(z, scores, spreads)
         freedom = (self.levels * expected).clip(0)
@@ -208,6 +244,8 @@ class Noise:
                 self.parts[2] * math.exp(-_LONGEST_CHANGE) * (freedom[2 * channels :] > 1)
             )
         changed = replace(self, levels=levels, freedom=freedom, pace=np.sign(change) * haste)
+        if self.kind.full:
+            changed = self._with_next_matrix(changed, scores.process, covariances)
         if self.kind.jumps:
             variance = self._step_shapes(z) * self.parts[2]
             weights = _next_weights(self.step_weights, variance, scores.process, spreads.process)
@@ -255,6 +293,10 @@ class Noise:
         for (state, _), exponent in zip(self.kind.law, self.exponents):
             freedom = self.freedom[2 * len(self.parts[0]) + state]
             total -= _KIND_PRICE + (math.log1p(freedom / 2) + exponent**2) / 2
+        if self.kind.full:
+            each = self.freedom[2 * len(self.parts[0]) :]
+            shared = np.minimum(each, each[:, None])[np.tril_indices(len(each), -1)]
+            total -= _KIND_PRICE + np.log1p(shared).sum() / 2
         if self.kind.readings == HEAVY:
             weights = np.broadcast_to(self.weights, self.library.record.times.shape)
             total += (_HEAVY_CONSTANT + STUDENT_DOF / 2 * (np.log(weights) - weights)).sum()

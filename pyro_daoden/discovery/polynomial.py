@@ -34,6 +34,7 @@ def is_searchable(bound: BoundModel) -> bool:
         and field.radius is None
         and type(emission) is Emission
         and emission.operator is None
+        and not emission.correlated
         and emission.family in ("gaussian", "student")
         and bound.noise is not None
         and type(bound.initial) is InitialState
@@ -64,7 +65,7 @@ def search(guide: Guide, data: Observations) -> Verdict:
     path = torch.cat(modes)[batch.inside.cpu()][:, :channels].contiguous().numpy()
     states, hidden = channel_states(record), units.state_names[channels:]
     stochastic = [False] if bound.noise.deterministic else [True, False]
-    plan = Plan(offering, [readings], stochastic)
+    plan = Plan(offering, [readings], stochastic, full=bound.noise.correlated)
     ranking = Ranking(procedure.discover(record, plan, states, hidden, seed=0, forced=True, path=path))
     ranking.warn()
     return ranking.verdict(0)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..data import statistics
-from ..data.interpolation import DEGREES, looks_smooth
+from ..data.interpolation import Interpolation
 from ..data.observations import Observations, with_interpolation
 from ..model.batch import Batch
 
@@ -42,25 +42,21 @@ class Record:
         self.seen = ~np.isnan(self.values)
         #: The time and the channel of each reading.
         self.times, self.channels = self.seen.nonzero()
-        self._curves: dict[str, np.ndarray] = {}
+        self._curves: dict[Interpolation, np.ndarray] = {}
 
     def __len__(self) -> int:
         return len(self.values)
 
     @cached_property
-    def interpolations(self) -> list[str]:
+    def interpolations(self) -> tuple[Interpolation, ...]:
         """Those to try on the controls, the likeliest first."""
-        data = self.data
-        if data.interpolation_given or not data.control_names:
-            return [data.interpolation]
-        smooth = any(looks_smooth(own.numpy(), self.lengths) for own in data.controls.unbind(-1))
-        return list(reversed(DEGREES) if smooth else DEGREES)
+        return statistics.interpolations(self.data) or (self.data.interpolation,)
 
-    def data_with(self, interpolation: str) -> Observations:
+    def data_with(self, interpolation: Interpolation) -> Observations:
         """The data, with their controls interpolated in this way."""
         return with_interpolation(self.data, interpolation) if self.data.control_names else self.data
 
-    def curves(self, interpolation: str) -> np.ndarray:
+    def curves(self, interpolation: Interpolation) -> np.ndarray:
         """`(time, power, input)`: the inputs on the way to each time, as in `Span.curves`."""
         if interpolation not in self._curves:
             data = self.data_with(interpolation)

@@ -203,7 +203,7 @@ def refit(
             change, retreats = (change[0] / 2, change[1] / 2), retreats + 1
             theta, z = theta - change[0], z - change[1]
             continue
-        following = noise.updated(z, step.scores, linear.spreads)
+        following = noise.updated(z, step.scores, linear.spreads, linear.regression.information)
         following = replace(following, foreseen=_foreseen(record, z, linear, step))
         noise = replace(noise, freedom=following.freedom)
         gain = float(step.theta @ step.precision @ step.theta) / 2

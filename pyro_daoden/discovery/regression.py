@@ -25,6 +25,8 @@ class Noises(NamedTuple):
 class Regression:
     """`process` and `reading` are the noises' variances, and `residual` is NaN where a value is missing.
 
+    The process noises of each step may have a `correlation` `(time, state, state)`.
+
     Attributes:
         variance: that of each innovation.
     """
@@ -36,6 +38,7 @@ class Regression:
         process: np.ndarray,
         reading: np.ndarray,
         residual: np.ndarray,
+        correlation: np.ndarray | None = None,
     ) -> None:
         steps, channels = residual.shape
         self.jacobian = jacobian
@@ -46,9 +49,12 @@ class Regression:
         self._white = residual.ravel()[self._seen] / np.sqrt(self._noise)
         slope = np.zeros((steps * channels, process.shape[1]))
         slope[self._seen, self._seen % channels] = 1 / np.sqrt(self._noise)
+        noise = process[..., None]
+        if correlation is not None:
+            noise = correlation * np.sqrt(noise * process[:, None])
         self._filter = Filter(
             jacobian[None, 1:],
-            process[None, 1:, :, None],
+            noise[None, 1:],
             slope.reshape(1, steps, channels, -1),
             np.diag(process[0]),
             np.array([steps]),
@@ -70,10 +76,15 @@ class Regression:
         """`design · (step, 1)` are the whitened innovations."""
         return self._filter.whitened(self._filtered)
 
+    @property
+    def information(self) -> np.ndarray:
+        """The covariance of the scores of each step's process noise."""
+        return self._filter.moments.information[0]
+
     def spreads(self) -> Noises:
         """The variances of the scores of `smooth`."""
         moments = self._filter.moments
-        process = moments.information[0].diagonal(axis1=1, axis2=2)
+        process = self.information.diagonal(axis1=1, axis2=2)
         return Noises(process, self._of_readings(moments.residual_variance) / self._noise)
 
     def sensitivity(self, dt: np.ndarray) -> np.ndarray:

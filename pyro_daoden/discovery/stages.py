@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inference.choices import MOST_CORRELATED
 from . import errors, subsets
 from .library import Library
 from .linear import linearised
@@ -30,11 +31,16 @@ _LAW_PRICE = 3.0  # nats
 
 
 class Plan(NamedTuple):
-    """The terms, and the kinds of `readings` and of process noise to choose among."""
+    """The terms, and the kinds of `readings` and of process noise to choose among.
+
+    Unless the user has named terms, the variables may have `any_origin`. The process noise may be `full`.
+    """
 
     offering: Offering
     readings: Sequence[str] = READINGS
     stochastic: Sequence[bool] = (True, False)
+    any_origin: bool = True
+    full: bool = True
 
 
 def _degrees(library: Library) -> np.ndarray:
@@ -50,20 +56,22 @@ def _usable(library: Library, flags: np.ndarray) -> list[int]:
 
 
 def _vary_noise(search: Search, plan: Plan, stochastic: bool | None = None) -> None:
-    """Try the best model with the other kinds of readings and of interpolation."""
+    """Try the best model with the other kinds of readings, of interpolation and of process noise."""
+    few = 1 < len(search.library.states.names) <= MOST_CORRELATED
     for option, values in (
         ("readings", plan.readings),
         ("interpolation", search.library.record.interpolations),
+        ("full", (False, True) if stochastic and few and plan.full else ()),
     ):
         for best in search.best(stochastic)[:1]:
-            for value in values:
+            for value in values if option != "full" or best.fitted.noise.matters.sum() > 1 else ():
                 search.vary(best.fitted, best.kind._replace(**{option: value}))  # type: ignore[arg-type]
 
 
 def try_law(search: Search) -> None:
     """Let the best model's process noise depend on those features that its scores point to."""
     fitted = search.best()[0].fitted
-    if not fitted.noise.matters.any():
+    if fitted.noise.kind.full or not fitted.noise.matters.any():
         return
     try:
         linear = linearised(search.library.layout(fitted.choice), fitted.theta, fitted.z, fitted.noise)
@@ -85,7 +93,7 @@ def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
     for stochastic in (True, False)[: 1 + (False in plan.stochastic)]:
         if not stochastic:
             for model in search.best(True)[:_FEW]:
-                search.vary(model.fitted, model.kind._replace(stochastic=False, law=()))
+                search.vary(model.fitted, model.kind._replace(stochastic=False, law=(), full=False))
         best, own = search.best(), search.best(stochastic)
         wanted = stochastic or True not in plan.stochastic
         if own and (own[0].score > best[0].score - _HOPELESS or wanted):
@@ -139,6 +147,21 @@ def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Calla
     if unexplained and search.budget.left > LEAST_PASSES:
         _start_with_jumps(search, kind, simple)
         _climb(search, plan, simple)
+    return search
+
+
+def glance(
+    library: Library, plan: Plan, like: Kind, random: np.random.Generator, tick: Callable[[], object]
+) -> Search:
+    """A brief search among the monomials, with readings and controls `like` those of another's best model."""
+    degrees = _degrees(library)
+    search = Search(library, Budget(LEAST_PASSES, tick), random, _usable(library, np.isfinite(degrees)))
+    noise = Noise.first(library, Kind(like.interpolation, like.readings))
+    for degree in np.unique(degrees[np.isfinite(degrees)].clip(2)):
+        columns = _usable(library, degrees <= degree)
+        if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
+            search.descend(dense, columns, _QUICK.tries)
+    _climb(search, plan._replace(readings=[like.readings], full=like.full), search.columns)
     return search
 
 

@@ -9,7 +9,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,13 +70,34 @@ class Column(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """The terms on offer, the `constants` and fixed `numbers` that they read, and what was `left_out` for size."""
+    """The terms on offer, the `constants` and fixed `numbers` that they read, and what was `left_out` for size.
+
+    The variables that have `origins` count from there, and the monomials' `powers` are of those differences.
+    """
 
     terms: list[Term]
     columns: list[Column]
     constants: dict[str, Constant]
     numbers: dict[str, float]
     left_out: bool = False
+    origins: Mapping[str, float] = MappingProxyType({})
+
+    def plain_terms(self, term: int) -> list[tuple[int, float]]:
+        """The terms that this one is a sum of in the data's own variables, each with its factor. It comes last."""
+        if (powers := self.terms[term].powers) is None or not self.origins:
+            return [(term, 1.0)]
+        every = [own.powers for own in self.terms]
+        return [(every.index(lower), factor) for lower, factor in _expanded(powers, self.origins)]
+
+
+def _expanded(powers: Powers, origins: Mapping[str, float]) -> Iterator[tuple[Powers, float]]:
+    """A monomial of the centred variables as a sum of plain ones, each with its factor."""
+    for lower in itertools.product(*(range(0 if name in origins else own, own + 1) for name, own in powers)):
+        factors = (
+            math.comb(power, kept) * (-origins.get(name, 0.0)) ** (power - kept)
+            for (name, power), kept in zip(powers, lower)
+        )
+        yield [(name, kept) for (name, _), kept in zip(powers, lower) if kept], math.prod(factors)
 
 
 #: Gives the terms on offer, from the values of each variable and the states whose equations are open.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from scipy.special import softmax
 
 from ..callers import user_level
+from ..inference.choices import correlation_notes
 from ..model.ode import parsing
 from ..scores import CORRELATED
 from . import errors
@@ -42,7 +43,7 @@ class Ranking:
     """
 
     def __init__(self, found: Found) -> None:
-        models, self.overruled, self.misled = found
+        models, self.overruled, self.misled, _ = found
         distinct: dict[frozenset[Key], Model] = {}
         for model in models:
             distinct.setdefault(frozenset(coefficient_lines(model.fitted)), model)
@@ -81,7 +82,7 @@ class Ranking:
         for constant in constant_lines(fitted).values():
             readers = [probability for names, probability in reads if constant.text in names]
             lines.append(constant._replace(probability=max(readers)))
-        remarks = noise_sentences(fitted)
+        remarks = noise_sentences(fitted) + correlation_notes(self.finished[place].guide.central())
         return Verdict(
             lines, float(self.probabilities[place]), remarks if place else remarks + self._doubts()
         )

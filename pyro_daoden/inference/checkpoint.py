@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import time
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import nn
 
+from ..callers import user_level
 from ..io import saving as files
 from .identity import differences
 from .processes import Processes
@@ -42,6 +44,7 @@ class Checkpoint:
         origin: how the run's model was built.
         content: what the file holds.
         written: when the last write ended, and `cost`, the seconds that it took.
+        failing: whether that write failed.
     """
 
     path: Path | None = None
@@ -51,25 +54,37 @@ class Checkpoint:
     content: dict[str, Any] = field(default_factory=dict)
     written: float = 0.0
     cost: float = 0.0
+    failing: bool = False
 
     @property
     def age(self) -> float:
         """The seconds since the last write."""
         return time.monotonic() - self.written
 
-    def update(self, **parts: Any) -> None:
-        """Write the file with these parts replaced."""
-        start = time.monotonic()
+    def _write(self, parts: dict[str, Any]) -> None:
         if self.path is not None and self.processes.rank == 0:
             self.content |= copy.deepcopy(parts)
             header = self.origin._asdict() | {"identity": self.identity}
             files.write(self.path, "checkpoint", self.content | header)
+
+    def update(self, **parts: Any) -> None:
+        """Write the file with these parts replaced. If that fails, the run is worth more than its copy, and goes on."""
+        start, failed_before = time.monotonic(), self.failing
+        try:
+            self._write(parts)
+            self.failing = False
+        except OSError as error:
+            self.failing = True
+            if not failed_before:
+                warnings.warn(
+                    f"The fit goes on, and will try its checkpoint again. {error}", stacklevel=user_level()
+                )
         self.written = time.monotonic()
         self.cost = self.written - start
 
     def _read(self, modules: nn.Module, fresh: dict[str, Any]) -> dict[str, Any]:
         if self.path is None or not self.path.is_file():
-            self.update(**fresh)  # a path that cannot be written fails now, not hours later
+            self._write(fresh)  # a path that cannot be written fails now, not hours later
             return fresh
         content = files.read(self.path, "checkpoint")
         if changed := differences(self.identity, modules, content):

@@ -84,10 +84,18 @@ class Choices:
             count = len(self.set_aside)
             notes.append(
                 f"Set aside {count:,} reading{'s as outliers' if count > 1 else ' as an outlier'}: "
-                f'{in_words(self.set_aside, data)}. set_aside lists them, and emission="gaussian" keeps them.'
+                f"{in_words(self.set_aside, data)}. The fit's set_aside lists them."
             )
         if self.interpolations:
-            notes.append(
-                f"Between samples, the controls follow {interpolation.as_option(self.interpolations[0])}."
-            )
+            notes.append(interpolation.in_words(self.interpolations[0]))
         return notes
+
+
+def correlation_notes(bound: BoundModel) -> list[str]:
+    """Which of its noises have a full matrix."""
+    parts = (bound.noise, "states' process noises"), (bound.reading_noise, "channels' errors")
+    return [
+        f"The {what} are correlated; parameters() has their matrix."
+        for part, what in parts
+        if part in bound.correlated
+    ]

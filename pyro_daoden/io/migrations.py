@@ -102,6 +102,7 @@ _ADDED_IN_7: dict[str, Content] = {
     "MAPGuide": {"encoder": None},
     "Transition": {"noise_step": None},
     "LaplaceGuide": {"diffusion": False},
+    "Units": {"emptying": []},
     "ProcessNoise": {"correlated": False},
     "NoiseLaw": {"correlated": False},
     "Emission": {"least_log_std": -9.0, "correlated": False},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import glob
+import io
 import os
 import pickle
 import uuid
@@ -34,12 +35,12 @@ def record(value: Any, fields: tuple[str, ...]) -> Any:
     return None if value is None else {field: getattr(value, field) for field in fields}
 
 
-def _publish(target: Path, content: dict[str, Any]) -> bool:
+def _publish(target: Path, content: memoryview) -> bool:
     """Whether the file is in place. It is not if another writer swept the draft away meanwhile."""
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            torch.save(content, file)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         with suppress(FileNotFoundError):
@@ -60,8 +61,16 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
     if target.is_dir():
         raise IsADirectoryError(f"Cannot save to {target}: it is a folder. Name a file in it.")
     content = {"format": _MARK, "format_version": FORMAT_VERSION, "kind": kind, **_plain(content)}
-    while not _publish(target, content):
-        pass
+    buffer = io.BytesIO()  # on a file, torch would hide a full disk behind an error of its own
+    torch.save(content, buffer)
+    try:
+        while not _publish(target, buffer.getbuffer()):
+            pass
+    except OSError as error:
+        raise type(error)(
+            f"Cannot save to {target}: {error.strerror or error}. Any earlier file there is unchanged. "
+            "Check the disk's free space and your permissions, or choose another path."
+        ) from error
     # A process that is killed while it writes cannot remove its own draft.
     for draft in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 32}.tmp"):
         with suppress(OSError):

@@ -119,6 +119,7 @@ def by_state(given: Mapping[Any, Any], units: Units) -> dict[int, Any]:
 def _checked(option: str, prior: Any, count: int) -> Any:
     while isinstance(prior, torch.distributions.Independent):
         prior = prior.base_dist
+    prior = for_pyro(prior)
     if getattr(prior.support, "is_discrete", False) or not is_positive(prior):
         raise ValueError(
             f"{option} is a noise level, so its prior must be continuous and lie above zero, like HalfNormal or "
@@ -129,7 +130,7 @@ def _checked(option: str, prior: Any, count: int) -> Any:
         raise ValueError(
             f"The prior of {option} must be of one number or {count}, one per {what}, not {prior!r}."
         )
-    return for_pyro(prior).expand([count])
+    return prior.expand([count])
 
 
 @torch.no_grad()

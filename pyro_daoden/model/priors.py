@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from ..compat import SampleHandler, initialisers_in_progress, is_deterministic, own_priors
 from .registry import modules_in
+from .supports import with_true_support
 
 #: By module and attribute.
 Values = dict[tuple[nn.Module, str], Tensor]
@@ -71,6 +72,7 @@ def prior_of(module: nn.Module, name: str, event_dim: int | None = None, given: 
             prior = prior(module)
     if isinstance(prior, Tensor):
         return prior
+    prior = with_true_support(prior)
     return prior.to_event(len(prior.batch_shape) if event_dim is None else event_dim - prior.event_dim)
 
 
@@ -84,6 +86,7 @@ def is_positive(prior: Any) -> bool:
 
 def for_pyro(distribution: Any) -> Any:
     """One of torch's distributions as Pyro's, which `pyro.sample` needs."""
+    distribution = with_true_support(distribution)
     if hasattr(distribution, "to_event"):
         return distribution
     converted = copy.copy(distribution)

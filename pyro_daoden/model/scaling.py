@@ -215,6 +215,7 @@ def units_for(
         channel_names=list(data.names),
         control_names=list(data.control_names),
         positive=wiring.positive,
+        emptying=wiring.emptying,
         floor=floor,
         interpolation=data.interpolation,
         sources=wiring.sources if path is not None else None,

@@ -13,7 +13,7 @@ from ..data.observations import Observations
 from .emission import Emission, as_emission
 from .fields import Field, vector
 from .ode.field import ODE, ONLY_AS_FIELD, ode_in
-from .positive import to_states, to_values
+from .positive import flags, to_states, to_values
 from .process_noise import ProcessNoise
 from .transition import Transition
 
@@ -28,6 +28,7 @@ class Units(nn.Module):
     with a `floor` above zero, to which lower values are raised. `interpolation` is that of the data's controls.
     `sources` has the state that each channel measures directly, or None. Where it is given, smoothers start the
     other states from a run of the model. The last `still` states are the effects of `PerSequence` parameters.
+    The `emptying` ones can reach zero but not pass it, and are no logarithms.
     """
 
     loc: Tensor
@@ -56,6 +57,7 @@ class Units(nn.Module):
         interpolation: Any = "hold",
         sources: list[int | None] | None = None,
         still: int = 0,
+        emptying: Sequence[int] = (),
     ) -> None:
         super().__init__()
         tensors = {
@@ -75,7 +77,7 @@ class Units(nn.Module):
             check(interpolation) or "hold",
             sources,
         )
-        self.still = still
+        self.still, self.emptying = still, list(emptying)
 
     @property
     def shown(self) -> int:
@@ -86,6 +88,11 @@ class Units(nn.Module):
     def typical_controls(self) -> Tensor:
         """Their means."""
         return self.input_loc[len(self.channel_names) :]
+
+    def reported(self, z: Tensor) -> Tensor:
+        """The user's states, from the model's."""
+        values = to_values(z[..., : self.shown], self.positive)
+        return values.where(~flags(self.emptying, values), values.clamp(min=0)) if self.emptying else values
 
     def readings(self, values: Tensor) -> Tensor:
         """The channels as `input_loc` and `input_scale` describe them."""

@@ -20,6 +20,7 @@ class Wiring(NamedTuple):
     """`sources` has, per channel, the state that it measures directly, or None.
 
     States that are `named` by equations or by `observe` have a meaning of their own, also where they are hidden.
+    The `emptying` ones were said to be positive, but can reach zero, and so are no logarithms.
     """
 
     names: list[str]
@@ -27,6 +28,7 @@ class Wiring(NamedTuple):
     sources: list[int | None]
     positive: list[int]
     named: bool
+    emptying: list[int]
 
 
 def place_of(state: Any, names: Sequence[str], option: str) -> int:
@@ -116,4 +118,6 @@ def wire(
         raise ValueError(
             "A learned observation operator chooses the states, so none is positive. Leave positive out."
         )
-    return Wiring(names, operator, sources, places, named)
+    may_be_zero = ode is not None and emission not in ("lognormal", *COUNTS)
+    emptying = [place for place in places if may_be_zero and ode and ode.can_empty(names[place])]
+    return Wiring(names, operator, sources, sorted(set(places) - set(emptying)), named, emptying)

@@ -17,7 +17,6 @@ from ..guides.base import Guide
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements
-from ..model.positive import to_values
 from ..state_space import StateSpaceModel
 from .inference_data import assemble, observed_entries, require_arviz
 from .labels import label
@@ -58,9 +57,7 @@ def _in_chains(group: xr.Dataset, chains: int) -> xr.Dataset:
 def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observations) -> list[xr.Dataset]:
     """The states with the parameters, the replicates of the observed values, and those of the whole grid."""
     shown = model.units.shown
-    z = label(
-        to_values(draws.z, model.units.positive)[..., :shown], data, "state", model.units.state_names[:shown]
-    )
+    z = label(model.units.reported(draws.z), data, "state", model.units.state_names[:shown])
     x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
     return [
         xr.Dataset({"z": z, **labelled(model, draws.groups), **per_sequence(draws, data)}),

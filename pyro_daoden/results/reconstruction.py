@@ -9,7 +9,6 @@ import xarray as xr
 
 from ..arguments import check_count
 from ..memory import check_memory
-from ..model.positive import to_values
 from .between import fill_in, finer_times
 from .labels import label
 from .posterior import Posterior
@@ -29,5 +28,5 @@ def reconstruct(posterior: Posterior, data: Any, count: int, between: int) -> xr
             finer_times(data.times.numpy(), between),
             (data.lengths.numpy() - 1) * (between + 1) + 1,
         )
-    values = to_values(z[..., : units.shown], units.positive)
+    values = units.reported(z)
     return label(values, data, "state", units.state_names[: units.shown], times, lengths)

@@ -54,7 +54,7 @@ _NOISE = "state_dim hidden_size shared floor loc scale dt deterministic still co
 _EMISSION = "channels operator family learn scale edge least_log_std correlated"
 _NETWORK = "hidden_size stride preset parameter_guide encoder"
 _SCALES = "loc scale input_loc input_scale lift floor dt time_scale"
-_LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation"
+_LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation emptying"
 PARTS = {
     "model": Part(StateSpaceModel, "transition emission initial units name"),
     "units": Part(Units, f"{_SCALES} {_LAYOUT}"),

@@ -117,7 +117,7 @@ def simulate(
         path = what_if.rollout(bound, z, span, stochastic)
     report_divergence(path)
     path = fill_in(bound, path, span.apply(lambda part: part[:, 1:]), between)
-    path = bound.to_values(path)[..., : units.shown]
+    path = units.reported(path)
     coords = {
         "sequence": np.arange(len(z)),
         "time": finer_times(float(t0) + units.dt * np.arange(1, steps + 1)[None], between)[0],

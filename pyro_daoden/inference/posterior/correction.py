@@ -47,7 +47,8 @@ def with_short_steps(target: Target, draws: Tensor) -> Target:
         if not stepping.can_halve(bound, batch.dt):
             break
         change = target.with_halved_steps()(draws) - target(draws)
-        if not change[~change.isnan()].std().nan_to_num(math.inf) > _STEP_ERROR:
+        change = change[~change.isnan()]
+        if len(change) > 1 and change.std().nan_to_num(math.inf) <= _STEP_ERROR:
             break
         bound.transition.solver = bound.solver.halved()
         target = Target(target.estimate, target.parameters)

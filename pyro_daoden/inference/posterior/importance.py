@@ -16,7 +16,7 @@ from ...objectives import smc
 
 RELIABLE_SHAPE = 0.7  # of the weights' Pareto tail; beyond it, no number of draws that can be had is enough
 _DOF = 6.0  # of the proposals: their tails cover a skewed posterior's, and cost little in thirty dimensions
-_LIGHT_TAIL = 5.0  # times the mean weight; bounded weights have no tail whose shape would mean anything
+_EVEN = 5.0  # times the mean weight; a few weights below that can have any shape, and yet do no harm
 _DRAWS_PER_PLACE = 4  # effective ones, from which on moments are worth matching
 _PIECE = 512  # draws that are worked on at once, so that no copy of the whole sample is made
 
@@ -73,8 +73,8 @@ def pareto_smoothed(log_weights: Tensor) -> tuple[Tensor, float]:
     edge = ordered[-tail - 1]
     if not edge > 0:
         return weights.nan_to_num(1.0) / weights.nan_to_num(1.0).sum(), math.inf
-    if ordered[-1] < _LIGHT_TAIL * weights.mean():
-        return weights / weights.sum(), 0.0
+    if ordered[-tail + tail // 4] == edge:  # the largest weights tie, which no tail does
+        return weights / weights.sum(), -math.inf if ordered[-1] == edge else math.inf
     shape, scale = fit_generalized_pareto(ordered[-tail:] - edge)
     if math.isfinite(shape):
         beyond = 1 - (torch.arange(tail) + 0.5).double() / tail
@@ -115,8 +115,9 @@ class Sample:
 
     @property
     def reliable(self) -> bool:
-        """Whether the weights' tail is light enough for so many draws."""
-        return self.shape < min(RELIABLE_SHAPE, 1 - 1 / math.log10(len(self)))
+        """Whether the weights' tail is light enough for so many draws, or the weights are all but even."""
+        even = bool(self.weights.max() * len(self) < _EVEN)
+        return even or self.shape < min(RELIABLE_SHAPE, 1 - 1 / math.log10(len(self)))
 
     def moments(self, weights: Tensor) -> Proposal:
         """The Gaussian of the draws under `weights`.

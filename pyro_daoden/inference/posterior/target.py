@@ -66,6 +66,8 @@ class Target:
         total = self.parameters.log_priors(vectors) - own.square() @ estimate.shrinkage / 2
         total += moves @ estimate.evaluation.restriction - (moves @ self._anchor * moves).sum(1) / 2
         total += estimate.weak_priors.total(own)
+        if estimate.reweighting:
+            total += estimate.reweighting(own)
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _tamed(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

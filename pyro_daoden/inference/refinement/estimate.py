@@ -39,6 +39,7 @@ _WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over th
 NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
 _CURVATURE_DRIFT = 10.0  # standard deviations per unit of move: the last curvature is at most 2 % out of date
+_MEASURED = 6.0  # standard deviations, around which a `Reweighting` levels off
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
 
 
@@ -67,6 +68,27 @@ def _checked(evaluation: Evaluation) -> Evaluation:
     return evaluation
 
 
+class Reweighting(NamedTuple):
+    """A log weight on θ that has these `slopes` at the `centre`, along the axes that `whitening` leads to.
+
+    It levels off beyond where it was measured, so that it cannot outgrow a prior's tail.
+    """
+
+    centre: Tensor
+    whitening: Tensor
+    slopes: Tensor
+
+    def _bent(self, vectors: Tensor) -> Tensor:
+        return ((vectors - self.centre) @ self.whitening.T / _MEASURED).tanh()
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        return _MEASURED * self._bent(vectors) @ self.slopes
+
+    def gradient(self, vector: Tensor) -> Tensor:
+        """By θ."""
+        return (self.slopes * (1 - self._bent(vector).square())) @ self.whitening
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """It never changes: each step makes a new one, so that going back is free.
@@ -79,6 +101,7 @@ class Estimate:
             slow terms are only a guess.
         converged: whether Newton's method ended here because nothing was left to gain.
         tick: called for each pass over the data.
+        reweighting: what corrects Laplace's method, if anything. It counts among the priors.
     """
 
     likelihood: MarginalLikelihood
@@ -90,6 +113,7 @@ class Estimate:
     slack: float = 0.0
     converged: bool = False
     tick: Callable[[], object] = lambda: None
+    reweighting: Reweighting | None = None
 
     @classmethod
     def at_start(
@@ -186,7 +210,8 @@ class Estimate:
 
     def log_prior(self, vector: Tensor) -> float:
         """The fitted priors, the weak ones and the user's, up to a constant."""
-        return self._stated_log_prior(vector) + float(self.weak_priors.total(vector))
+        weight = float(self.reweighting(vector)) if self.reweighting else 0.0
+        return self._stated_log_prior(vector) + float(self.weak_priors.total(vector)) + weight
 
     @cached_property
     def _without_shrinkage(self) -> tuple[Tensor, Tensor]:
@@ -194,6 +219,8 @@ class Estimate:
         slope = self.evaluation.gradient + self.evaluation.restriction
         users, weak = self._user_priors.slopes(), self.weak_priors.slopes(parameters.vector)
         gradient = slope + users[0] + weak[0]
+        if self.reweighting:
+            gradient = gradient + self.reweighting.gradient(parameters.vector)
         # Near zero noise, the likelihood is an exponential of the log level: its curvature is about twice its slope.
         noise, least = parameters.where(PROCESS_NOISE, OBS_NOISE), torch.zeros_like(gradient)
         lacking = (2 * (-slope).clamp(max=1) - information.diagonal()).clamp(min=0)

@@ -21,9 +21,9 @@ from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
 from .. import plan
-from ..choices import SEARCHES, Choices
+from ..choices import SEARCHES, Choices, correlation_notes
 from ..posterior import procedure as posterior
-from . import first_state, noise, pilot, review, selection, step_control
+from . import first_state, noise, particles, pilot, review, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
 from .coupling import with_true_coupling
 from .diffusion import as_diffusion, diffuses
@@ -165,12 +165,14 @@ def _reviewed(problem: Problem, data: Observations, run: Run, force: bool) -> tu
 
 
 def _notes(candidate: Candidate, data: Observations) -> list[str]:
-    estimate, bound, notes = candidate.estimate, candidate.estimate.bound, []
+    estimate, notes = candidate.estimate, []
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
-    for part, what in ((bound.noise, "states' process noises"), (bound.reading_noise, "channels' errors")):
-        if part in bound.correlated:
-            notes.append(f"The {what} are correlated; parameters() has their matrix.")
+    notes += correlation_notes(estimate.bound)
+    if estimate.reweighting:
+        notes.append(
+            "The states' posterior is far from Gaussian, so a particle filter has corrected the estimate."
+        )
     if candidate.second_best:
         notes.append(
             "Another fit seemed to explain the data better, but the smoother could not follow it, "
@@ -220,6 +222,8 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
     candidate, remarks = without_floors(candidate._replace(estimate=estimate), problem.trained.loc.dtype)
     remarks += step_control.notes_on_steps(candidate.estimate, first, sufficient)
     candidate = review.with_correlations(run.choices, as_diffusion(problem, candidate, run))
+    with suppress(FloatingPointError, torch.linalg.LinAlgError):
+        candidate = particles.reweighted(candidate)
     apply = conclusion(guide, candidate, run, _notes(candidate, data) + remarks)
     covering = noise.covering_coefficient_error(candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, covering, candidate.estimate)

@@ -1,8 +1,8 @@
 """An interpreter for a user's equations, and its adjoint, for one block of lanes.
 
 A row of `code` is `(operation, left, right)`. Row k writes the node `first + k` from two earlier nodes, so no
-model needs a compilation of its own. In all derivatives, zero times infinity is zero: `sqrt(max(h, 0))` is flat
-below zero.
+model needs a compilation of its own. A root or a fractional power is zero and flat from zero down, so that a state
+may reach zero. In all derivatives, zero times infinity is zero.
 """
 
 from __future__ import annotations
@@ -35,10 +35,15 @@ def _above(a: float, b: float) -> float:
     return 1.0 if a > b else 0.5 if a == b else 0.0
 
 
+@inlined
+def _power(a: float, b: float) -> float:
+    return 0.0 if a <= 0 and b % 1 != 0 else a**b
+
+
 @helper
 def _value(operation: int, a: float, b: float) -> float:
     if operation == POWER:
-        return a**b
+        return _power(a, b)
     if operation == SIN:
         return math.sin(a)
     if operation == COS:
@@ -48,7 +53,7 @@ def _value(operation: int, a: float, b: float) -> float:
     if operation == LOG:
         return math.log(a)
     if operation == SQRT:
-        return math.sqrt(a)
+        return 0.0 if a <= 0 else math.sqrt(a)
     if operation == TANH:
         return math.tanh(a)
     if operation == ABS:
@@ -66,7 +71,7 @@ def _value(operation: int, a: float, b: float) -> float:
 def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, float]:
     """By `a` and by `b`."""
     if operation == POWER:
-        return 0.0 if b == 0 else b * a ** (b - 1), value * math.log(a) if a > 0 else 0.0
+        return 0.0 if b == 0 else b * _power(a, b - 1), value * math.log(a) if a > 0 else 0.0
     if operation == SIN:
         return math.cos(a), 0.0
     if operation == COS:
@@ -78,7 +83,7 @@ def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, fl
     if operation == LOG:
         return 1 / a, 0.0
     if operation == SQRT:
-        return 0.5 / value, 0.0
+        return 0.0 if a <= 0 else 0.5 / value, 0.0
     if operation == TANH:
         return 1 - value * value, 0.0
     if operation == ABS:

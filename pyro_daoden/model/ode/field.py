@@ -13,7 +13,9 @@ from torch.nn.functional import pad
 from ...arguments import suggesting
 from ...compat import children
 from ...kernels import Tape
+from ...seeding import seeded
 from ..fields import Field, inherits
+from ..priors import prior_of
 from . import parsing, program
 from .formula import CONSTANTS, Formula
 from .per_sequence import PerSequence, each_name, effect_name, own_value, spread_name
@@ -24,6 +26,7 @@ ONLY_AS_FIELD = (
     "Equations with PerSequence parameters need a model that is built around them. Pass them as field= to fit, "
     "or to StateSpaceModel.for_data."
 )
+_NEAR_ZERO, _DRAWS = (1e-6, 1e-12), 101
 
 
 class ODE(Field, PyroModule):
@@ -97,6 +100,21 @@ class ODE(Field, PyroModule):
     def name_of(self, attribute: str) -> str:
         """The parameter that a `PyroSample` attribute holds."""
         return next((name for name, own in self.attributes.items() if own == attribute), attribute)
+
+    def can_empty(self, state: str) -> bool:
+        """Whether its own slope at zero is minus infinity, as under a root. Only then can it get there and stay.
+
+        Priors stand at their medians, and all else at 1.
+        """
+        like = torch.zeros((), dtype=torch.float64)
+        values: dict[str, Any] = dict.fromkeys(self.written[state].names.keys() - CONSTANTS.keys(), 1.0)
+        with seeded(0):
+            priors = {name: prior_of(self, own) for name, own in self.attributes.items()}
+            values |= {name: prior.sample((_DRAWS,)).median().double() for name, prior in priors.items()}
+        near = like.new_tensor([0.0, *_NEAR_ZERO])
+        rates = self.written[state].evaluate(values | self.constants | {state: near}, like).expand(len(near))
+        slopes = (rates[1:] - rates[0]) / near[1:]
+        return bool(slopes[1] < 2 * slopes[0] < 0)
 
     def extra_repr(self) -> str:
         return "\n".join(f"d{state}/dt = {rate.text}" for state, rate in self.written.items())

@@ -26,9 +26,21 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "^": operator.pow,
     "negative": operator.neg,
 }
-_TORCH = ARITHMETIC | {name: getattr(torch, name) for name in ONE_ARGUMENT}
-_TORCH |= {"min": torch.minimum, "max": torch.maximum}
 _SHOWN = 60  # characters to each side of a fault
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """A fractional one is zero and flat from zero down, so that a state may reach zero."""
+    empty = (base <= 0) & (exponent % 1 != 0)
+    return torch.where(empty, 0.0, torch.where(empty, 1.0, base) ** exponent)
+
+
+def _root(x: Tensor) -> Tensor:
+    return torch.where(x <= 0, 0.0, torch.where(x <= 0, 1.0, x).sqrt())
+
+
+_TORCH = ARITHMETIC | {name: getattr(torch, name) for name in ONE_ARGUMENT}
+_TORCH |= {"min": torch.minimum, "max": torch.maximum, "^": _power, "sqrt": _root}
 
 
 class Place(NamedTuple):

@@ -74,7 +74,7 @@ class Writer:
             "tan": lambda: write("+", ONE, write("*", value, value)),
             "exp": lambda: value,
             "log": lambda: write("/", ONE, a),
-            "sqrt": lambda: write("/", number(0.5), value),
+            "sqrt": lambda: write("chain", value, write("/", number(0.5), a)),
             "tanh": lambda: write("-", ONE, write("*", value, value)),
             "abs": lambda: write("-", write("above", a, number(0)), write("above", number(0), a)),
             "min": lambda: write("above", b, a),

@@ -2,8 +2,9 @@
 
     x(t) = c + A₁ x(t − 1) + ... + Aₚ x(t − p) + B₀ u(t) + ... + Bₚ u(t − p)
 
-The autoregression reads all channels x and controls u, and counts time in rows. Its order p is the best by BIC. Where
-a value is missing, its own forecast of that value stands in, so that nothing ever sees the future.
+The autoregression reads all channels x and controls u, and counts time in rows. Of many channels it reads the leading
+principal components, so that its cost grows only in proportion to them. Its order p is the best by BIC. Where a
+value is missing, its own forecast of that value stands in, so that nothing ever sees the future.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from ...data.observations import Observations, cut
 NAMES = "persistence", "mean", "autoregression"
 _ORDERS = 1, 2, 3, 4, 6, 8, 12, 16
 _ROWS_PER_WEIGHT, _MOST_WEIGHTS = 5, 200  # of a channel, for any order above the first
+_MOST_INPUTS = 40  # channels; the weights of more would mostly fit noise
 _MOST_ENTRIES = 100_000  # to learn from
 _PIECE = 500  # rows; filling gaps takes a loop over them, and all pieces share it
 _ROUNDS = 3  # of filling the gaps and fitting again
@@ -31,11 +33,11 @@ def _carried(values: np.ndarray) -> np.ndarray:
     return columns.to_numpy().reshape(values.shape[1], len(values), -1).swapaxes(0, 1)
 
 
-def _regressors(x: np.ndarray, u: np.ndarray, times: np.ndarray, order: int) -> np.ndarray:
-    """`(sequence, time, regressor)`. Before a sequence's start, its first row repeats."""
-    lags = (times[:, None] - np.arange(order + 1)).clip(0)
-    shape = len(x), len(times)
-    return np.dstack([np.ones(shape), x[:, lags[:, 1:]].reshape(*shape, -1), u[:, lags].reshape(*shape, -1)])
+def _components(x: np.ndarray) -> np.ndarray:
+    """`(channel, input)`: the channels themselves, or the leading principal components of many."""
+    if x.shape[-1] <= _MOST_INPUTS:
+        return np.eye(x.shape[-1])
+    return np.linalg.svd(x.reshape(-1, x.shape[-1]), full_matrices=False)[2][:_MOST_INPUTS].T
 
 
 class Baselines:
@@ -51,6 +53,7 @@ class Baselines:
         self.control_loc, self.control_scale = statistics.spread(data.controls.numpy())
         x, u = self._standard(data)
         filled, rounds = _carried(x), []
+        self.components = _components(filled)
         for _ in range(_ROUNDS if (np.isnan(x[:, :-1]) & ~np.isnan(x[:, 1:])).any() else 1):
             self.order = self._best_order(x, filled, u)
             self.weights = self._fit(x, filled, u, self.order, self.order)[0]
@@ -64,27 +67,34 @@ class Baselines:
         x = np.where(self.unseen, np.nan, (data.values.numpy() - self.loc) / self.scale)
         return x, (data.controls.numpy() - self.control_loc) / self.control_scale
 
-    @staticmethod
+    def _regressors(self, x: np.ndarray, u: np.ndarray, times: np.ndarray, order: int) -> np.ndarray:
+        """`(sequence, time, regressor)`. Before a sequence's start, its first row repeats."""
+        lags = (times[:, None] - np.arange(order + 1)).clip(0)
+        shape, earlier = (len(x), len(times)), x[:, lags[:, 1:]] @ self.components
+        return np.dstack([np.ones(shape), earlier.reshape(*shape, -1), u[:, lags].reshape(*shape, -1)])
+
     def _fit(
-        x: np.ndarray, filled: np.ndarray, u: np.ndarray, order: int, first: int
+        self, x: np.ndarray, filled: np.ndarray, u: np.ndarray, order: int, first: int
     ) -> tuple[np.ndarray, float]:
         """The weights `(regressor, channel)` by least squares on the rows from `first` on, and their BIC."""
         times = np.arange(min(first, x.shape[1] - 1), x.shape[1])
-        design = _regressors(filled, u, times, order)
+        design = self._regressors(filled, u, times, order)
         weights, bic = np.zeros((design.shape[-1], x.shape[-1])), 0.0
-        for channel, target in enumerate(np.moveaxis(x[:, times], -1, 0)):
-            seen = ~np.isnan(target)
+        targets = x[:, times]
+        patterns, alike = np.unique(np.isnan(targets).reshape(-1, x.shape[-1]), axis=1, return_inverse=True)
+        for number, gaps in enumerate(patterns.T):
+            seen, channels = ~gaps.reshape(targets.shape[:2]), alike.ravel() == number
             if count := int(seen.sum()):
-                rows, target = design[seen], target[seen]
-                weights[:, channel] = np.linalg.lstsq(rows.T @ rows, rows.T @ target, rcond=1e-12)[0]
-                variance = np.mean((target - rows @ weights[:, channel]) ** 2)
-                bic += count * math.log(variance + 1e-12) + len(weights) * math.log(count)
+                rows, target = design[seen], targets[seen][:, channels]
+                weights[:, channels] = np.linalg.lstsq(rows.T @ rows, rows.T @ target, rcond=1e-12)[0]
+                variances = np.mean((target - rows @ weights[:, channels]) ** 2, 0)
+                bic += (count * np.log(variances + 1e-12) + len(weights) * math.log(count)).sum()
         return weights, bic
 
     def _best_order(self, x: np.ndarray, filled: np.ndarray, u: np.ndarray) -> int:
         def affordable(order: int) -> bool:
             rows = (~np.isnan(x[:, order:])).sum((0, 1))[~self.unseen].min(initial=_MOST_ENTRIES)
-            weights = (order + 1) * (x.shape[-1] + u.shape[-1])
+            weights = (order + 1) * (self.components.shape[1] + u.shape[-1])
             return 2 * order < x.shape[1] and weights <= min(_MOST_WEIGHTS, rows / _ROWS_PER_WEIGHT)
 
         orders = [order for order in _ORDERS if affordable(order)] or [1]
@@ -92,14 +102,14 @@ class Baselines:
 
     def _error(self, x: np.ndarray, filled: np.ndarray, u: np.ndarray) -> float:
         """The sum of squares of the errors in forecasting each value, through whatever gaps precede it."""
-        forecasts = _regressors(filled, u, np.arange(1, x.shape[1]), self.order) @ self.weights
+        forecasts = self._regressors(filled, u, np.arange(1, x.shape[1]), self.order) @ self.weights
         return float(np.nansum((forecasts - x[:, 1:]) ** 2))
 
     def _filled(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         """With the autoregression's forecast in each gap."""
         filled, gaps = np.nan_to_num(x), np.isnan(x)
         for time in np.flatnonzero(gaps[:, 1:].any((0, 2))) + 1:
-            forecast = _regressors(filled, u, np.array([time]), self.order)[:, 0] @ self.weights
+            forecast = self._regressors(filled, u, np.array([time]), self.order)[:, 0] @ self.weights
             filled[:, time] = np.where(gaps[:, time], forecast.clip(-_FARTHEST, _FARTHEST), x[:, time])
         return filled
 
