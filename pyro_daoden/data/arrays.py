@@ -12,6 +12,8 @@ import torch
 SHAPES = "(time, channel), (sequence, time, channel) or a list of (time, channel) arrays"
 SCAN_ENTRIES = 4_000_000
 DAY = np.timedelta64(1, "D")
+_PER_DAY = {"ms": 86_400_000, "us": 86_400_000_000}
+_ROUNDINGS = 3  # a step between computed times is off by those of its two ends and of `dt`
 
 
 def blocks(shape: tuple[int, ...]) -> Iterator[tuple[slice, slice]]:
@@ -153,5 +155,10 @@ def stack_times(times: Any, lengths: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 def to_dates(days: np.ndarray) -> np.ndarray:
-    """Days since 1970 as dates, to the millisecond."""
-    return np.round(days * 86_400_000).astype("int64").astype("datetime64[ms]").astype("datetime64[us]")
+    """Days since 1970 as dates: to the millisecond, unless the first or a step is finer than that."""
+    steps = np.diff(np.atleast_1d(days), prepend=0) * _PER_DAY["ms"]
+    # A forecast's times add up the rounding of its step, which must not pass for microseconds.
+    rounding = _ROUNDINGS * np.spacing(np.abs(days).max(initial=0)) * _PER_DAY["ms"]
+    unit = "us" if (np.abs(steps - np.round(steps)) > rounding).any() else "ms"
+    ticks = np.round(days * _PER_DAY[unit]).astype("int64")
+    return ticks.astype(f"datetime64[{unit}]").astype("datetime64[us]")

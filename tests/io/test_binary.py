@@ -104,3 +104,62 @@ def test_netcdf_in_long_format(tmp_path):
     xr.Dataset(variables).to_netcdf(tmp_path / "x.nc", engine="scipy")
     data = read(tmp_path / "x.nc", sequence="tank")
     assert (data.names, data.sequence_names.tolist(), data.lengths.tolist()) == (["x"], [7, 9], [2, 1])
+
+
+def stored(tmp_path, engine, **variables):
+    """A file of these `(values, attributes)` along time, written as they are."""
+    source = xr.Dataset({name: ("time", *variable) for name, variable in variables.items()})
+    unfilled = {
+        name: {"_FillValue": None} for name, (_, attrs) in variables.items() if "_FillValue" not in attrs
+    }
+    source.to_netcdf(tmp_path / "x.nc", engine=engine, encoding=unfilled)
+    return tmp_path / "x.nc"
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
+@pytest.mark.parametrize(
+    ("values", "attrs"),
+    [
+        (np.float32([1, 9.969209968386869e36, 3]), {}),
+        (np.int16([2, -32767, 6]), {"scale_factor": 0.5}),
+        (np.float64([1, 4, 3]), {"valid_max": 3.0}),
+        (np.int16([10, 90, 30]), {"scale_factor": 0.1, "valid_range": np.int16([5, 50])}),
+        (np.int16([10, 90, 30]), {"scale_factor": 0.1, "valid_range": np.float32([0, 5])}),
+        (np.int8([1, -2, 3]), {"_Unsigned": "true", "valid_range": np.int8([0, -6])}),
+    ],
+)
+def test_netcdf_default_fills_and_valid_ranges(tmp_path, engine, values, attrs):
+    data = read(stored(tmp_path, engine, x=(values, attrs)))
+    np.testing.assert_allclose(data.values.ravel(), [1, np.nan, 3])
+
+
+def test_netcdf_flags_and_ancillary_variables_are_no_channels(tmp_path):
+    flag = {"flag_values": np.int8([0, 1]), "flag_meanings": "off on"}
+    variables = {"x": (TIMES, {"ancillary_variables": "sd"}), "sd": (TIMES, {}), "pump": ([0, 1, 1, 0], flag)}
+    file = stored(tmp_path, "scipy", **variables)
+    with pytest.warns(UserWarning, match="Left out 'sd', 'pump'"):
+        assert read(file).names == ["x"]
+    with pytest.warns(UserWarning, match="Left out 'sd':"):
+        assert read(file, controls="pump").control_names == ["pump"]
+    assert read(file, columns=["sd"]).names == ["sd"]
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "number", "date"),
+    [
+        ("hours since 1-1-1 00:00:0.0", "standard", 17_067_072, "1948-01-01"),
+        ("days since 0001-01-01", "proleptic_gregorian", 719_162, "1970-01-01"),
+        ("days since 1582-10-04", "gregorian", 1, "1582-10-15"),
+        ("d since 1900-03-01", "julian", 0.5, "1900-03-14T12"),
+        ("seconds since 1992-10-8 15:15:42.5 -6:00", "standard", 1, "1992-10-08T21:15:43.5"),
+        ("Minutes since 2000-01-01T06:00:00Z", "standard", 90, "2000-01-01T07:30"),
+        ("hrs since 2000-01-01 00:00 UTC+1", "standard", 1, "2000-01-01"),
+        ("s since 1970-01-01 UTC", "standard", 60, "1970-01-01T00:01"),
+        ("ms since 1970-01-01", "standard", 1000, "1970-01-01T00:00:01"),
+        ("nanoseconds since 1970-01-01", "standard", 1e9, "1970-01-01T00:00:01"),
+    ],
+)
+def test_netcdf_epochs(tmp_path, units, calendar, number, date):
+    file = stored(tmp_path, "scipy", x=([1.0], {}), time=([number], {"units": units, "calendar": calendar}))
+    assert read(file).time_coordinates()[0, 0] == np.datetime64(date)

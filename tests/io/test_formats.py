@@ -100,3 +100,19 @@ def test_matlab_files_that_leave_a_doubt(tmp_path):
     savemat(file, {"note": "dry"})
     with pytest.raises(ValueError, match="No variable is a numeric"):
         read(file)
+
+
+@pytest.mark.parametrize("suffix", ["mat", "npz"])
+@pytest.mark.parametrize("lying", [False, True])
+def test_a_rising_vector_beside_a_matrix_is_time(tmp_path, suffix, lying):
+    file, matrix = tmp_path / f"x.{suffix}", np.arange(12.0).reshape(3, 4)
+    arrays = {"stamps": np.array([0.0, 2, 5]), "y": matrix.T if lying else matrix}
+    savemat(file, arrays) if suffix == "mat" else np.savez(file, **arrays)
+    with pytest.warns(UserWarning, match="'stamps' rises"):
+        data = read(file)
+    assert (data.times.tolist(), data.values[0].tolist()) == ([[0, 2, 5]], matrix.tolist())
+
+
+def test_a_falling_unsigned_vector_is_no_time(tmp_path):
+    savemat(tmp_path / "x.mat", {"T": np.array([80, 60, 50], np.uint8), "c": [0.5, 0.1, 0.7]})
+    assert read(tmp_path / "x.mat").names == ["T", "c"]

@@ -3,8 +3,11 @@
 import calendar
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+
+from pyro_daoden import Observations
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -203,3 +206,84 @@ def test_a_guess_is_said_aloud(load, text, message, names):
 def test_errors_name_the_cause(load, text, message):
     with pytest.raises(ValueError, match=message):
         load(text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,0,2,4\nprey,30,47,70\nfox,4,,9\n",
+        "Zeit;4,0;2,0;0\nprey;70;47;30\nfox;9;NA;4\n",
+        "animal,0 h,2 h,4 h\nprey,30,47,70\nfox,4,,9\n",
+        "prey,30,47,70\nt,0,2,4\nfox,4,,9\n",
+        "Run 5\nBegun,2024-05-01\n\nCycle No.,1,2,3\nt (s),0,2,4\nprey,30,47,70\nfox,4,,9\n\nEnded,2024-05-02\n",
+    ],
+)
+def test_time_across(load, text):
+    data = load(text)
+    assert (data.names, data.times.tolist()) == (["prey", "fox"], [[0, 2, 4]])
+    assert_array_equal(data.values[0], PIVOTED)
+
+
+def test_dates_across_with_labels_as_channels_or_sequences(load):
+    text = "region,town,height,5/30/22,5/31/22\nN,Ayr,12,1,2\nN,Oban,7,3,4\n"
+    with pytest.warns(UserWarning, match="Left out 'region', 'height'"):
+        data = load(text, controls="Ayr")
+    assert (data.names, data.values.ravel().tolist(), data.controls.ravel().tolist()) == (
+        ["Oban"],
+        [3, 4],
+        [1, 2],
+    )
+    assert_dates(data, ["2022-05-30", "2022-05-31"])
+    data = load("town,what,2001,2002\nAyr,a,1,2\nAyr,b,3,4\nOban,a,5,6\nOban,b,7,8\n", sequence="town")
+    assert (data.names, data.sequence_names.tolist()) == (["a", "b"], ["Ayr", "Oban"])
+    assert data.values.tolist() == [[[1, 3], [2, 4]], [[5, 7], [6, 8]]]
+
+
+def test_a_frame_with_dates_across_is_labelled_by_its_index():
+    frame = pd.DataFrame(PIVOTED, pd.date_range("2024", periods=3), ["prey", "fox"])
+    data = Observations(frame.T)
+    assert (data.names, data.dt) == (["prey", "fox"], 1)
+    assert_array_equal(data.values[0], PIVOTED)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "names"),
+    [
+        ("time,1,2\n0,5,6\n1,7,8\n", {}, ["1", "2"]),
+        ("lead,2020-01-01,2020-02-01\n0,5,6\n1,7,8\n", {"time": "lead"}, ["2020-01-01", "2020-02-01"]),
+        ("p,1990,1995\np,1991,1998\nq,1001,1998\n", {"sequence": 0}, ["x2", "x3"]),
+        ("Span,2020-01-01,2020-01-05\nRows,3,4\n\nt,x,y\n0,1,2\n1,2,3\n", {}, ["x", "y"]),
+        ("Date,By,Run\n2020-01-01,Kim,3\n\nt,x\n0,1\n1,2\n2,3\n3,4\n", {}, ["x"]),
+        ("On growth\nsee pages\n10 20 30 40\nk = 3 per day\nValues: t x\n0 1\n1 2\n2 3\n", {}, ["x"]),
+    ],
+)
+def test_numbers_and_dates_above_an_ordinary_table(load, text, options, names):
+    assert load(text, **options).names == names
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,x\n0,1\n1,2\n\nt,y,z\n0,1,2\n1,2,3\n2,3,4\n", "Row 5 .* two tables.* row 1"),
+        ("a,b\n0,1\n1,2\nSecond run\nc,d\n0,1\n1,2\n", "Row 5 .* two tables.* row 1"),
+        ("OD\ntime,0,9\nA1,1,2\n\nGFP\ntime,0,9\nA1,3,4\n", "Row 6 .* two tables.* row 2"),
+        ("time,0,9\nA1,1,2\nA1,3,4\n", "Row 3.*names a second row"),
+        ("time,0,9\nA1,1,2\nA2,OVER,OVER\n", "Row 3, column '0': 'OVER'"),
+        ("well,30 min,1 h\nA1,1,2\n", "differ in unit"),
+        ("well,0,9\nA1,1,2\nA2,3,4\n", "If time runs across"),
+        ("town,01/02/2024,01/03/2024\nAyr,1,2\n", "ambiguous.*dayfirst"),
+    ],
+)
+def test_two_tables_and_faults_where_time_runs_across(load, text, message):
+    with pytest.raises(ValueError, match=message):
+        load(text)
+
+
+@pytest.mark.parametrize("times", [[1, 2, 3], [0, 0.5, 4]])
+def test_a_column_that_counts_up_in_each_sequence_is_time(load, times):
+    rows = [f"{site},{7 * at % 5},{time}\n" for site in "pq" for at, time in enumerate(times, ord(site))]
+    text = "site,x,visit\n" + "".join(rows)
+    with pytest.warns(UserWarning, match="'visit' counts up"):
+        data = load(text, sequence="site")
+    assert (data.names, data.times.tolist()) == (["x"], [times, times])
+    assert load(text, sequence="site", columns=["x", "visit"]).names == ["x", "visit"]

@@ -6,6 +6,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from pyro_daoden import Observations
+from pyro_daoden.data.arrays import to_dates
 from pyro_daoden.io.readers import read
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -52,8 +54,11 @@ def test_code_pages(load):
     with pytest.warns(UserWarning, match="Windows-1252"):
         assert_clean(load(CLEAN.encode("cp1252")))
     russian = "t,рысь\n0,1\n1,2\n".encode("cp1251")
-    with pytest.raises(ValueError, match=r"Row 1 .* encoding="):
+    with pytest.warns(UserWarning, match="Names wrong.* encoding="):
         load(russian)
+    for wrong in ("utf-8", "no such codec"):
+        with pytest.raises(ValueError, match=f"cannot be read as '{wrong}'.* encoding="):
+            load(russian, encoding=wrong)
     assert load(russian, encoding="cp1251").names == ["рысь"]
 
 
@@ -113,7 +118,7 @@ def test_labels_that_differ_only_in_case(load):
 
 def test_missing_codes(load):
     with pytest.warns(UserWarning, match="missing=-999"):
-        load(CLEAN.replace("NaN", "-999"))
+        assert_clean(load(CLEAN.replace("NaN", "-999")))
     assert_clean(load(CLEAN.replace("NaN", "-999.0"), missing=-999))
     assert_clean(load(CLEAN.replace("NaN", "<LOD"), missing=["<lod"]))
 
@@ -233,3 +238,67 @@ def test_a_copied_row_is_pointed_out(tmp_path):
     (tmp_path / "a.csv").write_text("time,conc\n0,10.1\n1,7.5\n1,7.5\n")
     with pytest.warns(UserWarning, match="Row 4 has the time and the values of the row before"):
         assert read(tmp_path / "a.csv").shape == (1, 3, 1)
+
+
+@pytest.mark.parametrize("name", ["ΔT/°C ± β²", "µS/cm", "温度"])
+def test_symbols_do_not_hide_that_text_is_utf_8(load, name):
+    assert load(f"t,{name}\n0,−1\n1,2\n").names == [name]
+
+
+@pytest.mark.parametrize("fill", [9999, 999.9, -99.99, -9999, -32768, 65535, 1e20, -1e34, 9.96921e36])
+def test_a_fill_far_from_the_other_values_is_missing(load, fill):
+    frame = pd.DataFrame({"t": [0, 1, 2, 3], "x": [-1.5, fill, 4, 2]})
+    for source in (frame, frame.astype("float32"), frame.set_index("t").to_xarray()):
+        with pytest.warns(UserWarning, match="'x' holds .* read as missing"):
+            assert_array_equal(Observations(source).values.ravel(), [-1.5, np.nan, 4, 2])
+    assert frame.x[1] == fill
+    with pytest.warns(UserWarning, match="read as missing") as said:
+        assert load(frame.to_csv(index=False)).mask.sum() == 3
+    advised = str(said[0].message).partition("missing=")[2].rstrip(".")
+    assert load(frame.to_csv(index=False), missing=advised).mask.sum() == 3
+
+
+@pytest.mark.parametrize("values", [[1010.2, 999.9, 1011], [120, 999, 800], [3, 9999, 20_000], [999, 999]])
+def test_nines_near_the_other_values_are_measurements(load, values):
+    assert load("x\n" + "\n".join(map(str, values))).values.ravel().tolist() == values
+
+
+def test_a_doubtful_fill_is_kept_and_pointed_out(load):
+    with pytest.warns(UserWarning, match="-999, which is read as a number"):
+        assert load("x\n-700\n-999\n650\n").mask.all()
+
+
+@pytest.mark.parametrize(
+    ("zone", "hours"), [("UTC+01:00", 11), ("GMT+1", 11), ("UTC-0300", 15), ("utc +5:30", 6.5)]
+)
+@pytest.mark.parametrize("header", ["time", "date,time"])
+def test_an_offset_from_utc_has_its_usual_sign(load, zone, hours, header):
+    stamp = ("1970-01-01," if "," in header else "1970-01-01 ") + f"12:00 {zone}"
+    assert load(f"{header},x\n{stamp},1\n").times.item() * 24 == pytest.approx(hours)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Paris", "Europe/Lisbon", "America/Denver", "Australia/Adelaide"])
+@pytest.mark.parametrize("minutes", [60, 20])
+def test_local_times_through_both_changes_of_the_clock_are_evenly_spaced(load, zone, minutes):
+    local = pd.date_range("2023-03-01", "2023-11-10", freq=f"{minutes}min", tz=zone).tz_localize(None)
+    with pytest.warns(UserWarning, match="summer time ends"):
+        data = load(pd.DataFrame({"time": local, "x": 1}).to_csv(index=False))
+    assert data.time_coordinates()[0, 0] == local[0]
+    assert (np.diff(data.time_coordinates()) == np.timedelta64(minutes, "m")).all()
+
+
+def test_replicates_in_the_night_of_a_clock_change_stay_replicates(load):
+    data = load("time,x\n" + "".join(f"2023-10-29 0{at // 2}:00,{at}\n" for at in range(10)))
+    assert len(data.times.unique()) == 5
+
+
+@pytest.mark.parametrize(("start", "step"), [("2031-05-01", 1), ("1999-01-01T00:00:00.000250", 10**6)])
+def test_dates_keep_their_microseconds(start, step):
+    dates = np.datetime64(start, "us") + np.arange(50) * np.timedelta64(step * 7, "us")
+    assert_array_equal(Observations(np.ones((50, 1)), times=dates).time_coordinates()[0], dates)
+
+
+def test_the_rounding_of_a_step_does_not_add_up_to_microseconds():
+    dates = np.datetime64("2024-05-01T01", "us") + np.arange(2000) * np.timedelta64(1, "h")
+    past = Observations(np.ones((2, 1)), times=dates[:2])
+    assert_array_equal(to_dates(past.times[0, -1].item() + np.arange(1, 1999) * past.dt), dates[2:])

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import Labelled
+from .fills import without_fills
 from .frames import from_frame, from_frames
 from .names import Choice
 from .xarrays import from_xarray
@@ -24,13 +25,13 @@ def take_apart(source: Any, *, controls: Any = None, use_times: bool = True) -> 
     named = listed if listed and all(isinstance(name, str) for name in listed) else None
     choice = Choice(controls=named, use_times=use_times)
     if isinstance(source, pd.DataFrame | pd.Series):
-        return from_frame(source, choice)
+        return without_fills(from_frame(source, choice))
     if isinstance(source, xr.DataArray | xr.Dataset):
-        return from_xarray(source, choice)
+        return without_fills(from_xarray(source, choice))
     if isinstance(source, list | tuple) and any(
         isinstance(part, pd.DataFrame | pd.Series) for part in source
     ):
-        return from_frames(source, choice)
+        return without_fills(from_frames(source, choice))
     if named:
         raise ValueError(
             f"controls={controls!r} names columns, but values has none. Pass controls as an array."

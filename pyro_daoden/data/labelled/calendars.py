@@ -11,7 +11,7 @@ import pandas as pd
 from .cells import Notation, first, loose_numbers, plain
 from .months import are_years, month_numbers, month_starts, whole_between
 from .names import bare, is_time_name, shortlist
-from .times import holds_dates, to_times
+from .times import holds_dates, iso_offsets, to_times
 
 #: Stands between the names of the columns in the name of their joint time.
 JOINT = " + "
@@ -39,7 +39,8 @@ _RANGES = {
 }
 _LONGEST_STUDY = 100_000  # days; pandas holds no duration much longer
 _FRACTIONAL = ("day of year", "hour", "second")
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?( ?(Z|UTC|[+-]\d\d:?\d\d))?", re.IGNORECASE)
+_ZONE = r"Z|UTC|(UTC|GMT) ?[+-][\d:]+|[+-]\d\d:?\d\d"
+_CLOCK = re.compile(rf"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?( ?({_ZONE}))?", re.IGNORECASE)
 _QUALIFIER = re.compile(
     r"^(obs|sample|sampling|collection|calendar|local|utc) | (utc|gmt|lst|local|num|number)$"
 )
@@ -250,12 +251,11 @@ def _since_midnight(column: pd.Series) -> np.ndarray:
     if column.dtype.kind == "m":
         offsets = column
     else:
-        text = column.astype(object).map(plain).str.replace(",", ".")
+        text = iso_offsets(column.astype(object).map(plain)).str.replace(",", ".")
         stamps = ("1970-01-01 " + text).str.replace("01 24:00", "02 00:00")  # loggers end a day at 24:00
         stamps = stamps.where(text.map(_CLOCK.fullmatch).notna())
-        offsets = pd.to_datetime(stamps, format="mixed", utc=True, errors="coerce") - pd.Timestamp(
-            0, tz="UTC"
-        )
+        moments = pd.to_datetime(stamps, format="mixed", utc=True, errors="coerce")
+        offsets = moments - pd.Timestamp(0, tz="UTC")
     unread = offsets.isna() | (offsets.abs() > pd.Timedelta(days=2))  # a zone may carry it into the next day
     if unread.any():
         raise ValueError(f"{first(column, unread)} is no time of day. Write it like 14:30 or 14:30:15.")

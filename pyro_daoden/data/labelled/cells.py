@@ -24,6 +24,7 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_CODE = re.compile(r"-?\d+([.,]\d*)?([eE][+-]?\d+)?|-?inf")
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans(",dD", ".ee", ". '")}
 
 
@@ -127,12 +128,7 @@ def loose_numbers(column: pd.Series) -> np.ndarray:
 
 def blank_codes(values: np.ndarray, missing: Iterable[Any]) -> np.ndarray:
     """`values` with NaN for the numbers that stand for a missing entry."""
-    codes = [
-        float(text.replace(",", "."))
-        for text in map(plain, missing)
-        if re.fullmatch(r"-?\d+([.,]\d*)?", text)
-    ]
-    codes += [code for code in missing if isinstance(code, float)]
+    codes = [float(text.replace(",", ".")) for text in map(plain, missing) if _CODE.fullmatch(text)]
     return np.where(np.isin(values, np.array(codes, values.dtype)), np.nan, values) if codes else values
 
 
@@ -143,7 +139,8 @@ def to_numbers(column: pd.Series, notation: Notation) -> np.ndarray:
         if np.isnan(values).all():
             remedy = (
                 "Leave the column out (columns=), or name it as sequence= or time= if that is what it holds. "
-                "If it says which channel each row measures, list its labels in columns=."
+                "If it says which channel each row measures, list its labels in columns=. "
+                "If time runs across, write 'time' in the cell before the first time."
             )
         elif is_number(plain(column.iloc[unread.argmax()])):
             remedy = (

@@ -12,7 +12,7 @@ from .names import folded
 
 # What R and pandas call an index that was saved without a name, and read again.
 _INDEX = re.compile(r"row[ .]?names?|unnamed: 0(\.\d+)*|\.\.\.1|index level 0")
-_LOGGER = re.compile(r"rec(ord)?( ?(no|nr|nbr|num|number|#))?\.?|#")
+_LOGGER = re.compile(r"rec(ord)?( ?(no|nr|nbr|num|number|#))?\.?|#|cycle (n[or]\.?|number)")
 # These may name a measurement too: a price index, the number of animals.
 _DOUBTFUL = re.compile(
     r"(row|line|obs|observation|sample|scan|entry)( ?(id|no|nr|num|number|#))?\.?|index|idx|id|n[or]\.?|level 0"
@@ -47,3 +47,14 @@ def counts_rows(column: pd.Series) -> bool:
     """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     numbers = loose_numbers(column)
     return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
+
+
+def counts_time(column: pd.Series, labels: pd.Series) -> bool:
+    """Whether a column starts again in each sequence, and rises mostly by one step or alike in all of them."""
+    numbers = pd.Series(loose_numbers(column))
+    groups = numbers.groupby(pd.factorize(labels)[0])
+    steps = groups.diff().dropna()
+    if numbers.hasnans or not (steps > 0).all() or len(steps) <= groups.ngroups or numbers.is_unique:
+        return False
+    alike = (numbers.groupby(groups.cumcount()).nunique() == 1).all()
+    return bool(alike or 2 * np.isclose(steps, steps.min()).sum() > len(steps))

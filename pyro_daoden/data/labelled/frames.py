@@ -13,11 +13,11 @@ from ..arrays import Labelled
 from .calendars import is_part_name
 from .cells import Notation
 from .long_form import pivot_long
-from .names import Choice, bare, is_time_name
+from .names import Choice, bare, is_among, is_time_name, listed
 from .roles import Roles, assign_roles
 from .sequences import split
 from .times import has_time_type
-from .wide_form import check_numbered_channels, has_month_columns, unfold_months
+from .wide_form import check_numbered_channels, is_wide, unfold
 
 
 def arrange(
@@ -27,7 +27,10 @@ def arrange(
 
     `indexed` says that the first column had no name in its file.
     """
-    reshaped = unfold_months(table, choice, notation) or pivot_long(table, choice, notation, indexed=indexed)
+    # A caller who lists columns of the table wants them as they stand.
+    standing = any(is_among(name, list(table.columns)) for name in listed(choice.columns))
+    reshaped = None if standing else unfold(table, choice, notation)
+    reshaped = reshaped or pivot_long(table, choice, notation, indexed=indexed)
     if reshaped is not None:
         return reshaped
     table, roles = assign_roles(table, choice, notation, indexed=indexed)
@@ -76,8 +79,8 @@ def from_frame(frame: pd.DataFrame | pd.Series, choice: Choice, notation: Notati
     if _is_time_index(index):
         at = append(index, "time")
         choice = replace(choice, time=at) if choice.time is None else choice
-    elif has_month_columns(table) and not index.equals(table.index):
-        append(index, "index")  # it may hold the years
+    elif not index.equals(table.index) and is_wide(table.assign(index=index)):
+        append(index, "index")  # it may hold the years, or the labels of the rows
     table, roles = arrange(table, choice, notation)
     # Any other index yields to a time column: it may be just what filtering the rows left behind.
     if roles.time is None and choice.use_times and not index.equals(table.index):

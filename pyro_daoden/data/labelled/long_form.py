@@ -13,7 +13,6 @@ from .names import Choice, bare, find_all, is_among, listed, shortlist
 from .roles import Roles, assign_roles
 from .sequences import SEQUENCE_OPTION, check_order, group_rows
 from .times import to_times
-from .wide_form import reshaped_roles
 
 _KEY = re.compile(
     r"(variable|var|channel|parameter|param|species|taxon|analyte|compound|quantity|measure|metric|indicator"
@@ -45,17 +44,21 @@ def pivot_long(
     if roles.time is None or key not in roles.channels:
         return None
     # A numeric label, or a column of values that the caller chose, must prove itself by rows that share a time.
-    if not wanted and (columns or not _is_text(table.iloc[:, key])) and not _shares_times(table, roles, key):
+    if not wanted and (columns or not is_text(table.iloc[:, key])) and not _shares_times(table, roles, key):
         return None
     value = _value_column(table, roles, key, chosen=bool(labels))
     pivoted, channels = _pivot(table, roles, key, value, notation)
     # Positions count the file's columns, so they cannot be looked up again.
     inputs = [names[name] if isinstance(name, int) else name for name in listed(choice.controls)]
-    inner = replace(choice, columns=labels or None, controls=inputs)
-    return pivoted, reshaped_roles(channels, inner, roles.sequence is not None)
+    known = find_all(inputs, channels, "controls")
+    chosen = find_all(labels, channels, "columns") or [at for at in range(len(channels)) if at not in known]
+    if not chosen or set(chosen) & set(known):
+        raise ValueError(f"Choose channels that are no controls with columns=, among {shortlist(channels)}.")
+    return pivoted, Roles(chosen, known, len(channels), None if roles.sequence is None else len(channels) + 1)
 
 
-def _is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series) -> bool:
+    """Whether most of a column's first cells are words."""
     cells = [plain(cell) for cell in column.iloc[:100].unique()]
     words = [cell for cell in cells if cell.lower() not in MISSING | {"true", "false"}]
     return 2 * sum(map(is_number, words)) < len(words)
@@ -66,13 +69,13 @@ def _key_column(table: pd.DataFrame, free: list[int], wanted: list[str], value_c
     names = [bare(name) for name in table.columns]
     plain_value = any(_VALUE.fullmatch(name) for name in names)
     keys = [at for at in free if _KEY.fullmatch(names[at])]
-    keys = [at for at in keys if _is_text(table.iloc[:, at]) or (plain_value and names[at] != "species")]
+    keys = [at for at in keys if is_text(table.iloc[:, at]) or (plain_value and names[at] != "species")]
     if wanted:
-        texts = [at for at in free if at in keys or _is_text(table.iloc[:, at])]
+        texts = [at for at in free if at in keys or is_text(table.iloc[:, at])]
         holders = [at for at in texts if is_among(wanted[0], list(table.iloc[:, at].unique()))]
         keys = holders or keys
     elif plain_value and not value_chosen:
-        keys += [at for at in free if _WEAK_KEY.fullmatch(names[at]) and _is_text(table.iloc[:, at])]
+        keys += [at for at in free if _WEAK_KEY.fullmatch(names[at]) and is_text(table.iloc[:, at])]
     return keys[0] if keys else None
 
 
@@ -81,7 +84,7 @@ def _shares_times(table: pd.DataFrame, roles: Roles, key: int) -> bool:
     moment = [at for at in (roles.time, roles.sequence) if at is not None]
     pairs = len(table.iloc[:, [*moment, key]].drop_duplicates())
     labels = table.iloc[:, key]
-    recurring = _is_text(labels) or 2 * labels.nunique() <= len(labels)
+    recurring = is_text(labels) or 2 * labels.nunique() <= len(labels)
     return recurring and pairs > len(table.iloc[:, moment].drop_duplicates())
 
 
@@ -97,7 +100,7 @@ def _value_column(table: pd.DataFrame, roles: Roles, key: int, *, chosen: bool) 
             )
         others.remove(at)
     if chosen:
-        numeric = [at for at in others if not _is_text(table.iloc[:, at])]
+        numeric = [at for at in others if not is_text(table.iloc[:, at])]
         others = [at for at in numeric if _VALUE.fullmatch(bare(names[at]))] or numeric or others
     if not others:
         raise ValueError(

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ...callers import user_level
 from .calendars import is_part_name, join_times
 from .cells import Notation, loose_numbers, plain
-from .counters import counts_rows, is_index_name, is_logger_count, seems_to_count
+from .counters import counts_rows, counts_time, is_index_name, is_logger_count, seems_to_count
 from .names import Choice, bare, check_distinct, find, find_all, is_time_name, shortlist
+from .notices import notify, warn_left_out
 from .times import holds_dates, is_date
 
 
@@ -31,12 +30,6 @@ def find_sequence(names: list[str], choice: Choice, taken: list[int]) -> int | N
     if choice.sequence is not None:
         return find(choice.sequence, names, "sequence")
     return next((at for at, name in enumerate(names) if at not in taken and bare(name) == "sequence"), None)
-
-
-def warn_left_out(names: list[str], reason: str) -> None:
-    """Say which columns were left out on a guess, if any were."""
-    if names:
-        warnings.warn(f"Left out {shortlist(names)}: {reason}", stacklevel=user_level())
 
 
 def assign_roles(
@@ -71,8 +64,16 @@ def assign_roles(
 
     roles = Roles(channels, controls, time, sequence)
     counters = _set_counters_aside(table, free, roles, choice, indexed)
+    free = [at for at in free if at not in counters]
+    if roles.time is None and sequence is not None and not clocks and len(free + channels) > 1:
+        counting = [at for at in free if counts_time(table.iloc[:, at], table.iloc[:, sequence])]
+        if len(counting) == 1:
+            roles.time = counting[0]
+            notify(
+                f"{names[counting[0]]!r} counts up in each sequence, so it is time. If not, list it in columns=."
+            )
     if choice.columns is None:
-        roles.channels = [at for at in free if at not in counters]
+        roles.channels = [at for at in free if at != roles.time]
         spare = [names[at] for at in clocks if at != time]
         warn_left_out(spare, "a time column is no channel. To keep one, list it in columns= or rename it.")
     if not roles.channels:

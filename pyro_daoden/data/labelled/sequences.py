@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...callers import user_level
 from ..arrays import Labelled
 from .cells import Notation, decimal_mark, first, plain, to_numbers
 from .names import folded
+from .notices import notify
 from .roles import Roles
 from .times import to_times
 
 SEQUENCE_OPTION = "(sequence= in read, a column 'sequence' in a DataFrame)"
+# One zone for each set of days and hours at which clocks change.
+_ZONES = (
+    "Europe/Berlin Europe/London Europe/Helsinki Europe/Moscow America/New_York America/Mexico_City America/Havana "
+    "America/Santiago America/Sao_Paulo Australia/Sydney Pacific/Auckland Asia/Jerusalem Asia/Tehran Africa/Cairo"
+)
 
 
 def split(table: pd.DataFrame, roles: Roles, notation: Notation, *, use_times: bool) -> Labelled:
@@ -29,8 +33,9 @@ def split(table: pd.DataFrame, roles: Roles, notation: Notation, *, use_times: b
     parts = Labelled([], [table.columns[at] for at in roles.channels], sequence_names=labels)
     if roles.time is not None and use_times:
         column = table.iloc[:, roles.time]
-        times = to_times(column, notation)
+        times = to_times(column, notation).copy()
         for rows in groups:
+            times[rows] = _on_one_clock(times[rows], column.iloc[rows])
             check_order(times[rows], column, rows)
         parts.times, parts.time_name = [times[rows] for rows in groups], str(column.name)
     values = np.column_stack([to_numbers(table.iloc[:, at], notation) for at in roles.channels])
@@ -66,14 +71,32 @@ def group_rows(column: pd.Series, what: str) -> tuple[list[np.ndarray], list[Any
     for at, label in enumerate(labels):
         other = spellings.setdefault(folded(label).rstrip("."), label)
         if other != label:
-            warnings.warn(
+            notify(
                 f"{first(column, codes == at)} and {other!r} are read as two {what}s. "
-                "Spell them alike if they are one.",
-                stacklevel=user_level(),
+                "Spell them alike if they are one."
             )
     if all(isinstance(label, str) and label.isdecimal() and str(int(label)) == label for label in labels):
         labels = [int(label) for label in labels]
     return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]), labels
+
+
+def _on_one_clock(times: np.ndarray, cells: pd.Series) -> np.ndarray:
+    """Local times that pass twice through the hour when summer time ends, on the clock of their first row."""
+    again = np.append(False, times[1:] <= np.maximum.accumulate(times)[:-1])
+    if times.dtype.kind != "M" or not again.any() or np.median(np.diff(times)) > np.timedelta64(1, "h"):
+        return times
+    local = pd.DatetimeIndex(times)
+    for zone in _ZONES.split():
+        twice = local.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
+        moments = local.tz_localize(zone, ambiguous=~again, nonexistent="NaT")
+        # Where the other hours repeat as often, the rows are replicates.
+        if moments.is_monotonic_increasing and 2 * (again & twice).sum() >= again.sum():
+            notify(
+                f"{first(cells, again & twice)} repeats the hour at which summer time ends, so all times are "
+                "read on the clock of the first row. To avoid this guess, write offsets such as +01:00."
+            )
+            return times[0] + (moments - moments[0]).to_numpy()
+    return times
 
 
 def check_order(times: np.ndarray, column: pd.Series, rows: np.ndarray) -> None:
@@ -85,6 +108,7 @@ def check_order(times: np.ndarray, column: pd.Series, rows: np.ndarray) -> None:
     raise ValueError(
         f"{first(cells.iloc[1:], bad)} is earlier than the time of row {cells.index[int(bad.argmax())]}. Sort the "
         f"rows by time or, if they belong to different sequences, say which column tells them apart {SEQUENCE_OPTION}."
+        + (" If the clock was put back, write offsets such as +01:00." if times.dtype.kind == "M" else "")
     )
 
 
@@ -105,8 +129,7 @@ def _check_replicates(times: np.ndarray, values: np.ndarray, rows: pd.Index, nam
     alike = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
     copies = repeated & alike.all(1) & (values[1:] % 1 > 0).any(1)  # counts often agree by chance
     if copies.any():
-        warnings.warn(
+        notify(
             f"Row {rows[1:][copies][0]} has the time and the values of the row before it, and counts as a "
-            "replicate. If it is a copy, remove it.",
-            stacklevel=user_level(),
+            "replicate. If it is a copy, remove it."
         )

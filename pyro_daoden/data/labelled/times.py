@@ -16,6 +16,7 @@ _MONTH_YEAR = r"(\d{1,2})[-/](\d{4})"
 # pandas would fill in an absent year, so a date with a month's name must spell it out.
 _MONTH_NAMED = r"(?i:(?=.*\d{4}).*(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*)"
 _CLOCK = r"\d+:\d\d:\d\d(?:\.\d+)?"
+_OFFSET = re.compile(r"(?:UTC|GMT) ?([+-])(\d\d?):?(\d\d)?\b", re.IGNORECASE)
 _ANY = re.compile("|".join([_YEAR_FIRST, _YEAR_LAST, _MONTH_YEAR, _MONTH_NAMED, _CLOCK]))
 
 
@@ -53,6 +54,11 @@ def to_times(column: pd.Series, notation: Notation) -> np.ndarray:
     return times
 
 
+def iso_offsets(text: pd.Series) -> pd.Series:
+    """Respell UTC+1 as +01:00. pandas would read it as POSIX does, west of Greenwich."""
+    return text.str.replace(_OFFSET, lambda zone: f"{zone[1]}{zone[2]:0>2}:{zone[3] or '00'}", regex=True)
+
+
 def _in_utc(column: pd.Series, form: str | None) -> np.ndarray:
     dates = pd.to_datetime(column, format=form, utc=True, errors="coerce")
     return dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]")
@@ -84,7 +90,7 @@ def _compact_dates(numbers: np.ndarray, name: str) -> np.ndarray:
 
 
 def _from_text(column: pd.Series, dayfirst: bool | None) -> np.ndarray:
-    text = column.astype(object).map(plain).astype(object)
+    text = iso_offsets(column.astype(object).map(plain).astype(object))
     clock = text.str.fullmatch(_CLOCK)
     if clock.mean() > 0.5:
         return (pd.to_timedelta(text.where(clock), errors="coerce") / pd.Timedelta(days=1)).to_numpy(float)
@@ -108,7 +114,7 @@ def _year_first(text: pd.Series, dayfirst: bool | None) -> pd.Series:
     cells, parts = text[found], parts[found].fillna("")
     left, right, short = parts[0].astype(int), parts[1].astype(int), parts[2].str.len() == 2
     if dayfirst is None:
-        if short.any():
+        if short.any() and (right <= 12).all():  # a middle part above 12 leaves only month, day, year
             raise ValueError(
                 f"{first(cells, short)} has no four-digit year, so its order is ambiguous. "
                 "Write the year in full, or pass dayfirst=True or dayfirst=False to read if it comes last."

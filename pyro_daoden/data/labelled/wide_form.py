@@ -1,34 +1,132 @@
-"""Unfold a table of years by months, or by quarters, into one series."""
+"""Unfold a table whose columns are times: a row for each series, or for each year of one."""
 
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...callers import user_level
 from .calendars import JOINT, is_part_name
-from .cells import Notation, decimal_mark, first, loose_numbers, to_numbers
-from .counters import counts_rows
+from .cells import MISSING, Notation, decimal_mark, first, is_number, loose_numbers, plain, to_numbers
+from .counters import counts_rows, is_logger_count
+from .long_form import is_text, pivot_long
 from .months import are_years, month_named, month_numbers, month_starts, whole_between
-from .names import Choice, bare, find, find_all, is_among, listed, shortlist
-from .roles import Roles, find_sequence, warn_left_out
-from .sequences import SEQUENCE_OPTION, group_rows
+from .names import Choice, bare, find, is_time_name, listed, shortlist
+from .notices import notify, warn_left_out
+from .roles import Roles, find_sequence
+from .sequences import SEQUENCE_OPTION
+from .times import is_date, to_times
 
 _CHANNEL = "value"  # the name of a series whose columns give it none
 _FEWEST_MONTHS = 3  # one or two names such as "mar" and "sep" may abbreviate something else
 _YEAR = list(range(1, 13))
 _SEASONS = "DJF JFM FMA MAM AMJ MJJ JJA JAS ASO SON OND NDJ"  # running means, each dated by its middle month
+_YEAR_NAME = re.compile(r"[12]\d{3}")
+_DURATION = re.compile(r"([\d.,]+) ?(s|sec|min|h|hrs?|d)")
 #: For each channel, the month of each of its columns, by position.
 Months = dict[str, dict[int, int]]
 
 
-def has_month_columns(table: pd.DataFrame) -> bool:
-    """Whether the names of the columns include those of the months."""
-    return bool(_month_columns(list(table.columns)))
+def time_columns(names: list[str], below: list[Any]) -> list[int]:
+    """The columns that are named by dates, durations or years, or by numbers that follow a name for time.
+
+    There are none unless the row `below` is a series, with numbers under them and no time of its own.
+    """
+    texts = [plain(name) for name in names]
+    cells = dict(enumerate(map(plain, below)))
+    stamps = [at for at, text in enumerate(texts) if is_date(text)]
+    spans = [at for at, text in enumerate(texts) if _DURATION.fullmatch(text)]
+    times = stamps or spans or [at for at, text in enumerate(texts) if is_number(text)]
+    values = [cells.get(at, "?!").lower() for at in times]
+    if len(times) < 2 or not all(is_number(value) or value in MISSING for value in values):
+        return []
+    labels = {bare(name): cells[at] for at, name in enumerate(names) if at not in times and cells.get(at)}
+    years = all(_YEAR_NAME.fullmatch(texts[at]) for at in times)
+    if "month" in labels or any(map(month_named, list(labels.values())[:1])):
+        return times if years or (stamps and "month" not in labels) else []
+    if any(
+        is_date(cell) or (is_time_name(name) and re.match(r"[-\d.]", cell)) for name, cell in labels.items()
+    ):
+        return []
+    # Without a header, measurements of four digits may pass for years.
+    years = years and (
+        abs(int(texts[times[1]]) - int(texts[times[0]])) == 1 or not _YEAR_NAME.fullmatch(values[0])
+    )
+    announced = years or spans or (times[0] > 0 and is_time_name(names[times[0] - 1]))
+    return times if stamps or (announced and not all(map(is_number, labels.values()))) else []
+
+
+def is_wide(table: pd.DataFrame) -> bool:
+    """Whether the names of the columns include months or times."""
+    return bool(_month_columns(list(table.columns)) or time_columns(list(table.columns), list(table.iloc[0])))
+
+
+def unfold(table: pd.DataFrame, choice: Choice, notation: Notation) -> tuple[pd.DataFrame, Roles] | None:
+    """A row per time, if the table has a column per time or per month."""
+    names = list(table.columns)
+    own_time = isinstance(choice.time, str) and not is_time_name(choice.time)
+    if len(table) and not own_time and (times := time_columns(names, list(table.iloc[0]))):
+        return _unfold_times(table, times, choice, notation)
+    months = _month_columns(names)
+    return _unfold_months(table, months, choice, notation) if months else None
+
+
+def _gather(
+    table: pd.DataFrame, columns: dict[int, tuple[Any, Any]], clock: str, choice: Choice, notation: Notation
+) -> tuple[pd.DataFrame, Roles] | None:
+    """Pivot the cells of these `columns`, given their times and their channels, by way of the long form."""
+    notation = replace(notation, decimal=decimal_mark((table.iloc[:, at] for at in columns), notation))
+    sequence = find_sequence(list(table.columns), choice, list(columns))
+    rows = table.iloc[:, [] if sequence is None else [sequence]].rename(columns=lambda _: "sequence")
+    long = pd.concat(
+        rows.assign(**{clock: times}, variable=channels, value=to_numbers(table.iloc[:, at], notation))
+        for at, (times, channels) in columns.items()
+    )
+    return pivot_long(long, replace(choice, time=clock, sequence=None), notation, indexed=False)
+
+
+def _unfold_times(
+    table: pd.DataFrame, times: list[int], choice: Choice, notation: Notation
+) -> tuple[pd.DataFrame, Roles] | None:
+    """Each row is a channel, named by its text. Rows that are months make one series with the years above."""
+    names = list(table.columns)
+    sequence = find_sequence(names, choice, times)
+    others = [at for at in range(len(names)) if at not in times and at != sequence]
+    counters = [is_logger_count(pd.Series(row[times], name=row[0])) for row in table.to_numpy()]
+    table = table[~np.array(counters)]
+    words = table.iloc[:, others].astype(object).fillna("").map(plain).set_axis(others, axis=1)
+    texts = [at for at in others if is_text(words[at])] or others[:1]
+    # One column that tells the rows apart names them. Otherwise all do together.
+    texts = [at for at in texts if words[at].is_unique and all(words[at])][:1] or texts
+    warn_left_out([names[at] for at in others if at not in texts], "time runs across this table.")
+    labels = pd.Series(
+        [" ".join(row).strip() or _CHANNEL for row in words[texts].to_numpy()], table.index, name="label"
+    )
+    if (repeated := pd.concat([labels, table.iloc[:, listed(sequence)]], axis=1).duplicated()).any():
+        raise ValueError(
+            f"{first(labels, repeated)} names a second row, and time runs across this table. "
+            f"Give each row a label of its own, or say which column tells them apart {SEQUENCE_OPTION}."
+        )
+    if len({match[2] for at in times if (match := _DURATION.fullmatch(names[at]))}) > 1:
+        raise ValueError(
+            f"The times {shortlist([names[at] for at in times])} differ in unit. Write them in one."
+        )
+    clock = pd.Series(
+        [_DURATION.sub(r"\1", names[at]) for at in times], ["of times"] * len(times), name="time"
+    )
+    moments = to_times(clock, replace(notation, decimal=decimal_mark([clock], notation)))
+    columns = {at: (moment, labels.to_numpy()) for at, moment in zip(times, moments)}
+    name = names[times[0] - 1] if is_time_name(names[times[0] - 1]) else "time"
+    if _YEAR_NAME.fullmatch(names[times[0]]) and (month_named(labels.iloc[0]) or bare(name) == "month"):
+        months = month_numbers(labels)
+        if (unfit := ~whole_between(months, 1, 12)).any():
+            raise ValueError(f"{first(labels, unfit)} is no month. Correct or delete the row.")
+        columns = {at: (month_starts(year, months), _CHANNEL) for at, year in zip(times, moments)}
+        name = f"year{JOINT}month"
+    return _gather(table, columns, name, choice, notation)
 
 
 def _month_columns(names: list[str]) -> Months:
@@ -59,16 +157,11 @@ def _month_columns(names: list[str]) -> Months:
     return {}
 
 
-def unfold_months(
-    table: pd.DataFrame, choice: Choice, notation: Notation
+def _unfold_months(
+    table: pd.DataFrame, months: Months, choice: Choice, notation: Notation
 ) -> tuple[pd.DataFrame, Roles] | None:
-    """A row per month, if the table has a row per year and a column per month, or the reverse."""
+    """A row per month, if the table has a row per year."""
     names = list(table.columns)
-    if any(is_among(name, names) for name in listed(choice.columns)):
-        return None  # the caller wants these very columns
-    months = _month_columns(names)
-    if not months:
-        return _unfold_years(table, choice, notation)
     used = [at for columns in months.values() for at in columns]
     sequence = find_sequence(names, choice, used)
     others = [at for at in range(len(names)) if at not in used and at != sequence]
@@ -82,35 +175,19 @@ def unfold_months(
         return None
     years = _years(table, year, sequence)
     if re.fullmatch(r"[qm]\d", bare(names[used[0]])):  # Q1 may be a discharge, and m1 a mass
-        warnings.warn(
+        notify(
             f"{shortlist([names[at] for at in used])} are read as parts of the year, in one series. "
-            "If each is a channel, list them in columns=.",
-            stacklevel=user_level(),
+            "If each is a channel, list them in columns=."
         )
-    notation = replace(notation, decimal=decimal_mark((table.iloc[:, at] for at in used), notation))
-    groups, labels = [np.arange(len(table))], [0]
-    if sequence is not None:
-        groups, labels = group_rows(table.iloc[:, sequence], "sequence")
-
-    values = {channel: _by_month(table, columns, notation) for channel, columns in months.items()}
-    # A row per row of the table and month, with a column per channel.
-    cells = pd.concat({channel: block.stack(future_stack=True) for channel, block in values.items()}, axis=1)
-    rows = cells.index.get_level_values(0).to_numpy()
-    dates = month_starts(years[rows], cells.index.get_level_values(1).to_numpy())
-    member = np.empty(len(table), dtype=int)
-    for number, group in enumerate(groups):
-        member[group] = number
-    order = np.lexsort((dates, member[rows]))
-
-    series = cells.set_axis(table.index[rows])
-    series[f"{names[year]}{JOINT}month"] = dates
-    if sequence is not None:
-        series[names[sequence]] = np.array(labels, dtype=object)[member[rows]]
+    columns = {}
+    for channel, own in months.items():
+        _check_months([names[at] for at in own], list(own.values()))
+        columns |= {at: (month_starts(years, month), channel) for at, month in own.items()}
     warn_left_out(
         [names[at] for at in others if at != year and not (at == 0 and counts_rows(table.iloc[:, 0]))],
         "the table is read as one value per month. To read columns as they stand, list them in columns=.",
     )
-    return series.iloc[order], reshaped_roles(list(values), choice, sequence is not None)
+    return _gather(table, columns, f"{names[year]}{JOINT}month", choice, notation)
 
 
 def check_numbered_channels(table: pd.DataFrame, roles: Roles) -> None:
@@ -129,21 +206,10 @@ def check_numbered_channels(table: pd.DataFrame, roles: Roles) -> None:
     monthly = numbers == _YEAR and is_part_name(clock.name, "year")
     hourly = numbers in (list(range(24)), list(range(1, 25))) and bare(clock.name) in ("date", "day")
     if monthly or hourly:
-        warnings.warn(
+        notify(
             f"The columns {numbered[0][0]!r} to {numbered[-1][0]!r} may be {'months' if monthly else 'hours'}, "
-            f"but are read as channels. {remedy}",
-            stacklevel=user_level(),
+            f"but are read as channels. {remedy}"
         )
-
-
-def reshaped_roles(channels: list[str], choice: Choice, has_sequence: bool) -> Roles:
-    """The roles in a table of these channels, then the time, then the sequence if it has one."""
-    controls = find_all(choice.controls, channels, "controls")
-    chosen = find_all(choice.columns, channels, "columns")
-    chosen = chosen or [at for at in range(len(channels)) if at not in controls]
-    if not chosen or set(chosen) & set(controls):
-        raise ValueError(f"Choose channels that are no controls with columns=, among {shortlist(channels)}.")
-    return Roles(chosen, controls, len(channels), len(channels) + 1 if has_sequence else None)
 
 
 def _year_column(table: pd.DataFrame, others: list[int], choice: Choice) -> int | None:
@@ -176,9 +242,7 @@ def _years(table: pd.DataFrame, year: int, sequence: int | None) -> np.ndarray:
     return years
 
 
-def _by_month(table: pd.DataFrame, columns: dict[int, int], notation: Notation) -> pd.DataFrame:
-    """One channel's numbers, with a column per month."""
-    names, months = [table.columns[at] for at in columns], list(columns.values())
+def _check_months(names: list[str], months: list[int]) -> None:
     if len(set(months)) < len(months):
         raise ValueError(f"The columns {shortlist(names)} name a month twice. Keep one column per month.")
     steps = np.diff(months)
@@ -187,29 +251,3 @@ def _by_month(table: pd.DataFrame, columns: dict[int, int], notation: Notation) 
             f"The months run from {names[0]!r} to {names[-1]!r}, so a row spans two calendar years and its year "
             "may be either. Save a row per calendar year, or a row per month with its date."
         )
-    return pd.DataFrame({month: to_numbers(table.iloc[:, at], notation) for at, month in columns.items()})
-
-
-def _unfold_years(
-    table: pd.DataFrame, choice: Choice, notation: Notation
-) -> tuple[pd.DataFrame, Roles] | None:
-    """The same table on its side: a row per month, and a column per year."""
-    names = list(table.columns)
-    dated = [at for at, name in enumerate(names) if re.fullmatch(r"[12]\d{3}", name)]
-    if len(dated) < 2 or len(dated) != len(names) - 1:
-        return None
-    column = table.iloc[:, next(at for at in range(len(names)) if at not in dated)]
-    if not is_part_name(column.name, "month") and not month_named(column.iloc[0]):
-        return None
-    months = month_numbers(column)
-    unfit = ~whole_between(months, 1, 12) | pd.Series(months).duplicated().to_numpy()
-    if unfit.any():
-        raise ValueError(
-            f"{first(column, unfit)} is no new month, as a table of months by years needs. "
-            "Correct or delete the row, or list the years in columns= if each is a channel."
-        )
-    notation = replace(notation, decimal=decimal_mark((table.iloc[:, at] for at in dated), notation))
-    turned = pd.DataFrame([to_numbers(table.iloc[:, at], notation) for at in dated])
-    turned.columns = [pd.Timestamp(2000, int(month), 1).month_name() for month in months]
-    turned["year"] = [int(names[at]) for at in dated]
-    return unfold_months(turned, replace(choice, time=None), notation)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...callers import user_level
 from ..arrays import Labelled, numeric
 from .cells import Notation
-from .names import Choice, bare, check_distinct, find, find_all, is_time_name, shortlist
+from .names import Choice, bare, check_distinct, find, find_all, is_time_name, listed, shortlist
+from .notices import notify
 from .times import to_times
 
 _SEQUENCE = {"sequence", "seq", "trajectory", "batch", "run", "trial", "experiment", "member", "realization"}
@@ -50,7 +49,7 @@ def from_xarray(source: xr.DataArray | xr.Dataset, choice: Choice) -> Labelled:
     def pick(wanted: Any, option: str) -> list[int]:
         # A variable's name stands for all of its channels.
         picked = []
-        for one in _listed(wanted):
+        for one in listed(wanted):
             whole = [at for at, (_, owner, _) in enumerate(found) if owner == _variable(one, series)]
             picked += whole or find_all(one, names, option)
         return picked
@@ -84,10 +83,6 @@ def from_xarray(source: xr.DataArray | xr.Dataset, choice: Choice) -> Labelled:
     return parts
 
 
-def _listed(wanted: Any) -> list[Any]:
-    return [] if wanted is None else [wanted] if np.isscalar(wanted) else list(wanted)
-
-
 def _variable(wanted: Any, series: dict[str, xr.DataArray]) -> str | None:
     try:
         return list(series)[find(wanted, list(series), "columns")] if isinstance(wanted, str) else None
@@ -97,7 +92,7 @@ def _variable(wanted: Any, series: dict[str, xr.DataArray]) -> str | None:
 
 def _wanted(series: dict[str, xr.DataArray], choice: Choice) -> dict[str, xr.DataArray]:
     """Only the variables that were asked for, so that the others may have any shape."""
-    owners = {_variable(one, series) for one in _listed(choice.columns) + _listed(choice.controls)}
+    owners = {_variable(one, series) for one in listed(choice.columns) + listed(choice.controls)}
     if choice.columns is None or None in owners:
         return series
     return {name: array for name, array in series.items() if name in owners}
@@ -232,9 +227,8 @@ def _lengths(times: np.ndarray, observed: np.ndarray) -> np.ndarray:
     if (repeated & inside).any():
         return np.maximum(ends, (further * (steps + 1)).max(1))
     if further.any():
-        warnings.warn(
+        notify(
             f"Sequence {further.any(1).argmax()} ends in repeats of its last time, which count as padding, so their "
-            "values are left out. Make them NaN or, if they are replicates, pass the values and times= as arrays.",
-            stacklevel=user_level(),
+            "values are left out. Make them NaN or, if they are replicates, pass the values and times= as arrays."
         )
     return ends

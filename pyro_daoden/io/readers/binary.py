@@ -1,4 +1,4 @@
-"""Read NumPy and NetCDF files. Nothing is unpickled, so a file cannot run code."""
+"""Read NumPy, Parquet and Feather files. Nothing is unpickled, so a file cannot run code."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ...data.arrays import Labelled, check_step, numeric
-from ...data.labelled.cells import Notation, blank_codes
+from ...data.labelled.cells import Notation
 from ...data.labelled.frames import from_frame
-from ...data.labelled.names import Choice, bare, find_all, is_time_name, shortlist
-from ...data.labelled.xarrays import from_xarray
+from ...data.labelled.names import Choice, find, find_all, is_among, is_time_name, listed, shortlist
+from ...data.labelled.notices import notify
 
 MAPPED_BYTES = 64 * 2**20  # a larger .npy file stays on disk
 _DIMS = {1: ("time",), 2: ("time", "channel"), 3: ("sequence", "time", "channel")}
@@ -34,23 +33,43 @@ def read_numpy(file: Path, choice: Choice, notation: Notation) -> Labelled:
             "This is not a NumPy file of plain numbers: it is damaged, or holds pickled objects, which are "
             "never loaded. Save a float array, with NaN where missing or padded."
         ) from None
-    if isinstance(loaded, dict):
-        return from_arrays(loaded, choice, notation)
-    return _blanked(_from_array(loaded, choice), notation)
+    return from_arrays(loaded, choice) if isinstance(loaded, dict) else _from_array(loaded, choice)
 
 
-def from_arrays(arrays: dict[str, np.ndarray], choice: Choice, notation: Notation) -> Labelled:
-    """The sequences in a file of named arrays."""
+def from_arrays(arrays: dict[str, np.ndarray], choice: Choice) -> Labelled:
+    """The sequences in a file of named arrays. A matrix may have a column for each time."""
     if len(arrays) == 1 and next(iter(arrays.values())).ndim > 1:
-        return _blanked(_from_array(arrays.popitem()[1], choice), notation)
-    return _blanked(_from_archive(arrays, choice), notation)
+        return _from_array(arrays.popitem()[1], choice)
+    clock = _find_clock(arrays, choice)
+    if clock is not None and arrays[clock].ndim == 1:
+        steps = len(arrays[clock])
+        lying = [key for key, array in arrays.items() if array.shape[1:] == (steps,) != array.shape[:1]]
+        arrays = arrays | {key: arrays[key].T for key in lying}
+    return _from_archive(arrays, choice, clock)
 
 
-def _blanked(parts: Labelled, notation: Notation) -> Labelled:
-    if notation.missing:
-        parts.values = [blank_codes(block, notation.missing) for block in parts.values]
-        parts.controls = parts.controls and [blank_codes(block, notation.missing) for block in parts.controls]
-    return parts
+def _find_clock(arrays: dict[str, np.ndarray], choice: Choice) -> str | None:
+    """The array that is named as time, or else a rising vector as long as a side of a matrix."""
+    keys = [key for key, array in arrays.items() if array.ndim]
+    if choice.time is not None:
+        return keys[find(choice.time, keys, "time")]
+    named = [key for key in keys if is_time_name(key) and key != "T"]
+    if named or "dt" in arrays:
+        return named[0] if len(named) == 1 else None
+    sides = {side for array in arrays.values() if array.ndim > 1 for side in array.shape}
+    chosen = [name for name in listed(choice.columns) + listed(choice.controls) if isinstance(name, str)]
+    free = [key for key in keys if key != "controls" and not is_among(key, chosen)]
+    rising = [key for key in free if rises(arrays[key]) and len(arrays[key]) in sides]
+    if len(rising) == 1:
+        notify(f"{rising[0]!r} rises along the measurements, so it is read as time. Pass time= to choose.")
+    elif rising:
+        notify(f"Any of {shortlist(rising)} may be time, so each row is read as one step. Pass time=.")
+    return rising[0] if len(rising) == 1 else None
+
+
+def rises(array: np.ndarray) -> bool:
+    """Whether this is a vector of rising numbers. A difference would wrap around in an unsigned type."""
+    return array.ndim == 1 and array.dtype.kind in "iufM" and bool((array[1:] > array[:-1]).all())
 
 
 def _from_array(array: np.ndarray, choice: Choice) -> Labelled:
@@ -74,7 +93,7 @@ def _from_array(array: np.ndarray, choice: Choice) -> Labelled:
     return from_frame(table, choice)
 
 
-def _from_archive(arrays: dict[str, np.ndarray], choice: Choice) -> Labelled:
+def _from_archive(arrays: dict[str, np.ndarray], choice: Choice, clock: str | None) -> Labelled:
     """Arrays named like the arguments of `Observations` play those roles; the others are channels."""
     mask, names, step = (arrays.pop(key, None) for key in ("mask", "names", "dt"))
     arrays = {key: array for key, array in arrays.items() if array.ndim}
@@ -88,15 +107,10 @@ def _from_archive(arrays: dict[str, np.ndarray], choice: Choice) -> Labelled:
         if len({len(array) for array in arrays.values()}) <= 1:
             return _stepped(from_frame(pd.DataFrame(arrays), choice), step)
     keys = list(arrays)
-    clocks = find_all(choice.time, keys, "time") or [
-        at for at, key in enumerate(keys) if is_time_name(key) and key != "T"
-    ]
-    if len(clocks) > 1:
-        raise ValueError(
-            f"The arrays {shortlist([keys[at] for at in clocks])} all look like time. Name one with time=."
-        )
+    if clock is None and len(clocks := [key for key in keys if is_time_name(key) and key != "T"]) > 1:
+        raise ValueError(f"The arrays {shortlist(clocks)} all look like time. Name one with time=.")
     inputs = [keys[at] for at in find_all(choice.controls, keys, "controls")]
-    free = [key for at, key in enumerate(keys) if at not in clocks and key not in inputs]
+    free = [key for key in keys if key != clock and key not in inputs]
     if len(free) == 1 and arrays[free[0]].ndim > 1:
         # With one array of values, columns= may also choose among its channels.
         chosen, columns = free, None if choice.columns in (free, free[0]) else choice.columns
@@ -115,15 +129,13 @@ def _from_archive(arrays: dict[str, np.ndarray], choice: Choice) -> Labelled:
         parts.names = names.astype(str).tolist()
     if columns is not None:
         picked = find_all(columns, parts.names, "columns")
-        parts.values, parts.names = (
-            [block[:, picked] for block in parts.values],
-            [parts.names[at] for at in picked],
-        )
+        parts.values = [block[:, picked] for block in parts.values]
+        parts.names = [parts.names[at] for at in picked]
     if inputs:
         known = _channels(arrays, inputs, None, stem="u")
         parts.controls, parts.control_names = known.values, known.names
-    if clocks and choice.use_times:
-        times, parts.time_name = arrays[keys[clocks[0]]], keys[clocks[0]]
+    if clock is not None and choice.use_times:
+        times, parts.time_name = arrays[clock], clock
         parts.times = list(times) if times.ndim > 1 else [times] * len(parts.values)
     return _stepped(parts, step)
 
@@ -161,36 +173,12 @@ def _stepped(parts: Labelled, step: np.ndarray | None) -> Labelled:
     return parts
 
 
-def read_netcdf(file: Path, choice: Choice, notation: Notation) -> Labelled:
-    """The variables that vary in time."""
-    with file.open("rb") as stream:
-        engine = "scipy" if stream.read(3) == b"CDF" else "h5netcdf"
+def read_arrow(file: Path, choice: Choice, notation: Notation) -> Labelled:
+    """The table in a Parquet or Feather file."""
+    parquet = file.suffix.lower() in (".parquet", ".pq")
     try:
-        source = xr.open_dataset(file, engine=engine, decode_times=False, decode_timedelta=False)
-    except Exception as error:  # each engine has its own errors
-        raise ValueError(
-            f"This is not a readable NetCDF file ({error}). Save it as NetCDF-4 or NetCDF-3."
-        ) from None
-    with source:
-        dated = _with_dates(source)
-        if len(dated.dims) == 1 and (choice.sequence is not None or "sequence" in map(bare, dated.variables)):
-            # One record a step, with a variable that labels the sequences: a table in long format.
-            table = dated.to_dataframe()
-            extra = [name for name in dated.variables if name in table and dated[name].ndim == 0]
-            table = table.drop(columns=extra).reset_index(drop=table.index.name not in dated.variables)
-            return _blanked(from_frame(table, choice), notation)
-        return _blanked(from_xarray(dated, choice), notation)
-
-
-def _with_dates(source: xr.Dataset) -> xr.Dataset:
-    """Decode the times that are real dates. Those of a model calendar keep the file's numbers."""
-    for name, variable in list(source.variables.items()):
-        if " since " not in str(variable.attrs.get("units", "")):
-            continue
-        try:
-            dates = xr.decode_cf(xr.Dataset({"dates": variable.to_base_variable()}))["dates"].load()
-        except (ValueError, OverflowError, ImportError):
-            continue
-        if dates.dtype.kind == "M":
-            source = source.assign({name: dates.variable})
-    return source
+        frame = pd.read_parquet(file) if parquet else pd.read_feather(file)
+    except Exception as error:  # pyarrow has many errors of its own
+        kind = "Parquet" if parquet else "Feather"
+        raise ValueError(f"This is not a readable {kind} file ({error}). Save it again.") from None
+    return from_frame(frame, choice, notation)

@@ -13,11 +13,12 @@ from ...arguments import suggesting
 from ...data.arrays import Labelled
 from ...data.interpolation import check as check_interpolation
 from ...data.labelled.cells import Notation
+from ...data.labelled.fills import without_fills
 from ...data.labelled.names import Choice
 from ...data.observations import Observations
-from .arrow import read_arrow
-from .binary import read_netcdf, read_numpy
+from .binary import read_arrow, read_numpy
 from .matlab import read_matlab
+from .netcdf import read_netcdf
 from .tables import read_table
 from .text import text_grid
 from .workbooks import workbook_grid
@@ -54,13 +55,13 @@ def read(
 ) -> Observations:
     """Read a text, xlsx, Parquet, Feather, MATLAB, NPY, NPZ or NetCDF file.
 
-    A table may have a row per time, be in long form, or hold years by months. Text may be compressed.
+    A table may have a row per time, a column per time, be in long form, or hold years by months.
 
     Columns are chosen by name, in any letter case and with or without a bracketed unit, or by position
     from 0. What is ambiguous raises a `ValueError` that names the row, the cause and the remedy.
 
     Args:
-        path: the file. Its suffix gives the format; an unknown one is read as delimited text.
+        path: the file. Its suffix gives the format; an unknown one is read as text, which may be compressed.
         time: the time column. By default, the one that holds dates or has a name like `time` or `year`,
             or several that give the time together, such as `year`, `month` and `day`.
         columns: the channels, in this order. By default, every column without another role. In long form,
@@ -94,12 +95,15 @@ def read(
             parts = read_table(workbook_grid(file, sheet, notation), choice)
         else:
             parts = read_table(text_grid(file, encoding, notation), choice)
-        return _assemble(parts, dt, interpolation)
+        return _assemble(without_fills(parts, codes), dt, interpolation)
     except ValueError as error:
         raise ValueError(f"{file.name}: {' '.join(str(error).splitlines())}") from None
 
 
 def _assemble(parts: Labelled, dt: Any, interpolation: str | None) -> Observations:
+    if len(set(parts.names)) < len(parts.names):
+        twice = next(name for name in parts.names if parts.names.count(name) > 1)
+        raise ValueError(f"Two columns are named {twice!r}. Rename one, or choose by position with columns=.")
     data = Observations(
         parts.values,
         dt=dt,

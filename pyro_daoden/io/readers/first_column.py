@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from ...callers import user_level
 from ...data.labelled.cells import Notation, is_number, loose_numbers
 from ...data.labelled.counters import counts_rows
 from ...data.labelled.months import are_years, month_named
 from ...data.labelled.names import Choice, is_time_name
+from ...data.labelled.notices import notify
 from ...data.labelled.roles import Roles
 from ...data.labelled.times import is_date
 from .headers import Row
@@ -41,10 +39,9 @@ def lacks_index_name(header: Row, body: list[Row], notation: Notation) -> bool:
     worded = not any(map(is_number, labels))
     if notation.separator == "," or not (numbered or worded) or _is_misplaced_time(header, labels):
         return False
-    warnings.warn(
+    notify(
         f"Row {header.number} has one name too few, so the first column is read as the rows' labels. "
-        "If another column lacks its name, add it.",
-        stacklevel=user_level(),
+        "If another column lacks its name, add it."
     )
     return True
 
@@ -70,8 +67,7 @@ def check_first_column(table: pd.DataFrame, roles: Roles, choice: Choice, *, nam
         )
     years = years and np.isin(steps, (0, 1)).all()
     if years or (len(table) >= _TELLING_ROWS and counts_rows(column)):
-        warnings.warn(
+        notify(
             f"Column {column.name!r} seems to hold {'years' if years else 'row numbers'}, but is read as a "
-            "channel. Name it as time=, or choose the channels with columns=.",
-            stacklevel=user_level(),
+            "channel. Name it as time=, or choose the channels with columns=."
         )

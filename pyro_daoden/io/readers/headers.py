@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import NamedTuple
 
-from ...callers import user_level
 from ...data.labelled.calendars import is_part_name
 from ...data.labelled.cells import is_number
-from ...data.labelled.months import month_named
 from ...data.labelled.names import is_time_name
+from ...data.labelled.notices import notify
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%°].*|-?|[kcmµμn]?(m|g|s|l|L|V|A|W|Pa|Hz|mol)|K|h|d|min|sec|yr|(year|day|hour|second)s?|units?"
@@ -62,15 +60,14 @@ def holds_units(row: Row, header: Row) -> bool:
     return (known or timeless) and names_time(header) and not rival and len(row.cells) == len(header.cells)
 
 
-def labels_calendar(row: Row, below: Row) -> bool:
-    """Whether a row of numbers is a header: of months above years, or of years above months."""
-    year = re.compile(r"[12]\d{3}").fullmatch
+def labels_months(row: Row, below: Row) -> bool:
+    """Whether a row of numbers is a header of months, above years."""
     months = [str(month) for month in range(1, 13)]
     numbers = [cell.lstrip("0") for cell in row.cells]
-    if numbers == months or (numbers[1:13] == months and not is_number(row.cells[0])):
-        return year(below.cells[0]) is not None and len(below.cells) > len(months)
-    years = len(row.cells) > 2 and all(map(year, row.cells[1:]))
-    return years and not month_named(row.cells[0]) and month_named(below.cells[0]) is not None
+    counted = numbers == months or (numbers[1:13] == months and not is_number(row.cells[0]))
+    return (
+        counted and re.fullmatch(r"[12]\d{3}", below.cells[0]) is not None and len(below.cells) > len(months)
+    )
 
 
 def commented_header(comments: list[Row], width: int) -> Row | None:
@@ -101,9 +98,8 @@ def _is_header(names: Row, comment: Row, worded: list[Row], last: Row) -> bool:
         return True
     if comment == worded[0] and not comment.cells[0].endswith(","):
         return False  # a title
-    warnings.warn(
-        f"The comment in row {comment.number} is read as the names of the columns. If it is not, add a header.",
-        stacklevel=user_level(),
+    notify(
+        f"The comment in row {comment.number} is read as the names of the columns. If it is not, add a header."
     )
     return True
 
@@ -135,8 +131,7 @@ def _warn_of_unfit(comments: list[Row], width: int) -> None:
     for row in comments[-1:]:
         words = " ".join(row.cells).split()
         if len(words) > 1 and _starts_with_time(Row(row.number, words)):
-            warnings.warn(
+            notify(
                 f"Row {row.number} seems to name the columns, but not {width} of them, so they are read as "
-                "x1, x2, ... Give each column a name of one word.",
-                stacklevel=user_level(),
+                "x1, x2, ... Give each column a name of one word."
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,13 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from ...callers import user_level
 from ...data.arrays import Labelled
 from ...data.labelled.cells import Notation
-from ...data.labelled.names import Choice, find, is_time_name, shortlist
-from ...data.labelled.roles import warn_left_out
-from .binary import from_arrays
+from ...data.labelled.names import Choice, is_time_name
+from ...data.labelled.notices import notify, warn_left_out
+from .binary import from_arrays, rises
 
-_SOLVER_TIMES = ("tout", "tspan", "T")
+_SOLVER_TIMES = ("tout", "tspan", "T")  # the names under which MATLAB's solvers return their times
 _NUMERIC_CLASS = (b"double", b"single", b"logical", b"int", b"uint")
 
 
@@ -36,17 +34,16 @@ def read_matlab(file: Path, choice: Choice, notation: Notation) -> Labelled:
         raise ValueError(f"No variable is a numeric vector or matrix. {remedy}")
     if choice.columns is None:
         warn_left_out(unread, f"only numeric vectors and matrices are read. {remedy}")
-    if choice.time is None:
-        choice = replace(choice, time=_solver_time(arrays))
-    return from_arrays(_time_first(arrays, choice), choice, notation)
-
-
-def _solver_time(arrays: dict[str, np.ndarray]) -> str | None:
-    """The name under which MATLAB's solvers return their times, if no other variable is time."""
-    if len(arrays) == 1 or any(is_time_name(name) and name != "T" for name in arrays):
-        return None
-    vectors = [name for name in _SOLVER_TIMES if name in arrays and arrays[name].ndim == 1]
-    return next((name for name in vectors if (np.diff(arrays[name]) > 0).all()), None)
+    if choice.time is None and not any(is_time_name(name) and name != "T" for name in arrays):
+        solved = [name for name in _SOLVER_TIMES if name in arrays and rises(arrays[name])]
+        choice = replace(choice, time=solved[0] if solved and len(arrays) > 1 else None)
+    parts = from_arrays(arrays, choice)
+    if parts.times is None and len(parts.values[0]) < len(parts.names):
+        notify(
+            "The matrix has more columns than rows, and each row is read as one time. "
+            "If time runs along the rows, save a vector t with it."
+        )
+    return parts
 
 
 def _flatten(struct: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -101,23 +98,3 @@ def _usable(variables: dict[str, Any]) -> tuple[dict[str, np.ndarray], list[str]
         else:
             unread.append(name)
     return arrays, unread
-
-
-def _time_first(arrays: dict[str, np.ndarray], choice: Choice) -> dict[str, np.ndarray]:
-    """Turn the matrices that have a column per time, as the length of the time vector shows."""
-    names = list(arrays)
-    clocks = [name for name in names if is_time_name(name) and name != "T"]
-    if choice.time is not None and len(names) > 1:
-        clocks = [names[find(choice.time, names, "time")]]
-    matrices = [name for name in names if arrays[name].ndim == 2]
-    if len(clocks) == 1 and arrays[clocks[0]].ndim == 1:
-        steps = len(arrays[clocks[0]])
-        lying = [name for name in matrices if len(arrays[name]) != steps == arrays[name].shape[1]]
-        return arrays | {name: arrays[name].T for name in lying}
-    if wide := [name for name in matrices if len(arrays[name]) < arrays[name].shape[1]]:
-        warnings.warn(
-            f"{shortlist(wide)} has more columns than rows, and each row is read as one time. "
-            "If time runs along the rows, save a vector t with it.",
-            stacklevel=user_level(),
-        )
-    return arrays

@@ -2,31 +2,30 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from ...callers import user_level
 from ...data.arrays import Labelled
 from ...data.labelled.cells import Notation, decimal_mark
 from ...data.labelled.frames import arrange
 from ...data.labelled.names import Choice
+from ...data.labelled.notices import notify
 from ...data.labelled.roles import Roles
 from ...data.labelled.sequences import split
 from ...data.labelled.times import to_times
 from .first_column import check_first_column, lacks_index_name
 from .headers import Row
-from .layout import Grid, find_header
+from .layout import Grid, check_one_table, find_header
 
 _DASHES = ("", "-", "--", "---", "–", "—")
-_SENTINELS = (-99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999)
 
 
 def read_table(grid: Grid, choice: Choice) -> Labelled:
     """The sequences in a grid of cells."""
     header, body = find_header(grid)
+    if header is not None:
+        check_one_table(grid, header, body)
     if header is not None and lacks_index_name(header, body, grid.notation):
         header = header._replace(cells=["", *header.cells])
     table, unnamed = _table(header, body)
@@ -53,16 +52,14 @@ def read_table(grid: Grid, choice: Choice) -> Labelled:
     parts = split(arranged, roles, grid.notation, use_times=choice.use_times)
     if indexed and parts.time_name.startswith(table.columns[0]):
         parts.time_name = parts.time_name.replace(table.columns[0], "time", 1)
-    check_channels(parts)
     return parts
 
 
 def _warn_of_empty_rows(empty: pd.Index) -> None:
     if len(empty):
-        warnings.warn(
+        notify(
             f"Row {empty[0]} is empty ({len(empty)} in all). Without a time column, such a row counts as "
-            "a step with nothing observed: delete it if it is only a spacer.",
-            stacklevel=user_level(),
+            "a step with nothing observed: delete it if it is only a spacer."
         )
 
 
@@ -113,24 +110,8 @@ def _oldest_first(table: pd.DataFrame, roles: Roles, notation: Notation, use_tim
     # The margin lets calendar months and rounded times pass as even.
     uneven = (gaps - gaps.median()).abs() > 0.4 * abs(gaps.median())
     if not use_times and uneven.any():
-        warnings.warn(
+        notify(
             f"Row {uneven.idxmax()}: {column.name!r} is not evenly spaced, but dt takes its place. "
-            "Omit dt to use these times.",
-            stacklevel=user_level(),
+            "Omit dt to use these times."
         )
     return table.iloc[::-1] if (gaps < 0).sum() > 1 and (gaps <= 0).all() else table
-
-
-def check_channels(parts: Labelled) -> None:
-    """Refuse a name that two channels share, and point out numbers that often stand for a missing value."""
-    if len(set(parts.names)) < len(parts.names):
-        twice = next(name for name in parts.names if parts.names.count(name) > 1)
-        raise ValueError(f"Two columns are named {twice!r}. Rename one, or choose by position with columns=.")
-    lowest = np.fmin.reduce(np.concatenate(parts.values), axis=0)
-    for name, value in zip(parts.names, lowest):
-        if value in _SENTINELS:
-            warnings.warn(
-                f"Column {name!r} holds {value:g}, which is read as a number. If it marks a missing value, "
-                f"pass missing={value:g}.",
-                stacklevel=user_level(),
-            )

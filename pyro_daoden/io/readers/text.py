@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ...callers import user_level
+import charset_normalizer
+
 from ...data.labelled.cells import Notation, is_number
+from ...data.labelled.notices import notify
 from .compressed import unpacked
 from .headers import Row
 from .layout import SAMPLE, Grid, body_start, is_comment
 
-# UTF-32 comes first because its little-endian mark starts like that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# A table has too few letters to tell one code page from another, so only the commonest is offered.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _LINE_END = re.compile(r"\r*\n|\r")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _CONTROL = re.compile(r"[\x00-\x08]")
+_FORMATS = "Save it as .csv, .xlsx, .parquet, .feather, .mat, .npy, .npz or .nc. Only text may be compressed."
 
 
 def text_lines(file: Path, encoding: str | None) -> list[str]:
     """The decoded lines, without invisible marks."""
-    return _LINE_END.split(_decode(unpacked(file), encoding).translate(_INVISIBLE))
+    text = _decode(unpacked(file), encoding).rstrip("\0")
+    if _CONTROL.search(text):
+        raise ValueError(f"This is not a text file. {_FORMATS}")
+    return _LINE_END.split(text.translate(_INVISIBLE))
 
 
 def text_grid(file: Path, encoding: str | None, notation: Notation) -> Grid:
@@ -53,43 +51,20 @@ def text_grid(file: Path, encoding: str | None, notation: Notation) -> Grid:
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    head = raw[:1000]
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF", b"\x93NUMPY")):
-        text = "\0"
-    else:
-        text = _as_text(raw, encoding)
-    if _CONTROL.search(text.rstrip("\0") or text):
-        raise ValueError(
-            "This is not a text file. Save it as .csv, .tsv, .xlsx, .parquet, .feather, .mat, .npy, .npz or .nc, "
-            "with that suffix. Only text may be compressed."
-        )
-    return text.rstrip("\0")
-
-
-def _as_text(raw: bytes, encoding: str | None) -> str:
-    try:
-        return raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(
-            f"encoding={encoding!r} is unknown. Pass a codec's name, such as 'cp1252'."
-        ) from None
-    except UnicodeDecodeError as error:
-        row = len(_LINE_END.split(raw[: error.start].decode(encoding or "utf-8", "replace")))
     remedy = "Pass its encoding, such as encoding='cp1251', or save the file as UTF-8."
-    text = raw.decode("cp1252", "replace")
-    if _CONTROL.search(text) and encoding is None:
-        return text
-    # Western text has its accents one or two at a time; longer runs are another script.
-    if encoding is not None or re.search(r"\ufffd|[^\x00-\x7f]{4}", text):
-        raise ValueError(f"Row {row} is not {encoding or 'UTF-8 or Windows-1252'} text. {remedy}")
-    warnings.warn(
-        f"Row {row} is not UTF-8, so the file was read as Windows-1252. Names wrong? {remedy}",
-        stacklevel=user_level(),
-    )
-    return text
+    if encoding is not None:
+        try:
+            return raw.decode(encoding)
+        except (LookupError, UnicodeDecodeError) as error:
+            raise ValueError(f"This cannot be read as {encoding!r} ({error}). {remedy}") from None
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1)
+    # Its own ranking is for prose, and takes the symbols of units for signs of a wrong encoding.
+    match = min(matches, key=lambda one: (one.encoding != "utf_8", one.encoding != "cp1252"), default=None)
+    if match is None:
+        raise ValueError(f"This is not a text file in Unicode or Windows-1252. {remedy} No text? {_FORMATS}")
+    if match.encoding == "cp1252":
+        notify(f"The file is not UTF-8, so it was read as Windows-1252. Names wrong? {remedy}")
+    return str(match)
 
 
 def _reader(lines: list[str], separator: str) -> Iterator[list[str]]:
