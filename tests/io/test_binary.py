@@ -160,6 +160,7 @@ def test_netcdf_flags_and_ancillary_variables_are_no_channels(tmp_path):
         ("nanoseconds since 1970-01-01", "standard", 1e9, "1970-01-01T00:00:01"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Ambiguous reference date")  # xarray's, as it writes the file
 def test_netcdf_epochs(tmp_path, units, calendar, number, date):
     file = stored(tmp_path, "scipy", x=([1.0], {}), time=([number], {"units": units, "calendar": calendar}))
     assert read(file).time_coordinates()[0, 0] == np.datetime64(date)

@@ -302,3 +302,8 @@ def test_the_rounding_of_a_step_does_not_add_up_to_microseconds():
     dates = np.datetime64("2024-05-01T01", "us") + np.arange(2000) * np.timedelta64(1, "h")
     past = Observations(np.ones((2, 1)), times=dates[:2])
     assert_array_equal(to_dates(past.times[0, -1].item() + np.arange(1, 1999) * past.dt), dates[2:])
+
+
+def test_a_row_of_totals_is_no_sequence_in_silence(load):
+    with pytest.warns(UserWarning, match="Row 4.*'Total' is read as a sequence"):
+        assert len(load("sequence,x\np,1\nq,2\nTotal,3\n")) == 3

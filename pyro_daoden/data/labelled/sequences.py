@@ -67,6 +67,10 @@ def group_rows(column: pd.Series, what: str) -> tuple[list[np.ndarray], list[Any
     absent = (codes < 0) | np.isin(codes, [at for at, label in enumerate(labels) if plain(label) == ""])
     if absent.any():
         raise ValueError(f"{first(column, absent)} names no {what}. Give every row its {what}'s label.")
+    if folded(labels[-1]).rstrip(":") in ("total", "sum", "mean", "average") and what == "sequence":
+        notify(
+            f"{first(column, codes == codes.max())} is read as a sequence. If it sums up the others, delete it."
+        )
     spellings: dict[str, Any] = {}
     for at, label in enumerate(labels):
         other = spellings.setdefault(folded(label).rstrip("."), label)
@@ -83,7 +87,8 @@ def group_rows(column: pd.Series, what: str) -> tuple[list[np.ndarray], list[Any
 def _on_one_clock(times: np.ndarray, cells: pd.Series) -> np.ndarray:
     """Local times that pass twice through the hour when summer time ends, on the clock of their first row."""
     again = np.append(False, times[1:] <= np.maximum.accumulate(times)[:-1])
-    if times.dtype.kind != "M" or not again.any() or np.median(np.diff(times)) > np.timedelta64(1, "h"):
+    few = 0 < 2 * again.sum() < len(times)
+    if times.dtype.kind != "M" or not few or np.median(np.diff(times)) > np.timedelta64(1, "h"):
         return times
     local = pd.DatetimeIndex(times)
     for zone in _ZONES.split():

@@ -33,15 +33,15 @@ Months = dict[str, dict[int, int]]
 def time_columns(names: list[str], below: list[Any]) -> list[int]:
     """The columns that are named by dates, durations or years, or by numbers that follow a name for time.
 
-    There are none unless the row `below` is a series, with numbers under them and no time of its own.
+    There are none unless the row `below` is a series, mostly of numbers, and no time of its own.
     """
     texts = [plain(name) for name in names]
     cells = dict(enumerate(map(plain, below)))
     stamps = [at for at, text in enumerate(texts) if is_date(text)]
     spans = [at for at, text in enumerate(texts) if _DURATION.fullmatch(text)]
     times = stamps or spans or [at for at, text in enumerate(texts) if is_number(text)]
-    values = [cells.get(at, "?!").lower() for at in times]
-    if len(times) < 2 or not all(is_number(value) or value in MISSING for value in values):
+    values = [cells[at].lower() for at in times if at in cells]
+    if not 1 < len(times) == len(values) <= 2 * sum(is_number(value) or value in MISSING for value in values):
         return []
     labels = {bare(name): cells[at] for at, name in enumerate(names) if at not in times and cells.get(at)}
     years = all(_YEAR_NAME.fullmatch(texts[at]) for at in times)
@@ -179,7 +179,7 @@ def _unfold_months(
             f"{shortlist([names[at] for at in used])} are read as parts of the year, in one series. "
             "If each is a channel, list them in columns=."
         )
-    columns = {}
+    columns: dict[int, tuple[Any, Any]] = {}
     for channel, own in months.items():
         _check_months([names[at] for at in own], list(own.values()))
         columns |= {at: (month_starts(years, month), channel) for at, month in own.items()}

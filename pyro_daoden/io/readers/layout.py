@@ -10,7 +10,7 @@ from ...data.labelled.cells import MISSING, Notation, is_number, plain
 from ...data.labelled.names import is_time_name
 from ...data.labelled.times import is_date
 from ...data.labelled.wide_form import time_columns
-from .headers import Row, commented_header, holds_units, labels_months
+from .headers import Row, commented_header, holds_units, labels_months, names_time
 
 SAMPLE = 500  # the rows that decide the layout
 # A spreadsheet's error values start with # too.
@@ -101,7 +101,9 @@ def _header_of_times(rows: list[Row], grid: Grid) -> tuple[Row, list[Row]] | Non
         if not (times := time_columns(row.cells, below.cells)):
             continue
         under = [other.cells[times[0] : times[-1] + 1] for other in rows]
-        if any(len({cell for cell in cells if _kind(cell, MISSING) == "t"}) >= len(times) for cells in under):
+        words = [{cell for cell in cells if _kind(cell, MISSING) == "t"} for cells in under]
+        timed = any(names_time(other) and not any(map(_is_value, other.cells)) for other in rows[at:])
+        if timed or max(map(len, words)) >= len(times):
             return None  # the names of an ordinary table
         while at and sum(is_number(plain(cell)) for cell in under[at - 1]) > 1:
             at -= 1

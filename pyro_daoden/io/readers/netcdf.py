@@ -21,6 +21,7 @@ from ...data.labelled.xarrays import from_xarray
 _DEFAULT_FILLS = {"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63, "f4": 15.0 * 2**119, "f8": 15.0 * 2**119}
 _DEFAULT_FILLS |= {"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2}
 _SINCE = re.compile(r"(\w+) +since +(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?T?(.*)", re.IGNORECASE)
+_UNITS = {"d": "D", "hrs": "h", "mins": "min", "secs": "s"}  # the spellings that pandas lacks
 _FIRST_GREGORIAN_DAY = np.datetime64("1582-10-15")
 
 
@@ -94,7 +95,7 @@ def _with_dates(variable: xr.Variable, attrs: dict) -> xr.Variable:
         return variable
     year, month, day = (int(part or 1) for part in since.group(2, 3, 4))
     try:
-        unit = pd.Timedelta("1" + re.sub(r"^d$", "D", re.sub(r"(?<=\w\w)s$", "", since[1].lower())))
+        unit = pd.Timedelta("1" + _UNITS.get(since[1].lower(), since[1].lower()))
         epoch = np.datetime64(f"{year:04}-{month:02}", "us") + np.timedelta64(day - 1, "D")
         clock = to_times(pd.Series([f"1970-01-01 {since[5].strip()}".replace("01 UTC", "01")]), Notation())[0]
     except ValueError:
