@@ -81,8 +81,9 @@ def _gather(
     notation = replace(notation, decimal=decimal_mark((table.iloc[:, at] for at in columns), notation))
     sequence = find_sequence(list(table.columns), choice, list(columns))
     rows = table.iloc[:, [] if sequence is None else [sequence]].rename(columns=lambda _: "sequence")
+    # Not "value", which the caller may list as a channel.
     long = pd.concat(
-        rows.assign(**{clock: times}, variable=channels, value=to_numbers(table.iloc[:, at], notation))
+        rows.assign(**{clock: times}, variable=channels, obs_value=to_numbers(table.iloc[:, at], notation))
         for at, (times, channels) in columns.items()
     )
     return pivot_long(long, replace(choice, time=clock, sequence=None), notation, indexed=False)
