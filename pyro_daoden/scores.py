@@ -84,23 +84,28 @@ class Pair(NamedTuple):
     p: float
 
 
-def between_channels(errors: np.ndarray, expected: np.ndarray | None = None) -> list[Pair]:
+def _fisher(pairs: np.ndarray) -> float:
+    """His transform of the correlation of `(..., 2)`, whose error is Gaussian."""
+    return float(np.arctanh(np.corrcoef(pairs.reshape(-1, 2).T)[0, 1] * (1 - 1e-9)))
+
+
+def between_channels(errors: np.ndarray, replicates: np.ndarray | None = None) -> list[Pair]:
     """For each channel, the clearest pair with a later one. `errors` are `(time, channel)`, and NaN where missing.
 
-    With an `expected` matrix, the correlations are what they have beyond that one's.
+    With `replicates` `(draw, time, channel)` of them, the correlations are what they have beyond those.
     """
     found = []
     for channel in range(errors.shape[1] - 1):
         pairs = []
         for other in range(channel + 1, min(channel + 1 + _PARTNERS, errors.shape[1])):
-            both = errors[:, [channel, other]]
-            both = both[~np.isnan(both).any(1)]
+            seen = ~np.isnan(errors[:, [channel, other]]).any(1)
+            both = errors[:, [channel, other]][seen]
             if len(both) >= FEWEST and both.std(0).all():
-                ends = np.corrcoef(both.T)[0, 1], 0.0 if expected is None else expected[channel, other]
-                excess = np.subtract(*np.arctanh(np.clip(ends, -0.999, 0.999)))  # Fisher's transform
-                pairs.append(
-                    Pair(channel, other, np.tanh(excess), 2 * ndtr(-abs(excess) * (len(both) - 3) ** 0.5))
-                )
+                excess, variance = _fisher(both), 1 / (len(both) - 3)
+                if replicates is not None:
+                    excess -= _fisher(replicates[..., [channel, other]][:, seen])
+                    variance *= 1 + 1 / len(replicates)
+                pairs.append(Pair(channel, other, np.tanh(excess), 2 * ndtr(-abs(excess) / variance**0.5)))
         if pairs:
             clearest = min(pairs, key=lambda pair: pair.p)
             found.append(clearest._replace(p=min(1.0, len(pairs) * clearest.p)))

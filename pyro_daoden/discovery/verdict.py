@@ -64,13 +64,15 @@ class Ranking:
 
     def _widened(self, key: Key) -> Line:
         """A line of the best model, whose error includes how far the other models with this term put it."""
-        best = self.lines[0][key]
-        squares = sum(
-            probability * (lines[key].sd ** 2 + (lines[key].mean - best.mean) ** 2)
+        best, shifted = self.lines[0][key], bool(self.models[0].fitted.library.offer.origins)
+        # Far from the origin, a further power changes what each lower term stands for.
+        alike = [
+            (probability, lines[key])
             for lines, probability in zip(self.lines, self.probabilities)
-            if key in lines
-        )
-        return best._replace(sd=max(best.sd, math.sqrt(squares / self.terms[key])))
+            if key in lines and not (shifted and lines.keys() - self.lines[0].keys())
+        ]
+        squares = sum(probability * (own.sd**2 + (own.mean - best.mean) ** 2) for probability, own in alike)
+        return best._replace(sd=max(best.sd, math.sqrt(squares / sum(own for own, _ in alike))))
 
     def verdict(self, place: int) -> Verdict:
         """On the model at this place."""

@@ -21,14 +21,17 @@ from .posterior import Posterior
 @torch.no_grad()
 @poutine.block()
 def outliers_in(posterior: Posterior, data: Observations) -> list[Reading]:
-    """Under a fit with Gaussian readings. Without the smoother, only those are found that show without a model."""
+    """Under a fit with Gaussian readings. If the smoother is out of reach, those that show without a model."""
     suspects, bound = glitches_in(data), posterior.bound
     if obstacle(bound) or statistics.sample(data) is not data:
         return suspects
     batch = bound.with_inner_rows(posterior.model.prepare(without(data, suspects)))
-    z = torch.cat([system.z for _, system in smoother_for(posterior.guide).systems(bound, batch)])
     factor = posterior.refinement.factor if posterior.refinement and posterior.is_refined else None
-    return outlying(bound.double(), data, suspects, z, factor)
+    try:
+        z = torch.cat([system.z for _, system in smoother_for(posterior.guide).systems(bound, batch)])
+        return outlying(bound.double(), data, suspects, z, factor)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return suspects
 
 
 def screened(posterior: Posterior, data: Any) -> Observations:

@@ -69,7 +69,7 @@ def _checked(evaluation: Evaluation) -> Evaluation:
 
 
 class Reweighting(NamedTuple):
-    """A log weight on θ that has these `slopes` at the `centre`, along the axes that `whitening` leads to.
+    """A log weight on θ that has these `slopes` and `bends` at the `centre`, along the axes that `whitening` leads to.
 
     It levels off beyond where it was measured, so that it cannot outgrow a prior's tail.
     """
@@ -77,16 +77,19 @@ class Reweighting(NamedTuple):
     centre: Tensor
     whitening: Tensor
     slopes: Tensor
+    bends: Tensor
 
-    def _bent(self, vectors: Tensor) -> Tensor:
-        return ((vectors - self.centre) @ self.whitening.T / _MEASURED).tanh()
+    def _moves(self, vectors: Tensor) -> Tensor:
+        return _MEASURED * ((vectors - self.centre) @ self.whitening.T / _MEASURED).tanh()
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        return _MEASURED * self._bent(vectors) @ self.slopes
+        moves = self._moves(vectors)
+        return moves @ self.slopes + moves.square() @ self.bends / 2
 
     def gradient(self, vector: Tensor) -> Tensor:
         """By θ."""
-        return (self.slopes * (1 - self._bent(vector).square())) @ self.whitening
+        moves = self._moves(vector)
+        return ((self.slopes + self.bends * moves) * (1 - (moves / _MEASURED).square())) @ self.whitening
 
 
 @dataclass(frozen=True, eq=False)

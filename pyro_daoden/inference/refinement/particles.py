@@ -2,7 +2,7 @@
 
 FIVO's particle filter, with the smoother as its proposal, estimates the likelihood without that assumption. Its ratio
 to Laplace's value is the weight that each θ lacks (Vihola, Helske and Franks, 2020). The logarithm of that weight is
-measured on both sides of the optimum, along each axis of the posterior, and joins the log-posterior as a slope.
+measured on both sides of the optimum, along each axis of the posterior, and joins the log-posterior as a parabola.
 """
 
 from __future__ import annotations
@@ -25,10 +25,12 @@ from .estimate import Candidate, Estimate, Reweighting
 from .newton import maximise
 
 _PARTICLES, _THRESHOLD = 256, 0.25
-_WORK = 2.5e7  # values of states that all runs of the filter may go through: some eight seconds
+_WORK = 2e7  # values of states that the filter may go through for one measurement: some six seconds
 _SCATTER = 1.0  # of the log weights of the smoother's draws, below which its Gaussian is near enough
 _OFFSET = 1.5  # standard deviations from the optimum
 _NEGLIGIBLE = 0.1  # standard deviations of the posterior: a shift so small, or an error of one
+_FAR = 0.5  # standard deviations: after a longer move, the weights are measured again
+_MOST_BEND = 0.6  # of the posterior's curvature; the weights must leave it a mode
 _FEWEST_RUNS, _PASSES = 2, 20
 
 
@@ -49,18 +51,34 @@ def _log_weight(proposal: Proposal, laplace: float, seed: int) -> float:
     return float(run.weigh(proposal.batch.values)[0].sum()) - laplace
 
 
-def _slopes(estimate: Estimate, axes: Tensor, most_runs: int) -> Tensor:
-    """Of the log weight along each column of `axes`, shrunk by what the filter's noise explains."""
-    points = estimate.parameters.vector + _OFFSET * torch.cat([axes.T, -axes.T])
-    sides, runs = [_proposal(estimate, point) for point in points], []
+def _derivatives(estimate: Estimate, axes: Tensor, most_runs: int) -> Tensor:
+    """The first and second of the log weight along each of the `axes`, less what the filter's noise explains."""
+    points = estimate.parameters.vector + _OFFSET * torch.cat([0 * axes.T[:1], axes.T, -axes.T])
+    proposals, runs = [_proposal(estimate, point) for point in points], []
     for seed in torch.randint(2**62, (most_runs,)).tolist():
-        up, down = torch.tensor([_log_weight(*side, seed) for side in sides]).double().chunk(2)
-        runs.append(((up - down) / (2 * _OFFSET)).nan_to_num(0, 0, 0))
+        weights = torch.tensor([_log_weight(*own, seed) for own in proposals]).double()
+        up, down = (weights[1:] - weights[0]).chunk(2)
+        runs.append(torch.stack([(up - down) / (2 * _OFFSET), (up + down) / _OFFSET**2]).nan_to_num(0, 0, 0))
         if len(runs) >= _FEWEST_RUNS:
-            mean, variance = torch.stack(runs).mean(0), torch.stack(runs).var(0).mean() / len(runs)
-            if variance < _NEGLIGIBLE**2 / 4:
+            mean, variance = (
+                torch.stack(runs).mean(0),
+                torch.stack(runs).var(0).mean(1, keepdim=True) / len(runs),
+            )
+            if variance[0] < _NEGLIGIBLE**2 / 4:
                 break
     return mean * (1 - variance / mean.square()).clamp(min=0).nan_to_num(0)
+
+
+def _at_weighted_optimum(estimate: Estimate, runs: int) -> Estimate:
+    """With the weights as they are around its present θ."""
+    axes = estimate.root(estimate.precision + estimate.gauge)
+    slopes, bends = _derivatives(estimate, axes, runs)
+    if slopes.norm() < _NEGLIGIBLE:
+        return estimate
+    weights = Reweighting(
+        estimate.parameters.vector, torch.linalg.inv(axes), slopes, bends.clamp(max=_MOST_BEND)
+    )
+    return maximise(replace(estimate, reweighting=weights), _PASSES)
 
 
 def reweighted(candidate: Candidate) -> Candidate:
@@ -76,9 +94,7 @@ def reweighted(candidate: Candidate) -> Candidate:
         return candidate
     if not log_weights(proposal, _PARTICLES // 4)[1].sum(1).std() > _SCATTER:
         return candidate
-    axes = estimate.root(estimate.precision + estimate.gauge)
-    slopes = _slopes(estimate, axes, runs)
-    if slopes.norm() < _NEGLIGIBLE:
-        return candidate
-    weights = Reweighting(estimate.parameters.vector, torch.linalg.inv(axes), slopes)
-    return candidate._replace(estimate=maximise(replace(estimate, reweighting=weights), _PASSES))
+    estimate = _at_weighted_optimum(estimate, runs)
+    if estimate.reweighting and estimate.reweighting.slopes.norm() > _FAR:
+        estimate = _at_weighted_optimum(estimate, runs)
+    return candidate._replace(estimate=estimate)

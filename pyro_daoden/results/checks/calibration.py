@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ...scores import FEWEST, OVERSTATED, Whiteness
-from .findings import Finding
+from ...scores import CORRELATED, FEWEST, OVERSTATED, Whiteness, between_channels
+from .findings import CORRELATION, Finding
 
 _MOST_FEATURES = 60
 
@@ -72,6 +72,14 @@ def whiteness(ranks: np.ndarray) -> Iterator[Finding]:
             found = Whiteness.of(scores, seen.nonzero()[0])
             if len(found.autocorrelations):
                 yield Finding("one-step whiteness", channel, found.strongest, -0.15, 0.15, found.p)
+
+
+def correlations(ranks: np.ndarray, own_ranks: np.ndarray) -> Iterator[Finding]:
+    """Of each channel's errors with a later one's, beyond that in the model's own replicates."""
+    scores = special.ndtri(ranks).reshape(-1, ranks.shape[-1])
+    for pair in between_channels(scores, special.ndtri(own_ranks).reshape(-1, *scores.shape)):
+        if math.isfinite(pair.correlation):
+            yield Finding(CORRELATION, pair.channel, pair.correlation, -CORRELATED, CORRELATED, pair.p)
 
 
 def _patterns(channel: int, scores: np.ndarray, states: np.ndarray, values: np.ndarray) -> Iterator[Finding]:

@@ -18,6 +18,8 @@ _TURNS = {2 * math.pi: "2π", 360.0: "360"}
 _JUMP = 0.75  # of a turn
 _COARSE = 0.5  # the correlation of successive rows, at six samples per cycle
 _PREDICTABLE, _AS_WELL = 0.6, 0.02  # shares of the variance
+_MEMORY, _LONGEST_DELAY = 2, 30  # steps
+_MUCH_LESS = 0.9  # of the variance that is left without a delay
 _DEGREES = 1, 2, 3, 5  # of the polynomials that stand in for a map
 _MOST_INPUTS, _MOST_TERMS, _ROWS_PER_TERM = 6, 100, 5
 
@@ -48,6 +50,42 @@ def _held(data: Observations) -> Iterator[str]:
             yield (
                 f"The input {name} is smooth, but each of its values is held until the next, which delays it by half "
                 'a step. Give the data interpolation="cubic", and fit again.'
+            )
+
+
+def _lagged(series: np.ndarray, lags: range, first: int) -> np.ndarray:
+    """`(row, lag)` of a `(sequence, time)`, for the times from `first` on."""
+    return np.stack([series[:, first - lag : series.shape[1] - lag].ravel() for lag in lags], 1)
+
+
+def _left_over(x: np.ndarray, u: np.ndarray, delays: range) -> np.ndarray:
+    """By delay: the variance that regressing `x` on its own past and on that of `u` leaves."""
+    first = delays[-1] + _MEMORY
+    own = _lagged(x, range(_MEMORY + 1), first)
+    seen = ~np.isnan(own).any(1)
+    if seen.sum() < _ROWS_PER_TERM * 2 * (_MEMORY + 1):
+        return np.ones(len(delays))
+    left = []
+    for delay in delays:
+        inputs = _lagged(u, range(delay, delay + _MEMORY + 1), first)[seen]
+        design = np.c_[np.ones(len(inputs)), own[seen, 1:], inputs[:, 1:]]
+        left.append(np.var(own[seen, 0] - design @ np.linalg.lstsq(design, own[seen, 0], rcond=None)[0]))
+    return np.array(left)
+
+
+def _delayed(data: Observations) -> Iterator[str]:
+    """A channel follows an input's older values much more closely than its latest ones."""
+    delays = range(min(_LONGEST_DELAY, data.shape[1] // 3) + 1)
+    if data.shape[1] <= delays[-1] + _MEMORY:
+        return
+    for name, u in zip(data.control_names, np.moveaxis(data.controls.numpy(), -1, 0)):
+        each = [_left_over(x, u, delays) for x in np.moveaxis(data.values.numpy(), -1, 0)]
+        left = min(each, key=lambda own: own.min() / (own[0] or np.inf))
+        if left.min() < _MUCH_LESS * left[0]:
+            steps = int(left.argmin())
+            yield (
+                f"The input {name} seems to act after a delay, of about {steps} step{'s' * (steps > 1)}. "
+                "Shift it by that, or add a hidden state that it passes through."
             )
 
 
@@ -131,4 +169,4 @@ def likely_causes(data: Observations, training: Observations | None) -> list[str
     part = statistics.small_sample(data, _ENTRIES)[:]
     found = [] if training is None else list(_outside(part, statistics.sample(training)))
     # The jumps of an angle would pass for those of a map.
-    return [*found, *_held(part), *(list(_wrapped(part)) or _coarse(part))]
+    return [*found, *_held(part), *_delayed(part), *(list(_wrapped(part)) or _coarse(part))]

@@ -19,16 +19,20 @@ from ...smoothing.ensemble import advance, assimilate, ring_taper
 from ..posterior import Draws, Posterior
 from ..predictive import ranks
 
-MEMBERS = 200
+MEMBERS, _OWN = 200, 8
 _STATES_PER_STEP = 6  # a model with more gets fewer steps
 _REACH = 10.0  # the half-width of the taper on a ring, in sites
 
 
 class Innovations(NamedTuple):
-    """`ranks` `(sequence, time, channel)` are NaN where missing. `states` are the standardised forecasts."""
+    """`ranks` `(sequence, time, channel)` are NaN where missing. `states` are the standardised forecasts.
+
+    `own_ranks` `(draw, ...)` are those of a few of the model's own replicates.
+    """
 
     ranks: Tensor
     states: Tensor
+    own_ranks: Tensor
 
 
 def _first_members(bound: BoundModel, batch: Batch, first: Tensor | None) -> Tensor:
@@ -49,6 +53,7 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
     taper = ring_taper(bound, min(_REACH, channels / 4)) if ring else None
     z = _first_members(bound, batch, first)
     found, states = torch.full_like(batch.values, torch.nan), []
+    own = found.repeat(_OWN, 1, 1, 1)
     for time in range(batch.steps):
         if time:
             z = advance(bound, z, span.at(time - 1))
@@ -56,10 +61,13 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
         rows = batch.mask[:, time].any(-1).nonzero()[:, 0]
         if len(rows):
             members, values = z[:, rows], batch.values[rows, time]
-            found[rows, time] = ranks(bound.emit(members).sample().to(z), values)
+            replicates = bound.emit(members).sample().to(z)
+            found[rows, time] = ranks(replicates, values)
+            below = (replicates[_OWN:, None] < replicates[:_OWN]).sum(0).to(own)
+            own[:, rows, time] = (below + 0.5) / (MEMBERS - _OWN + 1)
             present = members.permute(1, 2, 0).unsqueeze(1)
             z[:, rows] = assimilate(bound, present, values, taper)[:, 0].permute(2, 0, 1)
-    return Innovations(found, bound.standard(torch.stack(states, 1)))
+    return Innovations(found, bound.standard(torch.stack(states, 1)), own)
 
 
 def one_step(posterior: Posterior, draws: Draws) -> Innovations:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 COVERAGE, SKILL = "forecast coverage", "forecast error"
+CORRELATION = "one-step correlation"
 
 
 class Finding(NamedTuple):
@@ -72,6 +73,11 @@ WORDS = {
         "",
         "One-step errors depend on the state (share of their variance: {}).",
     ),
+    CORRELATION: Words(
+        "{:+.2f}",
+        "One-step errors oppose those of a later channel, beyond what the model expects (correlation {}).",
+        "One-step errors go with those of a later channel, beyond what the model expects (correlation {}).",
+    ),
     "one-step bias": Words(
         "{:+.2f}",
         "One-step predictions are too high (mean error in standard deviations: {}).",
@@ -104,11 +110,17 @@ _MORE = (
     "The noise is larger than the model says, or the dynamics are too rigid. If you gave obs_std, raise it."
 )
 _LESS = "The noise is smaller than the model says. If you gave obs_std, lower it."
+_FULL = (
+    "The channels share some noise, which can pass for a coupling between them. "
+    'Try process_noise="full" or emission="correlated".'
+)
 _FAR = "The field is wrong at long range. Try another degree, or give the equations as an ODE."
 #: Advice for a check that failed below (False) or above (True) its range, if the data show no other cause.
 #: Wrong dynamics also upset the checks of the noise, so only the first group with any failure is told.
 ADVICE = (
     {
+        (CORRELATION, False): _FULL,
+        (CORRELATION, True): _FULL,
         ("one-step pattern", True): _FORM,
         (
             "one-step whiteness",

@@ -14,13 +14,14 @@ from scipy import special
 from torch import Tensor
 
 from ...data.observations import Observations, with_values
+from ...data.set_aside import in_words
 from ...scores import FEWEST
 from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
 from ..forecasts.trial import trial
 from ..posterior import Posterior
 from ..predictive import observe, ranks
-from ..screening import screened
+from ..screening import outliers_in, screened
 from . import calibration, filtering, forecasts, replicates
 from .causes import likely_causes
 from .findings import COVERAGE, SKILL, WORDS, Finding
@@ -122,6 +123,20 @@ def _remarks(part: Observations, data: Observations, point_estimate: bool) -> li
     return remarks
 
 
+def _outliers(posterior: Posterior, data: Observations) -> list[str]:
+    """As the cause of a failure, if Gaussian readings have any."""
+    emission = posterior.bound.reading_noise
+    if emission is None or emission.family != "gaussian":
+        return []
+    with seeded(0):
+        found = outliers_in(posterior, data)
+    if not found:
+        return []
+    return [
+        f"These readings are outliers: {in_words(found, data)}. Mark them as missing, or fit without emission=."
+    ]
+
+
 def summary(posterior: Posterior, data: Any) -> Summary:
     """See `Fit.summary`."""
     units = posterior.model.units
@@ -137,10 +152,11 @@ def summary(posterior: Posterior, data: Any) -> Summary:
     with seeded(0), poutine.block(), torch.no_grad():
         draws, bound = posterior.sample(part, DRAWS), posterior.bound
         filtered = filtering.one_step(posterior, draws)
-        one_step, states = (tensor.cpu().double().numpy() for tensor in filtered)
+        one_step, states, own_ranks = (tensor.cpu().double().numpy() for tensor in filtered)
         found = {"one-step": one_step}
         of_steps = calibration.one_step(one_step, states[..., : units.shown], part.values.numpy())
         findings = [
+            *_allowing_for_estimation(calibration.correlations(one_step, own_ranks), share),
             *replicates.smoothed(draws, point_estimate),
             *_allowing_for_estimation(of_steps, share),
             *replicates.free_running(bound, draws, units.time_scale / part.dt),
@@ -164,7 +180,7 @@ def summary(posterior: Posterior, data: Any) -> Summary:
         )
         remarks.insert(0, f"{which} are all but free of noise, so the noise was not checked.")
     table = _tabulate(findings, names)
-    causes = [] if table["ok"].all() else likely_causes(data, posterior.data)
+    causes = [] if table["ok"].all() else [*_outliers(posterior, part), *likely_causes(data, posterior.data)]
     further = ["discover tries other terms, other kinds of noise, and hidden states."] * (
         posterior.verdict is None
     )
