@@ -8,6 +8,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+_GROUPS = "/proc/self/cgroup"
 _VERSION_1 = PurePosixPath("/sys/fs/cgroup/memory"), "memory.limit_in_bytes"
 _VERSION_2 = PurePosixPath("/sys/fs/cgroup"), "memory.max"
 _ANY_MACHINE = 10**8  # bytes; for less than this, asking the system would cost more than the work
@@ -16,7 +17,7 @@ _ANY_MACHINE = 10**8  # bytes; for less than this, asking the system would cost 
 def _limit_files() -> Iterator[PurePosixPath]:
     """Those of this process's control group and of all above it, each of which binds it."""
     try:
-        groups = [line.split(":", 2)[1:] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        groups = [line.split(":", 2)[1:] for line in Path(_GROUPS).read_text().splitlines()]
     except OSError:  # no Linux
         return
     for controllers, group in groups:

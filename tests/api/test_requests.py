@@ -32,12 +32,16 @@ def test_what_cannot_fit_is_refused_with_its_size(call):
         call(known.fit())
 
 
-def test_a_containers_limit_counts(tmp_path, monkeypatch):
-    (tmp_path / "none").write_text("max\n")
-    (tmp_path / "limit").write_text("200000000\n")
-    monkeypatch.setattr(
-        memory, "_CONTAINER_LIMITS", [tmp_path / name for name in ("none", "limit", "absent")]
-    )
+@pytest.mark.parametrize(
+    ("line", "version"), [("0::/job/step", "_VERSION_2"), ("4:memory:/job/step", "_VERSION_1")]
+)
+def test_the_limit_of_a_group_above_the_process_counts(tmp_path, monkeypatch, line, version):
+    for folder, limit in (("job/step", "max"), ("job", "200000000"), ("other", "1")):
+        (tmp_path / folder).mkdir(parents=True, exist_ok=True)
+        (tmp_path / folder / "limit").write_text(f"{limit}\n")
+    (tmp_path / "groups").write_text(f"5:pids:/other\n{line}\n")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(memory, version, (tmp_path, "limit"))
     memory.check_memory("This", 1.9e8, "")
     with pytest.raises(ValueError, match=r"there are 0\.2 GB"):
         memory.check_memory("This", 2.1e8, "")

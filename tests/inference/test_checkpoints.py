@@ -269,3 +269,21 @@ def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, seq
         assert (abs(ours["mean"] - theirs["mean"]) < 0.4 * theirs.sd).all()
     assert_same(run(path), resumed)
     assert passes[-1] == 0
+
+
+def test_a_disk_that_fills_up_costs_the_checkpoint_and_not_the_fit(tmp_path, monkeypatch):
+    expected, writes = dd.fit(VALUES, **OPTIONS), []
+
+    def fill_up(_):
+        writes.append(None)
+        if len(writes) > 1:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", -1)
+    monkeypatch.setattr(files.os, "fsync", fill_up)
+    with pytest.warns(UserWarning, match="run.pt: No space left") as caught:
+        result = dd.fit(VALUES, checkpoint=tmp_path / "run.pt", **OPTIONS)
+    assert len(caught) == 1 and result.history.equals(expected.history)
+    with pytest.raises(OSError, match=r"Cannot save to .*fit\.pt: No space left"):
+        result.save(tmp_path / "fit.pt")
+    assert [path.name for path in tmp_path.iterdir()] == ["run.pt"]

@@ -52,6 +52,10 @@ def test_two_processes_give_the_gradient_of_one(ranks):
         torch.testing.assert_close(found["gradients"], expected, atol=1e-9, rtol=1e-7)
 
 
+def test_processes_that_hold_different_data_are_all_refused(ranks):
+    assert all("The processes [1] hold other data" in found["shards"] for found in ranks)
+
+
 def test_a_fit_script_gives_the_same_fit_under_torchrun(ranks, folder, tmp_path):
     torch.testing.assert_close(ranks[0]["fits"], ranks[1]["fits"], atol=0, rtol=0)
     torch.testing.assert_close(ranks[0]["fits"], ALONE["fitted"](tmp_path, 0), atol=1e-5, rtol=1e-5)

@@ -111,3 +111,7 @@ def test_diagnostics_are_those_of_arviz(memory, apart):
     assert found.r_hat == pytest.approx(float(az.rhat(draws)), abs=2e-3) and found.mixed == (not memory)
     assert found.bulk_size == pytest.approx(float(az.ess(draws, method="bulk")), rel=0.1)
     assert found.tail_size == pytest.approx(float(az.ess(draws, method="tail", prob=(0.05, 0.95))), rel=0.1)
+
+
+def test_the_shape_of_nearly_even_weights_is_estimated_too():
+    assert pareto_smoothed(torch.linspace(1, 1.1, 20_000).double().log())[1] == pytest.approx(-1, abs=0.1)

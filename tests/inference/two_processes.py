@@ -108,6 +108,10 @@ if __name__ == "__main__":
         dd.fit(DATA, steps=1, checkpoint=folder / "run.pt")
     except ValueError as error:
         found["refusal"] = str(error)
+    try:
+        dd.fit(DATA[rank::2], steps=1)
+    except ValueError as error:
+        found["shards"] = str(error)
     if sys.platform == "linux":
         policies = {os.sched_getscheduler(int(thread)) for thread in os.listdir("/proc/self/task")}
         found["policies"] = os.sched_getscheduler(0), policies

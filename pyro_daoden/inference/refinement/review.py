@@ -73,7 +73,9 @@ def with_correlations(choices: Choices, candidate: Candidate) -> Candidate:
     """`candidate` with a full matrix for each noise that calls for one. That changes its model."""
     estimate, bound = candidate.estimate, candidate.estimate.bound
     read_together = bool((estimate.likelihood.batch.mask.sum(-1) > 1).any())
-    parts = [bound.reading_noise] * (choices.full_readings and read_together)
+    parts: list[Emission | ProcessNoise | None] = [bound.reading_noise] * (
+        choices.full_readings and read_together
+    )
     parts += [bound.noise] * (choices.full_process and candidate.noise == noise.CONSTANT)
     left = [part for part in parts if part is not None and 1 < part.size <= MOST_CORRELATED]
     # Either noise can mimic the other's correlation, so the one that gains more goes first.
