@@ -47,7 +47,7 @@ def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
     for place, number in enumerate(fitted.choice):
         column = library.columns[number]
         for state, weight in column.direction.items():
-            for term, factor in library.offer.plain_terms(column.term):
+            for term, factor in library.plain_terms[column.term]:
                 row = weights.setdefault((state, term), np.zeros(len(fitted.theta)))
                 row[place] = factor * weight * library.widths[number][0]
     lines = {}

@@ -77,6 +77,7 @@ class Library:
     def __init__(self, record: Record, states: States, path: np.ndarray, offer: Offer) -> None:
         self.record, self.states, self.path, self.offer = record, states, path, offer
         self.terms, self.columns = offer.terms, offer.columns
+        self.plain_terms = [offer.plain_terms(term) for term in range(len(self.terms))]
         self.required = tuple(number for number, column in enumerate(self.columns) if column.required)
         self.variables = [*states.names, *record.data.control_names, TIME]
         firsts = path[record.starts]
@@ -219,7 +220,7 @@ class Library:
     def price(self, choice: Sequence[int]) -> float:
         """Minus the log of a choice's prior, up to a constant. The terms that a shift would add are free."""
         used = [(self.columns[column].term, self.columns[column].group) for column in choice]
-        implied = {(lower, group) for term, group in used for lower, _ in self.offer.plain_terms(term)[:-1]}
+        implied = {(lower, group) for term, group in used for lower, _ in self.plain_terms[term][:-1]}
         uses = Counter(term for term, group in used if (term, group) not in implied)
         return sum(
             self.term_price(term, False) + (count - 1) * self.term_price(term, True)

@@ -51,7 +51,7 @@ def _refit_closed(search: Search, fitted: Fitted) -> None:
     wanted = {
         (term, columns[own].group)
         for own in fitted.choice
-        for term, _ in library.offer.plain_terms(columns[own].term)
+        for term, _ in library.plain_terms[columns[own].term]
     }
     choice = tuple(number for number, own in enumerate(columns) if (own.term, own.group) in wanted)
     known = dict(zip(fitted.choice, fitted.theta))

@@ -23,6 +23,7 @@ from .stages import (
     glance,
     linear_search,
     tempered_search,
+    try_correlations,
     try_law,
     unexplained_states,
     widen,
@@ -52,6 +53,8 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
     widest = list({own.library: own for own in reversed(searches) if own.best()}.values())
     for own in widest if among is None else ():
         try_law(own)
+        if plan.full:
+            try_correlations(own)
     search, overruled = _leader(searches), False
     most = max((model.rank for model in search.best()[:1]), default=_NOTHING)
     if among is None and search.best() and errors.dependence((first := search.best()[0]).fitted):

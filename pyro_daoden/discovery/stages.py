@@ -56,22 +56,30 @@ def _usable(library: Library, flags: np.ndarray) -> list[int]:
 
 
 def _vary_noise(search: Search, plan: Plan, stochastic: bool | None = None) -> None:
-    """Try the best model with the other kinds of readings, of interpolation and of process noise."""
-    few = 1 < len(search.library.states.names) <= MOST_CORRELATED
+    """Try the best model with the other kinds of readings and of interpolation."""
     for option, values in (
         ("readings", plan.readings),
         ("interpolation", search.library.record.interpolations),
-        ("full", (False, True) if stochastic and few and plan.full else ()),
     ):
         for best in search.best(stochastic)[:1]:
-            for value in values if option != "full" or best.fitted.noise.matters.sum() > 1 else ():
+            for value in values:
                 search.vary(best.fitted, best.kind._replace(**{option: value}))  # type: ignore[arg-type]
+
+
+def try_correlations(search: Search) -> None:
+    """Let the best model's process noises be correlated. Terms that only mimicked that can then go."""
+    best = search.best()[0]
+    if best.fitted.noise.matters.sum() > 1 and best.fitted.z.shape[1] <= MOST_CORRELATED:
+        search.vary(best.fitted, kind := best.kind._replace(full=True, law=()))
+        if search.best()[0].kind == kind:
+            search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
+            search.climb(search.columns, _QUICK, kind)
 
 
 def try_law(search: Search) -> None:
     """Let the best model's process noise depend on those features that its scores point to."""
     fitted = search.best()[0].fitted
-    if fitted.noise.kind.full or not fitted.noise.matters.any():
+    if not fitted.noise.matters.any():
         return
     try:
         linear = linearised(search.library.layout(fitted.choice), fitted.theta, fitted.z, fitted.noise)
@@ -156,12 +164,12 @@ def glance(
     """A brief search among the monomials, with readings and controls `like` those of another's best model."""
     degrees = _degrees(library)
     search = Search(library, Budget(LEAST_PASSES, tick), random, _usable(library, np.isfinite(degrees)))
-    noise = Noise.first(library, Kind(like.interpolation, like.readings))
+    noise = Noise.first(library, Kind(like.interpolation, like.readings, full=like.full))
     for degree in np.unique(degrees[np.isfinite(degrees)].clip(2)):
         columns = _usable(library, degrees <= degree)
         if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
             search.descend(dense, columns, _QUICK.tries)
-    _climb(search, plan._replace(readings=[like.readings], full=like.full), search.columns)
+    _climb(search, plan._replace(readings=[like.readings]), search.columns)
     return search
 
 

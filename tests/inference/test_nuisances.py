@@ -186,7 +186,9 @@ def test_a_given_diagonal_noise_is_obeyed_and_fails_its_check():
 
 
 def test_discover_finds_no_coupling_in_correlated_noise():
-    fit = dd.discover(two_decays(0.9, 0.0), terms=["x", "y"], progress=False)
+    fit = dd.discover(
+        two_decays(0.9, 0.0), terms=["x", "y"], required={"x": ["x"], "y": ["y"]}, progress=False
+    )
     assert fit.equations().table[["state", "term"]].to_numpy().tolist() == [["x", "x"], ["y", "y"]]
     assert fit.parameters().process_correlation.mean("draw")[0, 1] == pytest.approx(0.9, abs=0.1)
 
