@@ -57,7 +57,7 @@ def _log_odds(errors: np.ndarray) -> np.ndarray:
 def outliers(errors: np.ndarray) -> np.ndarray:
     """The likeliest set of them. `errors` `(sequence, time, channel)` are in standard deviations, NaN if missing."""
     seen, odds = ~np.isnan(errors), np.full(errors.shape, -np.inf)
-    for channel in range(errors.shape[-1]):
+    for channel in np.flatnonzero(seen.any((0, 1))):
         own = seen[..., channel]
         odds[..., channel][own] = _log_odds(errors[..., channel][own])
     ordered = -np.sort(-odds[odds > 0])

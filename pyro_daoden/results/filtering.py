@@ -27,7 +27,7 @@ from ..smoothing.modes import MAX_STATES
 from .labels import label
 from .posterior import Posterior
 from .rollout import DivergenceWarning
-from .screening import screened
+from .screening import screened, without_surprises
 from .simulation import span_through
 
 _LAST = "last_time", "last_controls", "last_mean", "last_covariance", "last_response"
@@ -117,10 +117,13 @@ def filtered(posterior: Posterior, data: Any, start: Any) -> xr.Dataset:
         shape = len(data), len(bound.loc), errors.shape[1]
         time, controls, mean, covariance, response = _resumed(data, start, shape)
         data = following(data, time.numpy())
-        batch = _after(bound.model.prepare(data), data, time, controls)
         prior = Belief(bound.standard(mean), covariance / squares, response / bound.scale[:, None])
-        rows, last = _run(bound, batch, prior, errors)
-        rows = Rows(*(part[:, 1:] for part in rows))
+        while True:
+            rows, last = _run(bound, _after(bound.model.prepare(data), data, time, controls), prior, errors)
+            rows = Rows(*(part[:, 1:] for part in rows))
+            if (rest := without_surprises(posterior, data, rows.innovation / rows.innovation_sd)) is data:
+                break
+            data = rest
 
     states = units.state_names[: units.shown]
     mean, sd = _moments(bound, rows.mean, rows.covariance + rows.response)

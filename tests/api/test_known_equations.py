@@ -207,13 +207,11 @@ def forced(**options):
     return dd.Observations(values[:, None], times=times, names=["x"], controls=controls, **options)
 
 
-def test_a_smooth_control_is_followed_or_warned_of():
+def test_a_smooth_control_is_followed_also_without_refinement():
     field = dd.ODE("x' = u1 - k * x", params={"k": BROAD})
-    with pytest.warns(UserWarning, match="look smooth.*interpolation="):
-        fit(forced(), field=field, steps=1, refine=False)
-    with warnings.catch_warnings(action="error"):
-        fit(forced(interpolation="hold"), field=field, steps=1, refine=False)
-        mean, sd = estimate(fit(forced(interpolation="cubic"), field=field), "k")
+    assert fit(forced(), field=field, steps=1, refine=False).data.interpolation == "cubic"
+    assert dd.StateSpaceModel.for_data(forced(), field=field).observations(forced()).interpolation == "cubic"
+    mean, sd = estimate(fit(forced(), field=field), "k")
     assert abs(mean - 1) < 3 * sd < 0.05
 
 

@@ -29,11 +29,14 @@ torch.set_num_threads(1)
 loop.CHECKPOINT_SECONDS = -1
 save, update = torch.save, svi.Variational._update
 
+def die_in_the_write(descriptor):
+    os.truncate(descriptor, 1000)
+    os.kill(os.getpid(), signal.SIGKILL)
+
 def die_in_save(content, file):
     save(content, file)
     if content["state"]["step"] == 5:
-        file.truncate(1000)
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.fsync = die_in_the_write
 
 def die_in_step(self, *arguments):
     update(self, *arguments)
@@ -268,7 +271,7 @@ def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, seq
         ours, theirs = (each.equations().table for each in (resumed, unbroken))
         assert (abs(ours["mean"] - theirs["mean"]) < 0.4 * theirs.sd).all()
     assert_same(run(path), resumed)
-    assert passes[-1] == 0
+    assert passes[-1] <= 1  # which tries correlated readings
 
 
 def test_a_disk_that_fills_up_costs_the_checkpoint_and_not_the_fit(tmp_path, monkeypatch):

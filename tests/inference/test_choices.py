@@ -122,8 +122,8 @@ def test_a_wild_field_does_not_pass_for_heavy_tails():
     outliers = rng.choice([-1, 1], 14) * 8 * 10 ** rng.uniform(1, 2, 14)
     values.flat[rng.choice(values.size, 14, replace=False)] += outliers
     data = dd.Observations(values, dt=data.dt)
-    result = dd.fit(data, hidden_size=8, posterior="laplace", progress=False)
-    assert 'try emission="student"' in " ".join(result.notes)
+    result = dd.fit(data, hidden_size=8, posterior="laplace", progress=False, emission="gaussian")
+    assert "Another fit seemed to explain the data better" in " ".join(result.notes)
     error = result.reconstruct(data).values.mean(0) - states
     # A wild field carries the states out to the outliers, and so has about the error of the readings.
     assert np.mean(error**2) < np.mean((values - states) ** 2) / 8

@@ -68,6 +68,15 @@ def test_such_a_fit_expects_outliers_in_new_data(spoiled):
         assert abs(spoiled[2].reconstruct(labelled(values)).mean("draw").values - states).max() < 0.06
 
 
+def test_and_in_one_new_row_of_a_running_filter(spoiled):
+    states, values = swings(1, [(-1, 1)])
+    values[0, 30, 0] += 3
+    past = spoiled[2].filter(labelled(values)[:, :30])
+    with pytest.warns(UserWarning, match="set aside as outliers"):
+        now = spoiled[2].filter(labelled(values)[:, 30:31], start=past)
+    assert abs(now["mean"].values - states[:, 30]).max() < 0.1
+
+
 def test_a_given_emission_keeps_them_and_summary_names_them():
     values = swings(2)[1]
     values[0, 20, 0] += 3

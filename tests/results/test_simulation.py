@@ -49,7 +49,9 @@ def test_stochastic_rollouts_have_the_exact_covariance():
 
 
 def test_row_k_of_the_controls_holds_during_step_k():
-    data = dd.Observations(waves(channels=1), dt=0.5, controls=waves(channels=1, missing=0))
+    data = dd.Observations(
+        waves(channels=1), dt=0.5, controls=waves(channels=1, missing=0), interpolation="hold"
+    )
     result = with_field(lambda z, u: u + 0 * z, data)
     np.testing.assert_allclose(result.simulate([1.0], 3, controls=[2, 0, -6]).values.ravel(), [2, 2, -1])
     for controls, message in ((None, "pass controls="), ([1, 2], "shape"), ([1, np.nan, 2], "NaN")):
