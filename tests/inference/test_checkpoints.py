@@ -271,7 +271,7 @@ def test_a_run_killed_during_refinement_resumes_there(tmp_path, monkeypatch, seq
         ours, theirs = (each.equations().table for each in (resumed, unbroken))
         assert (abs(ours["mean"] - theirs["mean"]) < 0.4 * theirs.sd).all()
     assert_same(run(path), resumed)
-    assert passes[-1] <= 1  # which tries correlated readings
+    assert passes[-1] == 0
 
 
 def test_a_disk_that_fills_up_costs_the_checkpoint_and_not_the_fit(tmp_path, monkeypatch):

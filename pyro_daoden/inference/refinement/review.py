@@ -13,12 +13,17 @@ from ...data.observations import Observations
 from ...model.emission import Emission
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, refinable
 from ...model.process_noise import ProcessNoise
+from ...model.readings import Readings
+from ...scores import between_channels
 from ..choices import MOST_CORRELATED, Choices
 from . import noise
 from .comparison import chance_gain, exceeds_chance
 from .estimate import Candidate, Estimate
 from .newton import ROUGH_TOLERANCE, TOLERANCE, maximise
 
+_HINT = (
+    0.02  # the chance of the residuals' correlation; it need only let through what the evidence would accept
+)
 _PASSES = 20  # from the fit of a model so alike, a handful do
 
 
@@ -69,13 +74,21 @@ def _role(part: Emission | ProcessNoise) -> str:
     return OBS_NOISE if isinstance(part, Emission) else PROCESS_NOISE
 
 
+def _residuals_go_together(estimate: Estimate) -> bool:
+    """Whether correlated readings are worth a try, since one pass with them costs as much as several without."""
+    batch, z = estimate.at_readings()
+    if batch.values.shape[-1] > MOST_CORRELATED:
+        return False
+    residuals = Readings(estimate.bound, batch, z).residual().masked_fill(~batch.mask, torch.nan)
+    return any(pair.p < _HINT for pair in between_channels(residuals.flatten(0, 1).numpy()))
+
+
 def with_correlations(choices: Choices, candidate: Candidate) -> Candidate:
     """`candidate` with a full matrix for each noise that calls for one. That changes its model."""
     estimate, bound = candidate.estimate, candidate.estimate.bound
-    read_together = bool((estimate.likelihood.batch.mask.sum(-1) > 1).any())
-    parts: list[Emission | ProcessNoise | None] = [bound.reading_noise] * (
-        choices.full_readings and read_together
-    )
+    parts: list[Emission | ProcessNoise | None] = []
+    if choices.full_readings and _residuals_go_together(estimate):
+        parts.append(bound.reading_noise)
     parts += [bound.noise] * (choices.full_process and candidate.noise == noise.CONSTANT)
     left = [part for part in parts if part is not None and 1 < part.size <= MOST_CORRELATED]
     # Either noise can mimic the other's correlation, so the one that gains more goes first.
