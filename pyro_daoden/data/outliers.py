@@ -20,6 +20,8 @@ _LEAST_SPREAD = 0.5  # of the stated one, which outliers inflate; errors far bel
 _BREADTH = 10.0  # of the Cauchy distribution, in spreads of the noise
 _READINGS_PER_OUTLIER = 20.0  # expected, in data that have any
 _CLEAN_ODDS = 20.0  # that data have none
+_GULF = 10.0  # times the distance of all other values from the median
+_MOST_IN_BURSTS = 0.25  # of a channel's readings
 _BULK = 0.02, 0.98  # quantiles
 
 
@@ -38,12 +40,12 @@ def _around(errors: np.ndarray) -> np.ndarray:
     return sliding_window_view(np.r_[typical, errors, typical], 2 * _NEIGHBOURS + 1)
 
 
-def _log_odds(errors: np.ndarray) -> np.ndarray:
+def _log_odds(errors: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     """The log Bayes factor for each of one channel's errors being an outlier."""
     sizes = np.r_[np.abs(errors), np.full(2 * _NEIGHBOURS, _MEDIAN_SIZE)]
     spread = max(np.median(sizes) / _MEDIAN_SIZE, _LEAST_SPREAD)
     large = np.abs(errors) > 2 * spread  # no other has odds in its favour, and medians take time
-    windows = _around(errors)[large]
+    windows = _around(np.where(suspects, 0.0, errors))[large]
     level = np.median(windows, 1)
     local = np.median(np.abs(windows - level[:, None]), 1) / _MEDIAN_SIZE
     z = np.minimum(np.abs(errors[large]), np.abs(errors[large] - level)) / np.maximum(local, spread)
@@ -54,12 +56,16 @@ def _log_odds(errors: np.ndarray) -> np.ndarray:
     return odds
 
 
-def outliers(errors: np.ndarray) -> np.ndarray:
-    """The likeliest set of them. `errors` `(sequence, time, channel)` are in standard deviations, NaN if missing."""
+def outliers(errors: np.ndarray, suspects: np.ndarray | None = None) -> np.ndarray:
+    """The likeliest set of them. `errors` `(sequence, time, channel)` are in standard deviations, NaN if missing.
+
+    Those that are `suspects` already do not vouch for their neighbours.
+    """
+    suspects = np.zeros(errors.shape, bool) if suspects is None else suspects
     seen, odds = ~np.isnan(errors), np.full(errors.shape, -np.inf)
     for channel in np.flatnonzero(seen.any((0, 1))):
         own = seen[..., channel]
-        odds[..., channel][own] = _log_odds(errors[..., channel][own])
+        odds[..., channel][own] = _log_odds(errors[..., channel][own], suspects[..., channel][own])
     ordered = -np.sort(-odds[odds > 0])
     counts = np.arange(len(ordered) + 1)
     prior = special.betaln(counts + 1, seen.sum() - counts + _READINGS_PER_OUTLIER)
@@ -88,7 +94,7 @@ def spikes(values: np.ndarray) -> np.ndarray:
 
 
 def glitches(values: np.ndarray) -> np.ndarray:
-    """The outliers that show without a model: they are `spikes`, and stand out from their neighbours too.
+    """The outliers that show without a model: `spikes` that stand out from their neighbours too, and bursts.
 
     A value that repeats counts once, as from a sensor that is stuck.
     """
@@ -99,7 +105,19 @@ def glitches(values: np.ndarray) -> np.ndarray:
         new = np.diff(series, prepend=np.nan) != 0
         if new.sum() > _NEIGHBOURS:
             found[..., channel][seen] = _glitches_in(series[new])[new.cumsum() - 1]
+            found[..., channel] |= _bursts(values[..., channel].astype(float))
     return found
+
+
+def _bursts(values: np.ndarray) -> np.ndarray:
+    """Of one channel: a few values beyond a gulf, which a motion that the samples resolve would have filled."""
+    distances = np.abs(values - np.nanmedian(values))
+    ordered = np.sort(distances[~np.isnan(distances)])
+    ordered = ordered[int((1 - _MOST_IN_BURSTS) * len(ordered)) - 1 :]
+    gulfs = np.flatnonzero((ordered[1:] > _GULF * ordered[:-1]) & (ordered[:-1] > 0))
+    beyond = distances > (ordered[gulfs[0]] if len(gulfs) else np.inf)
+    # A sequence that lies there for long is at another level.
+    return beyond & (beyond.sum(1) <= _MOST_IN_BURSTS * (~np.isnan(values)).sum(1))[:, None]
 
 
 def _glitches_in(series: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -53,13 +52,15 @@ def outlying(
         return system.z, _predictions(system, factor if suspects else None)
 
     for _ in range(_ROUNDS):
-        batch = bound.with_inner_rows(Batch.of(without(data, suspects), bound.loc))
+        others = without(data, suspects)
+        batch = bound.with_inner_rows(Batch.of(others, bound.loc))
         pieces = Pieces(batch, z.shape[-1], 0 if factor is None else factor.shape[1])
         paths, predictions = zip(*pieces.each(smooth, z))
         z = pieces.paths(paths, z)
         predicted = pieces.paths(predictions, z.new_ones(*z.shape[:2], 2 * data.shape[2]))
         centre, sd = batch.at_readings(predicted).chunk(2, -1)
-        found = listed(data, outliers(np.asarray((data.values - centre) / sd)))
+        errors = (data.values - centre) / sd
+        found = listed(data, outliers(errors.numpy(), ~others.mask.numpy()))
         if set(found) == set(suspects):
             break
         suspects = found

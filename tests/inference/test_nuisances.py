@@ -126,6 +126,22 @@ def test_a_misfit_and_a_noisy_spell_are_no_outliers():
     assert not outliers(np.stack([bump, spell], -1)[None]).any()
 
 
+def test_a_burst_stays_aside_although_its_readings_agree():
+    values = swings(5)[1]
+    values[0, 10:16, 1] = 500 + np.arange(6)
+    assert dd.fit(labelled(values), field=spring(), **QUIET).set_aside.value.tolist() == [*range(500, 506)]
+
+
+def test_a_burst_is_found_but_neither_a_steep_decay_nor_a_sequence_at_another_level():
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(8, 50, 3))
+    values[2, 20:27, 0] += rng.normal(500, 50, 7)
+    values[3, 10:, 1] += 1e4 * 0.3 ** np.arange(40)
+    values[4, :, 2] += 500
+    found = glitches(values)
+    assert np.argwhere(found).tolist() == [[2, step, 0] for step in range(20, 27)]
+
+
 def driven(inputs, times, delay=0.0):
     states = odeint(lambda x, t: -x + sum(own(t - delay) for own in inputs), [0.0], times, hmax=0.05)
     values = np.random.default_rng(0).normal(states, 0.02)
