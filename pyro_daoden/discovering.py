@@ -24,7 +24,7 @@ from .discovery.stages import Plan
 from .discovery.states import channel_states, with_velocity
 from .discovery.verdict import Ranking
 from .fitting import observations
-from .inference.choices import SEARCHES, Choices
+from .inference.choices import Choices
 from .isolation import isolated
 from .model.ode.field import TIME
 from .model.wiring import place_of
@@ -71,15 +71,14 @@ def _reviewed(
 ) -> tuple[procedure.Found, Choices]:
     """What the `search` finds without the outliers, and those. It chooses the interpolation with the terms."""
     choices, part = Choices(glitches_in(data)), affordable(data)
-    for left in reversed(range(SEARCHES)):
-        found = search(Record(choices.applied(part)))
-        fitted = found.models[0].fitted
-        if not left or (new := reviewed(choices, fitted, part)) is choices:
-            break
-        choices = new
-        if fitted.noise.kind.readings == HEAVY:  # it gave them no weight anyway
-            break
-    return found, choices
+    found = search(Record(choices.applied(part)))
+    fitted = found.models[0].fitted
+    outliers = set(reviewed(choices, fitted, part).set_aside or [])
+    confirmed = Choices([own for own in choices.set_aside or [] if own in outliers])
+    if confirmed != choices:
+        return search(Record(confirmed.applied(part))), confirmed
+    # Further outliers that mattered would have let heavy tails win, and those give them no weight.
+    return found, Choices(sorted(outliers)) if fitted.noise.kind.readings == HEAVY else choices
 
 
 def _posterior(ranking: Ranking, place: int, data: Observations, choices: Choices) -> Posterior:
