@@ -16,6 +16,9 @@ from scipy import special
 _NEIGHBOURS = 4  # on each side; their median is not moved by a run of three outliers
 _MEDIAN_SIZE = special.ndtri(0.75)  # of a standard normal error
 _MEDIAN_EFFICIENCY = 0.37  # degrees of freedom that each error adds to a spread from their median size
+_MOST_FREEDOM = (
+    8.0  # real noise has somewhat heavy tails, if only from a level that varies, and those are no outliers
+)
 _LEAST_SPREAD = 0.5  # of the stated one, which outliers inflate; errors far below it harm nothing
 _BREADTH = 10.0  # of the Cauchy distribution, in spreads of the noise
 _READINGS_PER_OUTLIER = 20.0  # expected, in data that have any
@@ -49,10 +52,8 @@ def _log_odds(errors: np.ndarray, suspects: np.ndarray) -> np.ndarray:
     level = np.median(windows, 1)
     local = np.median(np.abs(windows - level[:, None]), 1) / _MEDIAN_SIZE
     z = np.minimum(np.abs(errors[large]), np.abs(errors[large] - level)) / np.maximum(local, spread)
-    odds = np.full(len(errors), -np.inf)
-    odds[large] = (
-        _student(z / _BREADTH, 1) - math.log(_BREADTH) - _student(z, _MEDIAN_EFFICIENCY * len(sizes))
-    )
+    odds, freedom = np.full(len(errors), -np.inf), min(_MEDIAN_EFFICIENCY * len(sizes), _MOST_FREEDOM)
+    odds[large] = _student(z / _BREADTH, 1) - math.log(_BREADTH) - _student(z, freedom)
     return odds
 
 
