@@ -11,6 +11,7 @@ import pandas as pd
 from . import arrays
 from .observations import Observations, masked, stored_rows
 from .outliers import glitches
+from .scanning import parts
 
 
 class Reading(NamedTuple):
@@ -57,11 +58,8 @@ def without(data: Observations, readings: Sequence[Reading]) -> Observations:
 def glitches_in(data: Observations) -> list[Reading]:
     """The outliers that show without a model."""
     found = []
-    for own, times in arrays.blocks(data.shape):
-        rows = np.arange(len(data))[own][data.lengths.numpy()[own] > times.start]
-        if len(rows):
-            part = data[rows, times]
-            found += listed(part, glitches(part.values.numpy()))
+    for _, _, part in parts(data):
+        found += listed(part, glitches(part.values.numpy()))
     return found
 
 

@@ -7,21 +7,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import blocks
 from .observations import Observations, view
+from .scanning import parts
 
 
 def _extents(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     """By sequence, the first row that has a reading, and the row after the last. Both are 0 if there is none."""
     count, steps, _ = data.shape
     starts, stops = np.full(count, steps), np.zeros(count, int)
-    for own, times in blocks(data.shape):
-        rows = np.arange(count)[own][data.lengths.numpy()[own] > times.start]
-        if len(rows):
-            read = data[rows, times].mask.numpy().any(-1)
-            numbers = times.start + np.arange(read.shape[1])
-            starts[rows] = np.minimum(starts[rows], np.where(read, numbers, steps).min(1))
-            stops[rows] = np.maximum(stops[rows], np.where(read, numbers + 1, 0).max(1))
+    for rows, first, part in parts(data):
+        read = part.mask.numpy().any(-1)
+        numbers = first + np.arange(read.shape[1])
+        starts[rows] = np.minimum(starts[rows], np.where(read, numbers, steps).min(1))
+        stops[rows] = np.maximum(stops[rows], np.where(read, numbers + 1, 0).max(1))
     return np.minimum(starts, stops), stops
 
 

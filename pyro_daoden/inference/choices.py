@@ -19,7 +19,6 @@ from ..model.bound import BoundModel
 from ..smoothing.outliers import outlying
 from ..state_space import StateSpaceModel
 
-SEARCHES = 3  # the most: one to find what is wrong with the first choices, one without that, and one to spare
 MOST_CORRELATED = 6  # states or channels; the correlations of more would outnumber a field's terms
 
 

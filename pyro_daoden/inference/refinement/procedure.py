@@ -21,7 +21,7 @@ from ...model.bound import BoundModel, is_dtype_mismatch
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
 from .. import plan
-from ..choices import SEARCHES, Choices, correlation_notes
+from ..choices import Choices, correlation_notes
 from ..posterior import procedure as posterior
 from . import first_state, noise, particles, pilot, review, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
@@ -43,6 +43,9 @@ from .starts import (
 )
 
 _NOTABLE_SHARE = 0.05  # of the posterior; more than this lies beyond any 90 % interval's own tail
+_SEARCHES = (
+    3  # the most: one to find what is wrong with the first choices, one without that, and one to spare
+)
 _FINAL_PASSES = 20  # from the search's result, a handful do
 
 
@@ -156,7 +159,7 @@ def _reviewed(problem: Problem, data: Observations, run: Run, force: bool) -> tu
     """
     found = best(problem, run.choices.applied(data), run, force=force)
     most = affordable(data, problem.bound, FINAL_WORK)
-    for number in range(2, SEARCHES + 1):
+    for number in range(2, _SEARCHES + 1):
         if found is None or (choices := review.of_data(run.choices, found.estimate, most)) is run.choices:
             break
         run = replace(run, choices=choices, prefix=f"search {number}, ")
