@@ -11,9 +11,11 @@ from .guides.enks import EnKSGuide
 from .guides.laplace import LaplaceGuide
 from .io.readers import read
 from .kernels import use_kernels
+from .long_run import occupancy_distance, spectral_distance
 from .model.emission import Emission
 from .model.fields import PolynomialField
 from .model.initial import InitialState
+from .model.network import MLP
 from .model.ode.field import ODE
 from .model.ode.per_sequence import PerSequence
 from .model.process_noise import ProcessNoise
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "FIVO",
     "IWAE",
+    "MLP",
     "ODE",
     "BiLSTMGuide",
     "DetermLoss",
@@ -55,9 +58,11 @@ __all__ = [
     "discover",
     "fit",
     "load",
+    "occupancy_distance",
     "plots",
     "read",
     "score",
+    "spectral_distance",
     "systems",
     "use_kernels",
 ]

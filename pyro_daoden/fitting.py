@@ -15,9 +15,11 @@ from .data import statistics
 from .data.observations import Observations
 from .data.set_aside import glitches_in
 from .data.trimming import trimmed
+from .guides.laplace import LaplaceGuide
 from .inference import identity, stages
 from .inference.checkpoint import Origin
 from .inference.choices import Choices
+from .inference.long_range import LongRange
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
@@ -105,7 +107,7 @@ def fit(
         method: the paper's `"full"`, `"map"`, `"determ"` or `"enks"`.
         objective: for `"full"`: `"elbo"` (the default), `"iwae"`, `"fivo"` or an instance.
         refine: False gives the variational fit alone, and True refines it. By default `"full"` is refined,
-            unless that clearly lowers the evidence.
+            unless that clearly lowers the evidence, or the field is a network with latent states.
         steps: the most training steps; for `"enks"`, EM iterations.
         seed: fixes every random choice. The global random state is left alone.
         progress: show a progress bar, and what refinement decided.
@@ -153,7 +155,7 @@ def fit(
     with seeded(seed, 0):
         if start is None:
             options = options if method == "full" else {"process_noise": "constant"} | options
-            model, earlier = stages.new_model(used, options, origin.plain_states), None
+            model, earlier = stages.new_model(used, options, origin), None
         else:
             earlier = stages.continued(posterior_of(start).guide, used)
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
@@ -164,7 +166,10 @@ def fit(
     first_values = stages.train(loop, trained, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], loop.state["notes"], None
-    if settings.refining and not loop.interrupted:
+    if isinstance(loop, LongRange) and refine is None and posterior is None and not loop.interrupted:
+        trained, coefficients, remarks, *_ = stages.finish_network(loop, chosen)
+        notes += remarks
+    elif settings.refining and not loop.interrupted:
         shown = progress and processes.rank == 0
         outcome = stages.refine(
             trained,
@@ -186,7 +191,7 @@ def fit(
             and stages.only_finds_the_basin(trained, settings)
         ):
             stages.train_on(loop, trained, chosen, settings, kept, progress)
-    if coefficients is None and not loop.interrupted:
+    if not (isinstance(trained, LaplaceGuide) or loop.interrupted):
         notes += check_steps(trained, chosen)
     notes += choices.notes(data)
     choices.impose_on(model)

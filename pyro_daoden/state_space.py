@@ -21,13 +21,14 @@ from .data.plates import SequencePlate
 from .data.set_aside import Reading, glitches_in, without
 from .isolation import isolated
 from .marginal import log_marginal
-from .model import defaults, noise_priors
+from .model import defaults, latent, noise_priors
 from .model.batch import Batch
 from .model.bound import BoundModel
 from .model.contract import GuideCheck
 from .model.distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .model.emission import CORRELATED
 from .model.initial import FixedInitial
+from .model.network import MLP
 from .model.ode.field import ode_in
 from .model.ode.observed import Reader
 from .model.positive import of_values, to_states
@@ -116,13 +117,13 @@ class StateSpaceModel(Registered):
             data: `Observations`, or anything they are made from.
             name: a fixed prefix in the parameter store.
             state_dim: the number of states; by default, of channels. More adds hidden states. Fewer
-                learns the observation operator as an MLP.
-            field: `"bilinear"`, `"conv"`, `"mlp"`, an `ODE`, or a module `z -> dz/dt` (`(z, controls)` with
-                controls).
+                learns the observation operator as a network.
+            field: `"bilinear"`, `"conv"`, `"mlp"` or an `MLP` of your own size, an `ODE`, or a module `z -> dz/dt`
+                (`(z, controls)` with controls).
             obs_std: the observation noise, one number or one per channel, or a prior on it. Learned if omitted.
             degree: the degree of a polynomial field.
             physics: an `ODE` or a module like `field` to which the field is added as a residual.
-            operator: a known H, as a `(channel, state)` matrix or a function.
+            operator: a known H, as a `(channel, state)` matrix or a function; or `"linear"` for a learned matrix.
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
             emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
                 `"correlated"` is Gaussian, with learned correlations between the channels. Without it, the noise
@@ -136,6 +137,7 @@ class StateSpaceModel(Registered):
                 a distribution, or an expression in parameters and controls.
             positive: True, False, or the states that stay above zero. By default, those that a log-normal or a
                 count emission measures.
+            shared_scale: whether the channels are of one kind, so that a faint one is not scaled up to the others.
             substeps: the fewest RK4 steps per typical time step; by default chosen from the data's time scale.
             dtype: `torch.float32` or `torch.float64`.
         """
@@ -158,6 +160,14 @@ class StateSpaceModel(Registered):
     def has_priors(self) -> bool:
         """Whether any part has a `PyroSample` attribute."""
         return bool(priors_in(self))
+
+    def hold_noise(self) -> None:
+        """Keep the process noise low, so that a network with latent states must learn the long range.
+
+        In your own loop, call it before each of the first two thirds of the steps, as `fit` does. It also keeps the
+        noise of the readings from falling. Levels that you gave, or that have a prior, are left alone.
+        """
+        latent.hold_noise(BoundModel.of(self, {}))
 
     def name_for_guide(self, kind: str) -> str | None:
         """The name of the next guide of a `kind`, such as `lorenz_BiLSTMGuide0`; None if the model has none."""
@@ -310,12 +320,13 @@ def model_for(
     name: str | None,
     options: dict[str, Any],
     plain_states: bool = False,
+    plain_networks: bool = False,
 ) -> StateSpaceModel:
     """`StateSpaceModel.for_data`. Known equations are built twice: the first model finds the scales of the second."""
-    transition, emission, initial, units = defaults.build(data, None, plain_states, **options)
+    transition, emission, initial, units = defaults.build(data, None, plain_states, plain_networks, **options)
     found = None
     if not plain_states and not all(
-        isinstance(options.get(part) or "", str) for part in ("field", "physics")
+        isinstance(options.get(part) or "", str | MLP) for part in ("field", "physics")
     ):
         rough = StateSpaceModel(transition, emission, initial, units=units)
         with poutine.block(), seeded(0):
@@ -330,6 +341,9 @@ def model_for(
     model = kind(transition, emission, initial, units=units, name=name)
     model.starts = [] if found is None else found.starts
     noise_priors.attach(model, noise_priors.given_in(options, units))
+    if units.latent:
+        latent.start_linear(transition.field, units, data)
+        model.hold_noise()
     return model
 
 

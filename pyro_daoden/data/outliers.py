@@ -25,6 +25,7 @@ _READINGS_PER_OUTLIER = 20.0  # expected, in data that have any
 _CLEAN_ODDS = 20.0  # that data have none
 _GULF = 10.0  # times the distance of all other values from the median
 _MOST_IN_BURSTS = 0.25  # of a channel's readings
+_UNUSUAL = 5.0  # standard deviations, which noise all but never reaches
 _BULK = 0.02, 0.98  # quantiles
 
 
@@ -89,9 +90,32 @@ def _far(values: np.ndarray, bulk: np.ndarray) -> np.ndarray:
     return (values < low - span / 2) | (values > high + span / 2)
 
 
+def _unless_events(values: np.ndarray, flags: np.ndarray) -> np.ndarray:
+    """Without the flags that pass through neighbouring channels, as an object does through a film's pixels.
+
+    A fault strikes single channels, or most of them at once.
+    """
+    if not flags.any():
+        return flags
+    rows = flags.any(-1)
+    own = flags[rows]
+    known = np.where(np.isnan(values).all((0, 1)), 0.0, values)
+    centre = np.nanmedian(known, (0, 1))
+    spread = np.nanmedian(np.abs(known - centre), (0, 1)) / _MEDIAN_SIZE
+    unusual = own | (np.abs(values[rows] - centre) > _UNUSUAL * spread)
+    beside = np.pad(unusual, ((0, 0), (1, 1)))
+    is_local = unusual.sum(1, keepdims=True) < values.shape[-1] / 2
+    events = np.zeros_like(flags)
+    events[rows] = own & is_local & (beside[:, 2:] | beside[:, :-2])
+    if events.sum() < flags.sum() / 2:  # so few touch by chance
+        return flags
+    # At an object's tip, only the rows above and below are neighbours.
+    return flags & ~(events.any(-1, keepdims=True) | events.any((0, 1)))
+
+
 def spikes(values: np.ndarray) -> np.ndarray:
     """Lone values far outside the bulk. A far value beside another is an excursion of the system."""
-    return _lone(_far(values, values))
+    return _unless_events(values, _lone(_far(values, values)))
 
 
 def glitches(values: np.ndarray) -> np.ndarray:
@@ -107,7 +131,7 @@ def glitches(values: np.ndarray) -> np.ndarray:
         if new.sum() > _NEIGHBOURS:
             found[..., channel][seen] = _glitches_in(series[new])[new.cumsum() - 1]
             found[..., channel] |= _bursts(values[..., channel].astype(float))
-    return found
+    return _unless_events(values, found)
 
 
 def _bursts(values: np.ndarray) -> np.ndarray:

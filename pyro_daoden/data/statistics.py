@@ -13,18 +13,20 @@ from .observations import Observations
 from .outliers import spikes
 
 _MAX_ENTRIES = 4_000_000
+_ROUNDING = 1e-6  # of the other channels' scale: about what float32 resolves
 
 
 class Scales(NamedTuple):
     """Per channel: mean, standard deviation and a rough noise level as a fraction of it.
 
-    `time` is how long the signal takes to lose half of its autocorrelation.
+    `time` is how long the signal takes to lose half of its autocorrelation. A `constant` channel is so up to rounding.
     """
 
     loc: np.ndarray
     scale: np.ndarray
     noise: np.ndarray
     time: float
+    constant: np.ndarray
 
 
 def sample(data: Observations, entries: int = _MAX_ENTRIES) -> Observations:
@@ -73,6 +75,22 @@ def _half_life(values: np.ndarray) -> tuple[float, np.ndarray]:
     return max(1.0, float(np.interp(0.5, lost, np.r_[0, lags]))), noise
 
 
+def _is_rounding(values: np.ndarray, loc: np.ndarray, scale: np.ndarray, typical: float) -> np.ndarray:
+    """Whether a channel is tiny beside the `typical` scale, and has no course. One in small units has."""
+    change = _variogram((values - loc) / scale, 1)
+    return (scale < _ROUNDING * typical) & ((change == 0) | (change > 0.5))
+
+
+def warn_of_constants(data: Observations, scales: Scales) -> None:
+    """If there are any."""
+    if names := [repr(name) for name, constant in zip(data.names, scales.constant) if constant]:
+        subject = f"Channel {names[0]} is" if len(names) == 1 else f"Channels {', '.join(names)} are"
+        warnings.warn(
+            f"{subject} constant, which says nothing about the dynamics. Consider leaving it out.",
+            stacklevel=user_level(),
+        )
+
+
 def measure(data: Observations) -> Scales:
     """The scales of `data`, or of a bounded sample of it."""
     values = sample(data).values.numpy().astype(np.float64)
@@ -86,15 +104,16 @@ def measure(data: Observations) -> Scales:
         spikes(values), np.nan, values
     )  # they would inflate the scale, and pass for fast dynamics
     loc, scale = spread(values)
-    for name, low, high in zip(data.names, np.nanmin(values, (0, 1)), np.nanmax(values, (0, 1))):
-        if low == high:
-            warnings.warn(
-                f"Channel {name!r} is constant at {low:g}, so it says nothing about the dynamics. "
-                "Consider leaving it out.",
-                stacklevel=user_level(),
-            )
-    lag, noise = _half_life((values - loc) / scale)
-    return Scales(loc, scale, noise, lag * data.dt)
+    constant = np.nanmin(values, (0, 1)) == np.nanmax(values, (0, 1))
+    if not constant.all():
+        typical = float(np.median(scale[~constant]))
+        rounding = _is_rounding(values, loc, scale, typical) & ~constant
+        scale = np.where(rounding, typical, scale)  # other data may be rounded otherwise
+        constant |= rounding
+    varying = ~constant | constant.all()
+    noise = np.zeros(len(scale))
+    lag, noise[varying] = _half_life(((values - loc) / scale)[..., varying])
+    return Scales(loc, scale, noise, lag * data.dt, constant)
 
 
 def interpolations(data: Observations) -> tuple[Interpolation, ...]:

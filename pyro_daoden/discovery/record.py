@@ -28,6 +28,7 @@ class Record:
 
     def __init__(self, data: Observations, obs_std: np.ndarray | None = None) -> None:
         self.data, self.obs_std, self.scales = data, obs_std, statistics.measure(data)
+        statistics.warn_of_constants(data, self.scales)
         batch = Batch.of(data, data.times)
         span = batch.span(1)
         self.lengths = batch.lengths.numpy()

@@ -18,13 +18,14 @@ from .processes import Processes
 
 
 class Origin(NamedTuple):
-    """Whether a model was built from `trimmed` data, and with the `plain_states` of `defaults.build`.
+    """Whether a model was built from `trimmed` data, and with `defaults.build`'s `plain_states` or `plain_networks`.
 
     A run that is not `choosing` leaves no `Choices` open.
     """
 
     trimmed: bool = False
     plain_states: bool = False
+    plain_networks: bool = False
     choosing: bool = True
 
     def unless_resuming(self, path: Path | None) -> Origin:

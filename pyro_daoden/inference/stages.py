@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,14 +34,15 @@ from ..objectives.fivo import FIVO
 from ..objectives.iwae import IWAE
 from ..seeding import seeded
 from ..state_space import StateSpaceModel, model_for
-from . import identity, plan
+from . import identity, long_range, plan
 from .checkpoint import Checkpoint, Origin
 from .choices import Choices
 from .em import ExpectationMaximisation
+from .long_range import LongRange
 from .loop import Loop
 from .posterior.procedure import check_choice
 from .processes import Processes
-from .refinement import procedure
+from .refinement import last_layer, procedure
 from .refinement.problem import is_plain
 from .refinement.run import Run
 from .svi import Schedule, Variational
@@ -121,9 +123,10 @@ def _window_length(data: Observations, model: StateSpaceModel) -> int | None:
     return plan.window_length(data, model.units, _is_ring(model)) if windowed else None
 
 
-def new_model(data: Observations, options: dict[str, Any], plain_states: bool = False) -> StateSpaceModel:
+def new_model(data: Observations, options: dict[str, Any], origin: Origin | None = None) -> StateSpaceModel:
     """Stage 1: the model, whose first states are those of the windows that it will be trained on."""
-    model = model_for(StateSpaceModel, data, None, options, plain_states)
+    origin = origin or Origin()
+    model = model_for(StateSpaceModel, data, None, options, origin.plain_states, origin.plain_networks)
     if model.starts:
         modules = dict(modules_in(model))
         places = {path: path.rpartition(".") for path in model.starts[0]}
@@ -197,7 +200,14 @@ def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, ea
     return kind(model, hidden_size=settings.hidden_size, parameter_guide=_autoguide(model, earlier), **floor)
 
 
+def is_long_range(model: StateSpaceModel, settings: Settings) -> bool:
+    """Whether training holds the noise low at first, and is judged by its forecasts."""
+    return model.part("units").latent and settings.method == "full"
+
+
 def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) -> int:
+    if is_long_range(model, settings):
+        return settings.steps or long_range.STEPS
     # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
     brief, ring = settings.refining or settings.method != "full", _is_ring(model)
     return settings.steps or plan.steps(data, brief, ring and settings.method != "determ")
@@ -226,12 +236,16 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         train, held_out = plan.split(data, settings.seed, in_time=not isinstance(model.initial, ByState))
         pieces = plan.windows(train, length)
         checks = held_out and held_out.windows(length or held_out.shape[1])
+        if is_long_range(model, settings):  # forecasts from nearby origins differ, where their bounds do not
+            checks = held_out and plan.windows(held_out, length)
         batch_size = plan.batch_size(pieces, model.state_dim)
     steps = _most_steps(data, model, settings)
     anneal = (
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
-    if only_finds_the_basin(guide, settings):
+    if is_long_range(model, settings):
+        steps = math.ceil(steps * long_range.HELD_SHARE)
+    elif only_finds_the_basin(guide, settings):
         # Where the search has found the basin already, one step builds the guide.
         most = 1 if model.starts else plan.MOST_START_STEPS
         steps = max(min(round(steps * plan.START_SHARE), most), anneal)
@@ -239,7 +253,8 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         costly = isinstance(settings.loss(), FIVO) or settings.max_n_step > 1
         steps = max(round(steps * (plan.COSTLY_SWEEP_SHARE if costly else plan.SWEEP_SHARE)), anneal)
     schedule = Schedule(steps, settings.batch_size or batch_size, settings.lr, settings.max_n_step, anneal)
-    return Variational(model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes)
+    arguments = model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes
+    return LongRange(*arguments, holding=True) if is_long_range(model, settings) else Variational(*arguments)
 
 
 def checkpoint_for(
@@ -274,6 +289,15 @@ def _run(loop: Loop, checkpoint: Checkpoint, progress: bool, further: bool = Fal
         warnings.warn(loop.state["notes"][-1], stacklevel=user_level())
 
 
+def _go_on(loop: Loop, more: Loop, words: str, checkpoint: Checkpoint, progress: bool) -> None:
+    """Run `more`, and give `loop` its history."""
+    _run(more, checkpoint, progress, further=True)
+    rows, done = more.state["history"], loop.state["step"]
+    loop.state["history"] += [row | {"step": done + row["step"]} for row in rows]
+    loop.state["notes"] += [f"{words} for {len(rows)} more steps.", *more.state["notes"]]
+    loop.interrupted = more.interrupted
+
+
 def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> dict[str, Tensor]:
     """Stage 4: run the loop. Returns the model's parameters as they were before, by path."""
     # Processes may start a user's module from different weights, and must not end with different fits.
@@ -283,6 +307,8 @@ def train(loop: Loop, guide: Guide, checkpoint: Checkpoint, progress: bool) -> d
         e.path: stored_tensor(e.module, e.name).detach().clone() for e in entries if not e.has_prior
     }
     _run(loop, checkpoint, progress)
+    if isinstance(loop, LongRange) and not loop.interrupted:
+        _go_on(loop, loop.with_free_noise(), "The noise was then learned freely", checkpoint, progress)
     return first_values
 
 
@@ -313,13 +339,17 @@ def refine(
     return outcome
 
 
+def finish_network(loop: LongRange, data: Observations) -> procedure.Outcome:
+    """Stage 5 for a network with latent states."""
+    with loop.processes.sharing(), seeded(loop.seed, 3):
+        discount = loop.discount()
+        return last_layer.finish(loop.guide, data, discount, move=discount < long_range.MOST_DISCOUNT)
+
+
 def train_on(
     loop: Loop, guide: Guide, data: Observations, settings: Settings, checkpoint: Checkpoint, progress: bool
 ) -> None:
     """Where refinement is not kept, a brief start for it is no fit yet. The `loop` gets the further history."""
     with seeded(settings.seed, 4):
         more = loop_for(guide, data, replace(settings, refine=False), loop.processes)
-    _run(more, checkpoint, progress, further=True)
-    rows, done = more.state["history"], loop.state["step"]
-    loop.state["history"] += [row | {"step": done + row["step"]} for row in rows]
-    loop.state["notes"] += [f"Training went on for {len(rows)} more steps.", *more.state["notes"]]
+    _go_on(loop, more, "Training went on", checkpoint, progress)

@@ -39,19 +39,25 @@ _BETAS = 0.9, 0.99  # Adam's usual memory of a thousand steps is longer than mos
 
 @dataclass(frozen=True)
 class Schedule:
-    """`max_n_step` bounds the random n; the KL weight rises from 0.1 to 1 over `anneal` steps."""
+    """`max_n_step` bounds the random n; the KL weight rises from 0.1 to 1 over `anneal` steps.
+
+    A guide that is `trained` already needs no warm-up under the ELBO.
+    """
 
     steps: int
     batch_size: int
     lr: float
     max_n_step: int = 1
     anneal: int = 0
+    trained: bool = False
 
 
 class Variational(Loop):
     """Adam on the loss per observed value, guarded against non-finite steps."""
 
     optimiser: torch.optim.Adam
+    #: By how much an earlier held-out loss must be lower for its parameters to be kept: the estimate's noise.
+    margin = 0.01
 
     def __init__(
         self,
@@ -88,7 +94,7 @@ class Variational(Loop):
         fixed = noise is not None and not noise.log_level.requires_grad
         self._fixed_noise = (noise.log_level, noise.log_level.clone()) if noise and fixed else None
         encoders = [module for module in guide.modules() if isinstance(module, Encoder | OwnEncoder)]
-        self._recurrent: list[Tensor] = [
+        self._decayed: list[Tensor] = [
             own for encoder in encoders for own in encoder.parameters() if own.requires_grad
         ]
         self._polynomials = [m for m in model.modules() if isinstance(m, PolynomialField)]
@@ -110,7 +116,9 @@ class Variational(Loop):
         """Weights let a few particles do all the learning, which slows an untrained guide. So the ELBO comes first."""
         weighted = isinstance(self.objective, IWAE | FIVO) and self.objective.num_particles > 1
         share = FIVO_WARM_UP if isinstance(self.objective, FIVO) else IWAE_WARM_UP
-        warming = weighted and self.state["step"] < int(share * self.schedule.steps)
+        warming = (
+            weighted and not self.schedule.trained and self.state["step"] < int(share * self.schedule.steps)
+        )
         return IWAE(1) if warming else self.objective
 
     def _loss(self, objective: Any, batch: Observations, **options: Any) -> Tensor:
@@ -131,19 +139,24 @@ class Variational(Loop):
             if coefficients is not None and coefficients.requires_grad:
                 (weight / 2 * coefficients.square().sum()).backward()
 
+    def _pieces(self) -> tuple[Observations, float]:
+        """Those that this step's rows are taken from, and how many values one has."""
+        return self.train, self.per_sequence
+
     def gradient(self, rows: np.ndarray, **options: Any) -> tuple[Tensor, Tensor]:
         """The batch's loss, terms and Ctrl-C count, and its flat gradient, per observed value."""
         # Priors count once per data set. Without any, the scale is left out, which suits RenyiELBO too.
-        part = self.processes.share(self.train, rows, scaled=self.model.has_priors)
+        pieces, per_sequence = self._pieces()
+        part = self.processes.share(pieces, rows, scaled=self.model.has_priors)
         report, objective = self.parameters[0].new_zeros(6), self._objective()
         if part is not None:
-            share = len(part) / part.total / len(rows) / self.per_sequence
+            share = len(part) / part.total / len(rows) / per_sequence
             report[0] = self._loss(objective, part, **options) * share
             self._shrink(part.total / len(self.train))
             terms = getattr(objective, "last_terms", None)
             if terms is not None:
                 report[1:5] = torch.stack(terms[1:]).sum(1) / len(rows)
-                report[1:4] /= self.per_sequence
+                report[1:4] /= per_sequence
         report[5] = self.stop_requested
         grads = [
             p.new_zeros(p.numel()) if p.grad is None else p.grad.flatten() * share for p in self.parameters
@@ -172,7 +185,7 @@ class Variational(Loop):
         for field in self._polynomials:  # also in a process that had no sequence, so that all round alike
             field.settle()
         with torch.no_grad():  # without weight decay, the LSTMs learn the training set's noise by heart
-            for weights in self._recurrent:
+            for weights in self._decayed:
                 weights *= 1 - WEIGHT_DECAY * self._learning_rate()
 
     def _recover(self) -> None:
@@ -230,12 +243,17 @@ class Variational(Loop):
             level, given = self._fixed_noise
             level.copy_(given + share * (math.log(0.1) - given).clamp(min=0))
 
+    def _kl_weight(self) -> float:
+        anneal = self.schedule.anneal
+        return min(1.0, 0.1 + 0.9 * self.state["step"] / anneal) if anneal else 1.0
+
     def step(self) -> dict[str, float]:
         state, schedule = self.state, self.schedule
         self._loosen_noise(max(0.0, 1 - state["step"] / (0.8 * state["end"])))
         n_step = int(torch.randint(1, schedule.max_n_step + 1, ()))
-        kl_weight = min(1.0, 0.1 + 0.9 * state["step"] / schedule.anneal) if schedule.anneal else 1.0
-        report, gradient = self.gradient(self._rows(state["step"]), n_step=n_step, kl_weight=kl_weight)
+        report, gradient = self.gradient(
+            self._rows(state["step"]), n_step=n_step, kl_weight=self._kl_weight()
+        )
         *values, stops = report.tolist()
         self.interrupted = stops > 0
         row = dict(
@@ -260,7 +278,7 @@ class Variational(Loop):
         """Keep the last state, unless an earlier one was better by more than the estimate's noise."""
         self.modules.zero_grad()  # a second Ctrl-C leaves a step half done
         if self.state["best"] is not None:
-            margin = 0.0 if self.interrupted else 0.01
+            margin = 0.0 if self.interrupted else self.margin
             if not self._excess(self._held_out_losses()) <= margin:
                 self.modules.load_state_dict(self.state["best"])
                 self.state["notes"].append("Kept the earlier parameters that had the best held-out loss.")

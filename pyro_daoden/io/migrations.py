@@ -102,7 +102,8 @@ _ADDED_IN_7: dict[str, Content] = {
     "MAPGuide": {"encoder": None},
     "Transition": {"noise_step": None},
     "LaplaceGuide": {"diffusion": False},
-    "Units": {"emptying": []},
+    "Units": {"emptying": [], "velocities": 0, "latent": False},
+    "MLPField": {"reach": None},
     "ProcessNoise": {"correlated": False},
     "NoiseLaw": {"correlated": False},
     "Emission": {"least_log_std": -9.0, "correlated": False},
@@ -119,6 +120,9 @@ def _without_class_names(part: Content) -> Content:
         return {"part": "autoguide", "family": _AUTOGUIDES[part["autoguide"]]}
     if "own" in part:
         return {"part": "own", "slot": part["own"], "was": part["was"]}
+    if part["class"] in ("MLPField", "MLPOperator"):
+        arguments = dict(part["arguments"])
+        part = part | {"arguments": {"sizes": [arguments.pop("hidden_size")], **arguments}}
     return {"part": _PARTS[part["class"]], **part["arguments"], **_ADDED_IN_7.get(part["class"], {})}
 
 
@@ -172,7 +176,7 @@ def _checkpoint_to_7(checkpoint: Content) -> Content:
     method, objective, particles = checkpoint["identity"]["objective"]
     objective = {"IWAE": "iwae", "FIVO": "fivo", "DetermLoss": "determ"}.get(objective, objective)
     return (
-        {"plain_states": False, "trimmed": False, "choosing": False}
+        {"plain_states": False, "plain_networks": True, "trimmed": False, "choosing": False}
         | checkpoint
         | {
             "identity": checkpoint["identity"] | {"objective": [method, objective, particles]},

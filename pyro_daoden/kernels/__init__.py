@@ -24,7 +24,7 @@ from .messages import messages
 from .mixture import mixture_log_prob
 from .program import Program
 from .recurrence import PER_STEP, recurrence
-from .smc import LinearReadings, ancestors
+from .smc import ReadingsTape, ancestors
 from .threads import blas_threads
 
 __all__ = [
@@ -45,9 +45,9 @@ __all__ = [
     "Filter",
     "Filtered",
     "Found",
-    "LinearReadings",
     "NoiseTape",
     "Program",
+    "ReadingsTape",
     "Records",
     "Routine",
     "Runs",

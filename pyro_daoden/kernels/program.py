@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiled.field import Sums
-from .compiled.instructions import COEFFICIENT
+from .compiled.instructions import AFFINE, COEFFICIENT, NEURON
 from .compiled.tangents import Links, Slopes
 from .door import expect, expect_indices
 
@@ -61,6 +61,7 @@ class Program:
         columns: the number of those in θ.
         code: the instructions. It begins with so many plain `products`.
         ends: how many of them the rates and the law need, how many the links, and how many the slopes.
+        differentiated: whether it has those links and slopes. A network's would cost as much as differences do.
     """
 
     states: int
@@ -72,6 +73,7 @@ class Program:
     terms: Terms
     products: int = 0
     timed: bool = False
+    differentiated: bool = True
 
     def __post_init__(self) -> None:
         expect("the instructions", self.code, [len(self.code), 3])
@@ -80,7 +82,11 @@ class Program:
         reads_coefficient = self.code[:, 0] == COEFFICIENT
         expect_indices("The instructions' coefficients", self.code[reads_coefficient, 1], self.size)
         written = 1 + self.variables + np.arange(len(self.code))
-        if not (reads_coefficient | (self.code[:, 1:].max(1) < written)).all():
+        weighs = np.isin(self.code[:, 0], (AFFINE, NEURON))
+        counts = np.diff(self.code[weighs, 1:].astype(np.int64))
+        if (counts < 1).any() or (counts + 1).sum() > self.size:
+            raise ValueError("The network's layers do not fit its coefficients.")
+        if not (reads_coefficient | (self.code[:, 1:].max(1) - weighs < written)).all():
             raise ValueError("An instruction reads a node that is not written yet.")
 
     def __deepcopy__(self, _: object) -> Program:
@@ -113,6 +119,8 @@ class Program:
     @cached_property
     def links(self) -> Links:
         """One for each entry of the Jacobian that is not always zero."""
+        if not self.differentiated:
+            raise ValueError("This program has no derivatives.")
         terms = self.terms.links
         places, groups = np.unique(terms[:, ROW] * self.states + terms[:, COLUMN], return_inverse=True)
         rows, reads = np.divmod(places, self.states)

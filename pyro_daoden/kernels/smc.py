@@ -12,6 +12,7 @@ from torch import Tensor
 from ..data.span import Span
 from .compiled import smc as compiled
 from .compiled.density import make_buffers
+from .compiled.instructions import NEURON
 from .compiled.lanes import scratch
 from .compiled.recurrence import make_block
 from .density import NoiseTape
@@ -20,28 +21,50 @@ from .flow import Tape
 from .recurrence import blank_path, check_and_plan, flatten
 
 
-class LinearReadings(NamedTuple):
-    """The whitened residuals at times 1.. are `value - weight · (operator · z)`; `dof` is 0 if they are Gaussian."""
+class ReadingsTape(NamedTuple):
+    """The whitened residuals at times 1.. are `value - weight · (operator · (z, units))`.
+
+    The units are the last of the tanh layers `hidden`, each of which has its bias last. `dof` is 0 if the residuals
+    are Gaussian.
+    """
 
     value: Tensor
     weight: Tensor
     operator: Tensor
+    hidden: list[Tensor]
     dof: float
 
     def arrays(self, sequences: int, steps: int, states: int) -> compiled.Readings:
         """The checked arguments of the kernel."""
-        operator, channels = array(self.operator), len(self.operator)
-        expect("the observation operator", operator, [channels, states])
+        channels = len(self.operator)
+        code: list[tuple[int, int, int]] = []
+        reads = 0, states
+        for layer in self.hidden:
+            expect("a layer of the observation operator", layer, [len(layer), reads[1] - reads[0] + 1])
+            code += [(NEURON, *reads)] * len(layer)
+            reads = reads[1], reads[1] + len(layer)
+        last_units = range(max(states, reads[0]), reads[1])
+        expect("the observation operator", self.operator, [channels, states + len(last_units)])
         for part in (self.value, self.weight):
             expect("the readings", part, [sequences, steps, channels])
-        flat = array(self.value, -1, channels), array(self.weight, -1, channels)
-        return compiled.Readings(*flat, operator, self.dof, *scratch([channels] * 2, operator.dtype))
+        operator = np.zeros((channels, reads[1]), array(self.operator).dtype)
+        operator[:, [*range(states), *last_units]] = array(self.operator)
+        weights = torch.cat([self.operator.new_zeros(0), *(layer.flatten() for layer in self.hidden)])
+        return compiled.Readings(
+            array(self.value, -1, channels),
+            array(self.weight, -1, channels),
+            operator,
+            self.dof,
+            np.array(code, np.uint32).reshape(-1, 3),
+            array(weights),
+            *scratch([reads[1], channels, channels], operator.dtype),
+        )
 
 
 def ancestors(
     tape: Tape,
     process_noise: NoiseTape,
-    readings: LinearReadings,
+    readings: ReadingsTape,
     span: Span,
     n_step: int,
     analysis: Sequence[Tensor],

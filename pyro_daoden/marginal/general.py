@@ -65,7 +65,7 @@ class GeneralLikelihood:
     def seconds(self, rows: int) -> float:
         """About how long so many take."""
         states, bound = self.start.shape[-1], self.parameters.bound
-        per_step = (1 + states**3 / 200) * (1 if bound.tape is not None else 1 + states)
+        per_step = (1 + states**3 / 200) * (1 if bound.is_differentiated else 1 + states)
         return rows * (_CALL_SECONDS + _STEP_SECONDS * per_step * int(self.batch.lengths.sum()))
 
     def gradient_seconds(self, rows: int) -> float:

@@ -32,7 +32,7 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
     emission, noise, states = bound.observation, bound.noise, len(bound.loc)
     if not kernels.enabled():
         return "the kernels are off"
-    if bound.tape is None:
+    if not bound.is_differentiated:
         return "its field is no ODE or polynomial"
     if noise is None or (
         noise.hidden_size and bound.read(noise, "network").ne(noise.constant_network()).any()

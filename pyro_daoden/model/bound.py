@@ -251,6 +251,12 @@ class BoundModel:
         with substituted(self.values):
             return self.dynamics.tape()
 
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether the kernels have the flow's derivatives too."""
+        tape = self.tape
+        return tape is not None and tape.program.differentiated
+
     def noise_tape(self, span: Span) -> kernels.NoiseTape | None:
         """The process noise for the kernels, if the transition offers it."""
         with substituted(self.values):
@@ -278,7 +284,7 @@ class BoundModel:
     def jacobians(self, z: Tensor, span: Span) -> tuple[Tensor, Tensor]:
         """`standard_forecast`, and its Jacobian by the state."""
         tape = self.kernel_tape(standard=True) if z.numel() else None
-        if tape is None:
+        if tape is None or not tape.program.differentiated:
             return value_and_jacobian(lambda x: self.standard_forecast(x, span), z)
         return kernels.flow_jacobian(tape, z, span)
 

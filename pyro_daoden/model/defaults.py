@@ -18,9 +18,10 @@ from ..data.observations import Observations
 from . import effects, inputs, noise_priors, scaling
 from .batch import Batch
 from .emission import CORRELATED, COUNTS, Emission
-from .fields import MLPField, PolynomialField, ResidualField
+from .fields import PolynomialField, ResidualField
 from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
+from .network import MLP, REACH, MLPField
 from .ode.field import ODE, ode_in
 from .positive import flags, to_values
 from .process_noise import LEAST_NOISE, NoiseByState, ProcessNoise
@@ -86,11 +87,12 @@ def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> 
     }
     if field in ("bilinear", "conv"):
         field = PolynomialField(states, degree=degree, radius=2 if field == "conv" else None, **shared)
-    elif field == "mlp":
-        field = MLPField(states, **shared)
+    elif isinstance(field, MLP):
+        reach = REACH if physics is None else None  # known physics decide how far the states go
+        field = MLPField(states, sizes=field.sizes(states, units.latent), reach=reach, **shared)
     elif not isinstance(field, nn.Module):
         raise ValueError(
-            f'field must be "bilinear", "conv", "mlp", an ODE or a torch.nn.Module, not {field!r}.'
+            f'field must be "bilinear", "conv", "mlp", an MLP, an ODE or a torch.nn.Module, not {field!r}.'
         )
     if physics is not None and not isinstance(physics, nn.Module):
         raise ValueError(f"physics must be an ODE or a torch.nn.Module, not {physics!r}.")
@@ -109,7 +111,7 @@ def _noise(kind: Any, data: Observations, units: Units, ring: bool) -> ProcessNo
         kind = "none" if list(stated.values()) == [0.0] * units.shown else "constant"
     if kind is None:
         enough = int(statistics.sample(data).mask.sum()) >= NETWORK_ENTRIES
-        kind = "network" if enough and states <= DENSE_STATES and not ring else "constant"
+        kind = "network" if enough and states <= DENSE_STATES and not (ring or units.latent) else "constant"
     if not isinstance(kind, str) or kind not in ("network", "constant", "full", "none"):
         raise ValueError(
             f'process_noise must be "network", "constant", "full", "none", a prior or a dict by state, not {kind!r}.'
@@ -250,6 +252,7 @@ def build(
     data: Observations,
     path: scaling.Path | None = None,
     plain_states: bool = False,
+    plain_networks: bool = False,
     /,
     *,
     state_dim: int | None = None,
@@ -263,14 +266,17 @@ def build(
     process_noise: Any = None,
     initial: Any = None,
     positive: Any = None,
+    shared_scale: bool = False,
     substeps: int | None = None,
     dtype: torch.dtype | None = None,
 ) -> tuple[Transition, nn.Module, nn.Module, Units]:
     """The transition, emission, initial state and units; `StateSpaceModel.for_data` lists the options.
 
-    A `path` gives hidden states their scales. `plain_states` are for the checkpoints that `io.migrations` marks so.
+    A `path` gives hidden states their scales. `plain_states` and `plain_networks` are for the checkpoints that
+    `io.migrations` marks so.
     """
     channels, ring = len(data.names), field == "conv"
+    field = MLP((32,) if plain_networks else None) if field == "mlp" else field
     correlated = emission == CORRELATED
     emission = "gaussian" if emission is None or correlated else emission
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
@@ -289,16 +295,16 @@ def build(
         emission=emission,
         positive=positive,
     )
-    alike = (
-        len(wiring.names) == channels and wiring.operator is None and len(wiring.positive) in (0, channels)
-    )
-    if ring and not alike:
+    latent = isinstance(field, MLP) and physics is None and not (wiring.is_one_to_one or plain_networks)
+    if ring and not (wiring.is_one_to_one and len(wiring.positive) in (0, channels)):
         raise ValueError(
             'field="conv" needs one state per channel, all alike. Omit state_dim, operator and positive.'
         )
     require_support(emission, statistics.sample(data).values, data.names)
 
     scales = statistics.measure(data)
+    if len(wiring.names) >= channels:  # otherwise no state is spent on one
+        statistics.warn_of_constants(data, scales)
     dtype = _choose_dtype(
         data, scales, dtype, timed=ode is not None and ode.timed, relative=bool(wiring.positive)
     )
@@ -306,7 +312,16 @@ def build(
     readings = scales if floor is None else scaling.measure_readings(data, floor)
     own = None if plain_states else emission
     units, operator = scaling.units_for(
-        data, readings, wiring, dtype, emission=own, ring=ring, floor=floor, path=path
+        data,
+        readings,
+        wiring,
+        dtype,
+        emission=own,
+        ring=ring,
+        floor=floor,
+        path=path,
+        latent=latent,
+        shared_scale=shared_scale,
     )
     operator, emission = effects.add_effects(ode, units, operator, emission)
     if path is None and isinstance(initial, Distribution):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,66 +9,17 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor, nn
 
-from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, LinearReadings, least_positive
+from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, ReadingsTape, least_positive
 from .correlation import Correlatable
 from .families import describe, elementwise
 from .fields import inherits, vector
 from .gaussian import ChannelNormal, CorrelatedNormal
+from .operators import MLPOperator
 
 COUNTS = ("poisson", "negbin")
 CORRELATED = "correlated"
 LEAST_LOG_STD = -9.0  # of a level that is learned, or readings without noise would have no optimum
 _MOST_RATE = 1e18  # torch cannot draw beyond this
-
-
-class MLPOperator(nn.Module):
-    """An unknown H: the affine map `loc + loadings · z`, learned, plus a learned tanh layer.
-
-    For few states, a cubic change of coordinates comes first. It is the identity until refinement
-    uses it to find the coordinates in which the field is simple.
-    """
-
-    warp: Tensor
-    factors: Tensor
-    loc: Tensor
-    scale: Tensor
-    loadings: Tensor
-
-    def __init__(self, loc: Tensor, scale: Tensor, loadings: Tensor, *, hidden_size: int = 16) -> None:
-        super().__init__()
-        self.hidden_size = hidden_size
-        for name, value in (("loc", loc), ("scale", scale), ("loadings", loadings)):
-            self.register_buffer(name, value.clone())
-        channels, states = loadings.shape
-        cubic = itertools.combinations_with_replacement(range(states + 1), 3) if states <= 6 else []
-        factors = torch.tensor([m for m in cubic if m[1] > 0], dtype=torch.long).reshape(-1, 3)
-        self.register_buffer("factors", factors, persistent=False)
-        self.register_buffer("warp", loc.new_zeros(states, len(factors)))
-        self.hidden = nn.Linear(states, hidden_size, dtype=loc.dtype)
-        self.output = nn.Linear(states + hidden_size, channels, dtype=loc.dtype)
-        for parameter in self.output.parameters():
-            nn.init.zeros_(parameter)
-
-    def monomials(self, z: Tensor) -> Tensor:
-        """Those of degree 2 and 3, held constant far out so that the coordinates do not fold there."""
-        padded = nn.functional.pad(z.clamp(-4, 4), (1, 0), value=1.0)
-        return (
-            padded[..., self.factors[:, 0]]
-            * padded[..., self.factors[:, 1]]
-            * padded[..., self.factors[:, 2]]
-        )
-
-    def warped(self, z: Tensor) -> Tensor:
-        """The coordinates that the layers read."""
-        return z + self.monomials(z) @ self.warp.T if self.warp.requires_grad or self.warp.any() else z
-
-    def forward(self, z: Tensor) -> Tensor:
-        z = self.warped(z)
-        # The factor keeps an optimiser's first steps from wrecking the linear start.
-        learned = 0.1 * self.scale[:, None] * self.output.weight
-        weight = learned + nn.functional.pad(self.loadings, (0, self.hidden_size))
-        bias = self.loc + 0.1 * self.scale * self.output.bias
-        return nn.functional.linear(torch.cat([z, self.hidden(z).tanh()], -1), weight, bias)
 
 
 class Emission(Correlatable):
@@ -172,13 +122,20 @@ class Emission(Correlatable):
         """Whether the centre of the noise is a linear function of the state."""
         return self.family in ("gaussian", "student") and not callable(self.operator)
 
-    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> LinearReadings | None:
-        """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if not linear."""
-        if self.correlated or not self.linear:
+    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> ReadingsTape | None:
+        """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if they cannot."""
+        if self.correlated or self.family not in ("gaussian", "student"):
             return None
-        weight, dof = mask / self.noise_std, STUDENT_DOF if self.family == "student" else 0.0
-        offset = (values.nan_to_num() - self.observe(loc)) * weight
-        return LinearReadings(offset, weight, self.observe(torch.diag(scale)).T, dof)
+        if self.linear:
+            layers = self.observe(loc), self.observe(torch.diag(scale)).T, []
+        elif inherits(self.operator, MLPOperator, "forward") and not self.operator.is_warped:
+            layers = self.operator.layers(loc, scale)
+        else:
+            return None
+        bias, output, hidden = layers
+        weight = mask / self.noise_std
+        dof = STUDENT_DOF if self.family == "student" else 0.0
+        return ReadingsTape((values.nan_to_num() - bias) * weight, weight, output, hidden, dof)
 
     def forward(self, z: Tensor) -> Any:
         centre, std = self.location(z), self.noise_std

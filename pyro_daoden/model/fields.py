@@ -86,7 +86,7 @@ def ring_radius(transition: nn.Module) -> int | None:
     return field.radius if isinstance(field, PolynomialField) else None
 
 
-class _ScaledField(Field):
+class ScaledField(Field):
     """Works on `(variable - loc) / scale` and in units of `time_scale`, so that weights are near one."""
 
     loc: Tensor
@@ -105,7 +105,7 @@ class _ScaledField(Field):
         return self.scale[: self.state_dim] / self.time_scale
 
 
-class PolynomialField(_ScaledField):
+class PolynomialField(ScaledField):
     """A polynomial in states and controls; degree 2 is the paper's bilinear network (BiNN).
 
     Each monomial has one explicit coefficient, and all start at zero.
@@ -219,31 +219,6 @@ class PolynomialField(_ScaledField):
         if self.radius is None:
             return monomials.squeeze(-2) @ coefficients.T * self._rate()
         return monomials @ coefficients[0] * self._rate()
-
-
-class MLPField(_ScaledField):
-    """A linear map plus one hidden layer of tanh units. It starts at zero."""
-
-    def __init__(
-        self,
-        state_dim: int,
-        *,
-        hidden_size: int = 32,
-        control_dim: int = 0,
-        loc: Any = 0.0,
-        scale: Any = 1.0,
-        time_scale: float = 1.0,
-    ) -> None:
-        super().__init__(state_dim, control_dim, loc, scale, time_scale)
-        self.hidden_size = hidden_size
-        self.hidden = nn.Linear(len(self.loc), hidden_size, dtype=self.loc.dtype)
-        self.output = nn.Linear(len(self.loc) + hidden_size, state_dim, dtype=self.loc.dtype)
-        for parameter in self.output.parameters():
-            nn.init.zeros_(parameter)
-
-    def forward(self, z: Tensor, controls: Tensor | None = None) -> Tensor:
-        variables = self._variables(z, controls)
-        return self.output(torch.cat([variables, self.hidden(variables).tanh()], -1)) * self._rate()
 
 
 class ResidualField(Field):

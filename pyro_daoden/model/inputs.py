@@ -51,7 +51,11 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     """
     filled = features[..., : len(units.channel_names)]
     if units.lift is not None:
-        return filled @ units.lift.T
+        z = filled @ units.lift.T
+        if not units.velocities:
+            return z
+        positions, changing = z.tensor_split([-units.velocities], -1)
+        return torch.cat([positions, change(blur(units.time_scale / units.dt, changing), lengths)], -1)
     channels, shift = filled.shape[-1], max(1, round(units.time_scale / units.dt))
     time, guesses = torch.arange(filled.shape[1], device=filled.device), [filled]
     for hidden in range(units.delayed):
@@ -62,14 +66,24 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     return torch.cat(guesses, -1) if units.delayed else filled
 
 
+def change(z: Tensor, lengths: Tensor) -> Tensor:
+    """Per step, by central differences within each sequence's length."""
+    time = torch.arange(z.shape[1], device=z.device)
+    before = (time - 1).clamp(min=0).minimum(lengths[:, None] - 1).unsqueeze(-1)
+    after = (time + 1).minimum(lengths[:, None] - 1).unsqueeze(-1)
+    return (z.gather(1, after.expand_as(z)) - z.gather(1, before.expand_as(z))) / (after - before).clamp(
+        min=1
+    )
+
+
 def smooth_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     """`first_guess` with some of the noise taken out."""
-    return blur(units, first_guess(units, features, lengths))
+    return blur(units.time_scale / units.dt, first_guess(units, features, lengths))
 
 
-def blur(units: Units, z: Tensor) -> Tensor:
-    """A moving average well within the time scale."""
-    reach = min(10, int(units.time_scale / units.dt / 4.8))
+def blur(time_scale: float, z: Tensor) -> Tensor:
+    """A moving average well within the `time_scale`, which is in steps."""
+    reach = min(10, int(time_scale / 4.8))
     if reach == 0:
         return z
     return avg_pool1d(pad(z.mT, (reach, reach), mode="replicate"), 2 * reach + 1, 1).mT

@@ -18,10 +18,11 @@ from . import noise_priors
 from .bound import BoundModel
 from .covariance import Covariance
 from .differences import NUDGE
-from .emission import MLPOperator
 from .families import describe
-from .fields import MLPField, PolynomialField
+from .fields import PolynomialField
 from .joint import Joint
+from .network import network_modules
+from .operators import MLPOperator
 from .priors import Values, prior_of, priors_in, substituted
 from .registry import modules_in
 from .vectorised import over_rows
@@ -253,7 +254,7 @@ class Parameters:
         if not len(self):
             return z.new_zeros((*z.shape, 0))
         tape = self.bound.kernel_tape(standard=True)
-        if tape is None:
+        if tape is None or not tape.program.differentiated:
             return self.slopes(lambda bound: bound.standard_forecast(z, span))
         slopes = kernels.flow_slopes(tape, z, span)
         plain = [(entry.name, entry.transform) for entry in self.entries] == [
@@ -339,11 +340,6 @@ def store_values(bound: BoundModel) -> None:
             setattr(module, name, float(value))
         elif name not in own_priors(module):
             stored_tensor(module, name).copy_(value)
-
-
-def network_modules(model: nn.Module) -> set[nn.Module]:
-    """The modules of every `MLPField`. Their weights mean nothing one by one."""
-    return {part for module in model.modules() if isinstance(module, MLPField) for part in module.modules()}
 
 
 def stored_tensor(module: nn.Module, name: str) -> Tensor:

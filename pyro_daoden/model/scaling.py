@@ -12,7 +12,9 @@ from torch import Tensor, nn
 
 from ..data import statistics
 from ..data.observations import Observations, with_values
-from .emission import COUNTS, MLPOperator, as_emission
+from . import embedding
+from .emission import COUNTS, as_emission
+from .operators import MLPOperator
 from .positive import to_values
 from .units import Units, regress, with_logarithms
 from .wiring import Wiring
@@ -20,6 +22,9 @@ from .wiring import Wiring
 _ADAM_STEPS, _OVERFLOW = 150, 1e6
 _LEAST_COUNT = 0.5  # stands for a count of zero
 _ALIKE = 0.1  # standard deviations, within which an emission counts as passing the states on
+#: The layers of a learned operator. Behind a network, it must draw sharp pictures of few states.
+_LAYERS, _LATENT_LAYERS = (16,), (32, 64)
+_LATENT_PACE = 5.0  # of its learning, since little of a linear start is worth keeping there
 _LEAST_SPREAD = 0.05  # of a hidden state's size; one that hardly moves still needs room
 
 
@@ -48,14 +53,6 @@ def measure_readings(data: Observations, floor: Tensor) -> statistics.Scales:
     """The scales of `data` after `Units.readings`."""
     part = statistics.sample(data)[:]
     return statistics.measure(with_values(part, with_logarithms(part.values, floor).numpy()))
-
-
-def _principal_components(x: Tensor, states: int) -> Tensor:
-    """`(channel, state)` loadings of the leading components, for scores of unit variance."""
-    seen = x.isfinite().to(x)
-    filled = x.nan_to_num()
-    variances, axes = torch.linalg.eigh(filled.T @ filled / (seen.T @ seen).clamp(min=1))
-    return (axes[:, -states:] * variances[-states:].clamp(min=1e-4).sqrt()).flip(1)
 
 
 @torch.enable_grad()
@@ -164,6 +161,8 @@ def units_for(
     ring: bool = False,
     floor: Tensor | None = None,
     path: Path | None = None,
+    latent: bool = False,
+    shared_scale: bool = False,
 ) -> tuple[Units, Any]:
     """The units, and the observation operator that goes with them. `scales` are those of `Units.readings`."""
     part, channels, states = statistics.sample(data), len(data.names), len(wiring.names)
@@ -175,8 +174,10 @@ def units_for(
     if ring:  # sites share their equation, so they must share their units
         pooled = (x_scale.square() + (x_loc - x_loc.mean()).square()).mean().sqrt()
         x_loc, x_scale = x_loc.mean().expand(channels), pooled.expand(channels)
+    elif shared_scale:
+        x_scale = x_scale[~scales.constant | scales.constant.all()].square().mean().sqrt().expand(channels)
     loc, scale = _from_channels(wiring, x_loc, x_scale, floor)
-    reading, lift = operator, None
+    reading, lift, velocities = operator, None, 0
     if operator is None and states >= channels and not (wiring.named or wiring.positive or ring):
         reading = _own_reading(emission, loc, scale, channels)
         wiring = wiring if reading is None else wiring._replace(sources=[None] * channels)
@@ -199,9 +200,18 @@ def units_for(
             lambda z: standard(read(to_values(z, wiring.positive))), x_loc, x_scale, states
         )
     elif states < channels:
-        loadings = _principal_components(((part.values - x_loc) / x_scale).flatten(0, 1).to(dtype), states)
-        loc, scale, lift = x_loc.new_zeros(states), x_loc.new_ones(states), loadings.pinverse()
-        operator = MLPOperator(x_loc, x_scale, x_scale[:, None] * loadings)
+        x = ((part.values - x_loc) / x_scale).to(dtype)
+        start = (
+            embedding.slow_features(x, part.lengths, states, scales.time / data.dt)
+            if latent
+            else embedding.principal_components(x, states)
+        )
+        loc, scale = x_loc.new_zeros(states), x_loc.new_ones(states)
+        lift, velocities = start.lift, start.velocities
+        varying = x_scale * torch.from_numpy(~scales.constant)
+        sizes = () if wiring.linear else _LATENT_LAYERS if latent else _LAYERS
+        pace = _LATENT_PACE if latent else 1.0
+        operator = MLPOperator(x_loc, pace * varying, varying[:, None] * start.loadings, sizes=sizes)
     units = Units(
         loc=loc,
         scale=scale,
@@ -219,5 +229,7 @@ def units_for(
         floor=floor,
         interpolation=data.interpolation,
         sources=wiring.sources if path is not None else None,
+        velocities=velocities,
+        latent=latent,
     )
     return units, operator

@@ -29,6 +29,9 @@ class Units(nn.Module):
     `sources` has the state that each channel measures directly, or None. Where it is given, smoothers start the
     other states from a run of the model. The last `still` states are the effects of `PerSequence` parameters.
     The `emptying` ones can reach zero but not pass it, and are no logarithms.
+
+    The last `velocities` states start as the rate of change of what `lift` gives. The states are `latent` if their
+    field is a network, and no channels show them one by one; see `model.latent`.
     """
 
     loc: Tensor
@@ -58,6 +61,8 @@ class Units(nn.Module):
         sources: list[int | None] | None = None,
         still: int = 0,
         emptying: Sequence[int] = (),
+        velocities: int = 0,
+        latent: bool = False,
     ) -> None:
         super().__init__()
         tensors = {
@@ -78,6 +83,8 @@ class Units(nn.Module):
             sources,
         )
         self.still, self.emptying = still, list(emptying)
+        self.velocities = velocities
+        self.latent = latent
 
     @property
     def shown(self) -> int:

@@ -20,7 +20,8 @@ class Wiring(NamedTuple):
     """`sources` has, per channel, the state that it measures directly, or None.
 
     States that are `named` by equations or by `observe` have a meaning of their own, also where they are hidden.
-    The `emptying` ones were said to be positive, but can reach zero, and so are no logarithms.
+    The `emptying` ones were said to be positive, but can reach zero, and so are no logarithms. An operator that
+    is to be learned may have to be `linear`.
     """
 
     names: list[str]
@@ -29,6 +30,12 @@ class Wiring(NamedTuple):
     positive: list[int]
     named: bool
     emptying: list[int]
+    linear: bool
+
+    @property
+    def is_one_to_one(self) -> bool:
+        """Whether each state is a channel, and each channel a state."""
+        return self.sources == list(range(len(self.names)))
 
 
 def place_of(state: Any, names: Sequence[str], option: str) -> int:
@@ -86,6 +93,20 @@ def _positive(positive: Any, names: list[str], implied: list[int]) -> list[int]:
     return sorted({place_of(state, names, "positive") for state in listed})
 
 
+def _check_learned(operator: str, state_dim: Any, channels: int, ode: ODE | None) -> None:
+    if operator != "linear":
+        raise ValueError(f'operator must be a matrix, a function or "linear", not {operator!r}.')
+    if ode is not None:
+        raise ValueError(
+            "A learned operator chooses the states, but an ODE names them. Use observe, with parameters."
+        )
+    if _state_count(channels, state_dim, None, None) >= channels:
+        raise ValueError(
+            f'operator="linear" learns a few states behind many channels. Pass a state_dim below {channels}, or '
+            "leave operator out: the channels then serve as the first states, which loses nothing."
+        )
+
+
 def wire(
     data: Observations,
     ode: ODE | None,
@@ -102,6 +123,10 @@ def wire(
         raise ValueError(
             "observe says what the channels measure, and so does your operator or emission. Give one."
         )
+    linear = isinstance(operator, str)
+    if linear:
+        _check_learned(operator, state_dim, channels, ode)
+        operator = None
     if operator is not None and not callable(operator):
         operator = torch.as_tensor(np.asarray(operator, dtype=float).copy())
     states = _state_count(channels, state_dim, operator, ode)
@@ -120,4 +145,4 @@ def wire(
         )
     may_be_zero = ode is not None and emission not in ("lognormal", *COUNTS)
     emptying = [place for place in places if may_be_zero and ode and ode.can_empty(names[place])]
-    return Wiring(names, operator, sources, sorted(set(places) - set(emptying)), named, emptying)
+    return Wiring(names, operator, sources, sorted(set(places) - set(emptying)), named, emptying, linear)

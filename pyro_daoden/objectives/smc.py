@@ -103,11 +103,11 @@ def reference(
 
 def tapes(
     prior: Trajectory, proposal: Proposal
-) -> tuple[kernels.Tape, kernels.NoiseTape, kernels.LinearReadings] | None:
+) -> tuple[kernels.Tape, kernels.NoiseTape, kernels.ReadingsTape] | None:
     """The standardised model for the kernel, if that can weigh its particles."""
     bound, batch = prior.bound, prior.batch
     tape = bound.kernel_tape(standard=True)
-    if tape is None or not bound.reads_linearly or bound.transition is not proposal.bound.transition:
+    if tape is None or bound.units.positive or bound.transition is not proposal.bound.transition:
         return None
     noise = bound.noise_tape(prior.span)
     with substituted(bound.values):
@@ -130,8 +130,9 @@ def ancestry(
     if model is None:
         warn_of_slow_path(
             prior.bound.model,
-            "FIVO is compiled for polynomial fields and ODEs, without positive states and with a linear Gaussian or "
-            "Student-t emission, on the CPU. Here it loops over time in Python, which is slow; IWAE does not.",
+            "FIVO is compiled for the built-in fields and ODEs, without positive states, with Gaussian or Student-t "
+            "readings through a matrix or a learned operator, on the CPU. "
+            " Here it loops over time in Python, which is slow; IWAE does not.",
         )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)

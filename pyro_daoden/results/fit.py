@@ -15,7 +15,7 @@ from ..arguments import check_count
 from ..data import set_aside
 from ..data.observations import Observations
 from ..guides.base import Unserved
-from ..guides.laplace import smoother_for
+from ..guides.laplace import LaplaceGuide, smoother_for
 from ..guides.own import OwnGuide, as_guide
 from ..inference import stages
 from ..inference.posterior.procedure import check_choice
@@ -110,7 +110,7 @@ class Fit:
     @isolated
     def refined(self) -> bool:
         """Whether refinement ran and was kept, and the field has not been changed since."""
-        return self._posterior.is_refined
+        return self._posterior.is_refined and isinstance(self._posterior.guide, LaplaceGuide)
 
     @property
     @isolated
@@ -157,7 +157,7 @@ class Fit:
         )
         for module in (guide.model, *guide.guides()):
             module.withdraw()
-        if coefficients is None and self.refined:
+        if coefficients is None and self._posterior.is_refined:
             coefficients = self._posterior.refinement
         verdict = self._posterior.verdict and self._posterior.verdict._replace(lines=None)
         found = replace(

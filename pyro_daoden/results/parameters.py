@@ -14,8 +14,8 @@ from ..model.effects import each_values
 from ..model.emission import Emission, ProportionalEmission
 from ..model.fields import PolynomialField
 from ..model.monomials import powers, to_data_units
+from ..model.network import network_modules
 from ..model.ode.field import ODE
-from ..model.parameters import network_modules
 from ..model.registry import modules_in
 from ..state_space import StateSpaceModel
 from .equations.text import term_name

@@ -28,14 +28,16 @@ from ..guides.laplace import LaplaceGuide
 from ..guides.own import OwnGuide, made_by
 from ..guides.own_encoder import OwnEncoder
 from ..model.effects import WithoutEffects
-from ..model.emission import Emission, MLPOperator, ProportionalEmission
-from ..model.fields import MLPField, PolynomialField, ResidualField
+from ..model.emission import Emission, ProportionalEmission
+from ..model.fields import PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
+from ..model.network import MLPField
 from ..model.ode import named_priors
 from ..model.ode.field import ODE
 from ..model.ode.observed import Observed
 from ..model.ode.per_sequence import PerSequence
+from ..model.operators import MLPOperator
 from ..model.process_noise import NoiseByState, NoiseLaw, ProcessNoise
 from ..model.transition import Transition
 from ..model.units import Units
@@ -57,10 +59,10 @@ _SCALES = "loc scale input_loc input_scale lift floor dt time_scale"
 _LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation emptying"
 PARTS = {
     "model": Part(StateSpaceModel, "transition emission initial units name"),
-    "units": Part(Units, f"{_SCALES} {_LAYOUT}"),
+    "units": Part(Units, f"{_SCALES} {_LAYOUT} velocities latent"),
     "transition": Part(Transition, "field noise max_step least_steps noise_step positive"),
     "polynomial field": Part(PolynomialField, f"{_FIELD} degree radius"),
-    "network field": Part(MLPField, f"{_FIELD} hidden_size"),
+    "network field": Part(MLPField, f"{_FIELD} sizes reach"),
     "residual field": Part(ResidualField, "physics residual"),
     "equations": Part(ODE, "text params"),
     "value per sequence": Part(PerSequence, "prior spread"),
@@ -69,7 +71,7 @@ PARTS = {
     "process noise by state": Part(NoiseByState, f"{_NOISE} free"),
     "emission": Part(Emission, _EMISSION),
     "proportional emission": Part(ProportionalEmission, _EMISSION),
-    "network operator": Part(MLPOperator, "loc scale loadings hidden_size"),
+    "network operator": Part(MLPOperator, "loc scale loadings sizes"),
     "operator of formulas": Part(Observed, "texts"),
     "reader of the shown states": Part(WithoutEffects, "inner shown"),
     "learned first state": Part(InitialState, "state_dim components floor loc scale tail positive"),

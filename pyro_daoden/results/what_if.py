@@ -21,9 +21,10 @@ from ..model.bound import BoundModel
 from ..model.effects import each_values
 from ..model.fields import PolynomialField
 from ..model.monomials import to_data_units
+from ..model.network import network_modules
 from ..model.ode.field import ODE, ode_in
 from ..model.ode.per_sequence import each_name, effect_name, spread_name
-from ..model.parameters import OTHER, Entry, entries_below, network_modules
+from ..model.parameters import OTHER, Entry, entries_below
 from ..model.priors import priors_in
 from ..model.rollout import rollout
 from ..model.stepping import enough_steps

@@ -75,7 +75,7 @@ INTERNAL = {
     *("found_values", "log_marginal", "particles"),
     *("connect", "extra_repr", "name_of", "tape_with", "timed", "ODE.values", "bends", "site_of"),
 }
-INTERNAL_OPTION = re.compile(r": (path|plain_states)\b")
+INTERNAL_OPTION = re.compile(r": (path|plain_states|plain_networks)\b")
 
 
 def interface():

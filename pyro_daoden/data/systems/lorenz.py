@@ -2,27 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from ...memory import check_memory
-from ..observations import Observations
+from .simulation import Simulation, check_size, observe, record, runge_kutta
 
 L63_STD = np.array([7.890, 8.986, 8.540])
 L96_STD = 3.64
 GAMMA = 5.0
-
-Field = Callable[[np.ndarray], np.ndarray]
-
-
-class Simulation(NamedTuple):
-    """Noisy `data`, with the true `states` and noise level that are meant for scoring."""
-
-    data: Observations
-    states: np.ndarray
-    obs_std: np.ndarray
 
 
 def lorenz63_field(z: np.ndarray) -> np.ndarray:
@@ -41,71 +27,26 @@ def lorenz63_diffusion(z: np.ndarray) -> np.ndarray:
     return np.stack([np.zeros_like(z[..., 0]), 28 - z[..., 2], z[..., 1]], -1) / np.sqrt(GAMMA)
 
 
-def _runge_kutta(field: Field, dt: float, substeps: int) -> Field:
-    h = dt / substeps
-
-    def advance(z: np.ndarray) -> np.ndarray:
-        for _ in range(substeps):
-            slope, total = np.zeros_like(z), np.zeros_like(z)
-            for reach, weight in ((0, 1), (0.5, 2), (0.5, 2), (1, 1)):
-                slope = field(z + reach * h * slope)
-                total += weight * slope
-            z = z + h / 6 * total
-        return z
-
-    return advance
-
-
-def _record(advance: Field, z: np.ndarray, burn_in: int, steps: int) -> np.ndarray:
-    for _ in range(burn_in):
-        z = advance(z)
-    path = [z]
-    for _ in range(steps - 1):
-        path.append(advance(path[-1]))
-    return np.stack(path, 1)
-
-
-def _observe(
-    states: np.ndarray,
-    clean: np.ndarray,
-    obs_std: np.ndarray,
-    missing: float,
-    dt: float,
-    rng: np.random.Generator,
-) -> Simulation:
-    if not 0 <= missing < 1 or (obs_std < 0).any():
-        raise ValueError("noise must be at least 0, and missing a fraction from 0 up to but excluding 1.")
-    values = clean + obs_std * rng.standard_normal(clean.shape)
-    values[rng.random(clean.shape) < missing] = np.nan
-    names = ["x", "y", "z"] if clean.shape[-1] == 3 else None
-    return Simulation(Observations(values, dt=dt, names=names), states, obs_std)
-
-
-def _check_size(sequences: int, steps: int, channels: int) -> None:
-    size = 3 * 8 * int(sequences) * int(steps) * int(channels)  # the states, the readings and their copy
-    check_memory(f"{sequences:,} sequences of {steps:,} steps", size, "Simulate fewer, or shorter ones.")
-
-
 def _lorenz63_states(sequences: int, steps: int, rng: np.random.Generator) -> np.ndarray:
     start = rng.normal([0, 0, 24], L63_STD, (sequences, 3))
-    return _record(_runge_kutta(lorenz63_field, 0.01, 2), start, 1500, steps)
+    return record(runge_kutta(lorenz63_field, 0.01, 2), start, 1500, steps)
 
 
 def lorenz63(
     sequences: int = 200, steps: int = 150, *, noise: float = 1 / 3, missing: float = 0.0, seed: int = 0
 ) -> Simulation:
     """Lorenz-63, sampled every 0.01."""
-    _check_size(sequences, steps, 3)
+    check_size(sequences, steps, 3)
     rng = np.random.default_rng(seed)
     states = _lorenz63_states(sequences, steps, rng)
-    return _observe(states, states, noise * L63_STD, missing, 0.01, rng)
+    return observe(states, states, noise * L63_STD, missing, 0.01, rng)
 
 
 def lorenz63_stochastic(
     sequences: int = 200, steps: int = 150, *, noise: float = 1 / 3, missing: float = 0.0, seed: int = 0
 ) -> Simulation:
     """The stochastic Lorenz-63 system with γ = 5: Euler–Maruyama at 1e-4, sampled every 0.01."""
-    _check_size(sequences, steps, 3)
+    check_size(sequences, steps, 3)
     rng = np.random.default_rng(seed)
     damping, h = np.array([2, 2, 4]) / GAMMA, 1e-4
 
@@ -114,8 +55,8 @@ def lorenz63_stochastic(
             z = z + h * (lorenz63_field(z) - damping * z) + lorenz63_diffusion(z) * shock
         return z
 
-    states = _record(advance, _lorenz63_states(sequences, 1, rng)[:, 0], 300, steps)
-    return _observe(states, states, noise * L63_STD, missing, 0.01, rng)
+    states = record(advance, _lorenz63_states(sequences, 1, rng)[:, 0], 300, steps)
+    return observe(states, states, noise * L63_STD, missing, 0.01, rng)
 
 
 def lorenz96(
@@ -128,20 +69,20 @@ def lorenz96(
     seed: int = 0,
 ) -> Simulation:
     """Lorenz-96, sampled every 0.05."""
-    _check_size(sequences, steps, sites)
+    check_size(sequences, steps, sites)
     rng = np.random.default_rng(seed)
     start = rng.normal(2.3, L96_STD, (sequences, sites))
-    states = _record(_runge_kutta(lorenz96_field, 0.05, 5), start, 200, steps)
-    return _observe(states, states, np.full(sites, noise * L96_STD), missing, 0.05, rng)
+    states = record(runge_kutta(lorenz96_field, 0.05, 5), start, 200, steps)
+    return observe(states, states, np.full(sites, noise * L96_STD), missing, 0.05, rng)
 
 
 def legendre(
     sequences: int = 200, steps: int = 150, *, noise: float = 0.194, missing: float = 0.0, seed: int = 0
 ) -> Simulation:
     """Lorenz-63 seen through 128 channels: Σᵢ Pᵢ₋₁·uᵢ + Pᵢ₊₂·uᵢ³ with u = z/40."""
-    _check_size(sequences, steps, 128)
+    check_size(sequences, steps, 128)
     rng = np.random.default_rng(seed)
     states = _lorenz63_states(sequences, steps, rng)
     modes = np.polynomial.legendre.legvander(np.linspace(-1, 1, 128), 5)
     clean = np.concatenate([states / 40, (states / 40) ** 3], -1) @ modes.T
-    return _observe(states, clean, noise * clean.std((0, 1)), missing, 0.01, rng)
+    return observe(states, clean, noise * clean.std((0, 1)), missing, 0.01, rng)

@@ -13,7 +13,8 @@ from tqdm.auto import tqdm
 from ...callers import user_level
 from ...marginal import obstacle
 from ...model.joint import Joint
-from ...model.parameters import Parameters, network_modules
+from ...model.network import network_modules
+from ...model.parameters import Parameters
 from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
 from . import chains

@@ -37,11 +37,11 @@ _READINGS_PER_STATE = 6  # in a sequence, from which on its data hold its first 
 _START_ITERATIONS = 4  # at each noise level; Newton's passes carry on from there
 
 
-def obstacle(bound: BoundModel) -> str | None:
-    """Why second-order steps are out of reach for this model, if they are."""
+def obstacle(bound: BoundModel, parameters: Parameters | None = None) -> str | None:
+    """Why second-order steps are out of reach for this model, if they are. θ is by default the field's."""
     if len(bound.loc) > MAX_STATES:
         return f"{len(bound.loc)} states exceed the limit of {MAX_STATES}"
-    count = len(Parameters(bound))
+    count = len(Parameters(bound) if parameters is None else parameters)
     return (
         f"{count} coefficients exceed the limit of {MAX_COEFFICIENTS}" if count > MAX_COEFFICIENTS else None
     )
@@ -50,7 +50,7 @@ def obstacle(bound: BoundModel) -> str | None:
 def is_plain(bound: BoundModel) -> bool:
     """Whether Newton's method is cheap and sure: the field is compiled, and every state has its own channel."""
     seen = bound.observation.channelwise and len(bound.loc) == len(bound.units.channel_names)
-    return seen and bound.tape is not None and obstacle(bound) is None
+    return seen and bound.is_differentiated and obstacle(bound) is None
 
 
 def spaced_rows(data: Observations, count: int) -> np.ndarray:
@@ -58,18 +58,21 @@ def spaced_rows(data: Observations, count: int) -> np.ndarray:
     return np.linspace(0, len(data) - 1, count).round().astype(int)
 
 
-def affordable_steps(bound: BoundModel, work: float) -> int:
+def affordable_steps(bound: BoundModel, work: float, parameters: Parameters | None = None) -> int:
     """How many time steps one pass gets through with this much `work`. The costs are measured ones."""
-    states, channels, count = len(bound.loc), len(bound.units.channel_names), len(Parameters(bound))
+    states, channels = len(bound.loc), len(bound.units.channel_names)
+    count = len(Parameters(bound) if parameters is None else parameters)
     per_step = 20 * states**3 + 10 * states**2 * count + 2 * states * count**2 + 50_000
     per_step += 1_500 * states * channels * callable(getattr(bound.emission, "operator", None))
-    per_step += 1_000 * states * count * (bound.tape is None)
+    per_step += 1_000 * states * count * (not bound.is_differentiated)
     return max(_FEWEST_STEPS, int(work / per_step))
 
 
-def affordable(data: Observations, bound: BoundModel, work: float) -> Observations:
+def affordable(
+    data: Observations, bound: BoundModel, work: float, parameters: Parameters | None = None
+) -> Observations:
     """All of `data`, or evenly spread sequences with about the `affordable_steps`."""
-    steps, lengths = affordable_steps(bound, work), data.lengths.numpy()
+    steps, lengths = affordable_steps(bound, work, parameters), data.lengths.numpy()
     if lengths.sum() <= steps:
         return data
     count = max(1, int(steps // lengths.mean()))

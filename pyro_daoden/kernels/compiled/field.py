@@ -104,7 +104,13 @@ def fill_tape_adjoint(
     first = 1 + len(field.shift)
     if len(field.code) > field.products:
         run_adjoint(
-            field.code[field.products :], tape, base, first + field.products, node_grad, coefficient_grad
+            field.code[field.products :],
+            field.coefficient,
+            tape,
+            base,
+            first + field.products,
+            node_grad,
+            coefficient_grad,
         )
     for k in range(field.products - 1, -1, -1):
         left = field.code[k, 1]

@@ -3,6 +3,9 @@
 A row of `code` is `(operation, left, right)`. Row k writes the node `first + k` from two earlier nodes, so no
 model needs a compilation of its own. A root or a fractional power is zero and flat from zero down, so that a state
 may reach zero. In all derivatives, zero times infinity is zero.
+
+Networks have three operations of their own. `clip` holds `left` within ±`right`. `affine` weighs the nodes from `left`
+up to `right` and adds a bias, and `neuron` is the tanh of that. Those two take the coefficients in turn.
 """
 
 from __future__ import annotations
@@ -13,15 +16,15 @@ from typing import Any
 import numpy as np
 
 from .jit import helper, inlined
-from .lanes import LANES, exponential, if_zero, load, pick, store
+from .lanes import LANES, exponential, if_positive, if_zero, load, pick, single_tanh, store
 
 #: `coefficient` reads the number `left` of those. The last three serve derivatives.
 OPERATIONS = (
-    *("coefficient", "+", "-", "*", "/", "chain"),
+    *("coefficient", "+", "-", "*", "/", "chain", "clip", "affine", "neuron"),
     *("^", "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "min", "max", "above", "log or zero"),
 )
-COEFFICIENT, ADD, SUBTRACT, MULTIPLY, DIVIDE, CHAIN = range(6)
-POWER, SIN, COS, TAN, EXP, LOG, SQRT, TANH, ABS, MIN, MAX, ABOVE, LOG_OR_ZERO = range(6, len(OPERATIONS))
+COEFFICIENT, ADD, SUBTRACT, MULTIPLY, DIVIDE, CHAIN, CLIP, AFFINE, NEURON = range(9)
+POWER, SIN, COS, TAN, EXP, LOG, SQRT, TANH, ABS, MIN, MAX, ABOVE, LOG_OR_ZERO = range(9, len(OPERATIONS))
 
 
 @inlined
@@ -95,11 +98,35 @@ def _slopes(operation: int, a: float, b: float, value: float) -> tuple[float, fl
     return 1 / a if operation == LOG_OR_ZERO and a > 0 else 0.0, 0.0
 
 
+@inlined
+def _affine(coefficient: np.ndarray, slot: int, tape: np.ndarray, start: int, count: int) -> Any:
+    """Two sums, so that each product need not wait for the one before."""
+    odd = load(tape, start) * 0.0
+    even = odd + pick(coefficient, slot + count)
+    for j in range(0, count - 1, 2):
+        even = even + load(tape, start + j) * pick(coefficient, slot + j)
+        odd = odd + load(tape, start + j + 1) * pick(coefficient, slot + j + 1)
+    if count % 2:
+        even = even + load(tape, start + count - 1) * pick(coefficient, slot + count - 1)
+    return even + odd
+
+
 @helper
 def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, first: int) -> None:
     """Fill the nodes from `first` on. Node k is the row `base + k` of `tape`."""
+    slot = 0
     for k in range(len(code)):
         operation, out = code[k, 0], base + first + k
+        if operation in (AFFINE, NEURON):
+            count = np.int64(code[k, 2]) - np.int64(code[k, 1])
+            total = _affine(coefficient, slot, tape, base + np.int64(code[k, 1]), count)
+            slot += count + 1
+            if operation == NEURON and tape.itemsize == 4:
+                total = single_tanh(total)
+            elif operation == NEURON:
+                total = 1.0 - 2.0 / (exponential(2.0 * total) + 1.0)
+            store(tape, out, total)
+            continue
         if operation == COEFFICIENT:
             store(tape, out, pick(coefficient, code[k, 1]))
             continue
@@ -117,6 +144,8 @@ def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, 
             store(tape, out, chain(a, b))
         elif operation == EXP:
             store(tape, out, exponential(a))
+        elif operation == CLIP:
+            store(tape, out, if_positive(a - b, b, if_positive(0.0 - a - b, 0.0 - b, a)))
         else:
             for lane in range(LANES):
                 tape[out, lane] = _value(operation, float(tape[left, lane]), float(tape[right, lane]))
@@ -129,12 +158,35 @@ def _add(grad: np.ndarray, row: int, value: Any) -> None:
 
 @helper
 def run_adjoint(
-    code: np.ndarray, tape: np.ndarray, base: int, first: int, grad: np.ndarray, coefficient_grad: np.ndarray
+    code: np.ndarray,
+    coefficient: np.ndarray,
+    tape: np.ndarray,
+    base: int,
+    first: int,
+    grad: np.ndarray,
+    coefficient_grad: np.ndarray,
 ) -> None:
     """Pass the gradients in `grad` of the nodes from `first` on to the earlier nodes, and to the coefficients."""
+    slot = 0
+    for k in range(len(code)):
+        if code[k, 0] in (AFFINE, NEURON):
+            slot += np.int64(code[k, 2]) - np.int64(code[k, 1]) + 1
     for k in range(len(code) - 1, -1, -1):
         operation, left, right, seed = code[k, 0], code[k, 1], code[k, 2], load(grad, first + k)
-        if operation == COEFFICIENT:
+        if operation in (AFFINE, NEURON):
+            start = np.int64(left)
+            count = np.int64(right) - start
+            slot -= count + 1
+            if operation == NEURON:
+                output = load(tape, base + first + k)
+                seed = seed * (1.0 - output * output)
+            _add(coefficient_grad, slot + count, seed)
+            for j in range(count):
+                _add(coefficient_grad, slot + j, seed * load(tape, base + start + j))
+                _add(grad, start + j, seed * pick(coefficient, slot + j))
+        elif operation == CLIP:
+            _add(grad, left, if_zero(load(tape, base + first + k) - load(tape, base + left), seed, 0.0))
+        elif operation == COEFFICIENT:
             _add(coefficient_grad, left, seed)
         elif operation in (ADD, SUBTRACT):
             _add(grad, left, seed)

@@ -359,3 +359,15 @@ def squareplus(buffer: np.ndarray, row: int) -> None:
     x = load(buffer, row)
     x = if_positive(x - LOWEST_LIFT, x, LOWEST_LIFT)
     store(buffer, row, (x + root(x * x + 4.0)) * 0.5)
+
+
+@inlined
+def single_tanh(x: Any) -> Any:
+    """Lambert's continued fraction at x / 4, doubled twice. The error is below float32's resolution."""
+    x = if_positive(x - 10.0, 10.0, x)
+    x = if_positive(-10.0 - x, -10.0, x) * 0.25
+    square = x * x
+    top = x * (1.0 + square * (17325 / 135135 + square * (378 / 135135 + square * (1 / 135135))))
+    bottom = 1.0 + square * (62370 / 135135 + square * (3150 / 135135 + square * (28 / 135135)))
+    twice_top, twice_bottom = 2.0 * top * bottom, top * top + bottom * bottom
+    return 2.0 * twice_top * twice_bottom / (twice_top * twice_top + twice_bottom * twice_bottom)

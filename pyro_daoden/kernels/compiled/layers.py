@@ -6,12 +6,12 @@ Everything lies in one `memory` of rows of `LANES`, and a `Layer` holds row numb
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .jit import helper, inlined
-from .lanes import LANES, entry, if_positive, load, store
+from .lanes import LANES, entry, load, single_tanh, store
 
 
 class Layer(NamedTuple):
@@ -31,18 +31,6 @@ class Layer(NamedTuple):
     outputs: int
     hidden: int
     cell: int
-
-
-@inlined
-def _tanh(x: Any) -> Any:
-    """Lambert's continued fraction at x / 4, doubled twice. The error is below float32's resolution."""
-    x = if_positive(x - 10.0, 10.0, x)
-    x = if_positive(-10.0 - x, -10.0, x) * 0.25
-    square = x * x
-    top = x * (1.0 + square * (17325 / 135135 + square * (378 / 135135 + square * (1 / 135135))))
-    bottom = 1.0 + square * (62370 / 135135 + square * (3150 / 135135 + square * (28 / 135135)))
-    twice_top, twice_bottom = 2.0 * top * bottom, top * top + bottom * bottom
-    return 2.0 * twice_top * twice_bottom / (twice_top * twice_top + twice_bottom * twice_bottom)
 
 
 @helper
@@ -126,7 +114,7 @@ def lstm(memory: np.ndarray, layer: Layer, steps: int, count: int) -> None:
         for gate in range(4 * start, 4 * (start + count)):
             factor = 1.0 if gate % 4 == 2 else 0.5  # a sigmoid is a scaled tanh
             for row in range(layer.outputs + gate * size, layer.outputs + (gate + 1) * size):
-                store(memory, row, _tanh(load(memory, row) * factor) * factor + (1.0 - factor))
+                store(memory, row, single_tanh(load(memory, row) * factor) * factor + (1.0 - factor))
         for point in range(start, start + count):
             for j in range(size):
                 row, old, new = (
@@ -137,7 +125,7 @@ def lstm(memory: np.ndarray, layer: Layer, steps: int, count: int) -> None:
                 kept = load(memory, row + size) * load(memory, layer.cell + old)
                 cell = kept + load(memory, row) * load(memory, row + 2 * size)
                 store(memory, layer.cell + new, cell)
-                store(memory, layer.hidden + new, load(memory, row + 3 * size) * _tanh(cell))
+                store(memory, layer.hidden + new, load(memory, row + 3 * size) * single_tanh(cell))
 
 
 @helper
@@ -154,7 +142,7 @@ def lstm_adjoint(memory: np.ndarray, layer: Layer, steps: int, count: int, carry
                 )
                 i, f = load(memory, row), load(memory, row + size)
                 g, o = load(memory, row + 2 * size), load(memory, row + 3 * size)
-                seed, tanh = load(memory, layer.hidden + new), _tanh(load(memory, layer.cell + new))
+                seed, tanh = load(memory, layer.hidden + new), single_tanh(load(memory, layer.cell + new))
                 own = carry + (point - start) * size + j
                 by_cell = load(memory, own) + seed * o * (1.0 - tanh * tanh)
                 store(memory, row, by_cell * g * i * (1.0 - i))

@@ -9,6 +9,7 @@ import numpy as np
 
 from .density import Buffers, Noise, evaluate
 from .field import Field
+from .instructions import run
 from .jit import helper, kernel
 from .lanes import LANES, load, pull, push, store
 from .recurrence import Analysis, Block, Plan, propose
@@ -18,13 +19,17 @@ from .rk4 import Intervals, Scratch
 class Readings(NamedTuple):
     """The emission in the guide's units, flat over `(sequence, time - 1)`, with buffers for one block.
 
-    The whitened residual of a channel is `value - weight · (operator · z)`; `dof` is 0 if it is Gaussian.
+    The whitened residual of a channel is `value - weight · (operator · features)`; `dof` is 0 if it is Gaussian.
+    The features are the states, and then what the `code` makes of those with these `coefficient`s.
     """
 
     value: np.ndarray
     weight: np.ndarray
     operator: np.ndarray
     dof: float
+    code: np.ndarray
+    coefficient: np.ndarray
+    features: np.ndarray
     value_lanes: np.ndarray
     weight_lanes: np.ndarray
 
@@ -81,10 +86,13 @@ def _weigh(
             product = zero + 1.0
             for lane in range(len(log_weight)):
                 log_weight[lane] += math.log(lanes.out[1, lane])
+    for i in range(states):
+        store(readings.features, i, load(block.value, i))
+    run(readings.code, readings.coefficient, readings.features, np.int64(0), states)
     for c in range(len(readings.operator)):
         total = zero
-        for i in range(states):
-            total = total + load(block.value, i) * readings.operator[c, i]
+        for i in range(len(readings.features)):
+            total = total + load(readings.features, i) * readings.operator[c, i]
         residual = load(readings.value_lanes, c) - load(readings.weight_lanes, c) * total
         if readings.dof == 0:
             store(lanes.out, 0, load(lanes.out, 0) - residual * residual * 0.5)

@@ -24,8 +24,9 @@ from ..effects import is_spread
 from ..families import describe
 from ..fields import PolynomialField, ResidualField
 from ..given_start import ByState
+from ..network import network_modules
 from ..ode.field import ode_in
-from ..parameters import FIELD, Parameters, entries_below, network_modules
+from ..parameters import FIELD, Parameters, entries_below
 from ..positive import flags
 from ..process_noise import NO_TIME
 from ..scaling import Path

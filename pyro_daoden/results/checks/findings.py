@@ -63,6 +63,16 @@ WORDS = {
         "Left to itself, the model changes faster than the data (data over model: {}).",
         "Left to itself, the model changes more slowly than the data (data over model: {}).",
     ),
+    "free-run spectrum": Words(
+        "{:.2f}",
+        "",
+        "Left to itself, the model has other rhythms than the data (excess of the spectral distance: {}).",
+    ),
+    "free-run occupancy": Words(
+        "{:.2f}",
+        "",
+        "Left to itself, the model visits other states than the data (excess of the occupancy distance: {}).",
+    ),
     "one-step whiteness": Words(
         "{:+.2f}",
         "One-step errors alternate (autocorrelation {}): the model takes noise for motion, or misses a cycle.",

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from ...long_run import occupancy_distance, spectral_distance
 from ...model.bound import BoundModel
 from ...model.families import describe
 from ...scores import FEWEST
@@ -20,6 +21,8 @@ from .findings import Finding
 ALL_CHANNELS = -1
 _RATIO = 1.3
 _MOST_LOOPS = 4_000
+_LONG_RUNS = 16
+_DISTANCE = 0.2  # of spectra or occupancies, beyond that between two runs, from which on they look unlike
 
 
 def _chance(misses: np.ndarray) -> float:
@@ -60,6 +63,15 @@ def _compare(channel: int, x: np.ndarray, sequence: np.ndarray, lag: int) -> Ite
             yield Finding(check, channel, math.exp(ratios.mean()), 1 / _RATIO, _RATIO, _chance(ratios))
 
 
+def _long_run(check: str, distance: Callable[..., float], data: np.ndarray, runs: np.ndarray) -> Finding:
+    """How much further each of the `runs` lies from its row of the `data` than from another run."""
+    others = np.roll(runs, 1, 0)
+    excess = np.array(
+        [distance(run, own) - distance(run, other) for run, own, other in zip(runs, data, others)]
+    )
+    return Finding(check, ALL_CHANNELS, excess.mean(), -1.0, _DISTANCE, _chance(excess))
+
+
 @torch.no_grad()
 def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[Finding]:
     """Runs from each draw's first state, with the data's gaps. Changes are taken over `memory` steps."""
@@ -78,6 +90,13 @@ def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[F
     ).logarithmic:  # a run that crosses zero must not count as infinitely far
         values = values.maximum(batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10).log()
     x, mask = values.cpu().double().numpy(), batch.mask.cpu().numpy()
+    whole = np.flatnonzero(~lost.any(1).cpu().numpy())[:_LONG_RUNS]
+    if len(whole) > FEWEST and batch.steps > FEWEST:
+        readings = np.where(mask, x, np.nan)
+        yield _long_run("free-run spectrum", spectral_distance, readings[0 * whole], readings[1 + whole])
+        inside = (torch.arange(batch.steps) < batch.lengths.cpu()[:, None]).numpy()
+        smoothed, free = (z.cpu().numpy()[whole][:, inside, : central.units.shown] for z in (draws.z, path))
+        yield _long_run("free-run occupancy", occupancy_distance, smoothed, free)
     for channel in range(mask.shape[-1]):
         seen = mask[..., channel]
         own = x[..., channel][:, seen]

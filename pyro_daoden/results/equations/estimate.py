@@ -21,6 +21,7 @@ from ...inference.refinement.procedure import best, problem_for
 from ...inference.refinement.run import Run
 from ...model.fields import PolynomialField
 from ...model.monomials import powers, to_data_units
+from ...model.network import network_modules
 from ...model.ode import parsing
 from ...model.ode.field import ODE, ode_in
 from ...model.ode.formula import Powers, powers_of
@@ -30,7 +31,6 @@ from ...model.parameters import (
     PROCESS_NOISE,
     CoefficientPosterior,
     Parameters,
-    network_modules,
 )
 from ...model.vectorised import over_rows
 from ...seeding import seeded

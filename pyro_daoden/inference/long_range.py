@@ -1,0 +1,113 @@
+"""SVI for a network with latent states, judged by its forecasts many steps ahead. `model.latent` says why."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from .. import scores
+from ..data.observations import Observations, view
+from ..model.families import describe
+from ..model.rollout import rollout
+from ..seeding import seeded
+from .refinement.problem import spaced_rows
+from .svi import CHECK_EVERY, Variational
+
+STEPS = 3000
+HELD_SHARE = 2 / 3  # of the steps, during which the noise is held
+_FREE_RATE = 0.5  # of the learning rate, afterwards
+_SHORT_SHARE = 0.25  # of the steps, which see short pieces
+_KNOWN_SHARE = 0.25  # of a held-out window, from which the rest is forecast
+# Readings whose errors persist repeat each other, and so count for less. Under more, the guide would ignore them.
+MOST_DISCOUNT = 5.0
+_DRAWS, _HORIZONS, _MOST_WINDOWS = 16, 8, 64
+
+
+class LongRange(Variational):
+    """While it is `holding` the noise low, and afterwards."""
+
+    # The held-out losses are logarithms. Few sequences decide them, so they scatter widely from check to check.
+    margin = 0.2
+
+    def __init__(self, *arguments: Any, holding: bool) -> None:
+        super().__init__(*arguments)
+        self.holding = holding
+        self._decayed += [
+            own for own in self.model.part("transition").field.parameters() if own.requires_grad
+        ]
+        self._starts_anywhere = self.guide.central().starts_anywhere
+
+    def with_free_noise(self) -> LongRange:
+        """The loop that follows this one."""
+        steps = int(self.schedule.steps * (1 - HELD_SHARE) / HELD_SHARE + 0.5)
+        schedule = replace(
+            self.schedule, steps=steps, lr=_FREE_RATE * self.schedule.lr, anneal=0, trained=True
+        )
+        parts = self.model, self.guide, self.objective, self.train, self.held_out
+        return LongRange(*parts, schedule, self.seed, self.processes, holding=False)
+
+    def _pieces(self) -> tuple[Observations, float]:
+        """Now and then short ones, from which the guide learns to infer a state from a few readings."""
+        steps = self.train.shape[1]
+        if self.model.has_priors or not self.guide.amortised or torch.rand(()) > _SHORT_SHARE:
+            return super()._pieces()
+        length = max(2, int(steps ** float(torch.rand(()))))
+        lengths = self.train.lengths.clamp(max=length)
+        room = (self.train.lengths - lengths + 1) * self._starts_anywhere
+        starts = (torch.rand(len(lengths)) * room).long()
+        pieces = view(self.train, np.arange(len(lengths)), starts.numpy(), lengths.numpy())
+        return pieces, self.per_sequence * float(lengths.sum() / self.train.lengths.sum())
+
+    @torch.no_grad()
+    def _held_out_losses(self) -> Tensor:
+        """The logarithm of each window's CRPS, in standard deviations of the channels."""
+        assert self.held_out is not None
+        windows = self.held_out[:: math.ceil(len(self.held_out) / _MOST_WINDOWS)]
+        known = math.ceil(_KNOWN_SHARE * windows.shape[1])
+        batch, bound = self.model.prepare(windows), self.guide.central()
+        with poutine.block(), seeded(self.seed, 2):  # the same noise each time, so that checks compare
+            first = self.guide.posteriors([bound], self.model.prepare(windows[:, :known]), 1)[0].sample(
+                (_DRAWS,)
+            )
+            future = batch.window(known - 1, batch.steps)
+            ahead = slice(None, None, math.ceil(future.steps / _HORIZONS))
+            z = rollout(bound, first[:, :, -1], future.span(1), stochastic=True)[:, :, ahead]
+            draws = bound.emit(z.nan_to_num()).sample()
+        values = future.values[:, 1:][:, ahead]
+        units = bound.units
+        errors = (units.readings(draws) - units.readings(values)) / units.input_scale[: values.shape[-1]]
+        crps = torch.from_numpy(scores.crps(errors.double().cpu().numpy()))
+        means = crps.masked_fill(values.isnan().cpu(), torch.nan).nanmean((1, 2))
+        return means[~means.isnan()].log() if not means.isnan().all() else means.new_zeros(1)
+
+    @torch.no_grad()
+    def discount(self) -> float:
+        """How many readings tell as much as one with an independent error, by the residuals' autocorrelation."""
+        if not self.guide.amortised:
+            return 1.0
+        batch = self.model.prepare(self.train[spaced_rows(self.train, min(len(self.train), _DRAWS))])
+        bound = self.guide.central()
+        with poutine.block():
+            family = describe(bound.emit(self.guide.posteriors([bound], batch, 1)[0].mean_path()))
+        residuals = family.residual(batch.values) / family.std
+        products = (residuals[:, 1:] * residuals[:, :-1]).nanmean()
+        correlation = float((products / residuals.square().nanmean()).nan_to_num(0).clamp(0, 1))
+        return min((1 + correlation) / (1 - correlation), MOST_DISCOUNT) if correlation < 1 else MOST_DISCOUNT
+
+    def _kl_weight(self) -> float:
+        if self.state["step"] % CHECK_EVERY == 0:
+            self.state["discount"] = self.discount()
+        return super()._kl_weight() * self.state["discount"]
+
+    def step(self) -> dict[str, float]:
+        if self.holding:
+            self.model.hold_noise()
+        elif self.state["step"] == 0 and self.held_out is not None:
+            self._check()  # the free noise must not forecast much worse than the held one
+        return super().step()
