@@ -39,12 +39,12 @@ def _spectrum(x: np.ndarray, smoothing: float) -> np.ndarray:
 def spectral_distance(run: Any, record: Any, *, smoothing: float | None = None) -> float:
     """The Hellinger distance between power spectra, averaged over channels: 0 if alike, and 1 if they share no rhythm.
 
-    It ignores each channel's mean and scale. Both are `(time, channel)` or `(sequence, time, channel)` at the same step,
-    and the longer loses its start. A gap blurs a spectrum, so give the run the record's gaps (NaN).
+    It ignores each channel's mean and scale. Both are `(time, channel)` or `(sequence, time, channel)` at the same
+    step, and the longer loses its start. A gap blurs a spectrum, so give the run the record's gaps (NaN).
 
     Args:
-        smoothing: the width of a Gaussian that smooths the spectra, in frequency bins. By default it grows with the root
-            of the length, and is 20 at 100,000 steps.
+        smoothing: the width of a Gaussian that smooths the spectra, in frequency bins. By default it grows with the
+            root of the length, and is 20 at 100,000 steps.
     """
     both = _pair(run, record)
     steps = min(each.shape[1] for each in both)
@@ -57,10 +57,10 @@ def spectral_distance(run: Any, record: Any, *, smoothing: float | None = None) 
 
 
 def occupancy_distance(run: Any, record: Any) -> float:
-    """How far the run's states must be moved, on average, to lie as the record's do, in the record's standard deviations.
+    """How far the run's states must move on average to lie as the record's do, in the record's standard deviations.
 
-    It is the Wasserstein distance along a direction, averaged over directions (Rabin et al., 2011), and ignores the order
-    in time. Both are `(time, state)` or `(sequence, time, state)`. Only times without a gap (NaN) count.
+    It is the Wasserstein distance along a direction, averaged over directions (Rabin et al., 2011), and ignores the
+    order in time. Both are `(time, state)` or `(sequence, time, state)`. Only times without a gap (NaN) count.
     """
     rows = [each[~np.isnan(each).any(-1)] for each in _pair(run, record)]
     if not all(len(each) for each in rows):

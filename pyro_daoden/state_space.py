@@ -28,7 +28,7 @@ from .model.contract import GuideCheck
 from .model.distributions import Measurements, Trajectory, broadcast, split_particles, stack
 from .model.emission import CORRELATED
 from .model.initial import FixedInitial
-from .model.network import MLP
+from .model.network import MLP, MLPField
 from .model.ode.field import ode_in
 from .model.ode.observed import Reader
 from .model.positive import of_values, to_states
@@ -342,6 +342,7 @@ def model_for(
     model.starts = [] if found is None else found.starts
     noise_priors.attach(model, noise_priors.given_in(options, units))
     if units.latent:
+        assert isinstance(transition.field, MLPField)
         latent.start_linear(transition.field, units, data)
         model.hold_noise()
     return model

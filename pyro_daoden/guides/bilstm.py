@@ -45,7 +45,7 @@ class BiLSTMGuide(Guide):
 
     The LSTMs give a path m. The gain G and the width s are those of the model linearised along that path, so they
     suit any process noise; `guides.messages` derives them. a and b come from a layer that reads h_k and f.
-    For a ring, over twelve states, a `preset`, a network with latent states, or your own transition or emission,
+    For a ring, over twelve states, a `preset`, or your own transition or emission,
     G and s are read from h_k too.
 
     It is amortised: it serves sequences and lengths that it was not trained on. For a convolutional
@@ -110,7 +110,7 @@ class BiLSTMGuide(Guide):
         parts = BoundModel.of(model, {})
         known = parts.noise is not None and isinstance(parts.observation, Emission)
         #: Whether gain and width come from the model, and not from the network.
-        self.sweeps = known and preset is None and not (self.ring or units.latent) and states <= DENSE_STATES
+        self.sweeps = known and preset is None and not self.ring and states <= DENSE_STATES
         first_outputs = group * (1 + (reach if reach == group else 1))
         reads, outputs = self.columns.shape[1], self._outputs(self.sweeps, sizes)
         self.encoder = (

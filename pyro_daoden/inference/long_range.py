@@ -19,14 +19,24 @@ from ..seeding import seeded
 from .refinement.problem import spaced_rows
 from .svi import CHECK_EVERY, Variational
 
-STEPS = 3000
 HELD_SHARE = 2 / 3  # of the steps, during which the noise is held
 _FREE_RATE = 0.5  # of the learning rate, afterwards
 _SHORT_SHARE = 0.25  # of the steps, which see short pieces
 _KNOWN_SHARE = 0.25  # of a held-out window, from which the rest is forecast
 # Readings whose errors persist repeat each other, and so count for less. Under more, the guide would ignore them.
-MOST_DISCOUNT = 5.0
+_MOST_DISCOUNT = 5.0
+_BATCH_ROWS = 2800
 _DRAWS, _HORIZONS, _MOST_WINDOWS = 16, 8, 64
+
+
+def steps(data: Observations) -> int:
+    """Of both phases. With more, a network learns a short record by heart."""
+    return int(np.clip(int(data.lengths.sum()) // 30, 1200, 2700))
+
+
+def batch_size(pieces: Observations) -> int:
+    """Half the usual one, since a network's step is costly and gains little from more."""
+    return min(len(pieces), int(np.clip(_BATCH_ROWS // pieces.shape[1], 2, max(8, 400 // pieces.shape[1]))))
 
 
 class LongRange(Variational):
@@ -45,19 +55,19 @@ class LongRange(Variational):
 
     def with_free_noise(self) -> LongRange:
         """The loop that follows this one."""
-        steps = int(self.schedule.steps * (1 - HELD_SHARE) / HELD_SHARE + 0.5)
+        more = int(self.schedule.steps * (1 - HELD_SHARE) / HELD_SHARE + 0.5)
         schedule = replace(
-            self.schedule, steps=steps, lr=_FREE_RATE * self.schedule.lr, anneal=0, trained=True
+            self.schedule, steps=more, lr=_FREE_RATE * self.schedule.lr, anneal=0, trained=True
         )
         parts = self.model, self.guide, self.objective, self.train, self.held_out
         return LongRange(*parts, schedule, self.seed, self.processes, holding=False)
 
     def _pieces(self) -> tuple[Observations, float]:
         """Now and then short ones, from which the guide learns to infer a state from a few readings."""
-        steps = self.train.shape[1]
+        longest = self.train.shape[1]
         if self.model.has_priors or not self.guide.amortised or torch.rand(()) > _SHORT_SHARE:
             return super()._pieces()
-        length = max(2, int(steps ** float(torch.rand(()))))
+        length = max(2, int(longest ** float(torch.rand(()))))
         lengths = self.train.lengths.clamp(max=length)
         room = (self.train.lengths - lengths + 1) * self._starts_anywhere
         starts = (torch.rand(len(lengths)) * room).long()
@@ -98,7 +108,9 @@ class LongRange(Variational):
         residuals = family.residual(batch.values) / family.std
         products = (residuals[:, 1:] * residuals[:, :-1]).nanmean()
         correlation = float((products / residuals.square().nanmean()).nan_to_num(0).clamp(0, 1))
-        return min((1 + correlation) / (1 - correlation), MOST_DISCOUNT) if correlation < 1 else MOST_DISCOUNT
+        return (
+            min((1 + correlation) / (1 - correlation), _MOST_DISCOUNT) if correlation < 1 else _MOST_DISCOUNT
+        )
 
     def _kl_weight(self) -> float:
         if self.state["step"] % CHECK_EVERY == 0:

@@ -207,7 +207,7 @@ def is_long_range(model: StateSpaceModel, settings: Settings) -> bool:
 
 def _most_steps(data: Observations, model: StateSpaceModel, settings: Settings) -> int:
     if is_long_range(model, settings):
-        return settings.steps or long_range.STEPS
+        return settings.steps or long_range.steps(data)
     # Determ weighs the data so lightly that it is slow to leave the flat path it starts from.
     brief, ring = settings.refining or settings.method != "full", _is_ring(model)
     return settings.steps or plan.steps(data, brief, ring and settings.method != "determ")
@@ -236,9 +236,10 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         train, held_out = plan.split(data, settings.seed, in_time=not isinstance(model.initial, ByState))
         pieces = plan.windows(train, length)
         checks = held_out and held_out.windows(length or held_out.shape[1])
+        batch_size = plan.batch_size(pieces, model.state_dim)
         if is_long_range(model, settings):  # forecasts from nearby origins differ, where their bounds do not
             checks = held_out and plan.windows(held_out, length)
-        batch_size = plan.batch_size(pieces, model.state_dim)
+            batch_size = long_range.batch_size(pieces)
     steps = _most_steps(data, model, settings)
     anneal = (
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
@@ -342,8 +343,7 @@ def refine(
 def finish_network(loop: LongRange, data: Observations) -> procedure.Outcome:
     """Stage 5 for a network with latent states."""
     with loop.processes.sharing(), seeded(loop.seed, 3):
-        discount = loop.discount()
-        return last_layer.finish(loop.guide, data, discount, move=discount < long_range.MOST_DISCOUNT)
+        return last_layer.finish(loop.guide, data, loop.discount())
 
 
 def train_on(

@@ -73,7 +73,7 @@ def _choose_dtype(
     return dtype or (torch.float64 if extreme.any() else torch.get_default_dtype())
 
 
-def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> nn.Module:
+def _field(field: Any, degree: int, physics: nn.Module | None, units: Units, rows: int) -> nn.Module:
     states, channels = len(units.loc), len(units.channel_names)
     # A field reads values. For one that spans decades, these are near its least and its typical size.
     positive, typical = flags(units.positive, units.loc), to_values(units.loc, units.positive)
@@ -89,7 +89,7 @@ def _field(field: Any, degree: int, physics: nn.Module | None, units: Units) -> 
         field = PolynomialField(states, degree=degree, radius=2 if field == "conv" else None, **shared)
     elif isinstance(field, MLP):
         reach = REACH if physics is None else None  # known physics decide how far the states go
-        field = MLPField(states, sizes=field.sizes(states, units.latent), reach=reach, **shared)
+        field = MLPField(states, sizes=field.sizes(states, units.latent, rows), reach=reach, **shared)
     elif not isinstance(field, nn.Module):
         raise ValueError(
             f'field must be "bilinear", "conv", "mlp", an MLP, an ODE or a torch.nn.Module, not {field!r}.'
@@ -328,7 +328,7 @@ def build(
         _centre_hidden_states(units, initial)
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
-        _field(field, degree, physics, units),
+        _field(field, degree, physics, units, int(data.lengths.sum())),
         _noise(process_noise, data, units, ring),
         max_step=units.dt / substeps,
         positive=units.positive,

@@ -126,6 +126,7 @@ class Emission(Correlatable):
         """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if they cannot."""
         if self.correlated or self.family not in ("gaussian", "student"):
             return None
+        layers: tuple[Tensor, Tensor, list[Tensor]]
         if self.linear:
             layers = self.observe(loc), self.observe(torch.diag(scale)).T, []
         elif inherits(self.operator, MLPOperator, "forward") and not self.operator.is_warped:

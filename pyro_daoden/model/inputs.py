@@ -10,6 +10,7 @@ from .batch import Batch
 from .units import Units
 
 _CLIP = 10.0  # a gross outlier must not saturate the networks
+_LONGEST_MEMORY = 15.0  # time scales
 
 
 def features(units: Units, batch: Batch) -> Tensor:
@@ -47,7 +48,7 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     """A standardised trajectory from the interpolated channels among the `features`.
 
     Hidden states start as time-shifted channels: a delay embedding, which spares training the saddle
-    point where nothing depends on them.
+    point where nothing depends on them. Those of a network start as `memories`.
     """
     filled = features[..., : len(units.channel_names)]
     if units.lift is not None:
@@ -56,6 +57,8 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
             return z
         positions, changing = z.tensor_split([-units.velocities], -1)
         return torch.cat([positions, change(blur(units.time_scale / units.dt, changing), lengths)], -1)
+    if units.latent and units.delayed:
+        return torch.cat([filled, memories(filled, units.delayed, units.time_scale / units.dt)], -1)
     channels, shift = filled.shape[-1], max(1, round(units.time_scale / units.dt))
     time, guesses = torch.arange(filled.shape[1], device=filled.device), [filled]
     for hidden in range(units.delayed):
@@ -64,6 +67,21 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
         index = torch.minimum((time + offset).clamp(min=0), lengths[:, None] - 1)
         guesses.append(filled[..., hidden % channels].gather(1, index).unsqueeze(-1))
     return torch.cat(guesses, -1) if units.delayed else filled
+
+
+def memories(x: Tensor, count: int, time_scale: float) -> Tensor:
+    """Fading averages of the channels' past, over one `time_scale` (in steps) and longer, each of about unit size.
+
+    A linear field can make them, and they tell how long ago a spike was where the channels have come to rest.
+    """
+    steps, order = x.shape[1], torch.arange(count, device=x.device)
+    reach = _LONGEST_MEMORY ** (order.to(x) / max(count - 1, 2))
+    kept = (-1 / (time_scale * reach)).exp()
+    weights = (1 - kept) * kept ** torch.arange(steps).to(x)[:, None] * (1 + reach).sqrt()
+    spectra = torch.fft.rfft(x[..., order % x.shape[-1]], 2 * steps, 1) * torch.fft.rfft(
+        weights, 2 * steps, 0
+    )
+    return torch.fft.irfft(spectra, 2 * steps, 1)[:, :steps]
 
 
 def change(z: Tensor, lengths: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from ..kernels.program import UNIT, Terms, table
 from .fields import ScaledField, inherits
 
 REACH = 10.0  # standard deviations; not even the peaks of a spiking signal lie so far out
+_DEEP_ROWS = 20_000  # a second layer learns fewer by heart
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class MLP:
 
     Args:
         hidden: the number of units in each layer. By default a layer has four per state, from 32 to 128, and there
-            are two layers if the states are latent, and otherwise one.
+            is a second layer for latent states behind 20,000 rows or more.
     """
 
     hidden: Sequence[int] | None = None
@@ -41,9 +42,9 @@ class MLP:
             )
         object.__setattr__(self, "hidden", tuple(map(int, sizes)))
 
-    def sizes(self, states: int, latent: bool) -> Sequence[int]:
-        """`hidden`, or its default for so many states."""
-        return self.hidden or [min(max(4 * states, 32), 128)] * (2 if latent else 1)
+    def sizes(self, states: int, latent: bool, rows: int) -> Sequence[int]:
+        """`hidden`, or its default for so many states and rows of data."""
+        return self.hidden or [min(max(4 * states, 32), 128)] * (2 if latent and rows >= _DEEP_ROWS else 1)
 
 
 class MLPField(ScaledField):

@@ -1,7 +1,7 @@
 """The end of a fit of a network with latent states: Laplace's method on its last layer and the noise levels.
 
 Newton's method would take minutes on all weights, so the hidden layers count as known (Kristiadi et al., 2020).
-Where the model's errors persist, the evidence would trade the long range for the next step. Then no weight moves.
+No weight moves: where the model's errors persist, the evidence would trade the long range for the next step.
 """
 
 from __future__ import annotations
@@ -16,13 +16,9 @@ from ...data.observations import Observations
 from ...guides.base import Guide
 from ...model.joint import Joint
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPosterior, Parameters, refinable
-from .adoption import adopt
 from .estimate import Estimate
-from .newton import ROUGH_TOLERANCE, maximise
 from .problem import SEARCH_WORK, Problem, affordable, informative_part, obstacle
 from .procedure import Outcome
-
-_PASSES = 12
 
 
 def _posterior(estimate: Estimate, whole: Parameters, weight: float) -> CoefficientPosterior:
@@ -39,7 +35,7 @@ def _posterior(estimate: Estimate, whole: Parameters, weight: float) -> Coeffici
     return CoefficientPosterior(vector[:field], factor[:field], joint=joint)
 
 
-def _finish(guide: Guide, data: Observations, discount: float, move: bool) -> Outcome:
+def _finish(guide: Guide, data: Observations, discount: float) -> Outcome:
     problem = Problem.of(guide)
     bound = problem.bound
     every = Parameters(bound).entries + refinable(bound, PROCESS_NOISE, OBS_NOISE).entries
@@ -56,24 +52,16 @@ def _finish(guide: Guide, data: Observations, discount: float, move: bool) -> Ou
     estimate = estimate.with_widths(dict.fromkeys(estimate.members, size or 1.0))
     # Any further steps tell as much as these.
     weight = int(data.lengths.sum()) / estimate.steps
-    if move and weight == 1 and not guide.model.has_priors:
-        estimate = maximise(estimate, _PASSES, ROUGH_TOLERANCE)
-        coefficients = _posterior(estimate, whole, weight)
-        note = "Refined the network's last layer and the noise levels."
-        return Outcome(adopt(guide, estimate.bound, None), coefficients, [note])
     note = "The network is not refined. Its last layer and the noise levels have Gaussian error bars."
     return Outcome(guide, _posterior(estimate, whole, weight / discount), [note])
 
 
 @torch.no_grad()
 @poutine.block()
-def finish(guide: Guide, data: Observations, discount: float, *, move: bool) -> Outcome:
-    """For `guide.model`, whose field is an `MLPField`. If it may `move`, and all data are affordable, it is changed.
-
-    Otherwise each reading counts for 1 / `discount`.
-    """
+def finish(guide: Guide, data: Observations, discount: float) -> Outcome:
+    """For `guide.model`, whose field is an `MLPField`. Each reading counts for 1 / `discount`."""
     try:
-        return _finish(guide, data, discount, move)
+        return _finish(guide, data, discount)
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:
         note = f"The network's weights count as known, because {str(error).rstrip('.')}."
         warnings.warn(note, stacklevel=user_level())

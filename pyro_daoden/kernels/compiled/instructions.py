@@ -114,7 +114,7 @@ def _affine(coefficient: np.ndarray, slot: int, tape: np.ndarray, start: int, co
 @helper
 def run(code: np.ndarray, coefficient: np.ndarray, tape: np.ndarray, base: int, first: int) -> None:
     """Fill the nodes from `first` on. Node k is the row `base + k` of `tape`."""
-    slot = 0
+    slot = np.int64(0)
     for k in range(len(code)):
         operation, out = code[k, 0], base + first + k
         if operation in (AFFINE, NEURON):
@@ -167,7 +167,7 @@ def run_adjoint(
     coefficient_grad: np.ndarray,
 ) -> None:
     """Pass the gradients in `grad` of the nodes from `first` on to the earlier nodes, and to the coefficients."""
-    slot = 0
+    slot = np.int64(0)
     for k in range(len(code)):
         if code[k, 0] in (AFFINE, NEURON):
             slot += np.int64(code[k, 2]) - np.int64(code[k, 1]) + 1
