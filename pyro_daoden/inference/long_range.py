@@ -13,14 +13,13 @@ from torch import Tensor
 
 from .. import scores
 from ..data.observations import Observations, view
+from ..guides import messages
 from ..model.families import describe
 from ..model.rollout import rollout
 from ..seeding import seeded
 from .refinement.problem import spaced_rows
 from .svi import CHECK_EVERY, Variational
 
-HELD_SHARE = 2 / 3  # of the steps, during which the noise is held
-_FREE_RATE = 0.5  # of the learning rate, afterwards
 _SHORT_SHARE = 0.25  # of the steps, which see short pieces
 _KNOWN_SHARE = 0.25  # of a held-out window, from which the rest is forecast
 # Readings whose errors persist repeat each other, and so count for less. Under more, the guide would ignore them.
@@ -30,8 +29,8 @@ _DRAWS, _HORIZONS, _MOST_WINDOWS = 16, 8, 64
 
 
 def steps(data: Observations) -> int:
-    """Of both phases. With more, a network learns a short record by heart."""
-    return int(np.clip(int(data.lengths.sum()) // 30, 1200, 2700))
+    """Half of them hold the noise. With more, a network learns a short record by heart."""
+    return int(np.clip(int(data.lengths.sum()) // 30, 1800, 2800))
 
 
 def batch_size(pieces: Observations) -> int:
@@ -43,7 +42,7 @@ class LongRange(Variational):
     """While it is `holding` the noise low, and afterwards."""
 
     # The held-out losses are logarithms. Few sequences decide them, so they scatter widely from check to check.
-    margin = 0.2
+    margin = 0.1
 
     def __init__(self, *arguments: Any, holding: bool) -> None:
         super().__init__(*arguments)
@@ -55,10 +54,7 @@ class LongRange(Variational):
 
     def with_free_noise(self) -> LongRange:
         """The loop that follows this one."""
-        more = int(self.schedule.steps * (1 - HELD_SHARE) / HELD_SHARE + 0.5)
-        schedule = replace(
-            self.schedule, steps=more, lr=_FREE_RATE * self.schedule.lr, anneal=0, trained=True
-        )
+        schedule = replace(self.schedule, anneal=0, trained=True)
         parts = self.model, self.guide, self.objective, self.train, self.held_out
         return LongRange(*parts, schedule, self.seed, self.processes, holding=False)
 
@@ -104,10 +100,14 @@ class LongRange(Variational):
         batch = self.model.prepare(self.train[spaced_rows(self.train, min(len(self.train), _DRAWS))])
         bound = self.guide.central()
         with poutine.block():
-            family = describe(bound.emit(self.guide.posteriors([bound], batch, 1)[0].mean_path()))
-        residuals = family.residual(batch.values) / family.std
-        products = (residuals[:, 1:] * residuals[:, :-1]).nanmean()
-        correlation = float((products / residuals.square().nanmean()).nan_to_num(0).clamp(0, 1))
+            z = bound.standard(self.guide.posteriors([bound], batch, 1)[0].mean_path())
+        # What a shift of the states could remove is the lag under a held noise, and no error of the readings.
+        information, score = messages.of_readings(bound, batch, z)
+        shift = torch.linalg.solve(information + torch.eye(z.shape[-1]).to(z), score)
+        family = describe(bound.emit(bound.natural(torch.stack([z, z + shift]))))
+        whole, rest = family.residual(batch.values) / family.std
+        products = (rest[:, 1:] * rest[:, :-1]).nanmean()
+        correlation = float((products / whole.square().nanmean()).nan_to_num(0).clamp(0, 1))
         return (
             min((1 + correlation) / (1 - correlation), _MOST_DISCOUNT) if correlation < 1 else _MOST_DISCOUNT
         )
@@ -117,9 +117,15 @@ class LongRange(Variational):
             self.state["discount"] = self.discount()
         return super()._kl_weight() * self.state["discount"]
 
+    def _check(self) -> float:
+        """A noise that is still on its way is no estimate, so only its end is set against the held one."""
+        if self.holding or self.state["best"] is None:
+            return super()._check()
+        return float(self._held_out_losses().mean())
+
     def step(self) -> dict[str, float]:
         if self.holding:
             self.model.hold_noise()
         elif self.state["step"] == 0 and self.held_out is not None:
-            self._check()  # the free noise must not forecast much worse than the held one
+            self._check()
         return super().step()

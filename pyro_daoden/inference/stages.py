@@ -245,7 +245,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
     if is_long_range(model, settings):
-        steps = math.ceil(steps * long_range.HELD_SHARE)
+        steps = math.ceil(steps / 2)
     elif only_finds_the_basin(guide, settings):
         # Where the search has found the basin already, one step builds the guide.
         most = 1 if model.starts else plan.MOST_START_STEPS
