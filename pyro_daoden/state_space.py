@@ -164,7 +164,7 @@ class StateSpaceModel(Registered):
     def hold_noise(self) -> None:
         """Keep the process noise low, so that a network with latent states must learn the long range.
 
-        In your own loop, call it before each of the first two thirds of the steps, as `fit` does. It also keeps the
+        In your own loop, call it before each step of the first half, as `fit` does. It also keeps the
         noise of the readings from falling. Levels that you gave, or that have a prior, are left alone.
         """
         latent.hold_noise(BoundModel.of(self, {}))

@@ -125,6 +125,17 @@ def waves(sequences=3, steps=9, channels=2, *, missing=0.25, seed=0):
     return values
 
 
+class OwnField(torch.nn.Module):
+    """A network of two states that the kernels cannot compile."""
+
+    def __init__(self):
+        super().__init__()
+        self.layer = torch.nn.Linear(2, 2)
+
+    def forward(self, z):
+        return 0.1 * self.layer(z - 3).tanh()
+
+
 @torch.no_grad()
 def shake(*modules, size=0.1):
     """Move every trainable parameter off its start, where zeros would hide mistakes."""

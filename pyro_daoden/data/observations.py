@@ -326,6 +326,18 @@ def view(
     return part
 
 
+def thinned(data: Observations, every: int) -> Observations:
+    """Only every so many rows of `data`, which have no controls. A minibatch stays one."""
+    part = with_values(data, data.values.numpy()[:, ::every])
+    part._times = data.times.numpy()[:, ::every]
+    part._controls = data.controls.numpy()[:, ::every]
+    part._bends = data.bends.numpy()[:, ::every]
+    part._lengths = -(-data._lengths // every)
+    part._subset = data._subset
+    part.place = data.place and (*data.place[:2], -(-data.place[2] // every))
+    return part
+
+
 def with_values(data: Observations, values: np.ndarray) -> Observations:
     """Other values at the times and controls of `data`, as a data set of their own."""
     other = copy.copy(data)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.observations import Observations, cut, view
+from ..model.latent import thinning
 from ..model.units import Units
 
 LONGEST_SEQUENCE = 200  # longer ones are windowed for training
 _MOST_HELD_OUT_ENTRIES = 200_000
-_LATENT_WINDOWS, _LONGEST_WINDOW = 100, 700
+_LATENT_WINDOWS = 70  # that a record should fill
+LATENT_ROWS = 350  # the most that training reads of one of those
 #: Of the steps before refinement, the share that suffices where Newton's method is cheap and all states are seen.
 START_SHARE = 1 / 16
 MOST_START_STEPS = 40  # refinement ends at the same fit as after more, and little later
@@ -49,7 +51,9 @@ def window_length(data: Observations, units: Units, ring: bool) -> int | None:
     """Ten time scales, if the sequences are much longer than that or too few to fill a batch."""
     length = int(np.clip(10 * units.time_scale / units.dt, 40, 150))
     if units.latent:  # such states learn to remember only as long as a window lasts
-        length = int(np.clip(int(data.lengths.sum()) // _LATENT_WINDOWS, length, _LONGEST_WINDOW))
+        length = int(
+            np.clip(int(data.lengths.sum()) // _LATENT_WINDOWS, length, LATENT_ROWS * thinning(units))
+        )
     few_or_wide = len(data) < 10 or ring
     return (
         length if data.shape[1] > (1.5 * length if few_or_wide else max(length, LONGEST_SEQUENCE)) else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -239,13 +238,13 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         batch_size = plan.batch_size(pieces, model.state_dim)
         if is_long_range(model, settings):  # forecasts from nearby origins differ, where their bounds do not
             checks = held_out and plan.windows(held_out, length)
-            batch_size = long_range.batch_size(pieces)
+            batch_size = long_range.batch_size(pieces, model.units)
     steps = _most_steps(data, model, settings)
     anneal = (
         (steps // 6 if settings.method == "determ" else 0) if settings.anneal is None else settings.anneal
     )
     if is_long_range(model, settings):
-        steps = math.ceil(steps / 2)
+        steps = long_range.held_steps(steps)
     elif only_finds_the_basin(guide, settings):
         # Where the search has found the basin already, one step builds the guide.
         most = 1 if model.starts else plan.MOST_START_STEPS

@@ -21,6 +21,7 @@ from .emission import CORRELATED, COUNTS, Emission
 from .fields import PolynomialField, ResidualField
 from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
+from .latent import thinning
 from .network import MLP, REACH, MLPField
 from .ode.field import ODE, ode_in
 from .positive import flags, to_values
@@ -326,11 +327,12 @@ def build(
     operator, emission = effects.add_effects(ode, units, operator, emission)
     if path is None and isinstance(initial, Distribution):
         _centre_hidden_states(units, initial)
+    widest = 1 if substeps else thinning(units)  # a thinned row must cost one step too
     substeps = substeps or math.ceil(STEPS_PER_TIME_SCALE * units.dt / units.time_scale)
     transition = Transition(
         _field(field, degree, physics, units, int(data.lengths.sum())),
         _noise(process_noise, data, units, ring),
-        max_step=units.dt / substeps,
+        max_step=units.dt * widest / substeps,
         positive=units.positive,
     )
     emission = _emission(emission, correlated, obs_std, operator, data, scales, units)

@@ -56,9 +56,11 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
         if not units.velocities:
             return z
         positions, changing = z.tensor_split([-units.velocities], -1)
-        return torch.cat([positions, change(blur(units.time_scale / units.dt, changing), lengths)], -1)
+        pace = _pace(units, features, lengths)
+        return torch.cat([positions, change(_blurred(units, changing, pace), lengths) / pace], -1)
     if units.latent and units.delayed:
-        return torch.cat([filled, memories(filled, units.delayed, units.time_scale / units.dt)], -1)
+        steps = units.time_scale / units.dt / _pace(units, features, lengths)
+        return torch.cat([filled, memories(filled, units.delayed, steps)], -1)
     channels, shift = filled.shape[-1], max(1, round(units.time_scale / units.dt))
     time, guesses = torch.arange(filled.shape[1], device=filled.device), [filled]
     for hidden in range(units.delayed):
@@ -69,7 +71,7 @@ def first_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     return torch.cat(guesses, -1) if units.delayed else filled
 
 
-def memories(x: Tensor, count: int, time_scale: float) -> Tensor:
+def memories(x: Tensor, count: int, time_scale: Tensor) -> Tensor:
     """Fading averages of the channels' past, over one `time_scale` (in steps) and longer, each of about unit size.
 
     A linear field can make them, and they tell how long ago a spike was where the channels have come to rest.
@@ -78,9 +80,8 @@ def memories(x: Tensor, count: int, time_scale: float) -> Tensor:
     reach = _LONGEST_MEMORY ** (order.to(x) / max(count - 1, 2))
     kept = (-1 / (time_scale * reach)).exp()
     weights = (1 - kept) * kept ** torch.arange(steps).to(x)[:, None] * (1 + reach).sqrt()
-    spectra = torch.fft.rfft(x[..., order % x.shape[-1]], 2 * steps, 1) * torch.fft.rfft(
-        weights, 2 * steps, 0
-    )
+    sources = x[..., order % x.shape[-1]]
+    spectra = torch.fft.rfft(sources, 2 * steps, 1) * torch.fft.rfft(weights, 2 * steps, 1)
     return torch.fft.irfft(spectra, 2 * steps, 1)[:, :steps]
 
 
@@ -96,7 +97,21 @@ def change(z: Tensor, lengths: Tensor) -> Tensor:
 
 def smooth_guess(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
     """`first_guess` with some of the noise taken out."""
-    return blur(units.time_scale / units.dt, first_guess(units, features, lengths))
+    z = first_guess(units, features, lengths)
+    if units.latent:
+        return _blurred(units, z, _pace(units, features, lengths))
+    return blur(units.time_scale / units.dt, z)
+
+
+def _pace(units: Units, features: Tensor, lengths: Tensor) -> Tensor:
+    """Each sequence's typical step over the model's, as `(sequence, 1, 1)`. Training thins long windows."""
+    log_steps = features[..., 3 * len(units.channel_names)]
+    return (log_steps.sum(1) / (lengths - 1).clamp(min=1)).exp()[:, None, None]
+
+
+def _blurred(units: Units, z: Tensor, pace: Tensor) -> Tensor:
+    """A blur's bias grows with the square of the step, so a thinned sequence gets less of it."""
+    return z.lerp(blur(units.time_scale / units.dt, z), pace.pow(-2).clamp(max=1))
 
 
 def blur(time_scale: float, z: Tensor) -> Tensor:

@@ -24,6 +24,14 @@ HELD_NOISE = 0.01
 # Standard deviations. Without it, the few channels that are easy to fit exactly would outweigh all others.
 _LEAST_READING_NOISE = 0.2
 _ENTRIES = 1_000_000
+_ROWS_PER_TIME_SCALE, _MOST_THINNING = 3, 4
+
+
+def thinning(units: Units) -> int:
+    """Of how many rows of a finely sampled record one may be kept. Controls act at every row, and allow none."""
+    if not units.latent or units.control_names:
+        return 1
+    return max(1, min(int(units.time_scale / units.dt / _ROWS_PER_TIME_SCALE), _MOST_THINNING))
 
 
 @torch.no_grad()

@@ -132,7 +132,7 @@ def ancestry(
             prior.bound.model,
             "FIVO is compiled for the built-in fields and ODEs, without positive states, with Gaussian or Student-t "
             "readings through a matrix or a learned operator, on the CPU. "
-            " Here it loops over time in Python, which is slow; IWAE does not.",
+            "Here it loops over time in Python, which is slow; IWAE does not.",
         )
         return reference(prior, proposal, white, uniform, threshold)
     first, log_weight = _start(prior, proposal, white)

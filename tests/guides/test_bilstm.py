@@ -15,6 +15,9 @@ KINDS = {
     "dense": (2, {}),
     "ring": (5, {"field": "conv"}),
     "mlp": (2, {"field": "mlp"}),
+    "own field": (2, {"field": exact.OwnField()}),
+    "memories": (1, {"field": "mlp", "state_dim": 3}),
+    "velocities": (4, {"field": "mlp", "state_dim": 2}),
     "hidden": (1, {"state_dim": 3}),
     "wide": (13, {"degree": 1}),
     "positive": (2, {"initial": dist.LogNormal(1.0, 0.5)}),
@@ -44,7 +47,7 @@ def test_density_of_a_draw_equals_that_of_its_copy(kind, n_step):
     assert_close(*(torch.autograd.grad(density.sum(), free, **options) for density in (own, copied)))
 
 
-@pytest.mark.parametrize("kind", ["dense", "mlp", "positive"])
+@pytest.mark.parametrize("kind", ["dense", "own field", "positive"])
 def test_density_is_the_change_of_variables(kind):
     data = dd.Observations(exact.waves(1, 4) - 1.99 * (kind == "positive"))
     q = proposal(exact.build(data, **KINDS[kind][1])[1], data, n_step=2)
@@ -65,7 +68,7 @@ def test_first_state_respects_a_positive_prior():
 
 
 @pytest.mark.parametrize("stride", [1, 3])
-@pytest.mark.parametrize("kind", ["dense", "ring", "mlp", "hidden"])
+@pytest.mark.parametrize("kind", ["dense", "ring", "own field", "hidden", "memories", "velocities"])
 def test_padding_changes_nothing(kind, stride):
     data = ragged(KINDS[kind][0])
     model, _ = exact.build(data, **KINDS[kind][1])

@@ -78,7 +78,6 @@ def test_features_interpolate_in_time():
 
 @pytest.mark.parametrize("steps", [1, 3, 40])
 def test_blur_is_a_moving_average(steps):
-    units, z = prepared("dense", [9])[0].model.units, torch.randn(2, steps, 3)
-    units.time_scale = 20 * units.dt
+    z = torch.randn(2, steps, 3)
     padded = torch.nn.functional.pad(z.mT, (4, 4), mode="replicate")
-    assert_close(inputs.blur(units, z), torch.nn.functional.avg_pool1d(padded, 9, 1).mT)
+    assert_close(inputs.blur(20, z), torch.nn.functional.avg_pool1d(padded, 9, 1).mT)

@@ -1,5 +1,7 @@
 """The guides' compiled recurrence against the loop in plain torch."""
 
+import copy
+
 import exact
 import numpy as np
 import pytest
@@ -16,7 +18,8 @@ KINDS = {
     "ring": {"field": "conv"},
     "controls": {},
     "substeps": {"substeps": 3},
-    "tangent": {"field": "mlp"},
+    "mlp": {"field": dd.MLP((5, 3))},
+    "tangent": {"field": exact.OwnField()},
 }
 
 
@@ -27,7 +30,7 @@ def random_recurrence(kind, sequences, steps, n_step, particles, dtype=torch.flo
         times=rng.uniform(0.5, 1.5, (sequences, steps + 1)).cumsum(1),
         controls=rng.normal(size=(sequences, steps + 1, 2)) if kind == "controls" else None,
     )
-    model = dd.StateSpaceModel.for_data(data, dtype=dtype, **KINDS[kind])
+    model = dd.StateSpaceModel.for_data(data, dtype=dtype, **copy.deepcopy(KINDS[kind]))
     exact.shake(model, size=0.02)
 
     def draw(*shape):
@@ -41,7 +44,9 @@ def random_recurrence(kind, sequences, steps, n_step, particles, dtype=torch.flo
     recurrence = Recurrence(model.bind()[0][0], analysis, model.prepare(data).span(n_step), n_step)
     first, noise = draw(particles, sequences, states), draw(particles, sequences, steps, states)
     inputs = [first, noise, *(part for part in analysis[:-1] if part.numel())]
-    if kind != "tangent":
+    if kind == "mlp":
+        inputs.extend(model.transition.field.parameters())
+    elif kind != "tangent":
         inputs.append(model.transition.field.coefficients)
     assert recurrence.bound.kernel_tape() is not None or analysis.linearised
     return recurrence, inputs

@@ -16,6 +16,9 @@ KINDS = {
     "student": (2, {"emission": "student"}),
     "matrix": (2, {"operator": [[1, 0, 0.5], [0, 1, -0.5]]}),
     "hidden": (2, {"state_dim": 3}),
+    "mlp": (2, {"field": dd.MLP((5, 3))}),
+    "learned operator": (4, {"field": "mlp", "state_dim": 2}),
+    "learned matrix": (4, {"operator": "linear", "state_dim": 2}),
     "ring": (10, {"field": "conv"}),
     "float32": (2, {"dtype": torch.float32}),
 }
@@ -69,4 +72,4 @@ def test_systematic_counts_are_within_one_of_their_share(shares, uniform, count)
 def test_slow_path_is_announced():
     data = dd.Observations(exact.waves())
     with pytest.warns(dd.SlowPathWarning):
-        dd.FIVO(2).loss(*exact.build(data, field="mlp"), data)
+        dd.FIVO(2).loss(*exact.build(data, field=exact.OwnField()), data)
