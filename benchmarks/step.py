@@ -7,6 +7,7 @@ the machine's load hits all alike and the ratios of their medians hold.
 from __future__ import annotations
 
 import argparse
+import importlib.util
 import os
 import statistics
 import subprocess
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import pyro
@@ -25,6 +27,8 @@ from pyro.optim import ClippedAdam
 from torch import Tensor, nn
 
 import pyro_daoden as dd
+
+from .baselines import deep_steps
 
 ROUNDS = 15
 HIDDEN = 32
@@ -43,6 +47,23 @@ for _ in range(2):
     dd.fit(data, steps=2, progress=False)
     seconds.append(time.perf_counter() - before)
 print(base - start, imported - base, seconds[0] - seconds[1])
+"""
+# Another checkout has benchmarks of its own, so this stands alone. It times a few steps for each line that it reads.
+IN_TURN = """
+import sys, time
+import pyro_daoden as dd
+from pyro.infer import SVI, Trace_ELBO
+from pyro.optim import ClippedAdam
+data = dd.systems.lorenz63(200, 150, missing=0.875).data
+model = dd.StateSpaceModel.for_data(data, field=sys.argv[1])
+svi = SVI(model, dd.BiLSTMGuide(model), ClippedAdam({"lr": 1e-3}), Trace_ELBO())
+for _ in sys.stdin:
+    seconds = []
+    for batch in [data[:16] for _ in range(6)]:
+        start = time.perf_counter()
+        svi.step(batch)
+        seconds.append(time.perf_counter() - start)
+    print(*seconds[1:], flush=True)
 """
 
 
@@ -119,13 +140,20 @@ def cases() -> dict[str, Callable[[], Any]]:
     known = dd.ODE(LORENZ, params={"sigma": 10, "rho": 28, "beta": 8 / 3})
     uncertain = dd.ODE(LORENZ, params=dict.fromkeys(known.params, dist.LogNormal(2.0, 1.0)))
     stride = dd.BiLSTMGuide(dd.StateSpaceModel.for_data(data)).stride
-    return {
+    standard = (values - stepwise.loc) / stepwise.scale * mask
+    others = {"a deep Markov model": deep_steps.deep_markov(standard, mask)}
+    if importlib.util.find_spec("torchsde"):
+        others["a latent SDE"] = deep_steps.latent_sde(standard, mask)
+    return others | {
         "ELBO": ours(Trace_ELBO()),
         "a site per time step": lambda: slow.step(values, mask),
         "two bare LSTM passes": lambda: lstms(inputs).sum().backward(),
         "the same, as long as the guide's": lambda: lstms(inputs[:, ::stride]).sum().backward(),
         "IWAE(8)": ours(dd.IWAE(8)),
         "FIVO(8)": ours(dd.FIVO(8)),
+        "ELBO, MLP": ours(Trace_ELBO(), field="mlp"),
+        "IWAE(8), MLP": ours(dd.IWAE(8), field="mlp"),
+        "FIVO(8), MLP": ours(dd.FIVO(8), field="mlp"),
         "ELBO, own field": ours(Trace_ELBO(), field=OwnField()),
         "ELBO, ODE": ours(Trace_ELBO(), field=known),
         "FIVO(8), ODE": ours(dd.FIVO(8), field=known),
@@ -146,6 +174,29 @@ def medians(steps: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float
     return {name: statistics.median(each) for name, each in seconds.items()}
 
 
+def beside(other: Path, field: str) -> list[float]:
+    """The median seconds of an ELBO step here and in the `other` checkout, whose processes take turns."""
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", IN_TURN, field],
+            cwd=checkout,
+            env=os.environ | {"OMP_NUM_THREADS": "1"},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for checkout in (Path(__file__).parents[1], other)
+    ]
+    seconds: list[list[float]] = [[], []]
+    for _ in range(ROUNDS):
+        for worker, own in zip(workers, seconds):
+            print(file=worker.stdin, flush=True)
+            own.extend(map(float, worker.stdout.readline().split()))
+    for worker in workers:
+        worker.communicate()
+    return [statistics.median(own) for own in seconds]
+
+
 def start_up(**settings: str) -> list[float]:
     """Seconds to import torch and Pyro, then this package, and what the first fit takes beyond the second."""
     command, environment = [sys.executable, "-c", START_UP], os.environ | {"OMP_NUM_THREADS": "1"} | settings
@@ -156,7 +207,15 @@ def start_up(**settings: str) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.step", description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a smoke test: one round, and no cold start")
-    quick = parser.parse_args().quick
+    parser.add_argument("--beside", type=Path, metavar="OTHER", help="only compare with another checkout")
+    arguments = parser.parse_args()
+    if arguments.beside:
+        print("| field | ms here | ms there |\n|---|--:|--:|")
+        for field in ("bilinear", "mlp"):
+            here, there = beside(arguments.beside, field)
+            print(f"| {field} | {1000 * here:.1f} | {1000 * there:.1f} |")
+        return
+    quick = arguments.quick
     torch.set_num_threads(1)
     torch.manual_seed(0)
 
@@ -171,6 +230,9 @@ def main() -> None:
         ("ELBO", "the same, as long as the guide's"),
         ("IWAE(8)", "ELBO"),
         ("FIVO(8)", "ELBO"),
+        ("ELBO, MLP", "ELBO"),
+        ("FIVO(8), MLP", "ELBO, MLP"),
+        *((other, "ELBO, MLP") for other in ("a deep Markov model", "a latent SDE") if other in times),
         ("ELBO, own field", "ELBO"),
         ("ELBO, ODE", "ELBO"),
         ("FIVO(8), ODE", "FIVO(8)"),

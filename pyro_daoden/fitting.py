@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,6 @@ from .guides.laplace import LaplaceGuide
 from .inference import identity, stages
 from .inference.checkpoint import Origin
 from .inference.choices import Choices
-from .inference.long_range import LongRange
 from .inference.processes import Processes
 from .inference.refinement.step_control import check_steps
 from .inference.stages import METHODS
@@ -107,7 +107,7 @@ def fit(
         method: the paper's `"full"`, `"map"`, `"determ"` or `"enks"`.
         objective: for `"full"`: `"elbo"` (the default), `"iwae"`, `"fivo"` or an instance.
         refine: False gives the variational fit alone, and True refines it. By default `"full"` is refined,
-            unless that clearly lowers the evidence, or the field is a network with latent states.
+            unless that clearly lowers the evidence, or the field is a network that is large or has latent states.
         steps: the most training steps; for `"enks"`, EM iterations.
         seed: fixes every random choice. The global random state is left alone.
         progress: show a progress bar, and what refinement decided.
@@ -161,13 +161,16 @@ def fit(
             model, options = earlier.model, {"start": identity.digest(earlier.model.state_dict().values())}
         refuse_interventions(model)
         trained = stages.guide_for(model, used, settings, earlier)
+        is_network = not origin.plain_networks and stages.ends_with_last_layer(trained, settings)
+        if is_network:
+            settings = replace(settings, refine=False)
         loop = stages.loop_for(trained, used, settings, processes)
     kept = stages.checkpoint_for(path, loop, trained, data, settings, options, origin)
     first_values = stages.train(loop, trained, kept, progress)
 
     rows, notes, coefficients = loop.state["history"], loop.state["notes"], None
-    if isinstance(loop, LongRange) and refine is None and posterior is None and not loop.interrupted:
-        trained, coefficients, remarks, *_ = stages.finish_network(loop, chosen)
+    if is_network and not loop.interrupted:
+        trained, coefficients, remarks, *_ = stages.finish_network(loop, trained, chosen)
         notes += remarks
     elif settings.refining and not loop.interrupted:
         shown = progress and processes.rank == 0

@@ -339,10 +339,16 @@ def refine(
     return outcome
 
 
-def finish_network(loop: LongRange, data: Observations) -> procedure.Outcome:
-    """Stage 5 for a network with latent states."""
+def ends_with_last_layer(guide: Guide, settings: Settings) -> bool:
+    """Whether a network keeps its weights, because the user has left refinement open and it would not pay."""
+    is_open = settings.method == "full" and settings.refine is None and settings.posterior is None
+    return is_open and last_layer.suits(guide.central())
+
+
+def finish_network(loop: Loop, guide: Guide, data: Observations) -> procedure.Outcome:
+    """Stage 5 for such a network."""
     with loop.processes.sharing(), seeded(loop.seed, 3):
-        return last_layer.finish(loop.guide, data, loop.discount())
+        return last_layer.finish(guide, data, loop.discount() if isinstance(loop, LongRange) else 1.0)
 
 
 def train_on(

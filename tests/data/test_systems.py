@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import eval_legendre
 
 from pyro_daoden import systems
+from pyro_daoden.data.outliers import glitches
 
 
 def l63(_, state):
@@ -68,3 +69,16 @@ def test_the_seed_alone_decides():
 def test_bad_protocol(options):
     with pytest.raises(ValueError, match="noise must be"):
         systems.lorenz96(1, 3, **options)
+
+
+def test_the_films_bob_hangs_at_the_pendulums_angle_and_keeps_its_energy():
+    data, states, _ = systems.pendulum_film(5, 30, pixels=32, noise=0)
+    grid, frames = np.linspace(-1, 1, 32), data.values.numpy().reshape(5, 30, 32, 32)
+    across, down = frames.sum(2) @ grid, frames.sum(3) @ grid
+    np.testing.assert_allclose(np.arctan2(across, down), states[..., 0], atol=0.03)
+    energy = states[..., 1] ** 2 / 2 - 4 * np.cos(states[..., 0])
+    assert np.ptp(energy, axis=1).max() < 1e-4
+
+
+def test_a_passing_bob_is_no_outlier():
+    assert not glitches(systems.pendulum_film(20, 30).data.values.numpy()).any()

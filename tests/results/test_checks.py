@@ -73,8 +73,7 @@ def test_replicates_differ_by_the_emission_noise_and_free_runs_by_more():
         ({"field": known.Relax(1.5)}, "one-step whiteness"),
         ({"field": known.Relax(0.0)}, "free-run spread"),
         ({"q": 2.0}, "free-run change"),
-        ({"field": known.Relax(8.0)}, "free-run spectrum"),
-        ({"field": known.Relax(0.0)}, "free-run occupancy"),
+        ({"field": known.Relax(0.0)}, "free-run spectrum"),
         ({"field": known.Relax(-0.5)}, "free-run divergence"),
     ],
 )
@@ -85,7 +84,7 @@ def test_each_check_can_fail(wrong, check):
 def test_an_offset_is_named_with_its_direction_and_channel():
     fit = known.fit(states=2)
     summary = fit.summary(known.simulate(fit.model, 30, 40) + np.array([0.0, 2.0]))
-    assert {"one-step bias", "free-run mean"} <= failed(summary)
+    assert {"one-step bias", "free-run mean", "free-run occupancy"} <= failed(summary)
     table = summary.table[summary.table["check"] != "free-run occupancy"]  # which is of all states at once
     assert set(table["channel"][~table["ok"]]) == {"x2"}
     assert "predictions are too low" in str(summary)

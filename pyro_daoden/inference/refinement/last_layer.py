@@ -1,7 +1,8 @@
-"""The end of a fit of a network with latent states: Laplace's method on its last layer and the noise levels.
+"""The end of a fit of a large network, or of one with latent states: Laplace's method on its last layer.
 
-Newton's method would take minutes on all weights, so the hidden layers count as known (Kristiadi et al., 2020).
-No weight moves: where the model's errors persist, the evidence would trade the long range for the next step.
+The noise levels and any known physics are included. Newton's method would take minutes on all weights, so the hidden
+layers count as known (Kristiadi et al., 2020). No weight moves: where the model's errors persist, the evidence would
+trade the long range for the next step.
 """
 
 from __future__ import annotations
@@ -14,11 +15,29 @@ from pyro import poutine
 from ...callers import user_level
 from ...data.observations import Observations
 from ...guides.base import Guide
+from ...model.bound import BoundModel
 from ...model.joint import Joint
+from ...model.network import MLPField, network_modules
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPosterior, Parameters, refinable
 from .estimate import Estimate
-from .problem import SEARCH_WORK, Problem, affordable, informative_part, obstacle
+from .problem import SEARCH_WORK, Problem, affordable, affordable_steps, informative_part, obstacle
 from .procedure import Outcome
+from .starts import READINGS_PER_TERM
+
+
+def _networks(bound: BoundModel) -> list[MLPField]:
+    return [module for module in bound.transition.modules() if isinstance(module, MLPField)]
+
+
+def suits(bound: BoundModel) -> bool:
+    """Whether the field has a network that Newton's method could not refine at a cost like that of training.
+
+    That is so for latent states, and where the rows that its search can afford do not determine the weights.
+    """
+    if not _networks(bound):
+        return False
+    readings = affordable_steps(bound, SEARCH_WORK) * len(bound.loc)
+    return bound.units.latent or readings < READINGS_PER_TERM * len(Parameters(bound))
 
 
 def _posterior(estimate: Estimate, whole: Parameters, weight: float) -> CoefficientPosterior:
@@ -38,12 +57,9 @@ def _posterior(estimate: Estimate, whole: Parameters, weight: float) -> Coeffici
 def _finish(guide: Guide, data: Observations, discount: float) -> Outcome:
     problem = Problem.of(guide)
     bound = problem.bound
-    every = Parameters(bound).entries + refinable(bound, PROCESS_NOISE, OBS_NOISE).entries
-    whole = Parameters(bound, [entry for entry in every if not entry.has_prior])
-    last = bound.transition.field.output
-    free = Parameters(
-        bound, [entry for entry in whole.entries if entry.module is last or entry.role != FIELD]
-    )
+    whole = Parameters(bound, Parameters(bound).entries + refinable(bound, PROCESS_NOISE, OBS_NOISE).entries)
+    hidden = network_modules(bound.model) - {network.output for network in _networks(bound)}
+    free = Parameters(bound, [entry for entry in whole.entries if entry.module not in hidden])
     if reason := obstacle(bound, free):
         raise NotImplementedError(reason)
     data = informative_part(guide, data)
@@ -59,7 +75,7 @@ def _finish(guide: Guide, data: Observations, discount: float) -> Outcome:
 @torch.no_grad()
 @poutine.block()
 def finish(guide: Guide, data: Observations, discount: float) -> Outcome:
-    """For `guide.model`, whose field is an `MLPField`. Each reading counts for 1 / `discount`."""
+    """For `guide.model`, whose field has an `MLPField`. Each reading counts for 1 / `discount`."""
     try:
         return _finish(guide, data, discount)
     except (FloatingPointError, NotImplementedError, torch.linalg.LinAlgError) as error:

@@ -31,7 +31,7 @@ _LOOSE_LEVELS = 0.3, 0.1, 0.03, 0.01, 0.003  # each leaves the next within the s
 _LOOSE_PASSES = 6  # at each of those, which only prepares the next
 _HELD_WIDTH, _RELEASED_WIDTH = 1e-3, 0.1  # of the nonlinear terms' prior: none, then a mild correction
 _BEYOND_DOUBT = 30.0  # standard deviations; along one smooth path, a linear field has fitted as well at seven
-_READINGS_PER_TERM = 10  # the usual least for a regression
+READINGS_PER_TERM = 10  # the usual least for a regression
 _NEAR_DEVIATIONS, _NEAR_SHARE = 3.0, 0.1
 _FEWEST_READINGS = 100  # of a channel; with these, a misfit of a fifth of the noise's variance shows
 
@@ -73,7 +73,7 @@ def is_underdetermined(problem: Problem, data: Observations) -> bool:
     field = problem.bound.field
     if not (isinstance(field, PolynomialField) and field.degree > 1 and is_plain(problem.bound)):
         return False
-    return int(data.mask.sum()) < _READINGS_PER_TERM * len(Parameters(problem.bound))
+    return int(data.mask.sum()) < READINGS_PER_TERM * len(Parameters(problem.bound))
 
 
 def suffices(linear: Candidate) -> bool:
