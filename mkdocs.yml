@@ -16,6 +16,7 @@ nav:
       - Filtering: filtering.md
       - Noise: noise.md
       - Posteriors: posteriors.md
+      - Networks: networks.md
       - Extending the model: extending.md
       - The model in Pyro: pyro.md
       - Long runs and saved files: running.md
@@ -42,6 +43,7 @@ nav:
       - tutorials/12_discovery.md
       - tutorials/13_own_guide.md
       - tutorials/14_outcomes.md
+      - tutorials/15_pendulum_film.md
   - Reference:
       - The public interface: reference.md
       - API reference: api.md
