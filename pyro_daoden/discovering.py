@@ -26,6 +26,7 @@ from .discovery.verdict import Ranking
 from .fitting import observations
 from .inference.choices import Choices
 from .isolation import isolated
+from .model import doses
 from .model.ode.field import TIME
 from .model.wiring import place_of
 from .results.fit import Fit, assemble
@@ -122,6 +123,11 @@ def discover(
         dt: the time between rows, where `data` is an array.
     """
     data = observations(data, dt)
+    if data.is_marked:
+        raise ValueError(
+            "discover takes no errors or censoring. Write the candidate equations as an ODE for fit."
+        )
+    doses.refuse_as_rates(data)
     _check(data, seed)
     used = trimmed(data, leading=True)
     plan = Plan(

@@ -31,7 +31,7 @@ from .results.ownership import release
 from .results.posterior import Posterior, weighting
 from .results.what_if import refuse_interventions
 from .seeding import seeded
-from .state_space import StateSpaceModel
+from .state_space import StateSpaceModel, checked_options
 
 __all__ = ["METHODS", "fit"]
 
@@ -146,6 +146,7 @@ def fit(
     path = Path(checkpoint) if checkpoint else None
     _check_same_data(data, processes)
     release(options.values())
+    options = checked_options(data, options) if start is None else options
 
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
     origin = Origin(trimmed=settings.refining and guide is None).unless_resuming(path)

@@ -21,7 +21,7 @@ from .data.plates import SequencePlate
 from .data.set_aside import Reading, glitches_in, without
 from .isolation import isolated
 from .marginal import log_marginal
-from .model import defaults, latent, noise_priors
+from .model import defaults, doses, latent, noise_priors, totals
 from .model.batch import Batch
 from .model.bound import BoundModel
 from .model.contract import GuideCheck
@@ -33,6 +33,7 @@ from .model.ode.field import ode_in
 from .model.ode.observed import Reader
 from .model.positive import of_values, to_states
 from .model.priors import Values, first_particle, prior_of, priors_in, starting_at
+from .model.reading_noise import require_support
 from .model.registry import Registered, check_name
 from .model.search.run import search
 from .model.units import Units
@@ -121,13 +122,15 @@ class StateSpaceModel(Registered):
             field: `"bilinear"`, `"conv"`, `"mlp"` or an `MLP` of your own size, an `ODE`, or a module `z -> dz/dt`
                 (`(z, controls)` with controls).
             obs_std: the observation noise, one number or one per channel, or a prior on it. Learned if omitted.
+                `{channel: level}` takes a number, a prior, or an expression like those of `observe`.
             degree: the degree of a polynomial field.
             physics: an `ODE` or a module like `field` to which the field is added as a residual.
             operator: a known H, as a `(channel, state)` matrix or a function; or `"linear"` for a learned matrix.
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
-            emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"` or a module.
-                `"correlated"` is Gaussian, with learned correlations between the channels. Without it, the noise
-                is Gaussian, and `fit` chooses whether it is correlated and has outliers.
+                `total(...)` is an expression's integral since the row before.
+            emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"`, `{channel: family}` or a
+                module. `"correlated"` is Gaussian, with learned correlations between the channels. Without it, the
+                noise is Gaussian, and `fit` chooses whether it is correlated and has outliers.
             process_noise: `"network"`, `"constant"`, `"full"` for a constant one with correlations, or `"none"` for a
                 known deterministic system. By default the network is used where there are enough data for it, and
                 `fit` chooses among all four. A distribution is a prior on a constant noise per √(unit of time).
@@ -143,6 +146,7 @@ class StateSpaceModel(Registered):
         """
         check_options(options, cls.for_data, defaults.build)
         data = as_observations(data)
+        options = checked_options(data, options)
         if options.get("emission") in (None, "gaussian", "student", CORRELATED):
             data = without(
                 data, glitches_in(statistics.sample(data))
@@ -196,7 +200,7 @@ class StateSpaceModel(Registered):
             )
         batch = Batch.of(self.observations(data), self.part("units").loc)
         family = getattr(self.part("emission"), "family", None)
-        defaults.require_support(family, batch.values, self.part("units").channel_names)
+        require_support(family, batch, self.part("units").channel_names)
         return batch
 
     def site_of(self, states: Any, batch: Batch) -> Any:
@@ -296,7 +300,8 @@ class StateSpaceModel(Registered):
             states = to_states(z, units.positive)
             paths = split_particles(states, particles) if particles else [states]
             readings = [
-                Measurements(bound.emit(path.to(bound.loc)), batch.mask) for bound, path in zip(models, paths)
+                Measurements(bound.emit(path.to(bound.loc), batch.conditions), batch.mask)
+                for bound, path in zip(models, paths)
             ]
             x = pyro.sample("x", stack(readings, particles), obs=batch.values)  # ∏ p(x_k | z_k)
         return Sample(z, x)
@@ -312,6 +317,12 @@ def _per_sequence_error(shape: torch.Size) -> ValueError:
         f"All sequences share the model's parameters, but these were given values of the batch shape {tuple(shape)}. "
         "For a value per sequence, make the parameter a PerSequence of an ODE, or pass known values as a control."
     )
+
+
+def checked_options(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `for_data` as they are built, once it is clear that they do not misread the data."""
+    doses.refuse_as_rates(data, options.get("field"), options.get("physics"))
+    return totals.written_out(data, options)
 
 
 def model_for(
@@ -333,6 +344,8 @@ def model_for(
             found = search(rough.bind(rough.priors())[0][0], data)
         rough.withdraw()
     if found is not None:
+        if found.steps.implicit and options.get("dtype") is None:  # fast and slow rates nearly cancel
+            options = options | {"dtype": torch.float64}
         transition, emission, initial, units = defaults.build(data, found.path, **options)
         transition.solver = found.steps
     defaults.whiten(transition, units, data)

@@ -28,6 +28,13 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _pair(text: str) -> tuple[str, str]:
+    channel, sign, column = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"expected CHANNEL=NAME, not {text!r}")
+    return channel, column
+
+
 def _reading(command: argparse.ArgumentParser, *, fitted: bool) -> None:
     if fitted:
         command.add_argument("fit", type=_path, metavar="FIT", help="a saved fit")
@@ -43,6 +50,12 @@ def _reading(command: argparse.ArgumentParser, *, fitted: bool) -> None:
     channels, controls = ("the fit's", "the fit's") if fitted else ("all without another role", "none")
     add("--columns", nargs="+", action="extend", metavar="NAME", help=f"the channels (default: {channels})")
     add("--controls", nargs="+", action="extend", metavar="NAME", help=f"known inputs (default: {controls})")
+    for flag, holds in (
+        ("--errors", "standard deviation"),
+        ("--censored", "side, -1 below or 1 above its value"),
+    ):
+        text = f"the column with each reading's {holds}"
+        add(flag, nargs="+", action="extend", type=_pair, metavar="CHANNEL=NAME", help=text)
     add("--time", metavar="NAME", help="the time column (default: the obvious one)")
     add("--dt", type=float, help="the spacing of the rows, in place of a time column")
     between = "the fit's" if fitted else "by evidence"

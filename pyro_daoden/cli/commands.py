@@ -94,6 +94,10 @@ def fit(args: Namespace) -> None:
         options["positive"] = [state for word in args.positive for state in word.split(",")] or True
     if args.equations is not None:
         ode, described = equations.read(args.equations, data.control_names)
+        for option in options.keys() & described.keys():
+            raise ValueError(
+                f"--{option.replace('_', '-')} is given in {args.equations.name} too. Remove one."
+            )
         options |= described | {"physics" if args.field else "field": ode}
 
     _announce(data)

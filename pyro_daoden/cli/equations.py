@@ -14,7 +14,8 @@ from ..arguments import suggestion
 from ..io.readers.text import text_lines
 from ..model.ode import named_priors, parsing
 from ..model.ode.field import ODE, TIME
-from ..model.ode.formula import Formula, Place
+from ..model.ode.formula import CONSTANTS, Formula, Place
+from ..model.ode.observed import READABLE, readable
 from ..model.ode.per_sequence import PerSequence
 
 EXAMPLE = """\
@@ -25,11 +26,18 @@ EXAMPLE = """\
   N = 763                            # a constant
   S(0) = N - 1                       # first states, known or with a prior
   I(0) ~ LogNormal(0, 1)
-  observe B = I                      # what a column measures, if not the state of its name"""
+  sick = I / N                       # a named quantity
+  I += arrivals                      # a jump at each row, such as a dose
+  observe B = total(gamma * I)       # what a column measures, if not the state of its name
+  family B = negbin                  # that column's own emission
+  noise B ~ HalfNormal(1)            # and its level: a prior, or = an expression"""
+_LAST_EQUALS = r"(?<![<>=])=(?!=)(?=(?:[^=]|[<>=]=)*$)"  # a column's name may hold one too
 _STATEMENTS = {
     "initial": re.compile(rf"\s*(?P<name>{parsing.NAME}'?)\s*\(\s*0\s*\)\s*(?P<sign>[=~])"),
     "params": re.compile(rf"\s*(?P<name>{parsing.NAME})\s*(?P<sign>[=~])"),
-    "observe": re.compile(r"\s*observe\s+(?P<name>\S.*?)\s*(?P<sign>=)(?=[^=]*$)"),
+    "observe": re.compile(rf"\s*observe\s+(?P<name>\S.*?)\s*(?P<sign>{_LAST_EQUALS})"),
+    "obs_std": re.compile(rf"\s*noise\s+(?P<name>\S.*?)\s*(?P<sign>~|{_LAST_EQUALS})"),
+    "emission": re.compile(rf"\s*family\s+(?P<name>\S.*?)\s*(?P<sign>{_LAST_EQUALS})"),
 }
 _PER_SEQUENCE = re.compile(r"(?<=\))\s*per\s+sequence$")
 _REMEDY = "Give it an equation, a prior such as k ~ LogNormal(0, 1) or a value, or name it in --controls."
@@ -66,13 +74,18 @@ def _statement(line: Place) -> tuple[str, str, str, Place]:
         if found := pattern.match(line.line):
             column = len(line.line) - len(line.line[found.end() :].lstrip()) + 1
             return option, parsing.unquoted(found["name"]), found["sign"], line._replace(column=column)
-    raise line.error("begin the line with x' =, k ~, k =, x(0) =, x(0) ~ or observe NAME =.")
+    raise line.error("begin the line with x' =, x +=, k ~, k =, x(0) =, x(0) ~, observe, family or noise.")
+
+
+def _moves_a_state(line: Place) -> bool:
+    assignment = parsing.ASSIGNMENT.match(line.line)
+    return bool(parsing.LEFT_SIDE.match(line.line) or (assignment and assignment["sign"]))
 
 
 def read(path: Path, controls: Sequence[str]) -> tuple[ODE, dict[str, Any]]:
-    """The equations, and the options `initial` and `observe` if the file gives them."""
+    """The equations, and those options of `fit` that the file gives."""
     lines = parsing.lines_of("\n".join(text_lines(path, None)), path.name)
-    rates = {line.number: line.line for line in lines if parsing.LEFT_SIDE.match(line.line)}
+    rates = {line.number: line.line for line in lines if _moves_a_state(line)}
     options: dict[str, dict[str, Any]] = {option: {} for option in _STATEMENTS}
     constants: dict[str, float] = {}
     expressions: list[tuple[str, Formula]] = []
@@ -91,18 +104,24 @@ def read(path: Path, controls: Sequence[str]) -> tuple[ODE, dict[str, Any]]:
             options[option][name] = PerSequence(prior)
         elif sign == "~":
             options[option][name] = _prior(right, constants)
+        elif option == "params" and parsing.rest_of_line(right).names.keys() - {*constants, *CONSTANTS}:
+            rates[line.number] = line.line  # a named quantity
         elif option == "params":
             options[option][name] = constants[name] = _number(parsing.rest_of_line(right), constants, right)
         else:
-            expressions.append((option, parsing.rest_of_line(right)))
-            options[option][name] = expressions[-1][1].text
+            text = options[option][name] = right.line[right.column - 1 :].strip()
+            if option != "emission" and not parsing.calls(text, "total"):  # `fit` checks those
+                expressions.append((option, parsing.rest_of_line(right)))
 
     # Empty lines stand for the others, so that errors give the file's line numbers.
     text = "\n".join(rates.get(number, "") for number in range(1, max(rates, default=0) + 1))
     ode = ODE(text, params=options.pop("params"))
-    for rate in ode.written.values():
+    for rate in ode.read():
         rate.check([*ode.written, *ode.params, *controls, TIME], _REMEDY)
     for option, formula in expressions:
-        kind, others = ("states", ode.written) if option == "observe" else ("controls", controls)
-        formula.check([*ode.params, *others], f"This line can read parameters, constants and {kind}.")
+        if option == "initial":
+            known = [*ode.params, *ode.equations.quantities, *controls]
+            formula.check(known, "This line can read parameters, constants and controls.")
+        else:
+            formula.check(readable(ode, list(ode.written), controls), READABLE)
     return ode, {option: entries for option, entries in options.items() if entries}

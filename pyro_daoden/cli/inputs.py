@@ -47,7 +47,8 @@ def _read(path: Path, options: dict[str, Any], typed: tuple[str, ...]) -> Observ
 
 def _options(args: Namespace) -> tuple[dict[str, Any], tuple[str, ...]]:
     named = given(args, *_LISTS, *_NAMES)
-    return named | given(args, *_OTHERS, "interpolation"), tuple(named)
+    marks = {name: dict(pairs) for name, pairs in given(args, "errors", "censored").items()}
+    return named | marks | given(args, *_OTHERS, "interpolation"), tuple(named)
 
 
 def measurements(args: Namespace) -> Observations:

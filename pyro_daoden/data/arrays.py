@@ -37,6 +37,8 @@ class Labelled:
     control_names: list[str] | None = None
     sequence_names: list[Any] | None = None
     time_name: str = "time"
+    errors: list[np.ndarray] | None = None
+    censored: list[np.ndarray] | None = None
 
 
 def refuse_gradients(**sources: Any) -> None:

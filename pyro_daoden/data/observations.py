@@ -20,6 +20,7 @@ from ..modes import outside_inference_mode
 from . import arrays
 from . import interpolation as curves
 from .labelled import take_apart
+from .marks import stack_marks
 from .plates import SEQUENCES, SequencePlate, Subset
 
 
@@ -39,6 +40,8 @@ class Observations:
         interpolation: the controls between two times. `"hold"` keeps each row until the next, `"linear"` joins
             them, and `"cubic"` is a spline. A list has one for each control. By default `fit` and `discover` choose,
             and a model reads them as it did its own data.
+        errors: each reading's known standard deviation, shaped like `values`. A channel without any has NaN.
+        censored: likewise -1 or 1 where the truth lies below or above the value given, and otherwise 0.
         names: one name per channel.
         control_names: one name per control.
         allow_unobserved: accept a channel without any value, as in a record to be reconstructed.
@@ -57,9 +60,11 @@ class Observations:
         control_names: Sequence[str] | None = None,
         allow_unobserved: bool = False,
         interpolation: str | Sequence[str] | None = None,
+        errors: Any = None,
+        censored: Any = None,
     ) -> None:
         kind = curves.check(interpolation)
-        arrays.refuse_gradients(values=values, times=times, dt=dt, controls=controls)
+        arrays.refuse_gradients(values=values, times=times, dt=dt, controls=controls, errors=errors)
         if dt is not None and times is not None:
             raise ValueError("Both dt and times were given. Pass dt for a regular grid, or times, not both.")
         self.time_name = "time"
@@ -69,6 +74,7 @@ class Observations:
             values, labels, self.time_name = labelled.values, labelled.sequence_names, labelled.time_name
             names = labelled.names if names is None else names
             times = labelled.times if dt is None and times is None else times
+            censored = labelled.censored if censored is None else censored
             if labelled.controls is not None:
                 controls, control_names = labelled.controls, control_names or labelled.control_names
 
@@ -100,6 +106,10 @@ class Observations:
         self.interpolation, self.interpolation_given = kind or "hold", kind is not None
         # From the whole record, so that a window follows the same curve.
         self._bends = curves.bends(self.interpolation, self._times, self._controls, self._lengths)
+        self._marks = self._raw[..., :0]
+        if errors is not None or censored is not None:
+            seen = ~np.isnan(self._raw) if self._given_mask is None else self._given_mask
+            self._marks = stack_marks(errors, censored, seen, self._lengths, self.names)
         # For a minibatch: where its sequences lie in the whole data set.
         self._subset: Subset | None = None
         # For a view: the row and first step of each sequence in the arrays above.
@@ -194,6 +204,28 @@ class Observations:
     def bends(self) -> torch.Tensor:
         """`(sequence, time, power, control)`: the controls' curves to the next time, as in `Span`."""
         return torch.from_numpy(self._bends) if self._origin is None else self[:].bends
+
+    @property
+    def marks(self) -> torch.Tensor:
+        """`(sequence, time, column)`: the `errors` and then the `censored`. Without either, there is no column."""
+        return torch.from_numpy(np.array(self._marks)) if self._origin is None else self[:].marks
+
+    @property
+    def errors(self) -> torch.Tensor | None:
+        """Shaped like `values`, and NaN where unknown. None if no channel has any."""
+        errors = self.marks[..., : len(self.names)]
+        return None if errors.isnan().all() else errors
+
+    @property
+    def censored(self) -> torch.Tensor | None:
+        """Shaped like `values`. None if no reading is censored."""
+        sides = self.marks[..., len(self.names) :]
+        return sides * self.mask if sides.any() else None
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether `errors` or `censored` were given."""
+        return self._marks.shape[-1] > 0
 
     @property
     def lengths(self) -> torch.Tensor:
@@ -307,7 +339,8 @@ def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.nd
         keep = keep & data._given_mask[where]
     part = with_values(data, np.where(keep, data._raw[where], np.nan))
     part._times, part._controls, part._lengths = data._times[where], data._controls[where], lengths
-    part._bends, part.sequence_names = data._bends[where], data.sequence_names[rows]
+    part._bends, part._marks = data._bends[where], data._marks[where]
+    part.sequence_names = data.sequence_names[rows]
     return part
 
 
@@ -332,6 +365,7 @@ def thinned(data: Observations, every: int) -> Observations:
     part._times = data.times.numpy()[:, ::every]
     part._controls = data.controls.numpy()[:, ::every]
     part._bends = data.bends.numpy()[:, ::every]
+    part._marks = data.marks.numpy()[:, ::every]
     part._lengths = -(-data._lengths // every)
     part._subset = data._subset
     part.place = data.place and (*data.place[:2], -(-data.place[2] // every))
@@ -345,6 +379,13 @@ def with_values(data: Observations, values: np.ndarray) -> Observations:
         vars(other).pop(cached, None)
     other._raw = values
     other._given_mask = other.place = other._origin = other._subset = None
+    return other
+
+
+def with_marks(data: Observations, marks: np.ndarray) -> Observations:
+    """`data`, which are no view, with other `marks`."""
+    other = copy.copy(data)
+    other._marks = marks
     return other
 
 
@@ -402,7 +443,9 @@ def pack(data: Observations) -> dict[str, Any]:
     """`data` as tensors and plain values, for a file."""
     labels = data.sequence_names
     return {
-        **{name: getattr(data, name) for name in ("values", "times", "controls", "bends", "lengths")},
+        **{
+            name: getattr(data, name) for name in ("values", "times", "controls", "bends", "marks", "lengths")
+        },
         "interpolation": data.interpolation if data.interpolation_given else None,
         **{name: getattr(data, name) for name in ("names", "control_names", "dt", "dated", "time_name")},
         "sequence_names": (labels if labels.dtype.kind in "biuf" else labels.astype(str)).tolist(),
@@ -414,6 +457,7 @@ def unpack(stored: dict[str, Any]) -> Observations:
     given = {name: stored[name] for name in ("names", "control_names", "controls", "dt")}
     data = Observations(stored["values"], allow_unobserved=True, **given)
     data._times, data._lengths = stored["times"].numpy(), stored["lengths"].numpy()
+    data._marks = stored["marks"].numpy()
     data.counted = False
     data.dated, data.time_name = stored["dated"], stored["time_name"]
     if stored["interpolation"] is not None:

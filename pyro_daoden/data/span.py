@@ -14,17 +14,19 @@ from torch.nn.functional import pad
 
 MAX_SUBSTEPS = 2_000
 SLACK = 0.01  # of a step: it keeps rounding from splitting an interval that is a multiple of that step
+# Of an interval, at each end. A field that switches at a row's time is so read on the interval's own side.
+_INSIDE = 1e-10
 
 
 def substeps(dt: np.ndarray, max_step: float | None, least: int = 1) -> np.ndarray:
-    """How many equal RK4 steps cover each interval; none for padding."""
+    """How many equal steps cover each interval; none for padding."""
     if max_step is None:
         return least * (dt > 0).astype(np.int64)
     count = np.maximum(np.ceil(dt / float(max_step) - SLACK), least * (dt > 0))
     if count.max(initial=0) > MAX_SUBSTEPS:
         raise ValueError(
-            f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} RK4 steps of {max_step:g}. "
-            "Either the system is stiff, with changes far faster than that step: then fit its fast and its slow "
+            f"A time step of {dt.max():g} needs more than {MAX_SUBSTEPS} steps of {max_step:g}. "
+            "Either the system changes far faster than that step: then fit its fast and its slow "
             "stretch apart. Or the step is a gap: then check the time unit, or split the sequence there."
         )
     return count.astype(np.int64)
@@ -53,15 +55,28 @@ class Span:
     replicates: bool = False
     #: Where a `Division` has made these steps: the time whose process noise each gets, in place of `dt`.
     noise_time: Tensor | None = None
+    #: 1 where an interval begins at a row of the data, and 0 inside one or over padding. By default all do.
+    fresh: Tensor | None = None
     #: What guide and model both derive from the span, such as the kernels' intervals.
     derived: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def over(cls, times: Tensor, controls: Tensor, bends: Tensor) -> Span:
-        """One-step forecasts between `times` `(sequence, time)`. The others have a row per time or per step."""
+    def over(cls, times: Tensor, controls: Tensor, bends: Tensor, lengths: Tensor | None = None) -> Span:
+        """One-step forecasts between `times` `(sequence, time)`, which are padding beyond any `lengths`.
+
+        The others have a row per time or per step.
+        """
         steps = times.shape[1] - 1
         bent = bends[:, :steps, None] if bends.shape[-2] else None
-        return cls(times.diff().unsqueeze(-1), controls[:, :steps, None], times[:, :-1, None], bent)
+        dt = times.diff().unsqueeze(-1)
+        fresh = torch.ones_like(dt)
+        if lengths is not None:
+            fresh[torch.arange(1, steps + 1) >= lengths[:, None]] = 0.0
+        return cls(dt, controls[:, :steps, None], times[:, :-1, None], bent, fresh=fresh)
+
+    def begins_at_row(self) -> Tensor:
+        """`fresh`, or its default. Only there do jumps happen."""
+        return torch.ones_like(self.dt) if self.fresh is None else self.fresh
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> Span:
         """The span of `function` of each tensor."""
@@ -71,8 +86,9 @@ class Span:
     def part(self, begin: Tensor, end: Tensor) -> Span:
         """What lies between these shares of each interval."""
         start = None if self.start is None else self.start + begin * self.dt
+        dt, fresh = (end - begin) * self.dt, self.begins_at_row() * (begin == 0)
         if self.bends is None:
-            return Span((end - begin) * self.dt, self.controls, start, replicates=self.replicates)
+            return Span(dt, self.controls, start, replicates=self.replicates, fresh=fresh)
         # The same curves, as polynomials in the elapsed share of the part.
         old, offset, length = self.curves(timed=False).unbind(-2), begin[..., None], (end - begin)[..., None]
         shifted = [
@@ -80,7 +96,7 @@ class Span:
             for low in range(len(old))
         ]
         controls, *bends = (length**power * own for power, own in enumerate(shifted))
-        return Span((end - begin) * self.dt, controls, start, torch.stack(bends, -2), self.replicates)
+        return Span(dt, controls, start, torch.stack(bends, -2), self.replicates, fresh=fresh)
 
     def at(self, step: int) -> Span:
         """The forecasts that end at time `step + 1`."""
@@ -94,7 +110,7 @@ class Span:
         index = torch.from_numpy(sources(steps + 1, n_step)[:, None] + np.arange(n_step)).to(device)
         used = (index <= torch.arange(steps, device=device)[:, None]) & active.unsqueeze(-1)
         span = self.apply(lambda part: part[:, index.clamp(max=steps - 1), 0])
-        span.dt = span.dt * used
+        span.dt, span.fresh = span.dt * used, span.begins_at_row() * used
         return span
 
     def curves(self, timed: bool) -> Tensor:
@@ -105,5 +121,11 @@ class Span:
         if not timed:
             return curves
         curves = pad(curves, (0, 1, 0, max(0, 2 - curves.shape[-2])))
-        curves[..., 0, -1], curves[..., 1, -1] = 0.0 if self.start is None else self.start, self.dt
+        curves[..., 0, -1] = (0.0 if self.start is None else self.start) + _INSIDE * self.dt
+        curves[..., 1, -1] = (1 - 2 * _INSIDE) * self.dt
         return curves
+
+    def first_inputs(self, timed: bool) -> Tensor:
+        """`(..., interval, input)`: the controls at each interval's start and, if `timed`, that time."""
+        start = torch.zeros_like(self.dt) if self.start is None else self.start
+        return torch.cat([self.controls, start.unsqueeze(-1)], -1) if timed else self.controls

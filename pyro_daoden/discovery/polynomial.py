@@ -34,7 +34,7 @@ def is_searchable(bound: BoundModel) -> bool:
         and field.radius is None
         and type(emission) is Emission
         and emission.operator is None
-        and not emission.correlated
+        and not (emission.correlated or emission.errors is not None)
         and emission.family in ("gaussian", "student")
         and bound.noise is not None
         and type(bound.initial) is InitialState

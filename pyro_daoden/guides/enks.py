@@ -105,6 +105,12 @@ class EnKSGuide(Guide):
             path[:, time] = z.permute(1, 2, 0)
             if len(rows):
                 window = slice(max(0, time - self.lag), time + 1)
-                path[rows, window] = assimilate(bound, path[rows, window], batch.values[rows, time], taper)
+                path[rows, window] = assimilate(
+                    bound,
+                    path[rows, window],
+                    batch.values[rows, time],
+                    batch.conditions.at(rows, time),
+                    taper,
+                )
                 z = path[:, time].permute(2, 0, 1).contiguous()
         return path.permute(3, 0, 1, 2)

@@ -43,13 +43,16 @@ def of_readings(bound: BoundModel, batch: Batch, path: Tensor) -> tuple[Tensor, 
     states, channelwise = path.shape[-1], bound.observation.channelwise
     directions = path.new_ones(1, states) if channelwise else torch.eye(states).to(path)
     family = describe(
-        bound.emit(bound.natural(path + _SECANT * pad(directions, (0, 0, 1, 0))[:, None, None]))
+        bound.emit(
+            bound.natural(path + _SECANT * pad(directions, (0, 0, 1, 0))[:, None, None]), batch.conditions
+        )
     )
     centre, std = family.centre[0], family.std[0] if family.std.dim() == 4 else family.std
     weight = batch.mask / std
-    residual = family._replace(centre=centre).residual(batch.values.where(batch.mask, 1.0)) * weight
-    if family.heavy:
-        discount = (1 + (residual / OUTLIER).square()).rsqrt()
+    own = family._replace(centre=centre, pull=None if family.pull is None else family.pull[0])
+    residual = own.residual(batch.values.where(batch.mask, 1.0)) * weight
+    if family.heavy is not False:
+        discount = (1 + family.heavy * (residual / OUTLIER).square()).rsqrt()
         weight, residual = weight * discount, residual * discount
     slope = (family.centre[1:] - centre) * (weight / _SECANT)
     if channelwise:

@@ -16,6 +16,7 @@ from ..data.interpolation import Interpolation
 from ..data.observations import Observations, with_interpolation
 from ..data.set_aside import Reading, glitches_in, in_words, places, without
 from ..model.bound import BoundModel
+from ..model.fields import has_jumps
 from ..smoothing.outliers import outlying
 from ..state_space import StateSpaceModel
 
@@ -41,9 +42,14 @@ class Choices:
     @classmethod
     def first(cls, data: Observations, options: Mapping[str, Any]) -> Choices:
         """For a model of `data` with these `options` of `fit`."""
-        plain = options.get("emission") is None
+        plain = options.get("emission") is None and not (
+            data.is_marked or isinstance(options.get("obs_std"), Mapping)
+        )
+        suspects = None
+        if plain:  # after a jump, a lone high reading is just what to expect
+            suspects = [] if has_jumps(options.get("field")) else glitches_in(data)
         return cls(
-            glitches_in(data) if plain else None,
+            suspects,
             statistics.interpolations(data),
             full_readings=plain,
             full_process=options.get("process_noise") is None,

@@ -35,9 +35,10 @@ def digest(tensors: Iterable[Tensor], prefix: str = "") -> str:
 
 
 def of_data(data: Observations) -> dict[str, Any]:
-    """The values, times and controls."""
+    """The values, times and controls, and any errors or censoring."""
     part = statistics.sample(data)
-    return {"data": digest((part.values, part.times, part.controls), repr(data.shape))}
+    marks = [part.marks] if part.is_marked else []
+    return {"data": digest((part.values, part.times, part.controls, *marks), repr(data.shape))}
 
 
 def of_objective(method: str, objective: Any) -> dict[str, Any]:
@@ -70,7 +71,7 @@ def _behaviour(model: StateSpaceModel) -> list[float]:
         )
         bound = trained.at(0.1 * torch.arange(len(trained)).sin())
         z = probe_states(bound)
-        parts = bound.start().expand(z.shape[:-1]), bound.step(z, probe_span(bound)), bound.emit(z)
+        parts = bound.start().expand(z.shape[:-1]), bound.step(z, probe_span(bound)), bound.emit(z, None)
         found = [*bound.values.values()] if model.has_priors else []
         try:
             for part in parts:

@@ -114,8 +114,9 @@ class LongRange(Variational):
             )
             future = batch.window(known - 1, batch.steps)
             ahead = slice(None, None, math.ceil(future.steps / _HORIZONS))
+            conditions = future.conditions.apply(lambda part: part[:, 1:][:, ahead])
             z = rollout(bound, first[:, :, -1], future.span(1), stochastic=True)[:, :, ahead]
-            draws = bound.emit(z.nan_to_num()).sample()
+            draws = bound.emit(z.nan_to_num(), conditions).sample()
         values = future.values[:, 1:][:, ahead]
         units = bound.units
         errors = (units.readings(draws) - units.readings(values)) / units.input_scale[: values.shape[-1]]
@@ -132,7 +133,7 @@ class LongRange(Variational):
             z = bound.standard(self.guide.posteriors([bound], batch, 1)[0].mean_path())
         information, score = messages.of_readings(bound, batch, z)
         shift = torch.linalg.solve(information + torch.eye(z.shape[-1]).to(z), score)
-        family = describe(bound.emit(bound.natural(torch.stack([z, z + shift]))))
+        family = describe(bound.emit(bound.natural(torch.stack([z, z + shift])), batch.conditions))
         whole, rest = family.residual(batch.values) / family.std
         return whole, rest
 

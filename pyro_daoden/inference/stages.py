@@ -23,6 +23,7 @@ from ..guides.laplace import trained_part
 from ..guides.own import OwnGuide, made_by
 from ..model import defaults
 from ..model.bound import BoundModel
+from ..model.emission import is_uniform
 from ..model.fields import ring_radius
 from ..model.given_start import ByState
 from ..model.ode.field import ODE
@@ -179,6 +180,10 @@ def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, ea
     if settings.method != "full" and parts.correlated:
         raise ValueError(
             f'method="{settings.method}" cannot learn the correlations of a noise. Use method="full".'
+        )
+    if settings.method in ("enks", "determ") and (data.is_marked or not is_uniform(parts.emission)):
+        raise ValueError(
+            f'method="{settings.method}" knows no errors, censoring or noise by channel. Use method="full".'
         )
     point_estimate = settings.method in ("map", "determ")  # it would collapse the observation noise
     if parts.reading_noise is not None and (point_estimate or earlier is not None):

@@ -97,17 +97,18 @@ _AUTOGUIDES = {
 }
 
 #: Until then, all of an interval's noise came at its end, and a learned level had a fixed floor.
+_PLAIN_READINGS = {"least_log_std": -9.0, "correlated": False, "levels": None, "errors": None}
 _ADDED_IN_7: dict[str, Content] = {
     "BiLSTMGuide": {"encoder": None},
     "MAPGuide": {"encoder": None},
-    "Transition": {"noise_step": None},
+    "Transition": {"noise_step": None, "implicit": False},
     "LaplaceGuide": {"diffusion": False},
     "Units": {"emptying": [], "velocities": 0, "latent": False},
     "MLPField": {"reach": None},
     "ProcessNoise": {"correlated": False},
     "NoiseLaw": {"correlated": False},
-    "Emission": {"least_log_std": -9.0, "correlated": False},
-    "ProportionalEmission": {"least_log_std": -9.0, "correlated": False},
+    "Emission": _PLAIN_READINGS,
+    "ProportionalEmission": _PLAIN_READINGS,
 }
 
 
@@ -143,6 +144,7 @@ def _fit_to_7(fit: Content) -> Content:
         "joint": _named(fit["joint"], "paths point mean factor draws statistics"),
         "verdict": verdict,
         "set_aside": [],
+        **({"data": fit["data"] | {"marks": fit["data"]["values"][..., :0]}} if fit.get("data") else {}),
         "runners_up": list(map(_fit_to_7, fit["runners_up"])),
     }
 

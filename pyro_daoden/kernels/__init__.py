@@ -11,8 +11,10 @@ from .compiled.evidence import Settings
 from .compiled.instructions import OPERATIONS
 from .compiled.lanes import LANES, LOWEST_LIFT
 from .compiled.recurrence import LIMIT
+from .compiled.runge_kutta import FAILED, NEWTON_ITERATIONS
+from .compiled.sensors import FAMILIES, LEAST_EXCESS, LEAST_INFORMATION, LEAST_RATE, STUDENT_DOF
 from .compiled.sweep import CUT_NOISE, WILD, Records
-from .compiled.system import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, Routine
+from .compiled.system import Routine
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .encoder import encode
@@ -25,18 +27,25 @@ from .mixture import mixture_log_prob
 from .program import Program
 from .recurrence import PER_STEP, recurrence
 from .smc import ReadingsTape, ancestors
+from .tableaux import IMPLICIT_COST, RK4, SDIRK4
 from .threads import blas_threads
 
 __all__ = [
     "CUT_NOISE",
+    "FAILED",
     "FAMILIES",
+    "IMPLICIT_COST",
     "LANES",
     "LEAST_EXCESS",
+    "LEAST_INFORMATION",
     "LEAST_RATE",
     "LIMIT",
     "LOWEST_LIFT",
+    "NEWTON_ITERATIONS",
     "OPERATIONS",
     "PER_STEP",
+    "RK4",
+    "SDIRK4",
     "SEGMENT",
     "STUDENT_DOF",
     "WILD",

@@ -15,12 +15,13 @@ from .compiled.evidence import Outputs, Settings
 from .compiled.instructions import COEFFICIENT
 from .compiled.lanes import LANES, scratch
 from .compiled.logarithms import GAIN, LEAST
-from .compiled.rk4 import COUNT, Intervals
+from .compiled.runge_kutta import COUNT, Intervals
+from .compiled.sensors import Sensors
 from .compiled.sweep import TALLIES, Records, Sweep
-from .compiled.system import Dynamics, Routine, Sensors
+from .compiled.system import Dynamics, Routine
 from .compiled.tangents import make_tangents
 from .door import array, expect, expect_indices
-from .field import CompiledField
+from .field import CompiledField, step_cost
 
 _INSTRUCTION = 60  # multiplications of a matrix product that take as long as one instruction for all lanes
 
@@ -66,7 +67,8 @@ def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: boo
 class System(NamedTuple):
     """A model for the kernel. `start` and `signals` read the field's coefficients, and after those their `constants`.
 
-    `least_first` is where a positive state starts that `start` puts at zero. The rest is as in `compiled.system`.
+    `least_first` is where a positive state starts that `start` puts at zero. The rest is as in `compiled.system`
+    and `compiled.sensors`.
     """
 
     field: CompiledField
@@ -76,8 +78,10 @@ class System(NamedTuple):
     least_first: np.ndarray
     signals: Routine
     constants: np.ndarray
-    family: int
+    families: np.ndarray
     edge: np.ndarray
+    inputs: np.ndarray
+    sides: np.ndarray
 
 
 class Evidence:
@@ -89,7 +93,8 @@ class Evidence:
 
     def __init__(self, system: System, records: Records, noise_entries: int) -> None:
         self.system, self.records = system, records
-        self.sequences, self.steps, self.channels = records.values.shape
+        self.sequences, self.steps, self.signals = records.values.shape
+        self.channels = len(system.families)
         self.states = system.field.program.states
         self.noise_entries = noise_entries
         self.width = system.field.program.size + noise_entries + self.channels
@@ -99,7 +104,7 @@ class Evidence:
     def _check(self) -> None:
         system, records = self.system, self.records
         coefficients = len(system.field.coefficients) + len(system.constants)
-        for routine, results in ((system.start, self.states), (system.signals, self.channels)):
+        for routine, results in ((system.start, self.states), (system.signals, self.signals)):
             nodes = routine.first + len(routine.code)
             numbers = routine.code[:, 0] == COEFFICIENT
             expect("a routine's results", routine.output, [results])
@@ -108,17 +113,18 @@ class Evidence:
             expect_indices("A routine's nodes", np.hstack([routine.output, routine.links[:, 2]]), nodes)
             expect_indices("A routine's results", routine.links[:, 0], results)
             expect_indices("A routine's states", routine.links[:, 1], self.states)
-            expect_indices(
-                "The variables", np.array(self.states + system.first_controls.shape[1]), routine.first
-            )
+            inputs = max(system.first_controls.shape[1], system.inputs.shape[-1])
+            expect_indices("The variables", np.array(self.states + inputs), routine.first)
         for part in (system.least_first, records.loc, records.scale):
             expect("the states' units", part, [self.states])
         expect("the emission's edges", system.edge, [self.channels])
-        expect(
-            "the intervals",
-            system.intervals.table,
-            [self.sequences * (self.steps - 1), system.intervals.width],
-        )
+        expect("the signals' inputs", system.inputs, [self.sequences, self.steps, system.inputs.shape[-1]])
+        if len(system.sides):
+            expect("the censored readings", system.sides, [self.sequences, self.steps, self.channels])
+        if self.signals not in (self.channels, 2 * self.channels):
+            raise ValueError(f"{self.channels} channels cannot have {self.signals} signals.")
+        width = system.intervals.width * (1 + system.field.program.jumps)
+        expect("the intervals", system.intervals.table, [self.sequences * (self.steps - 1), width])
         expect("the intervals' noise", records.stretch, [self.sequences, self.steps - 1])
         expect("the first controls", system.first_controls, [self.sequences, system.first_controls.shape[1]])
         expect("the points", records.points, [self.sequences, 1])
@@ -132,7 +138,7 @@ class Evidence:
         program, logs = system.field.program, system.field.logs
         seen = int(np.isfinite(self.records.values).sum())
         stage = 8 + program.ends[1] + len(program.terms.rates) + 2 * states
-        reading = 5 if system.family == 0 else 80
+        reading = 80 if system.families.any() or self.signals > self.channels else 5
         step = 10 + len(system.signals.code) + (40 * int(logs[GAIN].sum()) if len(logs) else 0)
         if tangents:
             links = program.links
@@ -140,7 +146,8 @@ class Evidence:
             stage += len(program.terms.links) + rows * (len(links.reads) + 3 * states) // 2
             step += 30 + 2 * states**3
             reading += 10 + 3 * states**2
-        rk4_steps = int(system.intervals.table[:, COUNT].sum())
+        counts = system.intervals.table[:, COUNT :: system.intervals.width]
+        rk4_steps = int(counts.sum()) * step_cost(system.intervals)
         return 4 * stage * rk4_steps + step * int((self.records.points - 1).sum()) + reading * seen
 
     def _model(self) -> tuple[Dynamics, Sensors]:
@@ -155,13 +162,11 @@ class Evidence:
         coefficient[:] = numbers[:, None]
         first_logs = field.logs.copy()
         first_logs[LEAST:] = system.least_first
-        links = system.field.program.links
         dynamics = Dynamics(
             field._replace(coefficient=coefficient),
             intervals,
             work,
-            links,
-            make_tangents(links, work),
+            make_tangents(field, intervals.method, work),
             system.start,
             first_logs,
             system.first_controls,
@@ -169,12 +174,19 @@ class Evidence:
             np.zeros(LANES, np.int64),
         )
         return dynamics, Sensors(
-            system.signals, coefficient, field.logs, system.family, system.edge, *buffers
+            system.signals,
+            coefficient,
+            field.logs,
+            system.families,
+            system.edge,
+            system.inputs,
+            system.sides,
+            *buffers,
         )
 
     def _buffers(self, spread: bool) -> tuple[Dynamics, Sensors, Sweep]:
         width = self.noise_entries // self.states
-        shapes = sweep_shapes(self.states, self.channels, self.steps, width, spread)
+        shapes = sweep_shapes(self.states, self.signals, self.steps, width, spread)
         rows = scratch([math.prod(shape) for shape in shapes], np.float64)
         return *self._model(), Sweep(*(own.reshape(*shape, LANES) for own, shape in zip(rows, shapes)))
 
@@ -213,7 +225,7 @@ class Evidence:
         expect("the starting paths", start, [self.sequences, self.steps, states])
         noise = np.zeros((0,) * 5)
         if white is not None:
-            expect("the perturbations", white, [*each, self.steps + 1, states + self.channels])
+            expect("the perturbations", white, [*each, self.steps + 1, states + self.signals])
             whole = torch.cat([white, white.new_zeros(-rows % LANES, *white.shape[1:])])
             noise = array(whole.double().unflatten(0, (-1, LANES)).movedim(1, -1))
         found = Outputs(

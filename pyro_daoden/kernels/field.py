@@ -8,26 +8,39 @@ import numpy as np
 
 from . import threads
 from .compiled import flow, tangents
-from .compiled.field import Field, Sums
+from .compiled.field import Field, Links, Sums
 from .compiled.lanes import LANES, scratch
-from .compiled.rk4 import COUNT, CURVES, STEP, Intervals, Scratch, make_scratch
+from .compiled.runge_kutta import COUNT, CURVES, FLOWS, STEP, Intervals, Scratch, Tableau, make_scratch
 from .door import expect
 from .program import Program
+from .tableaux import IMPLICIT_COST, RK4
 
 _NO_SUMS = Sums(np.zeros(0, np.uint32), np.zeros((0, 3), np.uint32))
+_NO_LINKS = Links(np.zeros(0, np.uint32), np.zeros(0, np.uint32), _NO_SUMS)
 
 
-def intervals(dt: np.ndarray, counts: np.ndarray, curves: np.ndarray) -> Intervals:
-    """Of the lengths `dt` `(forecast, interval)`, each in `counts` equal steps. `curves` are as in `Span.curves`."""
+def intervals(
+    dt: np.ndarray, counts: np.ndarray, curves: np.ndarray, method: Tableau = RK4, flows: Any = 1.0
+) -> Intervals:
+    """Of the lengths `dt` `(forecast, interval)`, each in `counts` equal steps. `curves` are as in `Span.curves`.
+
+    `flows` is 0 for those that are jumps.
+    """
     expect("the counts of steps", counts, dt.shape)
     expect("the inputs", curves, [*dt.shape, *curves.shape[-2:]])
     width = CURVES + curves.shape[-2] * curves.shape[-1]
     table = np.empty((*dt.shape, width), dt.dtype)
     table[..., STEP] = dt / np.maximum(counts, 1)
     table[..., COUNT] = counts
+    table[..., FLOWS] = flows
     table[..., CURVES:] = curves.reshape(*dt.shape, width - CURVES)
     most_steps = int(counts.max(0, initial=0).sum())
-    return Intervals(table.reshape(len(dt), dt.shape[1] * width), width, most_steps)
+    return Intervals(table.reshape(len(dt), dt.shape[1] * width), width, most_steps, method)
+
+
+def step_cost(intervals: Intervals) -> int:
+    """That of one of their steps, in steps of RK4."""
+    return IMPLICIT_COST if intervals.method.a[0, 0] else 1
 
 
 class Integration(NamedTuple):
@@ -41,7 +54,9 @@ class Integration(NamedTuple):
     def work_per_point(self) -> int:
         """Roughly the cost of one forecast, in the multiplications of a matrix product."""
         operations = len(self.field.sums.terms) + len(self.field.code)
-        return 8 * operations * self.intervals.most_steps + 200 * len(self.field.rate)
+        return 8 * operations * self.intervals.most_steps * step_cost(self.intervals) + 200 * len(
+            self.field.rate
+        )
 
     def fresh(self) -> Integration:
         """The same with zeroed buffers."""
@@ -99,24 +114,26 @@ class CompiledField:
         self.logs = np.zeros((0, program.states), self.dtype) if logs is None else logs
         expect("the positive states", self.logs, [0 if logs is None else 4, program.states])
 
-    def arrays(self, end: int) -> Field:
+    def arrays(self, end: int, links: Links = _NO_LINKS) -> Field:
         """For the kernels, with the instructions up to `end`."""
         program = self.program
         frame = self.shift, self.gain, self.rate
         return Field(
-            self.coefficients, program.code[:end], program.products, program.rates, *frame, self.logs
+            self.coefficients, program.code[:end], program.products, program.rates, *frame, self.logs, links
         )
 
-    def _over(self, intervals: Intervals, end: int) -> Field:
+    def _over(self, intervals: Intervals, links: bool) -> Field:
         inputs = self.program.variables - self.program.states
         curves = intervals.width - CURVES
         if curves % inputs if inputs else curves:
             raise ValueError(f"The field reads {inputs} inputs, which the intervals do not have.")
-        return self.arrays(end)
+        if links or intervals.method.a[0, 0]:
+            return self.arrays(self.program.ends[1], self.program.links)
+        return self.arrays(self.program.ends[0])
 
     def over(self, intervals: Intervals, links: bool = False) -> Integration:
         """Ready to integrate. With `links`, the tape has the nodes for the Jacobian too."""
-        field = self._over(intervals, self.program.ends[links])
+        field = self._over(intervals, links)
         return Integration(field, intervals, make_scratch(field, intervals))
 
     def _shares(self, integration: Integration, z: np.ndarray, passes: int) -> list[tuple[int, int]]:
@@ -190,7 +207,7 @@ class CompiledField:
         states = program.states
         if 0 < columns < program.columns:
             raise ValueError(f"θ has {program.columns} columns, not {columns}.")
-        field = self._over(intervals, program.ends[1])
+        field = self._over(intervals, links=True)
         slopes = program.slopes if columns else tangents.Slopes(program.code[:0], _NO_SUMS)
         found = [np.zeros((len(z), states * width), self.dtype) for width in (1, states, columns)]
 
@@ -201,8 +218,8 @@ class CompiledField:
 
         def share(start: int, stop: int) -> None:
             own = buffers() if start else first
-            weights = tangents.make_tangents(program.links, own.work, states if columns else 1)
-            given: Any = z, program.links, weights, slopes, *scratch([states * columns], self.dtype)
+            weights = tangents.make_tangents(field, intervals.method, own.work, states if columns else 1)
+            given: Any = z, weights, slopes, *scratch([states * columns], self.dtype)
             tangents.jacobian(*own, np.zeros((2, LANES), np.int64), start, stop, *given, *found)
 
         first = buffers()
@@ -222,16 +239,14 @@ class CompiledField:
         expect("the flow's gradient", forecast_seed, z.shape)
         expect("the Jacobian's gradient", seed, [*z.shape, states])
         integration = self.over(intervals, links=True)
-        links = self.program.links
         seeds = np.ascontiguousarray(seed.swapaxes(0, 1)).reshape(-1, states)
         out = np.zeros_like(z)
 
         def share(start: int, stop: int) -> list[np.ndarray]:
             own = integration._replace(work=make_scratch(integration.field, intervals, sources=True))
-            weights = tangents.make_tangents(links, own.work)
+            weights = tangents.make_tangents(own.field, intervals.method, own.work)
             given: Any = (
                 z,
-                links,
                 weights,
                 *scratch([len(weights.links)], self.dtype),
                 forecast_seed,

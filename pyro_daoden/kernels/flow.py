@@ -1,18 +1,20 @@
-"""The RK4 flow of a field that has a tape, and its Jacobians, as differentiable functions of tensors."""
+"""The flow of a field that has a tape, and its Jacobians, as differentiable functions of tensors."""
 
 from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..data.span import Span, substeps
-from .compiled.rk4 import Intervals
+from .compiled.runge_kutta import Intervals
 from .door import array, expect, first_order
 from .field import CompiledField, Integration, intervals
 from .program import Program
+from .tableaux import RK4, SDIRK4
 
 
 def least_positive(like: Tensor) -> float:
@@ -24,8 +26,8 @@ class Tape(NamedTuple):
     """A field as a `program`, which the kernels run without compiling anything for it.
 
     Gradients go to `coefficients`. `compiled.field` explains `shift`, `gain` and `rate`. An interval takes
-    `least_steps` or more RK4 steps, of at most `max_step`. `logs` has the shift and gain of `compiled.logarithms`, if
-    any states are positive.
+    `least_steps` or more steps of at most `max_step`, which may be `implicit`. `logs` has the shift and gain of
+    `compiled.logarithms`, if any states are positive.
     """
 
     coefficients: Tensor
@@ -35,6 +37,7 @@ class Tape(NamedTuple):
     rate: Tensor
     max_step: float | None = None
     least_steps: int = 1
+    implicit: bool = False
     logs: Tensor | None = None
 
     def standardised(self, loc: Tensor, scale: Tensor) -> Tape:
@@ -59,22 +62,35 @@ class Tape(NamedTuple):
         return CompiledField(self.program, array(self.coefficients, -1), frame, logs)
 
     def intervals(self, span: Span) -> Intervals:
-        """The RK4 steps that cover `span`."""
+        """The steps that cover `span`."""
         program = self.program
-        expect(
-            "the controls",
-            span.controls,
-            [*span.dt.shape, program.variables - program.states - program.timed],
-        )
-        key = "intervals", self.max_step, self.least_steps, program.timed, self.rate.dtype
-        if key not in span.derived:
-            shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
-            dt = array(span.dt, *shape)
-            counts = substeps(dt, self.max_step, self.least_steps)
-            curves = span.curves(program.timed)
-            flat = array(curves, *shape, *curves.shape[-2:])
-            span.derived[key] = intervals(dt.astype(array(self.rate).dtype), counts, flat)
-        return span.derived[key]
+        controls = program.variables - program.states - program.timed - program.jumps
+        expect("the controls", span.controls, [*span.dt.shape, controls])
+        key = "intervals", self.max_step, self.least_steps, self.implicit, program.timed, program.jumps
+        if (key, self.rate.dtype) not in span.derived:
+            span.derived[key, self.rate.dtype] = self._intervals(span)
+        return span.derived[key, self.rate.dtype]
+
+    def _intervals(self, span: Span) -> Intervals:
+        shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
+        dt = array(span.dt, *shape)
+        counts = substeps(dt, self.max_step, self.least_steps)
+        curves = span.curves(self.program.timed)
+        curves = array(curves, *shape, *curves.shape[-2:])
+        method, dtype = SDIRK4 if self.implicit else RK4, array(self.rate).dtype
+        if not self.program.jumps:
+            return intervals(dt.astype(dtype), counts, curves, method)
+
+        def in_turn(jump: np.ndarray, flow: np.ndarray) -> np.ndarray:
+            return np.stack([jump, flow], 2).reshape(shape[0], 2 * shape[1], *flow.shape[2:])
+
+        # Each interval follows a jump of its own.
+        fresh, first = array(span.begins_at_row(), *shape), span.first_inputs(self.program.timed)
+        flowing = np.pad(curves, ((0, 0),) * 3 + ((0, 1),))
+        jumping = np.zeros_like(flowing)
+        jumping[:, :, 0] = array(pad(first, (0, 1), value=1.0), *shape, flowing.shape[-1])
+        pairs = in_turn(fresh, dt).astype(dtype), in_turn(fresh, counts), in_turn(jumping, flowing)
+        return intervals(*pairs, method, flows=np.arange(2 * shape[1]) % 2)
 
     def over(self, span: Span) -> Integration:
         """Ready to integrate."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiled.field import Sums
+from .compiled.field import Links, Sums
 from .compiled.instructions import AFFINE, COEFFICIENT, NEURON
-from .compiled.tangents import Links, Slopes
+from .compiled.tangents import Slopes
 from .door import expect, expect_indices
 
 #: The columns of a table of terms. Each row adds `node · coefficient[slot]` to one entry of a matrix.
@@ -56,6 +56,8 @@ def _starts(groups: np.ndarray, count: int) -> np.ndarray:
 class Program:
     """A field of so many `states`, which reads so many `variables`: the states, the controls, and if `timed` the time.
 
+    If it `jumps`, a last variable is 1 during a jump and otherwise 0.
+
     Attributes:
         size: the number of coefficients.
         columns: the number of those in θ.
@@ -74,6 +76,7 @@ class Program:
     products: int = 0
     timed: bool = False
     differentiated: bool = True
+    jumps: bool = False
 
     def __post_init__(self) -> None:
         expect("the instructions", self.code, [len(self.code), 3])

@@ -219,7 +219,7 @@ class CompiledLikelihood:
     def paths(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """One posterior draw `(row, sequence, time, state)` under each θ, and whether each sequence's was found."""
         drawn, (sequences, steps, states) = [], self.start.shape
-        width = states + self.kernel.channels
+        width = states + self.kernel.signals
         for piece in self._pieces(vectors, (steps + 1) * width):
             table = self.table(piece)
             if self.determined:

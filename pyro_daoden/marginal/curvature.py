@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..model.bound import BoundModel
 from ..model.differences import value_and_jacobian
@@ -66,12 +67,15 @@ def _level_shifts(system: Linearised, levels: Parameters) -> Tensor:
 def _correlated_shifts(system: Linearised, noise: Parameters) -> Tensor:
     """p = Lᵀ ∂(R⁻¹ e)/∂θ / √2, where the readings' errors e have the covariance R = L Lᵀ."""
     z, mask = system.bound.natural(system.z), system.batch.mask
+    conditions = system.batch.conditions
 
     def whitening(bound: BoundModel) -> Tensor:
-        family = describe(bound.emit(z))
+        family = describe(bound.emit(z, conditions))
         return family.decorrelated(torch.diag_embed(1 / family.std), mask)
 
-    errors = describe(system.bound.emit(z)).residual(system.batch.values).nan_to_num(0).unsqueeze(-1)
+    errors = (
+        describe(system.bound.emit(z, conditions)).residual(system.batch.values).nan_to_num(0).unsqueeze(-1)
+    )
 
     def pull(bound: BoundModel) -> Tensor:
         matrices = whitening(bound)
@@ -104,7 +108,7 @@ def obs_noise_slopes(parameters: Parameters) -> Tensor:
     z, own = probe_states(parameters.bound), parameters.part(OBS_NOISE)
 
     def log_std(bound: BoundModel) -> Tensor:
-        family = describe(bound.emit(z))
+        family = describe(bound.emit(z, None))
         return family.std.log().expand_as(family.centre).mean((0, 1))
 
     return own.slopes(log_std) if len(own) else z.new_zeros(len(parameters.bound.units.channel_names), 0)
@@ -143,6 +147,8 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
 
     places = torch.cat([parameters.where(role) for role in columns])
     if len(places):
+        # The field's parameters may have rows for the levels too.
+        readings = [pad(own, (0, 0, 0, readings[-1].shape[-2] - own.shape[-2])) for own in readings]
         shifts = Shifts(torch.cat(list(columns.values()), -1), torch.cat(readings, -1) if readings else None)
         information[places[:, None], places], response = system.regress(shifts)
         responses = dict(zip(columns, response.split([own.shape[-1] for own in columns.values()], -1)))

@@ -16,7 +16,7 @@ from ..model.covariance import Covariance
 from ..model.emission import Emission
 from ..model.given_start import NEARLY_ZERO, ByState
 from ..model.initial import FixedInitial, InitialState
-from ..model.ode.field import ode_in
+from ..model.ode.field import TIME, ode_in
 from ..model.ode.formula import CONSTANTS
 from ..model.ode.observed import Observed
 from ..model.ode.program import Writer
@@ -25,6 +25,11 @@ from ..model.priors import substituted
 
 _MOST_STATES = 16  # dense covariances in every lane cost more than the banded smoother beyond this
 _MOST_ROWS = 1_300_000  # of the smoother's buffers, at 128 bytes each
+
+
+def _varies(bound: BoundModel, batch: Batch) -> bool:
+    """Whether a channel's noise level differs between readings."""
+    return bound.emission.levels is not None or bound.emission.known_errors(batch.conditions) is not None
 
 
 def obstacle(bound: BoundModel, batch: Batch) -> str | None:
@@ -38,15 +43,17 @@ def obstacle(bound: BoundModel, batch: Batch) -> str | None:
         noise.hidden_size and bound.read(noise, "network").ne(noise.constant_network()).any()
     ):
         return "its process noise depends on the state"
-    if not isinstance(emission, Emission) or (
-        callable(emission.operator) and type(emission.operator) is not Observed
+    if not isinstance(emission, Emission) or any(
+        callable(part) and type(part) is not Observed for part in (emission.operator, emission.levels)
     ):
         return "its emission is a module or a function"
     if not isinstance(emission, Emission) or emission.correlated:
         return "its channels have correlated errors"
     if type(bound.initial) not in (InitialState, ByState, FixedInitial):
         return "its first state is a module of your own"
-    buffers = kernels.sweep_shapes(states, emission.channels, batch.steps, width=1, spread=False)
+    buffers = kernels.sweep_shapes(
+        states, emission.channels * (1 + _varies(bound, batch)), batch.steps, width=1, spread=False
+    )
     if states > _MOST_STATES or sum(map(math.prod, buffers)) > _MOST_ROWS:
         return "it has too many states or time steps"
     return None
@@ -90,6 +97,17 @@ def _readings(writer: Writer, emission: Emission, named: Callable[[str], int]) -
     return [_sum(writer, [_times(writer, 1 + j, own) for j, own in enumerate(row) if own]) for row in rows]
 
 
+def _levels(
+    writer: Writer, emission: Emission, named: Callable[[str], int], errors: Sequence[int]
+) -> list[int]:
+    """What adds to each channel's `noise_std`, from its formula and the nodes of any known `errors`."""
+    if not isinstance(emission.levels, Observed):
+        return list(errors)
+    levels = [formula.fold(named, writer.number, writer.apply) for formula in emission.levels.formulas]
+    squares = [[writer.write("*", own, own) for own in pair] for pair in zip(levels, errors)]
+    return [writer.write("sqrt", _sum(writer, pair)) for pair in squares] or levels
+
+
 def _routine(writer: Writer, count: int, outputs: list[int], states: int) -> kernels.Routine:
     """For `outputs` among the first `count` instructions."""
     links = np.array(writer.slopes(count, range(1, 1 + states), outputs), np.int64).reshape(-1, 3)
@@ -101,12 +119,15 @@ def _routine(writer: Writer, count: int, outputs: list[int], states: int) -> ker
 def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.System:
     units, emission, ode = bound.units, bound.emission, ode_in(bound.field)
     states, field = len(bound.loc), tape.compiled()
-    writer = Writer(1 + tape.program.variables, len(field.coefficients))
+    conditions, errors = batch.conditions, emission.known_errors(batch.conditions)
+    known_errors = [] if errors is None else [errors.expand_as(batch.values)]
+    inputs = torch.cat([conditions.controls, conditions.time, *known_errors], -1)
+    writer = Writer(1 + states + inputs.shape[-1], len(field.coefficients))
     nodes = {name: 1 + j for j, name in enumerate(units.state_names)}
     parameters = [] if ode is None else ode.attributes
     for slot, name in enumerate(parameters, tape.program.columns - len(parameters)):
         nodes[name] = writer.write("coefficient", slot)
-    controls = {name: 1 + states + j for j, name in enumerate(units.control_names)}
+    controls = {name: 1 + states + j for j, name in enumerate([*units.control_names, TIME])}
     constants = CONSTANTS | ({} if ode is None else ode.constants)
 
     def named(name: str) -> int:
@@ -118,6 +139,9 @@ def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.Syst
         given[i].fold(named, writer.number, writer.apply) if i in given else 1 + i for i in range(states)
     ]
     readings = _readings(writer, emission, named)
+    readings += _levels(
+        writer, emission, named, range(2 + states + len(units.control_names), writer.first_node)
+    )
     count = len(writer.nodes)
     start, signals = (_routine(writer, count, outputs, states) for outputs in (firsts, readings))
     typical = bound.loc.where(flags(units.positive, bound.loc), 0.0).exp()
@@ -129,8 +153,10 @@ def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.Syst
         NEARLY_ZERO * typical.numpy(),
         signals,
         np.array(writer.constants, float),
-        kernels.FAMILIES.index(emission.family),
+        np.array(list(map(kernels.FAMILIES.index, emission.families))),
         (emission.edge * emission.scale).clamp(min=kernels.least_positive(bound.loc)).numpy(),
+        inputs.numpy(),
+        np.zeros((0, 0, 0)) if conditions.sides is None else conditions.sides.contiguous().numpy(),
     )
 
 
@@ -139,7 +165,7 @@ def compile_model(bound: BoundModel, batch: Batch) -> kernels.Evidence:
     """For a float64 model that has no `obstacle`."""
     tape = bound.tape
     assert tape is not None and bound.noise is not None
-    values = batch.values.masked_fill(~batch.mask, torch.nan)
+    values = batch.values.masked_fill(~batch.mask, torch.nan).repeat(1, 1, 1 + _varies(bound, batch))
     points = batch.lengths.long()[:, None] + 1
     stretch = bound.noise.stretch(batch.span(1))[..., 0]
     parts = values, points, stretch, bound.loc, bound.scale

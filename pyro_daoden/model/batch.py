@@ -12,10 +12,12 @@ from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..data.division import Division
 from ..data.observations import Observations, with_values
 from ..data.span import Span, sources
+from .conditions import Conditions
 
 _CHUNK_ENTRIES = 1_700_000
 _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKeyDictionary()
@@ -25,14 +27,16 @@ _CONVERTED: WeakKeyDictionary[Observations, tuple[Tensor, Any, Batch]] = WeakKey
 class Batch:
     """The `rows` of `source`, by default all.
 
-    `steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`. A batch
-    that was `divided` has the one with the data's own rows as `coarse`, and the `division` that leads from there.
+    `steps_between` are the one-step forecasts, of no length over padding; the rest is as in `Observations`, but that
+    `marks` begin with the time. A batch that was `divided` has the one with the data's own rows as `coarse`, and
+    the `division` that leads from there.
     """
 
     values: Tensor
     mask: Tensor
     steps_between: Span
     controls: Tensor
+    marks: Tensor
     lengths: Tensor
     source: Observations
     rows: Tensor | None = None
@@ -48,11 +52,16 @@ class Batch:
         key = like.dtype, like.device, torch.is_inference_mode_enabled()
         if cached is None or cached[0] is not data.values or cached[1] != key:
             device = like.device
-            span = Span.over(data.times, data.controls, data.bends).apply(lambda part: part.to(like))
+            span = Span.over(data.times, data.controls, data.bends, data.lengths).apply(
+                lambda part: part.to(like)
+            )
             span.replicates = int((span.dt > 0).sum()) < int((data.lengths - 1).sum())
             tensors = data.values.to(like), data.mask.to(device), span
             source = copy.copy(data)  # the cache must not keep its own key alive
-            batch = cls(*tensors, data.controls.to(like), data.lengths.to(device), source, place=data.place)
+            marks = torch.cat([data.times.unsqueeze(-1), data.marks], -1).to(like)
+            batch = cls(
+                *tensors, data.controls.to(like), marks, data.lengths.to(device), source, place=data.place
+            )
             cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]
 
@@ -68,6 +77,11 @@ class Batch:
     def steps(self) -> int:
         """The padded length."""
         return self.values.shape[1]
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """What the emission reads of each row."""
+        return Conditions.of(self.controls, self.marks, self.values)
 
     @cached_property
     def active(self) -> Tensor:
@@ -93,6 +107,7 @@ class Batch:
             self.mask[rows],
             self.steps_between.apply(lambda part: part[rows]),
             self.controls[rows],
+            self.marks[rows],
             self.lengths[rows],
             self.source,
             rows if self.rows is None else self.rows[rows],
@@ -116,7 +131,7 @@ class Batch:
         span = self.steps_between.apply(lambda part: part[:, first : stop - 1])
         values, mask, controls = (part[:, first:stop] for part in (self.values, self.mask, self.controls))
         lengths = (self.lengths - first).clamp(1, stop - first)
-        return Batch(values, mask, span, controls, lengths, self.source, self.rows)
+        return Batch(values, mask, span, controls, self.marks[:, first:stop], lengths, self.source, self.rows)
 
     def divided(self, division: Division) -> Batch:
         """With the further rows of this `division`, which have no readings."""
@@ -127,9 +142,23 @@ class Batch:
         values[rows, division.places] = self.values
         span = division.steps(self.steps_between)
         controls = torch.cat([span.controls[:, :, 0], self.controls[:, -1:]], 1)
+        controls[rows, division.places] = self.controls
         lengths = division.places.gather(1, self.lengths[:, None] - 1)[:, 0] + 1
+        marks = self.marks[
+            rows, pad(division.interval + 1, (1, 0))
+        ]  # a further row has those of the next reading
         whole = Batch(
-            values, ~values.isnan(), span, controls, lengths, self.source, self.rows, None, self, division
+            values,
+            ~values.isnan(),
+            span,
+            controls,
+            marks,
+            lengths,
+            self.source,
+            self.rows,
+            None,
+            self,
+            division,
         )
         return whole.piece(torch.arange(len(self)))
 
@@ -149,6 +178,7 @@ class Batch:
         inside = torch.arange(self.steps, device=self.dt.device) < lengths[:, None]
         span = self.steps_between.apply(torch.clone)
         span.dt *= inside[:, 1:, None]
+        span.fresh = span.begins_at_row() * inside[:, 1:, None]
         shorter = replace(self, steps_between=span, lengths=lengths, _spans={})
         return shorter.with_values(self.values.where(inside.unsqueeze(-1), torch.nan))
 
@@ -159,9 +189,11 @@ class Batch:
 
     def double(self) -> Batch:
         """The same in float64 on the CPU."""
-        values, controls = (tensor.cpu().double() for tensor in (self.values, self.controls))
+        values, controls, marks = (own.cpu().double() for own in (self.values, self.controls, self.marks))
         span = self.steps_between.apply(lambda part: part.cpu().double())
-        double = Batch(values, self.mask.cpu(), span, controls, self.lengths.cpu(), self.source, self.rows)
+        double = Batch(
+            values, self.mask.cpu(), span, controls, marks, self.lengths.cpu(), self.source, self.rows
+        )
         if self.coarse is not None and self.division is not None:
             double.coarse = self.coarse.double()
             double.division = Division(*(part.cpu() for part in self.division))

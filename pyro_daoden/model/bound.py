@@ -21,6 +21,7 @@ from ..data.division import Division
 from ..data.span import Span, substeps
 from . import noise_priors
 from .batch import Batch, parents_of
+from .conditions import Conditions
 from .covariance import Covariance
 from .differences import value_and_jacobian
 from .emission import Emission, OwnEmission, as_emission
@@ -98,7 +99,7 @@ class BoundModel:
         return self.read(self.transition, "solver")
 
     def with_solver(self, solver: Solver) -> BoundModel:
-        """The same with other RK4 steps. The transition stays as it is."""
+        """The same with other steps. The transition stays as it is."""
         return self.at({(self.transition, name): value for name, value in solver._asdict().items()})
 
     def check_steps(self, dt: Tensor) -> None:
@@ -226,10 +227,12 @@ class BoundModel:
             step = self.dynamics.over(z, span)
         return step if step.event_shape else dist.Independent(step, 1, validate_args=False)
 
-    def emit(self, z: Tensor) -> Any:
-        """p(x_k | z_k), one independent entry per channel."""
+    def emit(self, z: Tensor, conditions: Conditions | None) -> Any:
+        """p(x_k | z_k), one independent entry per channel. Without the rows' `conditions`, it is a typical one."""
+        if conditions is None:
+            conditions = Conditions(self.units.typical_controls, self.loc.new_zeros(1))
         with substituted(self.values):
-            emitted = elementwise(self.emission(self.to_values(z)))
+            emitted = elementwise(self.observation.under(self.to_values(z), conditions))
         if emitted.event_shape:
             raise ValueError(
                 "The emission must return independent channels, such as Normal(H(z), std), so that single "

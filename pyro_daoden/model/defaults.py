@@ -10,20 +10,22 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.distributions import Distribution
 
 from ..data import statistics
 from ..data.observations import Observations
-from . import effects, inputs, noise_priors, scaling
+from . import effects, inputs, noise_priors, reading_noise, scaling
 from .batch import Batch
-from .emission import CORRELATED, COUNTS, Emission
+from .by_channel import families_of
+from .emission import CORRELATED
 from .fields import PolynomialField, ResidualField
 from .given_start import by_state
 from .initial import DENSE_STATES, FixedInitial, InitialState
 from .latent import thinning
 from .network import MLP, REACH, MLPField
-from .ode.field import ODE, ode_in
+from .ode.field import ODE, TIME, ode_in
+from .ode.formula import Formula
 from .positive import flags, to_values
 from .process_noise import LEAST_NOISE, NoiseByState, ProcessNoise
 from .transition import Transition
@@ -38,36 +40,21 @@ _WHITENING_ENTRIES = 100_000  # of the data; second moments need no more
 TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
-def require_support(family: Any, values: Tensor, names: list[str]) -> None:
-    """Refuse what an emission of this `family` cannot have produced."""
-    if family not in ("lognormal", *COUNTS):
-        return
-    counts = family in COUNTS
-    bad = ((values < 0) | (values.frac() > 0) if counts else values <= 0).nonzero()
-    if len(bad):
-        sequence, step, channel = bad[0].tolist()
-        need = (
-            "Counts must be whole numbers from zero"
-            if counts
-            else "A log-normal emission needs positive values"
-        )
-        raise ValueError(
-            f"{need}, but channel {names[channel]!r} is "
-            f"{float(values[sequence, step, channel]):g} at step {step} of sequence {sequence}. "
-            f"Mark it as missing, {'round it' if counts else 'add an offset'}, or use another emission."
-        )
-
-
 def _choose_dtype(
-    data: Observations, scales: statistics.Scales, dtype: torch.dtype | None, *, timed: bool, relative: bool
+    data: Observations,
+    scales: statistics.Scales,
+    dtype: torch.dtype | None,
+    *,
+    timed: list[Formula],
+    relative: bool,
 ) -> torch.dtype:
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
     # float32 cannot resolve small changes on a large offset, nor square extreme units.
     extreme = (np.abs(scales.loc) > 300 * scales.scale) | (np.abs(np.log10(scales.scale)) > 12)
     part = statistics.sample(data)
-    if timed:
-        extreme |= float(part.times.abs().max()) > 1_000 * data.dt
+    if timed:  # nor late times, or on which side of a switch they lie
+        extreme |= float(part.times.abs().max()) > 1_000 * data.dt or any(own.compares for own in timed)
     if relative:  # nor many decades, or the log-density of large counts
         sizes = part.values[part.values > 0]
         extreme |= bool(len(sizes) and (sizes.max() > 1e4 * sizes.min() or sizes.min() < 1e-8))
@@ -173,50 +160,6 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
             field.whiten(values, batch.controls[batch.inside], weights)
 
 
-def _emission(
-    family: Any,
-    correlated: bool,
-    obs_std: Any,
-    operator: Any,
-    data: Observations,
-    scales: statistics.Scales,
-    units: Units,
-) -> nn.Module:
-    """`scales` are those of the data as they are."""
-    if isinstance(family, nn.Module):
-        if obs_std is not None:
-            raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
-        return family
-    if family == "poisson" and obs_std is not None:
-        raise ValueError('A Poisson count has no obs_std. Leave it out, or use emission="negbin".')
-    obs_std = None if isinstance(obs_std, Distribution) else obs_std
-    like, channels, share = units.loc, len(data.names), np.clip(scales.noise, 0.1, 0.7)
-    scale, start = units.input_scale[:channels], share * scales.scale
-    logged = torch.zeros(channels, dtype=torch.bool) if units.floor is None else units.floor > 0
-    if family in ("lognormal", *COUNTS):
-        start = np.where(
-            logged, np.minimum(share * scale.numpy(), 0.5), start / np.maximum(scales.loc, 1e-300)
-        )
-    std = torch.as_tensor(np.asarray(start if obs_std is None else obs_std, dtype=float).copy()).to(like)
-    if std.shape not in ((), (channels,)):
-        raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
-    scale = torch.where(logged, torch.tensor(scales.scale).to(like), scale)
-    edge: dict[str, Any] = {}
-    if family == "lognormal":  # the logarithm is exact for all that the data can be
-        least = statistics.sample(data).values.nan_to_num(torch.inf).amin((0, 1)).to(like)
-        edge = {"edge": torch.where(logged, 0.0, (least / scale / 10).clamp(max=1e-3))}
-    return Emission(
-        channels,
-        operator=operator,
-        family=family,
-        std=std,
-        learn=obs_std is None,
-        scale=scale,
-        correlated=correlated,
-        **edge,
-    )
-
-
 def _initial(initial: Any, sequences: int, units: Units) -> nn.Module:
     states, initial = len(units.loc), {} if initial is None and units.still else initial
     if initial is None or isinstance(initial, nn.Module):
@@ -279,7 +222,7 @@ def build(
     channels, ring = len(data.names), field == "conv"
     field = MLP((32,) if plain_networks else None) if field == "mlp" else field
     correlated = emission == CORRELATED
-    emission = "gaussian" if emission is None or correlated else emission
+    emission = "gaussian" if emission is None or correlated else families_of(emission, data.names)
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
@@ -301,14 +244,14 @@ def build(
         raise ValueError(
             'field="conv" needs one state per channel, all alike. Omit state_dim, operator and positive.'
         )
-    require_support(emission, statistics.sample(data).values, data.names)
+    reading_noise.require_support(emission, Batch.of(statistics.sample(data), data.times), data.names)
 
     scales = statistics.measure(data)
     if len(wiring.names) >= channels:  # otherwise no state is spent on one
         statistics.warn_of_constants(data, scales)
-    dtype = _choose_dtype(
-        data, scales, dtype, timed=ode is not None and ode.timed, relative=bool(wiring.positive)
-    )
+    formulas = [*getattr(wiring.operator, "formulas", []), *(ode.read() if ode else [])]
+    timed = [formula for formula in formulas if TIME in formula.names]
+    dtype = _choose_dtype(data, scales, dtype, timed=timed, relative=bool(wiring.positive))
     floor = scaling.floors(data, scales, wiring, emission)
     readings = scales if floor is None else scaling.measure_readings(data, floor)
     own = None if plain_states else emission
@@ -335,7 +278,7 @@ def build(
         max_step=units.dt * widest / substeps,
         positive=units.positive,
     )
-    emission = _emission(emission, correlated, obs_std, operator, data, scales, units)
+    emission = reading_noise.emission_for(emission, correlated, obs_std, operator, data, scales, units, ode)
     initial = _initial(initial, len(data), units)
     priors = noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise}, units)
     noise_priors.hand_over(transition, emission, priors)

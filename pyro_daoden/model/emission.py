@@ -10,13 +10,20 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels import FAMILIES, LEAST_EXCESS, LEAST_RATE, STUDENT_DOF, ReadingsTape, least_positive
+from .batch import Batch
+from .by_channel import Mixed
+from .censoring import Censored
+from .conditions import Conditions
 from .correlation import Correlatable
 from .families import describe, elementwise
 from .fields import inherits, vector
 from .gaussian import ChannelNormal, CorrelatedNormal
+from .ode.observed import Observed
 from .operators import MLPOperator
+from .priors import Values
 
 COUNTS = ("poisson", "negbin")
+RELATIVE = ("lognormal", *COUNTS)  # their levels have no unit, and their signals are positive
 CORRELATED = "correlated"
 LEAST_LOG_STD = -9.0  # of a level that is learned, or readings without noise would have no optimum
 _MOST_RATE = 1e18  # torch cannot draw beyond this
@@ -29,7 +36,8 @@ class Emission(Correlatable):
         channels: the number of channels.
         operator: H, as a `(channel, state)` matrix, a function or a module. By default the channels
             are the first states.
-        family: `"gaussian"`, `"student"` (4 degrees of freedom), `"lognormal"`, `"poisson"` or `"negbin"`.
+        family: `"gaussian"`, `"student"` (4 degrees of freedom), `"lognormal"`, `"poisson"` or `"negbin"`; or a list
+            with one per channel.
         std: the noise scale per channel, in log units for `"lognormal"`. A `"negbin"` count with the mean m has
             the variance m + (std · m)², and a `"poisson"` one has no `std`.
         learn: whether `std` is only the starting value.
@@ -38,29 +46,39 @@ class Emission(Correlatable):
             `scale`. It is 0 where H(z) is always positive.
         least_log_std: the floor of the logarithm of a learned `std` over `scale`. Refinement lowers it as needed.
         correlated: whether Gaussian noise has a full R, whose correlations are learned.
+        levels: a module like `operator`, for a noise that adds to `std` in quadrature. So do the data's `errors`.
+        errors: by channel, what stands for those where the data have none, as in a forecast.
     """
 
     edge: Tensor
+    errors: Tensor | None
 
     def __init__(
         self,
         channels: int,
         *,
         operator: Tensor | Callable[[Tensor], Tensor] | None = None,
-        family: str = "gaussian",
+        family: str | list[str] = "gaussian",
         std: Any = 1.0,
         learn: bool = True,
         scale: Any = 1.0,
         edge: Any = 1e-3,
         least_log_std: float = LEAST_LOG_STD,
         correlated: bool = False,
+        levels: nn.Module | None = None,
+        errors: Any = None,
     ) -> None:
         super().__init__()
         self.least_log_std = least_log_std
-        if family not in FAMILIES:
+        #: The family of each channel.
+        self.families = list(family) if isinstance(family, list) else [family] * channels
+        if len(self.families) != channels or not all(own in FAMILIES for own in self.families):
             raise ValueError(
-                f"The emission must be one of {(*FAMILIES, CORRELATED)} or a module, not {family!r}."
+                f"The emission must be one of {(*FAMILIES, CORRELATED)}, one of the first five for each channel, or "
+                f"a module, not {family!r}."
             )
+        self.levels = levels
+        self.register_buffer("errors", None if errors is None else vector(errors, channels), persistent=False)
         learn = learn and family != "poisson"
         self.channels, self.family, self.learn = channels, family, learn
         self.register_buffer("edge", vector(edge, channels), persistent=False)
@@ -81,7 +99,18 @@ class Emission(Correlatable):
 
     def unit(self) -> Tensor:
         """What `exp(log_std)` is measured in."""
-        return torch.ones_like(self.scale) if self.family in ("lognormal", *COUNTS) else self.scale
+        if isinstance(self.family, list):
+            return self.scale.masked_fill(self.having(*RELATIVE), 1.0)
+        return torch.ones_like(self.scale) if self.family in RELATIVE else self.scale
+
+    def having(self, *families: str) -> Tensor:
+        """Whether each channel has one of these."""
+        return torch.tensor([own in families for own in self.families], device=self.scale.device)
+
+    def with_std(self, std: Tensor) -> Values:
+        """The values of its attributes that give exactly this `noise_std`. A level that is learned has a floor."""
+        changed: Any = {"log_std": (std / self.unit()).log(), "learn": False}
+        return {(self, name): value for name, value in changed.items()}
 
     @property
     def noise_std(self) -> Tensor:
@@ -103,10 +132,21 @@ class Emission(Correlatable):
 
     def location(self, z: Tensor) -> Tensor:
         """The centre of the noise: H(z), or its logarithm."""
-        signal = self.observe(z)
-        if self.family in COUNTS:
+        return self._centres(self.observe(z))
+
+    def _centres(self, signal: Tensor) -> Tensor:
+        if isinstance(self.family, str):
+            return self._centre(self.family, signal)
+        centres = signal
+        for family in sorted(set(self.families)):
+            own = self.having(family)
+            centres = torch.where(own, self._centre(family, signal.where(own, 1.0)), centres)
+        return centres
+
+    def _centre(self, family: str, signal: Tensor) -> Tensor:
+        if family in COUNTS:
             return (LEAST_RATE * (signal / (2 * LEAST_RATE)).asinh().exp()).clamp(max=_MOST_RATE)
-        if self.family != "lognormal":
+        if family != "lognormal":
             return signal
         # States can stray below zero. Continuing the logarithm along its tangent pulls them back.
         edge = (self.edge * self.scale).clamp(min=least_positive(signal))
@@ -115,16 +155,17 @@ class Emission(Correlatable):
     @property
     def channelwise(self) -> bool:
         """Whether channel i depends on state i alone, which makes the information diagonal."""
-        return self.operator is None
+        return self.operator is None and self.levels is None
 
     @property
     def linear(self) -> bool:
         """Whether the centre of the noise is a linear function of the state."""
-        return self.family in ("gaussian", "student") and not callable(self.operator)
+        return self.family in ("gaussian", "student") and not callable(self.operator) and self.levels is None
 
-    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> ReadingsTape | None:
-        """The residuals of `values` as functions of `(z - loc) / scale`, for the kernels; None if they cannot."""
-        if self.correlated or self.family not in ("gaussian", "student"):
+    def tape(self, batch: Batch, loc: Tensor, scale: Tensor) -> ReadingsTape | None:
+        """The residuals from time 1 on as functions of `(z - loc) / scale`, for the kernels; None if they cannot."""
+        is_plain = self.levels is None and batch.conditions.sides is None and not self.correlated
+        if not (is_plain and self.family in ("gaussian", "student")):
             return None
         layers: tuple[Tensor, Tensor, list[Tensor]]
         if self.linear:
@@ -134,24 +175,101 @@ class Emission(Correlatable):
         else:
             return None
         bias, output, hidden = layers
-        weight = mask / self.noise_std
+        values, weight = batch.values[:, 1:], (batch.mask / self.known_std(batch.conditions))[:, 1:]
         dof = STUDENT_DOF if self.family == "student" else 0.0
         return ReadingsTape((values.nan_to_num() - bias) * weight, weight, output, hidden, dof)
 
-    def forward(self, z: Tensor) -> Any:
-        centre, std = self.location(z), self.noise_std
-        if self.family == "poisson":
+    def known_errors(self, conditions: Conditions | None) -> Tensor | None:
+        """Those of the readings, and zero for a channel that has none."""
+        if conditions is None or conditions.errors is None:
+            return self.errors
+        return conditions.errors.where(
+            ~conditions.errors.isnan(), 0.0 if self.errors is None else self.errors
+        )
+
+    def known_std(self, conditions: Conditions | None) -> Tensor:
+        """`noise_std` together with those."""
+        errors = self.known_errors(conditions)
+        return self.noise_std if errors is None else _in_quadrature(self.noise_std, errors)
+
+    def _distribution(self, family: str, centre: Tensor, std: Tensor) -> Any:
+        if family == "poisson":
             return dist.Poisson(centre, validate_args=False)
-        if self.family == "negbin":
+        if family == "negbin":
             size = (std.square() + LEAST_EXCESS**2).reciprocal()
             return dist.NegativeBinomial(size, logits=(centre / size).log(), validate_args=False)
-        if self.family == "student":
+        if family == "student":
             return dist.StudentT(STUDENT_DOF, centre, std, validate_args=False)
-        if self.family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
+        if family == "lognormal":  # Pyro's would validate its inner Normal, and raise on an overflow
             return torch.distributions.LogNormal(centre, std, validate_args=False)
         if self.correlated:
             return CorrelatedNormal(centre, std, self.correlations())
         return ChannelNormal(centre, std)
+
+    def _around(self, centre: Tensor, z: Tensor, conditions: Conditions | None) -> Any:
+        std = self.known_std(conditions)
+        if self.levels is not None:
+            std = _in_quadrature(std, _read(self.levels, z, conditions))
+        if isinstance(self.family, str):
+            return self._distribution(self.family, centre, std)
+        families, parts = sorted(set(self.families)), []
+        for family in families:
+            own = self.having(family)
+            parts.append(self._distribution(family, centre.where(own, 1.0), std.where(own, 1.0)))
+        return Mixed(parts, torch.tensor(list(map(families.index, self.families)), device=z.device))
+
+    def forward(self, z: Tensor) -> Any:
+        return self._around(self.location(z), z, None)
+
+    def under(self, z: Tensor, conditions: Conditions) -> Any:
+        """`forward` for rows with these controls, times, errors and limits."""
+        if (
+            conditions.errors is None
+            and conditions.sides is None
+            and not isinstance(self.operator, Observed)
+            and self.levels is None
+        ):
+            return self(z)  # with the user's hooks
+        signal = self.operator(z, conditions) if isinstance(self.operator, Observed) else self.observe(z)
+        readings = self._around(self._centres(signal), z, conditions)
+        if conditions.sides is None or conditions.limits is None:
+            return readings
+        return Censored(readings, conditions.sides, conditions.limits)
+
+
+def _read(module: nn.Module, z: Tensor, conditions: Conditions | None) -> Tensor:
+    return module(z, conditions) if isinstance(module, Observed) else module(z)
+
+
+def _in_quadrature(first: Tensor, second: Tensor) -> Tensor:
+    """It stays above zero, where its gradient would be NaN."""
+    return (first.square() + second.square()).clamp(min=torch.finfo(first.dtype).tiny ** 0.5).sqrt()
+
+
+class EmissionByChannel(Emission):
+    """An emission of which only the `free` channels have an entry in `log_std`.
+
+    The others have theirs in `stated`: a number that the user gave, a draw of their prior, or minus infinity.
+    """
+
+    stated: Tensor
+
+    def __init__(self, channels: int, *, free: list[int], **options: Any) -> None:
+        super().__init__(channels, **options)
+        self.free, self.learn = free, bool(free)
+        self.register_buffer("stated", self.log_std.detach().clone())
+        self.log_std = nn.Parameter(self.stated[free], requires_grad=self.learn)
+
+    @property
+    def noise_std(self) -> Tensor:
+        free = torch.tensor(self.free, dtype=torch.long, device=self.stated.device)
+        learned = self.log_std.clamp(min=self.least_log_std) if self.learn else self.log_std
+        return self.unit() * self.stated.index_copy(0, free, learned).exp()
+
+    def with_std(self, std: Tensor) -> Values:
+        values = super().with_std(std)
+        every = values[self, "log_std"]
+        return values | {(self, "log_std"): every[self.free], (self, "stated"): every}
 
 
 class ProportionalEmission(Emission):
@@ -176,12 +294,25 @@ class OwnEmission:
     def __init__(self, module: nn.Module) -> None:
         self.module = module
 
+    def under(self, z: Tensor, conditions: Conditions) -> Any:
+        """The module's distribution. It cannot know of the data's errors or limits."""
+        if conditions.errors is not None or conditions.sides is not None:
+            raise ValueError(
+                "Your own emission cannot read the data's errors or censoring. Use a built-in one, with observe."
+            )
+        return self.module(z)
+
     def observe(self, z: Tensor) -> Tensor:
         """The typical reading."""
         return describe(elementwise(self.module(z))).typical
 
-    def tape(self, values: Tensor, mask: Tensor, loc: Tensor, scale: Tensor) -> None:
+    def tape(self, batch: Batch, loc: Tensor, scale: Tensor) -> None:
         """The kernels cannot run it."""
+
+
+def is_uniform(module: nn.Module) -> bool:
+    """Whether all channels have one family, and levels of one kind."""
+    return not (isinstance(module, EmissionByChannel) or isinstance(getattr(module, "family", None), list))
 
 
 def as_emission(module: nn.Module) -> Emission | OwnEmission:

@@ -11,6 +11,7 @@ Poisson, and otherwise a lower bound (Cramér–Rao), so that error bars err on 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ from pyro.distributions import AsymmetricLaplace
 from torch import Tensor
 from torch.distributions import Cauchy, Independent, Laplace, LogNormal, Normal, StudentT, Uniform
 
+from .by_channel import Mixed
 from .gaussian import CorrelatedNormal, decorrelating
 
 #: Their log-densities have corners, where a score says nothing about the distance to the mode.
@@ -30,14 +32,25 @@ class Family(NamedTuple):
 
     `scale_information` is that about `log std`. All this holds for the reading's logarithm if `logarithmic`.
     `heavy` tails make gross outliers plausible. The channels are independent unless they have a `correlation`.
+    Both flags may be one per channel.
+
+    Where readings are censored, `level` is the noise's own standard deviation, and `pull` has their residuals: the
+    scores times `std²`. It is NaN for the others.
     """
 
     centre: Tensor
     std: Tensor
     scale_information: Tensor | float = 0.0
-    logarithmic: bool = False
-    heavy: bool = False
+    logarithmic: Any = False
+    heavy: Any = False
     correlation: Tensor | None = None
+    level: Tensor | None = None
+    pull: Tensor | None = None
+
+    @property
+    def log_level(self) -> Tensor:
+        """What `scale_information` is about."""
+        return (self.std if self.level is None else self.level).log()
 
     def decorrelated(self, columns: Tensor, mask: Tensor) -> Tensor:
         """Errors `(..., channel, column)` of the channels in `mask`, over their `std`, made independent."""
@@ -46,11 +59,19 @@ class Family(NamedTuple):
     @property
     def typical(self) -> Tensor:
         """The centre, in the readings' units."""
-        return self.centre.exp() if self.logarithmic else self.centre
+        return for_channels(self.logarithmic, torch.exp, self.centre)
 
     def residual(self, values: Tensor) -> Tensor:
         """How far `values` lie above the centre."""
-        return (values.log() if self.logarithmic else values) - self.centre
+        residual = for_channels(self.logarithmic, torch.log, values) - self.centre
+        return residual if self.pull is None else self.pull.where(~self.pull.isnan(), residual)
+
+
+def for_channels(flag: Any, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    """`function` of the `values`, in the channels for which a flag of a `Family` holds."""
+    if isinstance(flag, Tensor):
+        return torch.where(flag, function(values.where(flag, 1.0)), values)
+    return function(values) if flag else values
 
 
 def elementwise(distribution: Any) -> Any:
@@ -67,6 +88,11 @@ def _compact(tensor: Tensor) -> Tensor:
 
 def describe(readings: Any) -> Family:
     """The centre and the information of an elementwise distribution. `std` broadcasts against `centre`."""
+    if hasattr(readings, "family"):  # censored ones
+        return readings.family()
+    if isinstance(readings, Mixed):
+        fields = list(zip(*map(describe, readings.parts)))[:5]
+        return Family(*map(readings.chosen, fields))  # type: ignore[arg-type]
     if isinstance(readings, CorrelatedNormal):
         return Family(readings.loc, _compact(readings.scale), 2.0, correlation=readings.correlation)
     if isinstance(readings, Normal | LogNormal):

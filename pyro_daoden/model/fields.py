@@ -41,6 +41,11 @@ def is_timed(field: Any) -> bool:
     return isinstance(field, Field) and field.timed
 
 
+def has_jumps(field: Any) -> bool:
+    """Whether a field has a method `jump(z, controls, t)`, which gives what the states gain at a row of the data."""
+    return isinstance(field, Field) and field.has_jumps
+
+
 def call_field(field: nn.Module, z: Tensor, controls: Tensor | None, t: Tensor | float = 0.0) -> Tensor:
     """Call a field, with controls only if there are any, and with the time only if it reads that."""
     inputs = [] if controls is None or controls.shape[-1] == 0 else [controls.expand(*z.shape[:-1], -1)]
@@ -65,6 +70,7 @@ class Field(nn.Module):
     """A field that may offer a tape. If it is `timed`, `forward` takes the time as `t`."""
 
     timed = False
+    has_jumps = False
 
     def tape(self) -> Tape | None:
         """What `forward` computes, for the kernels; None if they cannot."""
@@ -226,6 +232,10 @@ class ResidualField(Field):
 
     def __init__(self, physics: nn.Module, residual: nn.Module) -> None:
         super().__init__()
+        if has_jumps(physics) or has_jumps(residual):
+            raise ValueError(
+                "Jumps and totals cannot be combined with physics=. Pass all the equations as field=."
+            )
         self.physics, self.residual = physics, residual
 
     @property

@@ -184,7 +184,6 @@ class ByState(Reader):
 
     loc: Tensor
     scale: Tensor
-    controls: list[str]
 
     def __init__(self, entries: list[Any], *, loc: Any, scale: Any, positive: Sequence[int] = ()) -> None:
         super().__init__()
@@ -209,7 +208,8 @@ class ByState(Reader):
 
     def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
         super().connect(ode, states, controls)
-        written = self._written()
+        quantities = ode.equations.quantities if ode else {}
+        written = {place: formula.expanded(quantities) for place, formula in self._written().items()}
         for formula in written.values():
             formula.check(
                 [*(ode.params if ode else ()), *controls], "A first state can read params and controls."

@@ -2,7 +2,7 @@
 
 The user's become the model's `PyroSample` attributes `obs_std` and `process_std`, the latter per √(unit of time).
 Their values then set the `log_std` of the emission and the `log_level` of the process noise. A prior for the state at
-the place k alone has the site `process_std_k`.
+the place k alone has the site `process_std_k`, and one for such a channel `obs_std_k`.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from torch.distributions import Distribution
 
 from ..compat import children
 from ..seeding import seeded
+from .by_channel import by_place
 from .ode.values import as_number
 from .priors import Values, for_pyro, is_positive
 from .units import Units
@@ -50,8 +51,10 @@ class Level(NamedTuple):
 
 
 def _level(transition: nn.Module, emission: Any, option: str, state: int | None) -> Level:
-    if option == "obs_std":
+    if option == "obs_std" and state is None:
         return Level(emission, "log_std", emission.unit())
+    if option == "obs_std" and state is not None:
+        return Level(emission, "stated", emission.unit()[state : state + 1], slice(state, state + 1))
     noise = children(transition)["noise"]
     units = noise.scale / math.sqrt(noise.dt)
     if state is None:
@@ -100,6 +103,9 @@ def given_in(options: Mapping[str, Any], units: Units) -> dict[str, Any]:
     if isinstance(options.get("process_noise"), Mapping):
         stated = by_state(options["process_noise"], units)
         found["process_noise"] = {place: own for place, own in stated.items() if not isinstance(own, float)}
+    if isinstance(options.get("obs_std"), Mapping):
+        stated = by_place(options["obs_std"], units.channel_names, "obs_std")
+        found["obs_std"] = {place: own for place, own in stated.items() if isinstance(own, Distribution)}
     return found
 
 
@@ -144,7 +150,7 @@ def hand_over(transition: nn.Module, emission: Any, priors: Mapping[str, Any]) -
         getattr(level.module, level.name).requires_grad_(False)
         level.logarithms().clamp_(low, high)
         if option == "obs_std":
-            emission.learn = False
+            emission.learn &= state is not None
         else:
             level.module.floor[: level.module.state_dim - level.module.still][level.places] = 0.0
 

@@ -127,7 +127,7 @@ def noise_entries(bound: BoundModel) -> Iterator[Entry]:
 
     def moments(model: BoundModel, role: str) -> tuple[Tensor, Tensor]:
         if role == OBS_NOISE:
-            family = describe(model.emit(z))
+            family = describe(model.emit(z, None))
             correlation = [] if family.correlation is None else [family.correlation.flatten()]
             return family.centre, torch.cat([family.std.flatten(), *correlation])
         step = model.step(z, span)

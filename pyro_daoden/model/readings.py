@@ -9,6 +9,7 @@ a distribution has them: the score by autograd, and the information from `famili
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from .batch import Batch
 from .bound import BoundModel
 from .differences import nudged, value_and_slopes
 from .distributions import Measurements
-from .families import OUTLIER, Family, describe, differentiable
+from .families import OUTLIER, Family, describe, differentiable, for_channels
 
 
 class Readings:
@@ -30,9 +31,12 @@ class Readings:
     def __init__(self, bound: BoundModel, batch: Batch, z: Tensor) -> None:
         self.bound, self.batch, self.z = bound, batch, z
 
+    def _emit(self, z: Tensor) -> Any:
+        return self.bound.emit(self.bound.natural(z), self.batch.conditions)
+
     def time_log_density(self) -> Tensor:
         """log p(x | z) of each sequence and time."""
-        emitted = differentiable(self.bound.emit(self.bound.natural(self.z)))
+        emitted = differentiable(self._emit(self.z))
         return Measurements(emitted, self.batch.mask).time_log_prob(self.batch.values)
 
     def log_density(self) -> Tensor:
@@ -51,7 +55,7 @@ class Readings:
         """The emission around `z`. If each channel reads its own state alone, one direction serves them all."""
         states = self.z.shape[-1]
         directions = torch.ones(1, states) if self.bound.observation.channelwise else torch.eye(states)
-        return describe(self.bound.emit(self.bound.natural(nudged(self.z, directions.to(self.z)))))
+        return describe(self._emit(nudged(self.z, directions.to(self.z))))
 
     @property
     def centre_slope(self) -> Tensor:
@@ -85,9 +89,10 @@ class Readings:
             slope.diagonal(dim1=-2, dim2=-1).copy_(self._diagonal)
             return slope
         slope = family.decorrelated(self.centre_slope * self._weights.unsqueeze(-1), mask)
-        if family.std.dim() == 4 and len(family.std) > 1 and torch.as_tensor(family.scale_information).any():
+        level = family.log_level
+        if level.dim() == 4 and len(level) > 1 and torch.as_tensor(family.scale_information).any():
             weight = (family.scale_information + torch.zeros_like(family.centre))[0].sqrt() * mask
-            return torch.cat([slope, value_and_slopes(family.std.log())[1] * weight.unsqueeze(-1)], -2)
+            return torch.cat([slope, value_and_slopes(level)[1] * weight.unsqueeze(-1)], -2)
         return slope
 
     def information(self) -> Tensor:
@@ -109,10 +114,10 @@ class Readings:
 
     def residual(self) -> Tensor:
         """Whitened, `(sequence, time, channel)`, and zero where missing."""
-        family = describe(self.bound.emit(self.bound.natural(self.z)))
+        family = describe(self._emit(self.z))
         white = (family.residual(self.batch.values) / family.std).nan_to_num(0, 0, 0)
         white = family.decorrelated(white.unsqueeze(-1), self.batch.mask)[..., 0]
-        return white.clamp(-OUTLIER, OUTLIER) if family.heavy else white
+        return for_channels(family.heavy, lambda own: own.clamp(-OUTLIER, OUTLIER), white)
 
 
 def white_noise(like: Tensor, count: int) -> Tensor:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from ..data import statistics
 from ..data.observations import Observations, with_values
 from . import embedding
-from .emission import COUNTS, as_emission
+from .by_channel import channels_of
+from .emission import COUNTS, RELATIVE, as_emission
 from .operators import MLPOperator
 from .positive import to_values
 from .units import Units, regress, with_logarithms
@@ -37,15 +38,15 @@ class Path(NamedTuple):
 
 def floors(data: Observations, scales: statistics.Scales, wiring: Wiring, emission: Any) -> Tensor | None:
     """`Units.floor`: the channels of positive states are logarithms, down to where their noise takes over."""
-    relative = emission in ("lognormal", *COUNTS)
-    logged = [source in wiring.positive or (relative and source is None) for source in wiring.sources]
+    relative = channels_of(emission, len(data.names), *RELATIVE)
+    logged = [
+        source in wiring.positive or (own and source is None) for source, own in zip(wiring.sources, relative)
+    ]
     if not (wiring.positive and any(logged)):
         return None
     least = np.clip(scales.noise, 0.01, 0.3) * scales.scale
-    if relative:
-        least = (
-            _LEAST_COUNT if emission in COUNTS else np.nanmin(statistics.sample(data).values, (0, 1)) * 1e-9
-        )
+    least = np.where(relative, np.nanmin(statistics.sample(data).values, (0, 1)) * 1e-9, least)
+    least = np.where(channels_of(emission, len(data.names), *COUNTS), _LEAST_COUNT, least)
     return torch.tensor(least * np.array(logged, dtype=float))
 
 

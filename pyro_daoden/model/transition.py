@@ -20,13 +20,14 @@ from .solver import Solver
 
 
 class Transition(nn.Module):
-    """One step of the state, z_k ~ N(F(z_{k-1}), Q), where F integrates the field by RK4.
+    """One step of the state, z_k ~ N(F(z_{k-1}), Q), where F integrates the field.
 
     Args:
         field: a module that gives dz/dt.
         noise: the `ProcessNoise`, which gives Q.
-        max_step: the longest RK4 step, in the data's units of time.
-        least_steps: no interval between readings takes fewer RK4 steps.
+        max_step: the longest Runge–Kutta step, in the data's units of time.
+        least_steps: no interval between readings takes fewer steps.
+        implicit: whether those are of an implicit method, for a stiff system, and not of RK4.
         noise_step: makes the noise a diffusion in `marginal` and in a `Fit` with the smoother, which then integrate
             it over steps of at most this length. Without one, all of an interval's noise comes at its end.
         positive: the places of states that stay above zero. Their noise is that of their logarithms, and every method
@@ -40,6 +41,7 @@ class Transition(nn.Module):
         *,
         max_step: float | None = None,
         least_steps: int = 1,
+        implicit: bool = False,
         noise_step: float | None = None,
         positive: Sequence[int] = (),
     ) -> None:
@@ -49,17 +51,18 @@ class Transition(nn.Module):
                 raise ValueError(f"{name} must be positive, not {step!r}.")
         self.field, self.noise, self.max_step = field, noise, max_step
         self.noise_step = noise_step
+        self.implicit = implicit
         check_count("least_steps", least_steps)
         self.least_steps, self.positive = least_steps, list(positive)
 
     @property
     def solver(self) -> Solver:
-        """`max_step` and `least_steps` together."""
-        return Solver(self.max_step, self.least_steps)
+        """`max_step`, `least_steps` and `implicit` together."""
+        return Solver(self.max_step, self.least_steps, self.implicit)
 
     @solver.setter
     def solver(self, solver: Solver) -> None:
-        self.max_step, self.least_steps = solver
+        self.max_step, self.least_steps, self.implicit = solver
 
     def forecast(self, z: Tensor, span: Span) -> Tensor:
         """The noise-free flow."""

@@ -11,7 +11,8 @@ from torch import nn
 
 from ..arguments import suggestion
 from ..data.observations import Observations
-from .emission import COUNTS
+from .by_channel import channels_of
+from .emission import RELATIVE
 from .ode.field import ODE
 from .ode.observed import Observed, channel_formulas
 
@@ -73,7 +74,7 @@ def _observed(
     observe: Any, data: Observations, names: list[str], ode: ODE | None
 ) -> tuple[Any, list[int | None]]:
     """The cheapest operator that does what `observe` says, and the sources."""
-    formulas = channel_formulas(observe, data.names, names, [] if ode is None else list(ode.params))
+    formulas = channel_formulas(observe, data.names, names, ode, data.control_names)
     sources = [names.index(own.bare_name) if own.bare_name in names else None for own in formulas]
     if sources == list(range(len(sources))):
         return None, sources
@@ -137,12 +138,13 @@ def wire(
         operator, sources = _observed(observe, data, names, ode)
     elif ode is not None:
         sources = [None] * channels
-    implied = [place for place in sources if place is not None and emission in ("lognormal", *COUNTS)]
+    relative = channels_of(emission, channels, *RELATIVE)
+    implied = [place for place, own in zip(sources, relative) if place is not None and own]
     places = _positive(positive, names, implied)
     if places and operator is None and not (direct or named):
         raise ValueError(
             "A learned observation operator chooses the states, so none is positive. Leave positive out."
         )
-    may_be_zero = ode is not None and emission not in ("lognormal", *COUNTS)
+    may_be_zero = ode is not None and not any(relative)
     emptying = [place for place in places if may_be_zero and ode and ode.can_empty(names[place])]
     return Wiring(names, operator, sources, sorted(set(places) - set(emptying)), named, emptying, linear)

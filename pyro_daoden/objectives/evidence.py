@@ -49,9 +49,9 @@ class Evidence:
 def log_weights(proposal: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Draws of a proposal, and their log p(x, z) - log q(z). One that overflowed weighs nothing."""
     bound, batch, z = proposal.bound, proposal.batch, proposal.sample((count,))
-    joint = Trajectory(bound, batch, 1).log_prob(z) + Measurements(bound.emit(z), batch.mask).log_prob(
-        batch.values
-    )
+    joint = Trajectory(bound, batch, 1).log_prob(z) + Measurements(
+        bound.emit(z, batch.conditions), batch.mask
+    ).log_prob(batch.values)
     return z, (joint - proposal.log_prob(z)).double().nan_to_num(-math.inf, neginf=-math.inf)
 
 

@@ -45,7 +45,9 @@ class Filtered(NamedTuple):
     def weigh(self, values: Tensor, kl_weight: Any = 1.0, last: Any = 0.0) -> tuple[Tensor, Steps]:
         """The estimate of log p(x) per sequence, and its terms. `last` is a further log weight of each path."""
         prior, proposal, z, log_q, ancestry = self
-        emission = Measurements(prior.bound.emit(z), prior.batch.mask).time_log_prob(values)
+        emission = Measurements(prior.bound.emit(z, prior.batch.conditions), prior.batch.mask).time_log_prob(
+            values
+        )
         transition = prior.time_log_prob(z, ancestry.parents)
         increments = emission + kl_weight * (transition - log_q)
         if proposal.lookahead is not None and ancestry.resampled.any():

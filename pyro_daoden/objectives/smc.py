@@ -51,7 +51,8 @@ def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
 
 def _emission_term(prior: Trajectory, z: Tensor, time: int) -> Tensor:
     window = slice(time, time + 1)
-    emitted = Measurements(prior.bound.emit(z.unsqueeze(-2)), prior.batch.mask[:, window])
+    conditions = prior.batch.conditions.at(slice(None), time)
+    emitted = Measurements(prior.bound.emit(z.unsqueeze(-2), conditions), prior.batch.mask[:, window])
     return emitted.log_prob(prior.batch.values[:, window])
 
 
@@ -111,7 +112,7 @@ def tapes(
         return None
     noise = bound.noise_tape(prior.span)
     with substituted(bound.values):
-        readings = bound.observation.tape(batch.values[:, 1:], batch.mask[:, 1:], bound.loc, bound.scale)
+        readings = bound.observation.tape(batch, bound.loc, bound.scale)
     return (
         None
         if noise is None or readings is None

@@ -22,7 +22,7 @@ from .inference_data import assemble, observed_entries, require_arviz
 from .labels import label
 from .parameters import labelled, per_sequence
 from .posterior import PARAMETER_DRAWS, Draws, Posterior
-from .predictive import drop_runaways, in_pieces, observe, run_freely
+from .predictive import drop_runaways, in_pieces, readings_of, run_freely
 from .rollout import report_divergence
 from .screening import screened
 
@@ -58,7 +58,7 @@ def _states_and_replicates(model: StateSpaceModel, draws: Draws, data: Observati
     """The states with the parameters, the replicates of the observed values, and those of the whole grid."""
     shown = model.units.shown
     z = label(model.units.reported(draws.z), data, "state", model.units.state_names[:shown])
-    x = label(in_pieces(draws).each(observe), data, "channel", model.units.channel_names)
+    x = label(readings_of(in_pieces(draws)), data, "channel", model.units.channel_names)
     return [
         xr.Dataset({"z": z, **labelled(model, draws.groups), **per_sequence(draws, data)}),
         xr.Dataset({"x": observed_entries(x, data.mask.numpy())}),
@@ -70,7 +70,9 @@ def _log_likelihood(draws: Draws, data: Observations, names: list[str]) -> xr.Da
     batch = draws.batch
 
     def terms(bound: BoundModel, z: Tensor) -> Tensor:
-        return Measurements(bound.emit(z), batch.mask).entry_log_prob(batch.values)[:, batch.mask]
+        return Measurements(bound.emit(z, batch.conditions), batch.mask).entry_log_prob(batch.values)[
+            :, batch.mask
+        ]
 
     row, step, channel = np.nonzero(data.mask.numpy())
     where = {
@@ -114,6 +116,9 @@ def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     grids = {"x": label(data.values.clone(), data, "channel", units.channel_names)}
     if units.control_names:
         grids["controls"] = label(data.controls.clone(), data, "control", units.control_names)
+    for name in ("errors", "censored"):
+        if (marks := getattr(data, name)) is not None:
+            grids[name] = label(marks, data, "channel", units.channel_names)
     groups["observed_data"] = xr.Dataset({"x": observed_entries(grids["x"], data.mask.numpy())})
     groups["constant_data"] = xr.Dataset(grids)
     return assemble(groups)

@@ -57,8 +57,15 @@ def _after(batch: Batch, data: Observations, time: Tensor, controls: Tensor) -> 
     names = [name for name, part in vars(joining).items() if isinstance(part, Tensor)]
     joined: Any = {name: torch.cat([getattr(joining, name)[:, :1], getattr(span, name)], 1) for name in names}
     values = pad(batch.values, (0, 0, 1, 0), value=torch.nan)
+    marks = torch.cat([batch.marks[:, :1], batch.marks], 1)
     return Batch(
-        values, ~values.isnan(), replace(span, derived={}, **joined), inputs, batch.lengths + 1, batch.source
+        values,
+        ~values.isnan(),
+        replace(span, derived={}, **joined),
+        inputs,
+        marks,
+        batch.lengths + 1,
+        batch.source,
     )
 
 

@@ -71,6 +71,7 @@ def labelled(model: StateSpaceModel, groups: Groups, *, fixed_noise: bool = Fals
     networks, first = network_modules(model), groups[0][1]
     levels = {(first.emission, "log_std"): "obs_std", (first.noise, "log_level"): "process_std"}
     levels |= {(first.emission, "log_share"): "obs_share", (first.noise, "stated"): "process_std"}
+    levels[first.emission, "stated"] = "obs_std"
     levels |= {(first.emission, "links"): "obs_correlation", (first.noise, "links"): "process_correlation"}
     with poutine.block():
         noise, found = _noise_levels(model, groups), {}

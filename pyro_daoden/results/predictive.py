@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
+from ..data.observations import Observations, with_marks, with_values
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.conditions import Conditions
 from ..model.rollout import rollout
 from ..scores import diverged
+from ..seeding import seeded
 from .labels import label
 from .posterior import Draws, Posterior
 from .rollout import report_divergence
@@ -32,10 +37,36 @@ def in_pieces(draws: Draws) -> Draws:
     return draws._replace(groups=groups)
 
 
-def observe(bound: BoundModel, z: Tensor) -> Tensor:
+def observe(bound: BoundModel, z: Tensor, conditions: Conditions) -> Tensor:
     """One draw of the emission at each state; NaN where the state is."""
     lost = z[..., :1].isnan()
-    return bound.emit(torch.where(lost, bound.loc, z)).sample().to(z).masked_fill_(lost, torch.nan)
+    return (
+        bound.emit(torch.where(lost, bound.loc, z), conditions).sample().to(z).masked_fill_(lost, torch.nan)
+    )
+
+
+def readings_of(draws: Draws) -> Tensor:
+    """One replicate of all rows of the data for each of the `draws`."""
+    return draws.each(partial(observe, conditions=draws.batch.conditions))
+
+
+@torch.no_grad()
+def completed(posterior: Posterior, data: Observations) -> Observations:
+    """`data` with a posterior draw in place of each censored reading, so that the usual checks hold.
+
+    Leaving those out would keep only the readings whose errors happen to point away from the limit.
+    """
+    if not data.is_marked or data.censored is None:
+        return data
+    data = data[:]
+    with seeded(0):
+        draws = posterior.sample(data, 1)
+        conditions = draws.batch.conditions
+        beyond = draws.each(lambda bound, z: bound.emit(z, conditions).beyond())[0].cpu()
+    marks = data.marks.numpy()
+    values = np.where(marks[..., len(data.names) :] * data.mask.numpy() != 0, beyond, data.values)
+    marks[..., len(data.names) :] = 0.0
+    return with_marks(with_values(data, values), marks)
 
 
 def drop_runaways(bound: BoundModel, path: Tensor) -> Tensor:
@@ -80,5 +111,5 @@ def replicate(posterior: Posterior, data: Any, count: int, free_running: bool) -
             for rows, bound in draws.groups:
                 draws.z[rows] = run_freely(bound, draws.z[rows, :, 0], draws.batch)
         report_divergence(drop_runaways(posterior.bound, draws.z))
-    x = draws.each(observe).masked_fill_(~draws.batch.mask, torch.nan)
+    x = readings_of(draws).masked_fill_(~draws.batch.mask, torch.nan)
     return label(x, data, "channel", posterior.model.units.channel_names)

@@ -73,9 +73,7 @@ def _noise_levels(bound: BoundModel) -> dict[str, Setting]:
             level = value.clamp(min=torch.finfo(value.dtype).tiny ** 0.5)  # its logarithm must be finite
             if own.noise is not None and site == "process_std":
                 return own.at(own.noise.with_std(level))
-            # A level that is learned has a floor.
-            changed: Any = {"log_std": (level / own.emission.unit()).log(), "learn": False}
-            return own.at({(own.emission, name): new for name, new in changed.items()})
+            return own.at(own.emission.with_std(level))
 
         return at
 
@@ -177,7 +175,7 @@ class WhatIf:
         return bound, z
 
     def rollout(self, bound: BoundModel, z: Tensor, span: Span, stochastic: bool) -> Tensor:
-        """`rollout`, at RK4 steps that suit the changed field. The fit's own suit the fitted rates alone."""
+        """`rollout`, at steps that suit the changed field. The fit's own suit the fitted rates alone."""
         if self.steps is None:
             return rollout(bound, z, span, stochastic)
         dt = span.dt[..., 0].cpu()
@@ -188,8 +186,10 @@ class WhatIf:
                 own = replace(own, noise_step=min(own.noise_step, typical))
             path = rollout(own, z, span, stochastic)
             counts = self.steps.counts(dt)
-            needed = enough_steps(bound, span, _starts(bound, z, path), counts)
-            if (needed.counts(dt) <= counts).all() or not (dt > 0).any():
+            needed = enough_steps(own, span, _starts(bound, z, path), counts)
+            if (needed.implicit == self.steps.implicit and (needed.counts(dt) <= counts).all()) or not (
+                dt > 0
+            ).any():
                 return path
             self.steps = needed
 

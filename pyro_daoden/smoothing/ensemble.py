@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ..data.span import Span
 from ..model.bound import BoundModel, draw
-from ..model.families import OUTLIER, Family, describe
+from ..model.conditions import Conditions
+from ..model.families import OUTLIER, Family, describe, for_channels
 from ..model.rollout import rollout
 
 _FURTHEST = 30.0  # standard deviations; members are held within it, or an unstable field overflows
@@ -45,19 +46,20 @@ def advance(bound: BoundModel, z: Tensor, span: Span) -> Tensor:
     return torch.where(moved.isnan(), bound.loc, moved).clamp(bound.loc - reach, bound.loc + reach)
 
 
-def _predicted(bound: BoundModel, window: Tensor, values: Tensor) -> Family:
+def _predicted(bound: BoundModel, window: Tensor, values: Tensor, conditions: Conditions) -> Family:
     """The emission of the present members `(member, sequence, channel)`, with one noise for them all."""
-    family = describe(bound.emit(window[:, -1].permute(2, 0, 1).unsqueeze(-2)))
+    family = describe(bound.emit(window[:, -1].permute(2, 0, 1).unsqueeze(-2), conditions))
     centre = family.centre.squeeze(-2).contiguous()
     std = family.std.expand_as(family.centre).squeeze(-2).square().mean(0).sqrt().clamp(min=1e-30)
-    if family.logarithmic:  # members near or below zero must not dominate the covariances
-        centre = centre.maximum(torch.fmin(values.log(), centre.median(0).values) - 1 - OUTLIER * std)
+    if family.logarithmic is not False:  # members near or below zero must not dominate the covariances
+        least = torch.fmin(values.log(), centre.median(0).values) - 1 - OUTLIER * std
+        centre = for_channels(family.logarithmic, least.maximum, centre)
     family = family._replace(centre=centre, std=std)
-    if not family.heavy:
+    if family.heavy is False:
         return family
     surprise = family.residual(values).mean(0).abs() / (std.square() + centre.var(0)).sqrt()
     return family._replace(
-        std=std * (surprise / OUTLIER).nan_to_num().clamp(min=1)
+        std=std * (family.heavy * surprise / OUTLIER).nan_to_num().clamp(min=1)
     )  # an outlier is a noisier reading
 
 
@@ -79,15 +81,19 @@ def _update(window: Tensor, family: Family, values: Tensor, taper: Tensor | None
     return window + change.nan_to_num_(0, 0, 0).view_as(window)  # a member that overflowed stays put
 
 
-def assimilate(bound: BoundModel, window: Tensor, values: Tensor, taper: Tensor | None) -> Tensor:
+def assimilate(
+    bound: BoundModel, window: Tensor, values: Tensor, conditions: Conditions, taper: Tensor | None
+) -> Tensor:
     """The members `(sequence, time, state, member)` after seeing `values` at the last of these times.
 
     One linear update cannot cross a curved emission from far away, and a model without process noise
     would never recover. So the likelihood then enters in shares, each of which about halves the spread.
     """
+    if conditions.sides is not None:
+        raise ValueError("The ensemble smoother cannot take censored readings. Use LaplaceGuide.")
     left = window.new_ones(len(values), 1)
     for rounds_left in reversed(range(1 if bound.reads_linearly else _ROUNDS)):
-        family, share = _predicted(bound, window, values), left
+        family, share = _predicted(bound, window, values, conditions), left
         if rounds_left:
             excess = (family.centre.var(0) / family.std.square()).masked_fill(values.isnan(), 0)
             share = torch.fmin(left, _SHARE / excess.amax(-1, keepdim=True))

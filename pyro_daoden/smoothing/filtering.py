@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ..model.batch import Batch
 from ..model.bound import BoundModel
-from ..model.families import describe
+from ..model.families import describe, for_channels
 from ..model.given_start import GivenStart
 from ..model.mixture import Mixture
 from ..model.parameters import Parameters
@@ -71,11 +71,13 @@ def first_belief(bound: BoundModel, batch: Batch, errors: Tensor) -> Belief:
 
 def _innovations(bound: BoundModel, batch: Batch, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     """The readings less their predictions from states of these moments, and the standard deviations of that."""
-    family = describe(bound.emit(bound.natural(mean)))
+    family = describe(bound.emit(bound.natural(mean), batch.conditions.uncensored()))
     slope = Readings(bound, batch, mean).centre_slope
     sd = (family.std.square() + ((slope @ covariance) * slope).sum(-1)).sqrt()
-    sd = sd * family.typical if family.logarithmic else sd
-    return batch.values - family.typical, sd.masked_fill(~batch.mask, torch.nan)
+    sd = for_channels(family.logarithmic, family.typical.mul, sd)
+    sides = batch.conditions.sides
+    unknown = ~batch.mask if sides is None else ~batch.mask | (sides != 0)
+    return (batch.values - family.typical).masked_fill(unknown, torch.nan), sd.masked_fill(unknown, torch.nan)
 
 
 class _Pass:

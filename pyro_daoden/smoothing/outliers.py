@@ -26,7 +26,7 @@ def _predictions(system: Linearised, factor: Tensor | None) -> Tensor:
     A reading that was smoothed over has drawn the path toward itself. For any other, the path's own error adds.
     """
     bound, slope = system.bound, system.readings.centre_slope
-    family = describe(bound.emit(bound.natural(system.z + system.delta)))
+    family = describe(bound.emit(bound.natural(system.z + system.delta), system.batch.conditions))
     of_path = (slope @ system.moments().covariance * slope).sum(-1)
     noise = family.std.square()
     unused = noise + of_path

@@ -12,7 +12,7 @@ from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.covariance import Covariance
-from ..model.families import describe
+from ..model.families import Family, describe
 from ..model.given_start import ByState
 from ..model.ode.observed import reads_parameters
 from ..model.parameters import Parameters
@@ -102,10 +102,25 @@ class LinearSteps:
                 lambda bound: bound.standard(bound.start(self.batch).centre_at(z[:, 0]))
             )
             states[:, 0] = self.bound.start(self.batch).gap_slopes(z[:, 0]).inverse() @ along(centre)
-        family = describe(self.bound.emit(z))
-        weights = torch.where(self.batch.mask, -1 / family.std, 0.0)
-        readings = parameters.slopes(lambda bound: weights * describe(bound.emit(z)).centre)
-        return Shifts(states, family.decorrelated(along(readings), self.batch.mask))
+        mask = self.batch.mask
+
+        def emitted(bound: BoundModel) -> Family:
+            return describe(bound.emit(z, self.batch.conditions))
+
+        family = emitted(self.bound)
+        weights = torch.where(mask, -1 / family.std, 0.0)
+        readings = family.decorrelated(
+            along(parameters.slopes(lambda own: weights * emitted(own).centre)), mask
+        )
+        if (
+            getattr(self.bound.observation, "levels", None) is None
+            or not torch.as_tensor(family.scale_information).any()
+        ):
+            return Shifts(states, readings)
+        # Levels that are formulas have rows of their own, as in `Readings.slope`.
+        by_level = -torch.as_tensor(family.scale_information).sqrt() * mask
+        levels = along(parameters.slopes(lambda own: by_level * emitted(own).log_level))
+        return Shifts(states, torch.cat([readings, levels], -2))
 
     def filter_for(self, slope: Tensor, first: Tensor) -> kernels.Filter:
         """With readings of this whitened `slope`, and this covariance of the `first` state."""

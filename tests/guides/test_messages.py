@@ -51,7 +51,7 @@ def test_given_the_first_state_an_untrained_guide_has_the_exact_mean(process_std
     )
     # The posterior is Gaussian, so its mean is where the log-joint has no slope.
     z = proposal.mean_path().detach().requires_grad_()
-    readings = Measurements(prior.bound.emit(z), data.mask).log_prob(data.values)
+    readings = Measurements(prior.bound.emit(z, None), data.mask).log_prob(data.values)
     (slope,) = torch.autograd.grad((prior.log_prob(z) + readings).sum(), z)
     assert slope[:, 1:].abs().max() < 1e-5
 

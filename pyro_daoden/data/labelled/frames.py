@@ -12,6 +12,7 @@ import pandas as pd
 from ..arrays import Labelled
 from .calendars import is_part_name
 from .cells import Notation
+from .events import pivot_events
 from .long_form import pivot_long
 from .names import Choice, bare, is_among, is_time_name, listed
 from .roles import Roles, assign_roles
@@ -29,7 +30,8 @@ def arrange(
     """
     # A caller who lists columns of the table wants them as they stand.
     standing = any(is_among(name, list(table.columns)) for name in listed(choice.columns))
-    reshaped = None if standing else unfold(table, choice, notation)
+    reshaped = pivot_events(table, choice, notation)
+    reshaped = reshaped or (None if standing else unfold(table, choice, notation))
     reshaped = reshaped or pivot_long(table, choice, notation, indexed=indexed)
     if reshaped is not None:
         return reshaped
@@ -117,6 +119,10 @@ def from_frames(frames: Sequence[Any], choice: Choice) -> Labelled:
             raise ValueError(
                 f"DataFrame {at} has the channels {part.names}, but DataFrame 0 has {head.names}. "
                 "Give each the same columns, with NaN for what was not measured."
+            )
+        if part.censored is not None:
+            raise ValueError(
+                f"DataFrame {at} has censored readings. Join all of them into one, with a column ID."
             )
         order = [part.names.index(name) for name in head.names]
         values += [block[:, order] for block in part.values]

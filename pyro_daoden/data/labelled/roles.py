@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,13 @@ from .times import holds_dates, is_date
 
 @dataclass
 class Roles:
-    """Column positions by role."""
+    """Column positions by role. `censored` names, by channel, another channel that only holds its sides."""
 
     channels: list[int]
     controls: list[int]
     time: int | None
     sequence: int | None
+    censored: dict[str, str] = field(default_factory=dict)
 
 
 def find_sequence(names: list[str], choice: Choice, taken: list[int]) -> int | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ..arrays import Labelled
 from .cells import Notation, decimal_mark, first, plain, to_numbers
-from .names import folded
+from .names import find, folded
 from .notices import notify
 from .roles import Roles
 from .times import to_times
@@ -46,7 +47,27 @@ def split(table: pd.DataFrame, roles: Roles, notation: Notation, *, use_times: b
         inputs = np.column_stack([_control(table.iloc[:, at], notation) for at in roles.controls])
         parts.controls = [inputs[rows] for rows in groups]
         parts.control_names = [table.columns[at] for at in roles.controls]
-    return parts
+    return with_marks_apart(parts, censored=roles.censored)
+
+
+def with_marks_apart(parts: Labelled, **marks: Mapping[str, str]) -> Labelled:
+    """`parts` without the channels that hold the `errors` or the `censored` of others, as `{channel: column}`."""
+    marks = {option: given for option, given in marks.items() if given}
+    if not marks:
+        return parts
+    apart = {
+        find(column, parts.names, option) for option, given in marks.items() for column in given.values()
+    }
+    kept = [at for at in range(len(parts.names)) if at not in apart]
+    names = [parts.names[at] for at in kept]
+    for option, given in marks.items():
+        blocks = [np.full((len(block), len(kept)), np.nan) for block in parts.values]
+        for channel, column in given.items():
+            target, source = find(channel, names, option), find(column, parts.names, option)
+            for own, block in zip(blocks, parts.values):
+                own[:, target] = block[:, source]
+        setattr(parts, option, blocks)
+    return replace(parts, values=[block[:, kept] for block in parts.values], names=names)
 
 
 def _control(column: pd.Series, notation: Notation) -> np.ndarray:

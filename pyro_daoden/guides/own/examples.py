@@ -28,7 +28,7 @@ def piece(data: Observations) -> Observations:
 def simulated(model: StateSpaceModel, given: dict[str, Tensor]) -> Observations:
     """Readings of a typical state, to try a guide on."""
     bound, units = model.bind(given)[0][0], model.part("units")
-    values = bound.emit(bound.loc.expand(2, _EXAMPLE_STEPS, -1)).sample()
+    values = bound.emit(bound.loc.expand(2, _EXAMPLE_STEPS, -1), None).sample()
     controls = units.typical_controls.expand(2, _EXAMPLE_STEPS, -1)
     names = {"names": units.channel_names, "control_names": units.control_names}
     return model.observations(Observations(values, controls=controls, **names))

@@ -22,7 +22,8 @@ _PASSES = 20  # a handful do
 def _noise_step(estimate: Estimate) -> float:
     """One that follows the field's fastest rate along the path, as far as the rows for that are affordable."""
     batch, dt = estimate.likelihood.batch, estimate.likelihood.batch.dt.numpy()
-    reaches = stepping.needed_steps(estimate.bound, batch.span(1), estimate.evaluation.z, reach=1.0)
+    explicit = estimate.bound.with_solver(estimate.bound.solver._replace(implicit=False))  # decays count too
+    reaches = stepping.needed_steps(explicit, batch.span(1), estimate.evaluation.z, reach=1.0)
     affordable = affordable_steps(estimate.bound, SEARCH_WORK) / len(RADAU.nodes)
     return noise_step((reaches[dt > 0] / dt[dt > 0]).max(), dt, affordable)
 

@@ -1,4 +1,4 @@
-"""Shorten the RK4 step until half of it would change nothing that the data can see.
+"""Shorten the step until half of it would change nothing that the data can see.
 
 Halving the step shifts each forecast by some c. The smoother absorbs what it can of that, as for a parameter in
 `marginal.curvature`. What is left says how far the readings would move, and how far the optimum of θ would.
@@ -93,17 +93,22 @@ def shortened(estimate: Estimate) -> tuple[Estimate, bool]:
         (batch, z), steps = _sample(estimate), estimate.bound.solver
         needed = stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
         counts = steps.counts(batch.dt)
-        stable = stepping.is_stable(needed, counts)
+        sees_time = (stepping.steps_for_time(estimate.bound, batch.span(1), z) <= 2 * counts).all()
+        stable = stepping.is_stable(needed, counts) and (sees_time or not rounds_left)
         can_halve = stepping.can_halve(estimate.bound, whole.dt)
         if stable and can_halve and _is_accurate(estimate, batch, z):
             break
         if not (stable or rounds_left):  # the fit speeds up as fast as the steps shorten
             worst = np.argmax(needed / counts.clip(1))
             dt = float(batch.dt.flatten()[worst])
-            raise stepping.too_stiff(needed.flat[worst] * stepping.CHOSEN_REACH / dt, dt)
+            raise stepping.too_fast(needed.flat[worst] * stepping.CHOSEN_REACH / dt, dt)
         if stable and not (rounds_left and can_halve):
             return estimate, False
-        shorter = steps.halved() if stable else stepping.stable_steps(batch.dt, needed, counts)
+        shorter = (
+            steps.halved()
+            if stable
+            else stepping.enough_steps(estimate.bound, batch.span(1), z[:, :-1], counts)
+        )
         estimate.bound.transition.solver = shorter
         estimate = maximise(estimate.at(estimate.parameters), _PASSES)
     return estimate, True
@@ -116,16 +121,18 @@ def notes_on_steps(estimate: Estimate, first: Solver | None, sufficient: bool) -
     if first is None or not (dt > 0).any():
         return []
     if not sufficient:
-        note = "The RK4 step could not be shown to be short enough, so the error bars may be too narrow."
+        note = "The step could not be shown to be short enough, so the error bars may be too narrow."
         warnings.warn(
             f"{note} Check the field for jumps, and the data for long gaps.", stacklevel=user_level()
         )
         return [note]
     batch, z = _sample(estimate)
-    notes = _unresolved(
-        estimate, stepping.needed_steps(estimate.bound, batch.span(1), z, stepping.CHOSEN_REACH)
-    )
-    if (steps := estimate.bound.solver) != first:
+    steps = estimate.bound.solver
+    explicit = estimate.bound.with_solver(steps._replace(implicit=False))
+    notes = _unresolved(estimate, stepping.needed_steps(explicit, batch.span(1), z, stepping.CHOSEN_REACH))
+    if steps.implicit:
+        notes.append("The system is stiff, so it is integrated by an implicit method.")
+    elif steps != first:
         factor = steps.counts(dt).sum() / first.counts(dt).sum()
         notes.append(f"The fit needed {factor:.3g} times the RK4 steps that it began with.")
     return notes

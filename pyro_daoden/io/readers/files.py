@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from ...data.arrays import Labelled
 from ...data.interpolation import check as check_interpolation
 from ...data.labelled.cells import Notation
 from ...data.labelled.fills import without_fills
-from ...data.labelled.names import Choice
+from ...data.labelled.names import Choice, listed
+from ...data.labelled.sequences import with_marks_apart
 from ...data.observations import Observations
 from .binary import read_arrow, read_numpy
 from .matlab import read_matlab
@@ -52,10 +53,13 @@ def read(
     encoding: str | None = None,
     sheet: str | int | None = None,
     interpolation: str | None = None,
+    errors: Mapping[str, str] | None = None,
+    censored: Mapping[str, str] | None = None,
 ) -> Observations:
     """Read a text, xlsx, Parquet, Feather, MATLAB, NPY, NPZ or NetCDF file.
 
-    A table may have a row per time, a column per time, be in long form, or hold years by months.
+    A table may have a row per time, a column per time, be in long form, hold years by months, or have
+    NONMEM's layout of doses and readings.
 
     Columns are chosen by name, in any letter case and with or without a bracketed unit, or by position
     from 0. What is ambiguous raises a `ValueError` that names the row, the cause and the remedy.
@@ -75,6 +79,8 @@ def read(
         encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
         sheet: the sheet of a workbook, by name or position.
         interpolation: the controls between two rows, as in `Observations`.
+        errors: `{channel: column}` for the columns that hold each reading's standard deviation.
+        censored: likewise for those that hold -1 or 1 where the truth lies below or above the value.
     """
     check_interpolation(interpolation)
     if time is not None and dt is not None:
@@ -85,6 +91,12 @@ def read(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     file = Path(path).expanduser()
     file.open("rb").close()  # an absent or unreadable file is an OSError in every format
+    marks = {"errors": errors or {}, "censored": censored or {}}
+    if not all(isinstance(given, Mapping) for given in marks.values()):
+        raise ValueError('errors and censored map channels to columns, as in errors={"flux": "flux_sd"}.')
+    further = [column for given in marks.values() for column in given.values()]
+    if columns is not None and further:
+        columns = list(dict.fromkeys([*listed(columns), *further]))
     choice = Choice(time, columns, sequence, controls, use_times=dt is None)
     codes = tuple(np.atleast_1d(np.asarray(missing, dtype=object)))
     notation, suffix = Notation(decimal, dayfirst, codes), file.suffix.lower()
@@ -95,7 +107,7 @@ def read(
             parts = read_table(workbook_grid(file, sheet, notation), choice)
         else:
             parts = read_table(text_grid(file, encoding, notation), choice)
-        return _assemble(without_fills(parts, codes), dt, interpolation)
+        return _assemble(with_marks_apart(without_fills(parts, codes), **marks), dt, interpolation)
     except ValueError as error:
         raise ValueError(f"{file.name}: {' '.join(str(error).splitlines())}") from None
 
@@ -113,6 +125,8 @@ def _assemble(parts: Labelled, dt: Any, interpolation: str | None) -> Observatio
         control_names=parts.control_names,
         allow_unobserved=True,
         interpolation=interpolation,
+        errors=parts.errors,
+        censored=parts.censored,
     )
     seen = np.zeros(len(parts.names), dtype=bool)
     for block in parts.values:

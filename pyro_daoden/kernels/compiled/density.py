@@ -10,7 +10,7 @@ import numpy as np
 from .field import Field
 from .jit import helper, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
-from .rk4 import Intervals, Scratch, advance, retreat
+from .runge_kutta import Intervals, Scratch, advance, retreat
 
 
 class Noise(NamedTuple):
@@ -162,7 +162,7 @@ def log_density(
         pull(lanes.out, values, index[0], zero)
         silence(lanes.out, count)
         _reverse(noise, lanes, work.state)
-        retreat(field, work, taken)
+        retreat(field, intervals.method, work, taken)
         for i in range(z.shape[1]):
             store(lanes.before, i, load(lanes.before, i) + load(work.state, i))
         push(lanes.before, z_grad, index[2], zero, count)

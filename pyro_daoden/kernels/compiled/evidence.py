@@ -12,6 +12,7 @@ import numpy as np
 
 from .jit import helper, kernel
 from .lanes import LANES, if_positive, load, store
+from .sensors import Sensors, read, set_lane, weigh
 from .sweep import (
     CUTS,
     EVIDENCE,
@@ -28,7 +29,7 @@ from .sweep import (
     perturb,
     solve,
 )
-from .system import Dynamics, Sensors, arrive, read, set_lane, weigh
+from .system import Dynamics, arrive
 
 _FIRST_REACH = 1.0  # standard deviations, of the longest step until the linearisation has proved itself
 _LEAST_SHARE = 0.05  # of a step; less would stall
@@ -165,10 +166,10 @@ def shoot(
                 for lane in range(count if len(paths) else 0):
                     for i in range(len(state)):
                         paths[(first + lane) // nodes, sequence, time, i] = state[i, lane]
-                read(sensors, state)
-                for channel in range(records.values.shape[2]):
+                read(sensors, state, sequence, time)
+                for channel in range(len(sensors.std)):
                     if not math.isnan(records.values[sequence, time, channel]):
-                        weigh(sensors, channel, records.values[sequence, time, channel])
+                        weigh(sensors, sequence, time, channel, records.values[sequence, time, channel])
                         total = total + load(sensors.terms, 0)
             store(sensors.terms, 0, total)
             for lane in range(count):

@@ -24,10 +24,19 @@ class Sums(NamedTuple):
     terms: np.ndarray
 
 
+class Links(NamedTuple):
+    """The entries of the Jacobian A, each by the state that it `reads`. Equation i has those from `starts[i]` on."""
+
+    starts: np.ndarray
+    reads: np.ndarray
+    sums: Sums
+
+
 class Field(NamedTuple):
     """`coefficient` is one vector for all lanes, or `(coefficient, lane)`. `sums` has one for each state.
 
-    The first instructions of `code` are plain `products`. `logs` is empty, or as in `logarithms`.
+    The first instructions of `code` are plain `products`. `logs` is empty, or as in `logarithms`. So are the
+    `links`, unless `code` has their nodes.
     """
 
     coefficient: np.ndarray
@@ -38,6 +47,7 @@ class Field(NamedTuple):
     gain: np.ndarray
     rate: np.ndarray
     logs: np.ndarray
+    links: Links
 
 
 @inlined
@@ -70,6 +80,13 @@ def add_up(sums: Sums, number: int, coefficient: np.ndarray, tape: np.ndarray, b
     for k in range(sums.starts[number], sums.starts[number + 1]):
         total = total + load(tape, base + sums.terms[k, 0]) * pick(coefficient, sums.terms[k, 1])
     return total
+
+
+@inlined
+def link_at(field: Field, state: int, link: int, tape: np.ndarray, base: int) -> Any:
+    """One entry of A in the equation of this `state`."""
+    total = add_up(field.links.sums, link, field.coefficient, tape, base)
+    return total * (field.rate[state] * field.gain[field.links.reads[link]])
 
 
 @inlined

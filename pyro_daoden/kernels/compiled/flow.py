@@ -10,7 +10,7 @@ import numpy as np
 from .field import Field, Sums, add_up, fill_tape
 from .jit import helper, kernel
 from .lanes import LANES, exponential, load, pull, push, silence, store
-from .rk4 import Intervals, Scratch, advance, retreat
+from .runge_kutta import Intervals, Scratch, advance, retreat
 
 
 @helper
@@ -80,7 +80,7 @@ def carry_adjoint(
         taken = advance(field, intervals, work, index[1], np.int64(0))
         pull(work.state, seed, index[0], np.int64(0))
         silence(work.state, count)
-        retreat(field, work, taken)
+        retreat(field, intervals.method, work, taken)
         push(work.state, out, index[0], np.int64(0), count)
 
 

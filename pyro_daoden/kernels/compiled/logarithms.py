@@ -1,4 +1,4 @@
-"""Positive states are logarithms between the times of the data, and natural values while RK4 carries them.
+"""Positive states are logarithms between the times of the data, and natural values while the solver carries them.
 
 `logs` has a column per state: the value is `exp(shift + gain · state)`, and a gain of zero marks a state that is not
 positive. A value at or below `floor` becomes `least`. `ends` keeps the values before and after the flow, for the

@@ -21,7 +21,7 @@ import numpy as np
 from .field import Field
 from .jit import helper, inlined, kernel
 from .lanes import LANES, LOWEST_LIFT, if_positive, load, pull, push, scratch, silence, squareplus, store
-from .rk4 import Intervals, Scratch, advance, retreat
+from .runge_kutta import Intervals, Scratch, advance, retreat
 
 LIMIT = 50.0
 
@@ -282,5 +282,5 @@ def backward(
                     push(there.tangent, analysis_grad.tangent, index[2], step, count)
                     push(grad.parent, z_grad, index[3], plan.source[step], count)
                 else:
-                    retreat(field, work, taken)
+                    retreat(field, intervals.method, work, taken)
                     push(work.state, z_grad, index[3], plan.source[step], count)

@@ -13,7 +13,7 @@ from .instructions import run
 from .jit import helper, kernel
 from .lanes import LANES, load, pull, push, store
 from .recurrence import Analysis, Block, Plan, propose
-from .rk4 import Intervals, Scratch
+from .runge_kutta import Intervals, Scratch
 
 
 class Readings(NamedTuple):

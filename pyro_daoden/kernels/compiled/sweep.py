@@ -21,7 +21,8 @@ from . import kalman
 from .jit import helper, inlined
 from .lanes import LANES, if_positive, load, root, store, vectors
 from .logarithms import GAIN
-from .system import Dynamics, Sensors, arrive, read, weigh
+from .sensors import Sensors, read, weigh
+from .system import Dynamics, arrive
 
 WILD = 30.0  # standard deviations in one step, beyond which the flow has exploded
 CUT_NOISE = 3.0  # standard deviations: across an exploded step, any plausible state may follow
@@ -34,8 +35,8 @@ TALLIES = 8
 class Records(NamedTuple):
     """The data, with NaN where a value is missing, and the states' typical `loc` and `scale`.
 
-    `points` `(sequence, 1)` count those of each path, which has one before the first time. `stretch` is the factor of
-    the process noise, per sequence and interval.
+    `values` have a column for each signal. `points` `(sequence, 1)` count those of each path, which has one
+    before the first time. `stretch` is the factor of the process noise, per sequence and interval.
     """
 
     values: np.ndarray
@@ -149,7 +150,7 @@ def _note_step(
 
 
 @inlined
-def _note_readings(sensors: Sensors, sweep: Sweep, time: int, values: np.ndarray) -> None:
+def _note_readings(sensors: Sensors, sweep: Sweep, sequence: int, time: int, values: np.ndarray) -> None:
     """h and y of each channel, after `read`. `EVIDENCE` gets their densities."""
     links = sensors.signals.links
     slope = vectors(sweep.slope)[0, time + 1]
@@ -158,7 +159,7 @@ def _note_readings(sensors: Sensors, sweep: Sweep, time: int, values: np.ndarray
             slope[channel, i] = 0.0
         if math.isnan(values[channel]):
             continue
-        weigh(sensors, channel, values[channel])
+        weigh(sensors, sequence, time, channel, values[channel])
         weight = root(load(sensors.terms, 2))
         for link in range(len(links)):
             if links[link, 0] == channel:
@@ -196,8 +197,8 @@ def linearise(
             store(state, i, load(sweep.path, time * states + i))
         arrive(dynamics, sequence, time, np.bool_(True))
         _note_step(records, sweep, state, dynamics.tangents.jacobian, sequence, time, looseness)
-        read(sensors, sweep.path[(time + 1) * states : (time + 2) * states])
-        _note_readings(sensors, sweep, time, records.values[sequence, time])
+        read(sensors, sweep.path[(time + 1) * states : (time + 2) * states], sequence, time)
+        _note_readings(sensors, sweep, sequence, time, records.values[sequence, time])
 
 
 @helper

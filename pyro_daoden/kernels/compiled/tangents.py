@@ -1,4 +1,4 @@
-"""The Jacobians of the RK4 flow, and the adjoint of that by the state, for one block of lanes.
+"""The Jacobians of the flow, and the adjoint of that by the state, for one block of lanes.
 
 The field's own Jacobian A is found at each stage. Then one row of the flow's Jacobian after the other goes back
 through the stages, as dλ/dt = -λ A. On its way it gives each stage's weights: how that state's end changes with the
@@ -14,20 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .field import Field, Sums, add_up, add_up_adjoint, fill_tape_adjoint, nodes
+from . import implicit
+from .field import Field, Links, Sums, add_up_adjoint, fill_tape_adjoint, link_at, nodes
 from .flow import take_block
 from .instructions import run
 from .jit import helper, kernel
 from .lanes import LANES, load, pick, pull, push, scratch, silence, store
-from .rk4 import REACH, WEIGHT, Intervals, Scratch, advance, retreat
-
-
-class Links(NamedTuple):
-    """The entries of A, each by the state that it `reads`. Equation i has those from `starts[i]` on."""
-
-    starts: np.ndarray
-    reads: np.ndarray
-    sums: Sums
+from .runge_kutta import Intervals, Scratch, Tableau, advance, finish_step, reach, retreat, weigh_stage
 
 
 class Slopes(NamedTuple):
@@ -45,55 +38,57 @@ class Tangents(NamedTuple):
     jacobian: np.ndarray
 
 
-def make_tangents(links: Links, work: Scratch, kept_rows: int = 1) -> Tangents:
+def make_tangents(field: Field, method: Tableau, work: Scratch, kept_rows: int = 1) -> Tangents:
     """Buffers for as many steps as `work` holds, and for the weights of so many rows."""
     states = len(work.state)
-    stages = 4 * len(work.steps)
-    sizes = stages * len(links.reads), kept_rows * stages * states, states * states
+    stages = len(method.b) * len(work.steps)
+    sizes = stages * len(field.links.reads), kept_rows * stages * states, states * states
     return Tangents(*scratch(sizes, work.state.dtype))
 
 
 @helper
-def differentiate(field: Field, links: Links, tape: np.ndarray, stages: int, out: np.ndarray) -> None:
+def differentiate(field: Field, tape: np.ndarray, stages: int, out: np.ndarray) -> None:
     """Fill `out` with A at so many `stages` of the `tape`."""
+    links = field.links
     for stage in range(stages):
         for i in range(len(field.rate)):
             for link in range(links.starts[i], links.starts[i + 1]):
-                total = add_up(links.sums, link, field.coefficient, tape, stage * nodes(field))
                 store(
-                    out,
-                    stage * len(links.reads) + link,
-                    total * (field.rate[i] * field.gain[links.reads[link]]),
+                    out, stage * len(links.reads) + link, link_at(field, i, link, tape, stage * nodes(field))
                 )
 
 
 @helper
-def pull_back(links: Links, work: Scratch, tangents: Tangents, taken: int, row: int, kept_at: int) -> None:
+def pull_back(
+    links: Links, method: Tableau, work: Scratch, tangents: Tangents, taken: int, row: int, kept_at: int
+) -> None:
     """After `differentiate`, fill one `row` of the flow's Jacobian, and its weights from `kept_at` on."""
     states = len(work.state)
     first = row * states
     for j in range(states):
         store(tangents.jacobian, first + j, 1.0 if j == row else 0.0)
     for step in range(taken - 1, -1, -1):
-        h = load(work.steps, step)
         for j in range(states):
             store(work.total, j, load(tangents.jacobian, first + j))
-            store(work.slope, j, 0.0)
-        for stage in range(3, -1, -1):
-            here = kept_at + (4 * step + stage) * states
-            own_links = (4 * step + stage) * len(links.reads)
+        for stage in range(len(method.b) - 1, -1, -1):
+            number, here = len(method.b) * step + stage, stage * states
+            weights = tangents.weights[kept_at + number * states :]
+            weigh_stage(method, work, step, stage, False, weights)
             for j in range(states):
-                weight = load(work.total, j) * WEIGHT[stage] + load(work.slope, j) * REACH[stage + 1]
-                store(tangents.weights, here + j, h * weight)
-                store(work.slope, j, 0.0)
+                store(work.moves, here + j, 0.0)
             for i in range(states):
-                weight = load(tangents.weights, here + i)
+                weight = load(weights, i)
                 if weight != 0:
                     for link in range(links.starts[i], links.starts[i + 1]):
-                        pulled = weight * load(tangents.links, own_links + link)
-                        store(work.slope, links.reads[link], load(work.slope, links.reads[link]) + pulled)
+                        pulled = weight * load(tangents.links, number * len(links.reads) + link)
+                        place = here + np.int64(links.reads[link])
+                        store(work.moves, place, load(work.moves, place) + pulled)
             for j in range(states):
-                store(tangents.jacobian, first + j, load(tangents.jacobian, first + j) + load(work.slope, j))
+                store(
+                    tangents.jacobian,
+                    first + j,
+                    load(tangents.jacobian, first + j) + load(work.moves, here + j),
+                )
 
 
 @helper
@@ -130,7 +125,6 @@ def jacobian(
     start: int,
     stop: int,
     z: np.ndarray,
-    links: Links,
     tangents: Tangents,
     slopes: Slopes,
     columns: np.ndarray,
@@ -149,51 +143,57 @@ def jacobian(
         pull(work.state, z, index[0], np.int64(0))
         taken = advance(field, intervals, work, index[1], np.int64(0))
         push(work.state, forecast, index[0], np.int64(0), count)
-        differentiate(field, links, work.tape, 4 * taken, tangents.links)
+        stages = len(intervals.method.b) * taken
+        differentiate(field, work.tape, stages, tangents.links)
         for row in range(states):
-            pull_back(links, work, tangents, taken, row, row * 4 * taken * states if len(columns) else 0)
+            pull_back(
+                field.links,
+                intervals.method,
+                work,
+                tangents,
+                taken,
+                row,
+                row * stages * states if len(columns) else 0,
+            )
         push(tangents.jacobian, by_state, index[0], np.int64(0), count)
         if len(columns):
-            _by_coefficient(field, slopes, work.tape, tangents.weights, 4 * taken, columns)
+            _by_coefficient(field, slopes, work.tape, tangents.weights, stages, columns)
             push(columns, by_coefficient, index[0], np.int64(0), count)
 
 
 @helper
 def _pull_back_adjoint(
-    links: Links, work: Scratch, tangents: Tangents, taken: int, link_grad: np.ndarray
+    links: Links, method: Tableau, work: Scratch, tangents: Tangents, taken: int, link_grad: np.ndarray
 ) -> None:
     """From the gradient in `work.state` of the last row, which goes forward as a tangent, add to `link_grad`."""
     states = len(work.state)
     for step in range(taken):
         h = load(work.steps, step)
-        for j in range(states):
-            store(work.point, j, load(work.state, j))
-            store(work.total, j, load(work.state, j))
-        for stage in range(4):
-            own_links = (4 * step + stage) * len(links.reads)
+        for stage in range(len(method.b)):
+            number = len(method.b) * step + stage
+            own_links = number * len(links.reads)
+            reach(method, work, stage, load(work.flows, step), work.total)
+            if len(work.factors):
+                implicit.solve(work.factors[number * states**2 :], work.total)
             for i in range(states):
-                weight = load(tangents.weights, (4 * step + stage) * states + i)
+                weight = load(tangents.weights, number * states + i)
                 slope = h * 0.0
                 for link in range(links.starts[i], links.starts[i + 1]):
                     slope = slope + load(tangents.links, own_links + link) * load(
-                        work.point, links.reads[link]
+                        work.total, links.reads[link]
                     )
-                store(work.slope, i, h * slope)
+                store(work.moves, stage * states + i, h * slope)
                 if weight != 0:
                     for link in range(links.starts[i], links.starts[i + 1]):
-                        share = weight * load(work.point, links.reads[link])
+                        share = weight * load(work.total, links.reads[link])
                         store(link_grad, own_links + link, load(link_grad, own_links + link) + share)
-            for j in range(states):
-                store(work.point, j, load(work.total, j) + load(work.slope, j) * REACH[stage + 1])
-                store(work.state, j, load(work.state, j) + load(work.slope, j) * WEIGHT[stage])
+        finish_step(method, work)
 
 
 @helper
-def _differentiate_adjoint(
-    field: Field, links: Links, work: Scratch, stages: int, link_grad: np.ndarray
-) -> None:
+def _differentiate_adjoint(field: Field, work: Scratch, stages: int, link_grad: np.ndarray) -> None:
     """From `link_grad`, which is left at zero, to `work.coefficient_grad` and `work.sources`."""
-    states = len(field.rate)
+    links, states = field.links, len(field.rate)
     for stage in range(stages):
         base = stage * nodes(field)
         for i in range(states):
@@ -224,7 +224,6 @@ def jacobian_adjoint(
     start: int,
     stop: int,
     z: np.ndarray,
-    links: Links,
     tangents: Tangents,
     link_grad: np.ndarray,
     forecast_seed: np.ndarray,
@@ -240,14 +239,15 @@ def jacobian_adjoint(
         take_block(index, first, count, len(intervals.table))
         pull(work.state, z, index[0], np.int64(0))
         taken = advance(field, intervals, work, index[1], np.int64(0))
-        differentiate(field, links, work.tape, 4 * taken, tangents.links)
+        stages = len(intervals.method.b) * taken
+        differentiate(field, work.tape, stages, tangents.links)
         for row in range(z.shape[1]):
-            pull_back(links, work, tangents, taken, row, np.int64(0))
+            pull_back(field.links, intervals.method, work, tangents, taken, row, np.int64(0))
             pull(work.state, seeds, index[0], row * len(z))
             silence(work.state, count)
-            _pull_back_adjoint(links, work, tangents, taken, link_grad)
-        _differentiate_adjoint(field, links, work, 4 * taken, link_grad)
+            _pull_back_adjoint(field.links, intervals.method, work, tangents, taken, link_grad)
+        _differentiate_adjoint(field, work, stages, link_grad)
         pull(work.state, forecast_seed, index[0], np.int64(0))
         silence(work.state, count)
-        retreat(field, work, taken)
+        retreat(field, intervals.method, work, taken)
         push(work.state, out, index[0], np.int64(0), count)

@@ -26,6 +26,7 @@ ONLY_AS_FIELD = (
     "Equations with PerSequence parameters need a model that is built around them. Pass them as field= to fit, "
     "or to StateSpaceModel.for_data."
 )
+_ZERO = parsing.formula("0", "the equations")
 _NEAR_ZERO, _DRAWS = (1e-6, 1e-12), 101
 
 
@@ -37,7 +38,8 @@ class ODE(Field, PyroModule):
     Args:
         text: one line per state: `x' = ...`, `dx/dt = ...`, or `x'' = ...`, whose velocity is the state `x'`.
             Names are states, keys of `params`, the time `t`, `pi`, or else controls of the data. Put a name
-            that is no word in backticks.
+            that is no word in backticks. A line `name = ...` names a quantity for later lines and for `observe`.
+            `x += ...` is a jump at each row of the data, after its reading, such as a dose.
         params: a distribution is a parameter's prior, and a number is a constant. A `PerSequence` has a value of
             its own in each sequence.
     """
@@ -50,7 +52,8 @@ class ODE(Field, PyroModule):
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must map names to numbers and distributions, not be {params!r}.")
         #: The rates of the user's states, as in the text.
-        self.written = parsing.equations(text)
+        self.equations = parsing.equations(text)
+        self.written = self.equations.rates
         self.text, self.params = text, dict(params or {})
         #: What each `PerSequence` parameter stands for in one sequence.
         self.own_values: dict[str, Formula] = {}
@@ -66,12 +69,27 @@ class ODE(Field, PyroModule):
         for name, value in self.params.items():
             self._declare(name, value)
         self.rates = {state: rate.expanded(self.own_values) for state, rate in self.written.items()}
-        self.rates |= {effect_name(name): parsing.formula("0", "PerSequence") for name in self.own_values}
+        self.rates |= {effect_name(name): _ZERO for name in self.own_values}
+        #: What some states gain at each row of the data, likewise written out.
+        self.jumps = {state: own.expanded(self.own_values) for state, own in self.equations.jumps.items()}
+        self.has_jumps = bool(self.jumps)
         own = {*self.written, *self.params, *CONSTANTS, TIME}
-        names = (name for rate in self.written.values() for name in rate.names)
+        names = (name for formula in self.read() for name in formula.names)
         self.controls = [name for name in dict.fromkeys(names) if name not in own]
 
+    def read(self) -> list[Formula]:
+        """The formulas of all lines, as in the text."""
+        return [formula for formulas in self.equations for formula in formulas.values()]
+
+    def expanded(self, formula: Formula) -> Formula:
+        """`formula` with the named quantities and each sequence's own values written out."""
+        return formula.expanded(self.equations.quantities).expanded(self.own_values)
+
     def _declare(self, name: Any, value: Any) -> None:
+        if name in self.equations.quantities:
+            raise ValueError(
+                f"{name!r} is in params, and has a line in the equations too. Remove one of them."
+            )
         if not (isinstance(name, str) and name.replace("_", "a").isalnum()) or name in (*self.rates, TIME):
             raise ValueError(
                 f"{name!r} cannot name a parameter: it is a state, the time, or no word. Rename it."
@@ -117,7 +135,8 @@ class ODE(Field, PyroModule):
         return bool(slopes[1] < 2 * slopes[0] < 0)
 
     def extra_repr(self) -> str:
-        return "\n".join(f"d{state}/dt = {rate.text}" for state, rate in self.written.items())
+        rates = [f"d{state}/dt = {rate.text}" for state, rate in self.written.items()]
+        return "\n".join(rates + self.equations.lines())
 
     @property
     def control_dim(self) -> int:
@@ -127,18 +146,19 @@ class ODE(Field, PyroModule):
     @property
     def timed(self) -> bool:  # type: ignore[override]
         """Whether the equations read the time."""
-        return any(TIME in rate.names for rate in self.rates.values())
+        return any(TIME in rate.names for rate in (*self.rates.values(), *self.jumps.values()))
 
     def connect(self, controls: Sequence[str]) -> None:
         """Read these `controls`, in their order. Every name must be known now."""
-        used = {name for rate in self.rates.values() for name in rate.names}
-        spreads = [spread_name(name) for name in self.own_values]
+        used = {name for formula in self.read() for name in formula.names}
+        reserved = [*map(spread_name, self.own_values), *self.equations.quantities]
         for name in controls:
-            if name in spreads or (name in used and name in (*self.rates, *self.params, TIME)):
+            if name in reserved or (name in used and name in (*self.rates, *self.params, TIME)):
                 raise ValueError(
-                    f"{name!r} is a control of the data, and also a state, a parameter or the time. Rename the control."
+                    f"{name!r} is a control of the data, and also a state, a parameter, a quantity or the time. "
+                    "Rename the control."
                 )
-        for rate in self.written.values():
+        for rate in self.read():
             known = [*self.written, *self.params, *controls, TIME]
             rate.check(known, "Give it an equation, add it to params, or pass it as a control of the data.")
         self.controls, self._tapes = list(controls), {}
@@ -157,6 +177,11 @@ class ODE(Field, PyroModule):
                 else f"These equations take the states {list(self.rates)} and the controls {self.controls}."
             )
         return stacked(list(self.rates.values()), self.values(z, controls) | {TIME: t}, z)
+
+    def jump(self, z: Tensor, controls: Tensor, t: Tensor) -> Tensor:
+        """What the states `z` gain at a row with these controls."""
+        formulas = [self.jumps.get(state, _ZERO) for state in self.rates]
+        return stacked(formulas, self.values(z, controls) | {TIME: t}, z)
 
     def tape(self) -> Tape | None:
         return self.tape_with(None)
@@ -182,10 +207,11 @@ class ODE(Field, PyroModule):
     def _layout(self, added: Tape | None) -> tuple[Tape, Tensor]:
         """A tape without its coefficients, and the constants among those."""
         controls = [name if name != TIME else "" for name in self.controls]
-        variables = [*self.rates, *controls, *[TIME] * self.timed]
+        variables = [*self.rates, *controls, *[TIME] * self.timed, *[""] * self.has_jumps]
+        jumps = {list(self.rates).index(state): own for state, own in self.jumps.items()}
         polynomial = None if added is None else added.program
         written, constants = program.write(
-            list(self.rates.values()), variables, list(self.attributes), self.constants, polynomial
+            list(self.rates.values()), variables, list(self.attributes), self.constants, polynomial, jumps
         )
         ones = self.like.new_ones(len(variables))
         return Tape(self.like, written, 0 * ones, ones, ones[: self.state_dim]), self.like.new_tensor(

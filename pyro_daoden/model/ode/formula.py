@@ -15,8 +15,8 @@ from ...arguments import suggestion
 
 #: A monomial: its variables, each with its exponent.
 Powers = list[tuple[str, int]]
-ONE_ARGUMENT = "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs"
-FUNCTIONS = *ONE_ARGUMENT, "min", "max"
+ONE_ARGUMENT = "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "sign"
+FUNCTIONS = *ONE_ARGUMENT, "min", "max", "where"
 CONSTANTS = {"pi": math.pi}
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -25,6 +25,13 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "/": operator.truediv,
     "^": operator.pow,
     "negative": operator.neg,
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
 }
 _SHOWN = 60  # characters to each side of a fault
 
@@ -39,8 +46,8 @@ def _root(x: Tensor) -> Tensor:
     return torch.where(x <= 0, 0.0, torch.where(x <= 0, 1.0, x).sqrt())
 
 
-_TORCH = ARITHMETIC | {name: getattr(torch, name) for name in ONE_ARGUMENT}
-_TORCH |= {"min": torch.minimum, "max": torch.maximum, "^": _power, "sqrt": _root}
+_TORCH = ARITHMETIC | COMPARISONS | {name: getattr(torch, name) for name in ONE_ARGUMENT}
+_TORCH |= {"min": torch.minimum, "max": torch.maximum, "^": _power, "sqrt": _root, "where": torch.where}
 
 
 class Place(NamedTuple):
@@ -81,6 +88,11 @@ class Formula(NamedTuple):
         """The name that is the whole formula, if one is."""
         return self.steps[0].value if len(self.steps) == 1 and self.names else None
 
+    @property
+    def compares(self) -> bool:
+        """Whether it has a comparison or a sign."""
+        return any(step.operation in ("where", "sign") for step in self.steps)
+
     def check(self, known: Collection[str], remedy: str) -> None:
         """Refuse a name that is not `known`."""
         for name, place in self.names.items():
@@ -101,11 +113,10 @@ class Formula(NamedTuple):
 
     def expanded(self, formulas: Mapping[str, Formula]) -> Formula:
         """With `formulas` in place of their names. The text stays as it is."""
-        steps: list[Step] = []
+        steps: dict[Step, int] = {}  # each once, or a chain of named quantities would grow exponentially
 
         def add(operation: str, *arguments: int, value: Any = None) -> int:
-            steps.append(Step(operation, arguments, value))
-            return len(steps) - 1
+            return steps.setdefault(Step(operation, arguments, value), len(steps))
 
         def name(own: str) -> int:
             return add("name", value=own)
@@ -143,7 +154,7 @@ class Formula(NamedTuple):
 def powers_of(formula: Formula) -> Powers | None:
     """`formula` as a monomial in its names, if it is one."""
 
-    def apply(operation: str, left: Any, right: Any = None) -> Any:
+    def apply(operation: str, left: Any, right: Any = None, *_: Any) -> Any:
         if isinstance(left, Counter) and operation == "*" and isinstance(right, Counter):
             return left + right
         if isinstance(left, Counter) and operation == "^" and isinstance(right, float) and right.is_integer():

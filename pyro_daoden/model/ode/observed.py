@@ -1,4 +1,4 @@
-"""What each channel measures, as a formula in the states and parameters."""
+"""What each channel measures, as a formula in the states, parameters, controls and time."""
 
 from __future__ import annotations
 
@@ -8,10 +8,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from ...arguments import suggestion
+from ..conditions import Conditions
 from . import parsing
-from .field import ODE, stacked
+from .field import ODE, TIME, stacked
 from .formula import Formula
 from .per_sequence import effect_name
+
+READABLE = "A channel can read states, params, named quantities, controls and t."
 
 
 class Reader(nn.Module):
@@ -19,6 +22,7 @@ class Reader(nn.Module):
 
     ode: ODE | None = None
     states: list[str]
+    controls: list[str]
 
     def connect(self, ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> None:
         """Learn the model's names. The equations stay a part of the transition alone."""
@@ -26,8 +30,8 @@ class Reader(nn.Module):
         vars(self).update(ode=ode, states=list(dict.fromkeys([*states, *effects])), controls=list(controls))
 
     def expanded(self, formula: Formula) -> Formula:
-        """`formula` with each sequence's own values in place of the `PerSequence` parameters."""
-        return formula if self.ode is None else formula.expanded(self.ode.own_values)
+        """`formula` with the equations' named quantities and each sequence's own values written out."""
+        return formula if self.ode is None else self.ode.expanded(formula)
 
     @property
     def reads_parameters(self) -> bool:
@@ -63,14 +67,27 @@ class Observed(Reader):
     def read(self) -> list[Formula]:
         return self.formulas
 
-    def forward(self, z: Tensor) -> Tensor:
-        return stacked(self.formulas, self.parameter_values() | dict(zip(self.states, z.unbind(-1))), z)
+    def forward(self, z: Tensor, conditions: Conditions | None = None) -> Tensor:
+        values = self.parameter_values() | dict(zip(self.states, z.unbind(-1)))
+        if conditions is not None:
+            inputs = zip([*self.controls, TIME], [*conditions.controls.unbind(-1), conditions.time[..., 0]])
+            return stacked(self.formulas, dict(inputs) | values, z)
+        for formula in self.formulas:
+            formula.check(
+                values, "Outside a Fit or the model's own call, an emission has no controls or times."
+            )
+        return stacked(self.formulas, values, z)
+
+
+def readable(ode: ODE | None, states: Sequence[str], controls: Sequence[str]) -> list[str]:
+    """The names that a channel's formulas may use."""
+    return [*states, *([*ode.params, *ode.equations.quantities] if ode else []), *controls, TIME]
 
 
 def channel_formulas(
-    observe: Any, channels: Sequence[str], states: Sequence[str], parameters: Sequence[str]
+    observe: Any, channels: Sequence[str], states: Sequence[str], ode: ODE | None, controls: Sequence[str]
 ) -> list[Formula]:
-    """Those of `observe`, and for every other channel the state of its name. Unnamed channels go by position."""
+    """Those of `observe`, and for every other channel the state or quantity of its name. Unnamed ones go in order."""
     if not isinstance(observe, Mapping | None):
         raise ValueError(
             f'observe must map channels to expressions, as in {{"cases": "I"}}, not be {observe!r}.'
@@ -86,7 +103,7 @@ def channel_formulas(
         texts = dict(zip(channels, map(parsing.written, states)))
     formulas = []
     for channel in channels:
-        if channel not in (*texts, *states):
+        if channel not in (*texts, *states, *(ode.equations.quantities if ode else ())):
             raise ValueError(
                 f"The channel {channel!r} is none of the states {list(states)}. {suggestion(channel, states)}"
                 f"Say what it measures, as in observe={{{channel!r}: {states[0]!r}}}, or leave it out."
@@ -94,5 +111,5 @@ def channel_formulas(
         formulas.append(
             parsing.formula(texts.get(channel, parsing.written(channel)), f"observe[{channel!r}]")
         )
-        formulas[-1].check([*states, *parameters], "A channel can read states and params.")
+        formulas[-1].check(readable(ode, states, controls), READABLE)
     return formulas

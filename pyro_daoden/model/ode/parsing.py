@@ -3,6 +3,7 @@
     sum     = product (("+" | "-") product)*          signed = ("+" | "-") signed | power
     product = signed (("*" | "/") signed)*            power  = atom (("^" | "**") signed)?
     atom    = number | name | function "(" sum ("," sum)* ")" | "(" sum ")"
+            | "where" "(" sum ("<" | "<=" | ">" | ">=" | "==") sum "," sum "," sum ")"
 
 Python's own parser would not do: `x'` and `lambda` are names here, and `^` binds as a power. Any text in
 backticks is a name too, in which a backtick is doubled.
@@ -10,22 +11,24 @@ backticks is a name too, in which a backtick is doubled.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 from ...arguments import suggestion
-from .formula import FUNCTIONS, ONE_ARGUMENT, Formula, Place, Powers, Step
+from .formula import COMPARISONS, FUNCTIONS, ONE_ARGUMENT, Formula, Place, Powers, Step
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
 _WORD, _QUOTED = r"[^\W\d]\w*", r"`(?:[^`]|``)+`"
 NAME = rf"(?:{_WORD}|{_QUOTED})"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME}'*)|(?P<sign>\*\*|\S)"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME}'*)|(?P<sign>\*\*|[<>=]=|\S)"
 )
 LEFT_SIDE = re.compile(rf"\s*(?:d(?P<quotient>{NAME})\s*/\s*dt|(?P<primed>{NAME})(?P<primes>''?))\s*=")
+ASSIGNMENT = re.compile(rf"\s*(?P<name>{NAME}'?)\s*(?P<sign>[+-]?)=")
 _TYPOGRAPHY = str.maketrans("′’−·×", "''-**")  # as pasted from a paper; each stays one column wide
 
 
@@ -42,6 +45,17 @@ def unquoted(text: str) -> str:
 def renamed(text: str, names: Mapping[str, str]) -> str:
     """The formula `text` with other `names`."""
     return _TOKEN.sub(lambda match: names.get(match[0], match[0]), text)
+
+
+def calls(text: str, function: str) -> list[tuple[str, str]]:
+    """Each call of `function` in the formula `text`, and its argument."""
+    tokens, found = list(_TOKEN.finditer(text)), []
+    for first, (name, opening) in enumerate(itertools.pairwise(tokens)):
+        if (name[0], opening[0]) == (function, "("):
+            depths = itertools.accumulate((own[0] == "(") - (own[0] == ")") for own in tokens[first + 1 :])
+            for closing in [own for own, depth in zip(tokens[first + 1 :], depths) if not depth][:1]:
+                found.append((text[name.start() : closing.end()], text[opening.end() : closing.start()]))
+    return found
 
 
 def as_factor(text: str) -> str:
@@ -145,6 +159,8 @@ class _Parser:
             raise place.error(
                 f"unknown function {name!r}. {hint}There are {', '.join(FUNCTIONS)}. A product needs its *."
             )
+        if name == "where":
+            return self.where()
         result, count = self.sum(), 1
         while self.take(","):
             result, count = self.add(name, result, self.sum()), count + 1
@@ -153,6 +169,19 @@ class _Parser:
             raise place.error(f"give {name} {'one argument' if count > 1 else 'two arguments or more'}.")
         return self.add(name, result) if count == 1 else result
 
+    def where(self) -> int:
+        usage = "Write where(a < b, x, y), with one of < <= > >= ==."
+        left = self.sum()
+        if not (sign := self.take(*COMPARISONS)):
+            raise self.place().error(f"a comparison is missing. {usage}")
+        arguments = [self.add(sign, left, self.sum())]
+        for _ in range(2):
+            if not self.take(","):
+                raise self.place().error(f"a comma is missing. {usage}")
+            arguments.append(self.sum())
+        self.close(")")
+        return self.add("where", *arguments)
+
     def close(self, closing: str) -> None:
         """Take `closing`, which is empty for the end of the line."""
         token = self.tokens.pop()
@@ -160,6 +189,8 @@ class _Parser:
             return
         if token.kind == "end":
             message = "a bracket is still open. Add the missing )."
+        elif token.text in COMPARISONS:
+            message = "a comparison stands only in where(a < b, x, y)."
         elif token.kind != "sign" or token.text == "(":
             message = f"an operator is missing before {token.text!r}. A product needs its *."
         else:
@@ -212,24 +243,75 @@ def formula(text: object, source: str) -> Formula:
     return rest_of_line(lines[0])
 
 
-def equations(text: object) -> dict[str, Formula]:
-    """Each state's rate of change. A second-order line gives two states."""
-    rates: dict[str, Formula] = {}
+class Equations(NamedTuple):
+    """Each state's rate of change, what some gain at each row of the data, and the named `quantities`.
+
+    The steps of all three have those quantities written out.
+    """
+
+    rates: dict[str, Formula]
+    jumps: dict[str, Formula]
+    quantities: dict[str, Formula]
+
+    def lines(self) -> list[str]:
+        """Those of the quantities and of the jumps."""
+        return [
+            f"{written(name)} {sign} {own.text}"
+            for sign, formulas in (("=", self.quantities), ("+=", self.jumps))
+            for name, own in formulas.items()
+        ]
+
+
+def _add_rate(found: Equations, left: re.Match[str], start: Place, right: Formula) -> None:
+    state = unquoted(left["quotient"] or left["primed"])
+    if state in found.rates or state == "t":
+        cause = "is the time" if state == "t" else "has an equation already"
+        raise start.error(f"{state!r} {cause}. Give this state another name.")
+    if left["primes"] == "''":
+        found.rates[state] = formula(f"{written(state)}'", "the equations")
+        state += "'"
+    found.rates[state] = right
+
+
+def _add_assignment(found: Equations, left: re.Match[str], start: Place, right: Formula) -> None:
+    name, formulas = unquoted(left["name"]), found.jumps if left["sign"] else found.quantities
+    if name in formulas:
+        remedy = "Add the jumps up in one line." if left["sign"] else "Give one of them another name."
+        raise start.error(f"{name!r} has such a line already. {remedy}")
+    if left["sign"] == "-":
+        negative = Step("negative", (len(right.steps) - 1,))
+        right = Formula(f"-{as_factor(right.text)}", (*right.steps, negative), right.names)
+    formulas[name] = right
+
+
+def equations(text: object) -> Equations:
+    """A second-order line gives two states."""
+    found, starts = Equations({}, {}, {}), {}
     for line in lines_of(text, "the equations"):
-        left = LEFT_SIDE.match(line.line)
         start = line._replace(column=len(line.line) - len(line.line.lstrip()) + 1)
+        left = LEFT_SIDE.match(line.line) or ASSIGNMENT.match(line.line)
         if left is None:
             raise start.error(
-                "begin the line with x' =, dx/dt = or x'' =. Constants and priors go in params."
+                "begin the line with x' =, dx/dt =, x'' =, x += or name =. Priors go in params."
             )
-        state = unquoted(left["quotient"] or left["primed"])
-        if state in rates or state == "t":
-            cause = "is the time" if state == "t" else "has an equation already"
-            raise start.error(f"{state!r} {cause}. Give this state another name.")
-        if left["primes"] == "''":
-            rates[state] = formula(f"{written(state)}'", "the equations")
-            state += "'"
-        rates[state] = rest_of_line(line._replace(column=left.end() + 1))
-    if not rates:
+        right = rest_of_line(line._replace(column=left.end() + 1)).expanded(found.quantities)
+        if left.re is LEFT_SIDE:
+            _add_rate(found, left, start, right)
+        else:
+            _add_assignment(found, left, start, right)
+            starts[unquoted(left["name"]), bool(left["sign"])] = start
+    if not found.rates:
         raise ValueError("There are no equations. Write one line per state, such as x' = -k * x.")
-    return rates
+    for (name, jumps), start in starts.items():
+        if jumps and name not in found.rates:
+            raise start.error(
+                f"only a state can jump. {suggestion(name, found.rates)}Give {name!r} an equation."
+            )
+        if not jumps and name in (*found.rates, "t"):
+            raise start.error(
+                f"{name!r} is a state or the time. Rename it, or give a first state in initial."
+            )
+    for own in (own for formulas in found for own in formulas.values()):
+        for name in own.names.keys() & found.quantities.keys():
+            raise own.names[name].error(f"{name!r} is defined further down. Move its line above this one.")
+    return found

@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels import OPERATIONS, Program
 from ...kernels.program import NODE, UNIT, Terms, table
-from .formula import CONSTANTS, Formula
+from .formula import COMPARISONS, CONSTANTS, Formula
 
 ONE = 0  # the tape's first node
 _HIGHEST_PRODUCT = 16  # whole powers up to this are multiplied out, which is some ten times faster
@@ -48,7 +49,24 @@ class Writer:
         self.known[node] = value
         return node
 
-    def apply(self, operation: str, left: int, right: int = ONE) -> int:
+    def _compare(self, sign: str, left: int, right: int) -> int:
+        """1 if it holds, and otherwise 0. `above` is a half where both sides are equal."""
+        write = self.write
+        above = write("above", *((right, left) if "<" in sign else (left, right)))
+        tie = write("*", write("*", above, write("-", ONE, above)), self.number(2))
+        if sign == "==":
+            return write("+", tie, tie)
+        return write("+" if "=" in sign else "-", above, tie)
+
+    def apply(self, operation: str, left: int, right: int = ONE, otherwise: int = ONE) -> int:
+        if operation in COMPARISONS:
+            return self._compare(operation, left, right)
+        if operation == "where":  # `chain` keeps out a branch that is not finite
+            unless = self.write("-", ONE, left)
+            return self.write("+", self.write("chain", left, right), self.write("chain", unless, otherwise))
+        if operation == "sign":
+            zero = self.number(0)
+            return self.write("-", self.write("above", left, zero), self.write("above", zero, left))
         if operation == "negative":
             if left in self.known:
                 return self.number(-self.known[left])
@@ -67,6 +85,7 @@ class Writer:
             "+": lambda: ONE,
             "-": lambda: ONE,
             "*": lambda: b,
+            "chain": lambda: b,
             "/": lambda: write("/", ONE, b),
             "^": lambda: write("chain", b, write("^", a, write("-", b, ONE))),
             "sin": lambda: write("cos", a),
@@ -76,7 +95,7 @@ class Writer:
             "log": lambda: write("/", ONE, a),
             "sqrt": lambda: write("chain", value, write("/", number(0.5), a)),
             "tanh": lambda: write("-", ONE, write("*", value, value)),
-            "abs": lambda: write("-", write("above", a, number(0)), write("above", number(0), a)),
+            "abs": lambda: apply("sign", a),
             "min": lambda: write("above", b, a),
             "max": lambda: write("above", a, b),
         }
@@ -84,6 +103,7 @@ class Writer:
             "+": lambda: ONE,
             "-": lambda: number(-1),
             "*": lambda: a,
+            "chain": lambda: a,
             "/": lambda: apply("negative", write("/", value, b)),
             "^": lambda: write("chain", value, write("log or zero", a)),
             "min": lambda: write("above", a, b),
@@ -101,7 +121,7 @@ class Writer:
         found = {by: ONE}
         for (operation, left, right), node in list(self.nodes.items())[:count]:
             for argument, by_right in ((left, False), (right, True)):
-                if operation != "coefficient" and argument in found:
+                if operation not in ("coefficient", "above") and argument in found:
                     term = self._chain(self._slope(operation, left, right, node, by_right), found[argument])
                     found[node] = self.write("+", found[node], term) if node in found else term
         return [found[output] if output in found else self.number(0) for output in outputs]
@@ -159,11 +179,14 @@ def write(
     parameters: Sequence[str],
     constants: Mapping[str, float],
     added: Program | None,
+    jumps: Mapping[int, Formula],
 ) -> tuple[Program, list[float]]:
     """The program of these `rates` plus any `added` polynomial, and the constants with which its coefficients end.
 
-    They begin with the polynomial's and the `parameters`. A polynomial reads standardised variables, so with one there
-    follow the variables' scales, their locations, and the inverses of the states' rates.
+    With `jumps`, by state, the last variable chooses between those and the rates.
+
+    The coefficients begin with the polynomial's and the `parameters`. A polynomial reads standardised variables, so
+    with one there follow the variables' scales, their locations, and the inverses of the states' rates.
     """
     states = len(rates)
     first_parameter = added.size if added else 0
@@ -185,6 +208,14 @@ def write(
         return writer.write("+", writer.write("*", 1 + j, unit(j)), unit(len(variables) + j))
 
     outputs = [rate.fold(named, writer.number, writer.apply) for rate in rates]
+    if jumps:
+        gains = {state: own.fold(named, writer.number, writer.apply) for state, own in jumps.items()}
+        outputs = [
+            rate
+            if writer.known.get(rate) == 0 and i not in gains
+            else writer.apply("where", len(variables), gains.get(i, writer.number(0)), rate)
+            for i, rate in enumerate(outputs)
+        ]
     if added:
         outputs = [writer.write("*", node, unit(2 * len(variables) + i)) for i, node in enumerate(outputs)]
     count = len(writer.nodes)
@@ -198,7 +229,8 @@ def write(
     )
     terms = Terms(*(np.concatenate([first, table(second)]) for first, second in zip(polynomial, own)))
     size = writer.first_constant + len(writer.constants)
-    return writer.program(states, size, first_unit, terms, products, "t" in variables), writer.constants
+    written = writer.program(states, size, first_unit, terms, products, "t" in variables)
+    return replace(written, jumps=bool(jumps)), writer.constants
 
 
 def _replayed(writer: Writer, polynomial: Program) -> Terms:

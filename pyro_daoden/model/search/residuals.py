@@ -18,17 +18,19 @@ from torch import Tensor
 
 from ..batch import Batch
 from ..bound import BoundModel
-from ..emission import Emission
-from ..families import describe
-from ..fields import is_timed
+from ..emission import COUNTS, Emission
+from ..families import describe, for_channels
+from ..fields import has_jumps, is_timed
 from ..given_start import ByState
 from ..ode.observed import reads_parameters
 from ..parameters import Parameters
 from ..positive import flags
 from ..priors import substituted
-from ..solver import slope_at
+from ..solver import jumped, slope_at
 
 _NUDGE = 1e-6
+_TYPICAL_LEVEL = 0.2
+_EMPTIED = 1e-3  # of a positive state at the end of an interval: the least that a jump leaves of it
 _LEAST_GROWTH = 1e-4  # below it, the logarithmic mean is the plain one, which keeps its digits
 
 
@@ -52,22 +54,32 @@ class Residuals:
         self.h = batch.dt.repeat_interleave(parts, 1).unsqueeze(-1) / parts
         self._curves = batch.span(1).curves(is_timed(self.bound.field))[:, :, 0].repeat_interleave(parts, 1)
         self._shares = ((torch.arange(self.h.shape[1]) % parts + 0.5) / parts).to(self.h)[:, None]
+        self._span = batch.span(1).apply(lambda part: part.repeat_interleave(parts, 1))
+        self._span.fresh = self._span.begins_at_row() * (self._shares < 1 / parts)
         self.direct, self._vectorised = reads_parameters(self.bound.model), True
-        typical = self.bound.emit(self.bound.loc.expand(1, 1, -1))
-        self._counts, self._family = (
-            getattr(typical, "support", None) is not None and typical.support.is_discrete,
-            describe(typical),
+        self._conditions = batch.conditions.uncensored()
+        typical, emission = (
+            self.bound.emit(self.bound.loc.expand(1, 1, -1), self._conditions),
+            self.bound.observation,
         )
-        self._targets = self._steady(batch.values.log() if self._family.logarithmic else batch.values)
+        family = describe(typical)
+        discrete = getattr(typical, "support", None) is not None and typical.support.is_discrete
+        self._counts, self._excess, self._std = torch.tensor(discrete), family.std.new_zeros(()), family.std
+        if isinstance(emission, Emission):
+            self._counts = emission.having(*COUNTS)
+            self._excess = emission.noise_std.where(emission.having("negbin"), 0.0)
+            if (
+                emission.levels is not None
+            ):  # a draw of the priors knows less of those levels than the data do
+                self._std = family.std.where(emission.noise_std > 0, _TYPICAL_LEVEL * emission.unit())
+        self._targets = self._steady(for_channels(family.logarithmic, torch.log, batch.values))
 
     def _steady(self, centre: Tensor) -> Tensor:
         """Readings on a scale where their noise is about one everywhere; for counts that is Anscombe's."""
-        if not self._counts:
-            return centre / self._family.std
-        emission = self.bound.observation
-        if isinstance(emission, Emission) and emission.family == "negbin":
-            return 2 / emission.noise_std * (emission.noise_std * (centre + 3 / 8).sqrt()).asinh()
-        return 2 * (centre + 3 / 8).sqrt()
+        if not self._counts.any():
+            return centre / self._std
+        root, excess = (centre.where(self._counts, 0.0) + 3 / 8).sqrt(), self._excess.clamp(min=_NUDGE)
+        return torch.where(self._counts, 2 / excess * (excess * root).asinh(), centre / self._std)
 
     def _each(self, function: Callable[[BoundModel, Tensor], Tensor], theta: Tensor, y: Tensor) -> Tensor:
         """`function` of the model and the states of every start."""
@@ -96,9 +108,16 @@ class Residuals:
 
         return self._each(field, theta, values)
 
+    def _jumped(self, bound: BoundModel, values: Tensor) -> Tensor:
+        with substituted(bound.values):
+            return jumped(bound.field, values, self._span)
+
     def defects(self, theta: Tensor, ends: Tensor) -> Tensor:
         """`ends` has the states before each interval and then those after it, along its last dimension."""
         before, after = (self.bound.to_values(end) for end in ends.chunk(2, -1))
+        if has_jumps(self.bound.field):
+            before = self._each(self._jumped, theta, before)
+            before = torch.where(self.positive, before.maximum(_EMPTIED * after), before)
         middle = (before + after) / 2
         if self.positive.any():
             growth = (after / before).log()
@@ -111,10 +130,13 @@ class Residuals:
         """White residuals of the states `y` at the data's times."""
 
         def centre(bound: BoundModel, own: Tensor) -> Tensor:
-            return describe(bound.emit(own.nan_to_num(0, 0, 0))).centre
+            return describe(bound.emit(own.nan_to_num(0, 0, 0), self._conditions)).centre
 
         centres = self._each(centre, theta, y) if self.direct else centre(self.bound, y)
-        return torch.where(self.batch.mask, self._steady(centres) - self._targets, 0.0)
+        errors, sides = self._steady(centres) - self._targets, self.batch.conditions.sides
+        if sides is not None:  # anywhere beyond its limit is right for a censored reading
+            errors = torch.where(sides * errors > 0, 0.0, errors)
+        return torch.where(self.batch.mask, errors, 0.0)
 
     def given_first(self, theta: Tensor, y: Tensor) -> Tensor:
         """The centres `(..., start, sequence, 1, state)` of a `ByState`, for the effects in `y`."""

@@ -211,14 +211,15 @@ def _search(parameters: Parameters, data: Observations) -> Found | None:
     best, y = parameters.at(starts.theta[0]), starts.y[0, :, :: residuals.parts]
     steps = stepping.first_steps(best, batch, best.standard(y))
     # A start at nearly zero is no typical logarithm.
-    later = y[batch.inside & (torch.arange(batch.steps) > 0)]
+    counted = batch.inside & (torch.arange(batch.steps) > 0)
+    later = y[counted]
     rivals = [
         row for row in _modes(starts.theta, cost, anchors) if cost[row] < _RIVAL_RATIO * cost[0] + _RIVAL
     ]
     values = [parameters.pieces(starts.theta[row]) for row in rivals]
     by_path = [{entry.path: entry.transform(free) for entry, free in pieces} for pieces in values]
     by_path = [own | found_spreads(bound, starts.y[row, :, 0]) for own, row in zip(by_path, rivals)]
-    readings = describe(best.emit(later[None])).typical[0]
+    readings = describe(best.emit(y, batch.conditions.uncensored())).typical[counted]
     return Found(Path(later[:, : bound.units.shown], readings), steps, by_path)
 
 

@@ -61,12 +61,13 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
         rows = batch.mask[:, time].any(-1).nonzero()[:, 0]
         if len(rows):
             members, values = z[:, rows], batch.values[rows, time]
-            replicates = bound.emit(members).sample().to(z)
+            conditions = batch.conditions.at(rows, time)
+            replicates = bound.emit(members.unsqueeze(-2), conditions).sample().squeeze(-2).to(z)
             found[rows, time] = ranks(replicates, values)
             below = (replicates[_OWN:, None] < replicates[:_OWN]).sum(0).to(own)
             own[:, rows, time] = (below + 0.5) / (MEMBERS - _OWN + 1)
             present = members.permute(1, 2, 0).unsqueeze(1)
-            z[:, rows] = assimilate(bound, present, values, taper)[:, 0].permute(2, 0, 1)
+            z[:, rows] = assimilate(bound, present, values, conditions, taper)[:, 0].permute(2, 0, 1)
     return Innovations(found, bound.standard(torch.stack(states, 1)), own)
 
 

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ...long_run import occupancy_distance, spectral_distance
 from ...model.bound import BoundModel
-from ...model.families import describe
+from ...model.families import describe, for_channels
 from ...scores import FEWEST
 from ..posterior import Draws
-from ..predictive import drop_runaways, observe, run_freely
+from ..predictive import drop_runaways, observe, readings_of, run_freely
 from .findings import Finding
 
 ALL_CHANNELS = -1
@@ -35,10 +35,12 @@ def smoothed(draws: Draws, point_estimate: bool) -> Iterator[Finding]:
     batch = draws.batch
 
     def sizes(bound: BoundModel, z: Tensor) -> Tensor:
-        noise = describe(bound.emit(z))
-        residuals = [noise.residual(x) / noise.std for x in (batch.values, observe(bound, z))]
-        if noise.logarithmic:  # at a state below zero, the replicate itself underflows
-            residuals[1] = torch.randn_like(noise.centre)
+        noise = describe(bound.emit(z, batch.conditions))
+        residuals = [
+            noise.residual(x) / noise.std for x in (batch.values, observe(bound, z, batch.conditions))
+        ]
+        # At a state below zero, a log-normal replicate itself underflows.
+        residuals[1] = for_channels(noise.logarithmic, torch.randn_like, residuals[1])
         return torch.stack([torch.where(batch.mask, r, 0.0).abs().sum((1, 2)) for r in residuals], 1)
 
     real, replicated = draws.each(sizes).cpu().double().numpy().swapaxes(0, 1)
@@ -84,11 +86,12 @@ def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[F
     count, runs = int(lost.sum()), lost.numel()
     p = special.bdtr(runs - count, runs, 0.99)  # against one run in a hundred
     yield Finding("free-run divergence", ALL_CHANNELS, count / runs, 0.0, 0.05, p)
-    values = torch.cat([batch.values[None], draws._replace(z=path).each(observe)])
-    if describe(
-        central.emit(draws.z[:1])
-    ).logarithmic:  # a run that crosses zero must not count as infinitely far
-        values = values.maximum(batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10).log()
+    values = torch.cat([batch.values[None], readings_of(draws._replace(z=path))])
+    least = (
+        batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10
+    )  # a run that crosses zero is not infinitely far
+    logarithmic = describe(central.emit(central.loc, None)).logarithmic
+    values = for_channels(logarithmic, lambda own: own.maximum(least).log(), values)
     x, mask = values.cpu().double().numpy(), batch.mask.cpu().numpy()
     whole = np.flatnonzero(~lost.any(1).cpu().numpy())[:_LONG_RUNS]
     if len(whole) > FEWEST and batch.steps > FEWEST:

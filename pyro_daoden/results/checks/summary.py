@@ -20,7 +20,7 @@ from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
 from ..forecasts.trial import trial
 from ..posterior import Posterior
-from ..predictive import observe, ranks
+from ..predictive import completed, ranks, readings_of
 from ..screening import outliers_in, screened
 from . import calibration, filtering, forecasts, replicates
 from .causes import likely_causes
@@ -37,7 +37,7 @@ _FEW = 200
 def _withheld_ranks(posterior: Posterior, data: Observations) -> Tensor:
     hidden = torch.rand(data.shape) < WITHHELD
     rest = with_values(data, data.values.masked_fill(hidden, torch.nan).numpy())
-    x = posterior.sample(rest, DRAWS).each(observe).cpu()
+    x = readings_of(posterior.sample(rest, DRAWS)).cpu()
     return ranks(x, data.values.masked_fill(~hidden, torch.nan).to(x))
 
 
@@ -143,11 +143,12 @@ def summary(posterior: Posterior, data: Any) -> Summary:
     if data is None and posterior.data is None:
         raise ValueError("This Fit holds no data. Call summary(data), or make it with Fit(..., data=data).")
     data = screened(posterior, posterior.data if data is None else data)
+    seen = posterior.is_training(data)
+    data = completed(posterior, data)
     part = filtering.pieces(posterior, data, MOST_STEPS, LONGEST)
     point_estimate = posterior.guide.is_point
     if part.mask.sum((0, 1)).max() < FEWEST:
         raise ValueError(f"The checks need {FEWEST} values of some channel. Pass more data.")
-    seen = posterior.is_training(data)
     share = 0.0 if seen or posterior.data is None else float(part.mask.sum() / posterior.data.mask.sum())
     with seeded(0), poutine.block(), torch.no_grad():
         draws, bound = posterior.sample(part, DRAWS), posterior.bound

@@ -12,7 +12,7 @@ import torch
 
 from ...model.ode import parsing
 from ...model.ode.field import ODE
-from ...model.ode.formula import ARITHMETIC, FUNCTIONS, Formula, Powers
+from ...model.ode.formula import ARITHMETIC, COMPARISONS, FUNCTIONS, Formula, Powers
 
 #: A monomial, another term, or a parameter by its name.
 Entry = Powers | Formula | str
@@ -57,7 +57,9 @@ def _symbolic(formula: Formula, values: dict[str, float]) -> Any:
     """`formula` in SymPy, built step by step, with these `values` in place of their names."""
     import sympy
 
-    functions = {name: getattr(sympy, name, None) or getattr(sympy, name.title()) for name in FUNCTIONS}
+    functions = {name: getattr(sympy, name, getattr(sympy, name.title(), None)) for name in FUNCTIONS}
+    functions |= COMPARISONS | {"==": sympy.Eq}
+    functions["where"] = lambda holds, then, otherwise: sympy.Piecewise((then, holds), (otherwise, True))
 
     def named(name: str) -> Any:
         return (
@@ -116,6 +118,7 @@ class Equations:
         self._rows, self._states, self._note = rows, states, note
         #: The user's own equations, to which any terms add.
         self._formulas = {} if ode is None else ode.written
+        self._equations = ode.equations if ode else parsing.Equations({}, {}, {})
         numbers = {name: own for name, own in self._params.items() if isinstance(own, float)}
         self._constants = numbers if ode is None else ode.constants
         self._states = states or list(self._formulas)
@@ -161,7 +164,7 @@ class Equations:
                 if len(lines[-1]) + len(piece) > 98:
                     lines.append("   ")
                 lines[-1] += " " + piece
-        return "\n".join([*lines, *self._parameters(), *filter(None, [self._note])])
+        return "\n".join([*lines, *self._equations.lines(), *self._parameters(), *filter(None, [self._note])])
 
     def latex(self) -> str:
         """An `aligned` environment."""
@@ -170,6 +173,10 @@ class Equations:
             pieces = self._sum(state, latex=True)
             rows = (" ".join(pieces[start : start + 3]) for start in range(0, len(pieces), 3))
             lines.append(rf"\frac{{d{_latex(state)}}}{{dt}} &= " + r" \\ &\quad ".join(rows))
+        lines += [
+            rf"{_latex(state)} &\mathrel{{+}}= {_formula_latex(own)}"
+            for state, own in self._equations.jumps.items()
+        ]
         lines += ["&" + _latex(line).replace("±", r"\pm ") for line in self._parameters()]
         return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
@@ -227,4 +234,4 @@ class Equations:
                 params[factors[0]] = dist.Normal(*torch.tensor([mean, width or 1.0], dtype=torch.float64))
             sums[state].append("*".join(factors))
         lines = [f"{parsing.written(state)}' = {' + '.join(own) or 0}" for state, own in sums.items()]
-        return ODE("\n".join(lines), params=params | self._params)
+        return ODE("\n".join(self._equations.lines() + lines), params=params | self._params)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...data.observations import Observations, cut
 from ...data.span import Span
+from ...model.conditions import Conditions
 from ...model.given_start import follows_effects
 from ...model.rollout import rollout
 from ..posterior import PARAMETER_DRAWS, Draws, Posterior
@@ -40,6 +41,13 @@ class Request(NamedTuple):
     what_if: WhatIf | None = None
 
 
+class Future(NamedTuple):
+    """The steps after a record, and the `conditions` of the row at the end of each."""
+
+    span: Span
+    conditions: Conditions
+
+
 def _shares(posterior: Posterior, request: Request) -> list[tuple[Posterior, int]]:
     """Each model costs as much for one draw as for many, so rough draws are dealt out in a few large lots."""
     if request.what_if is not None:  # a name means something else in another model
@@ -48,7 +56,7 @@ def _shares(posterior: Posterior, request: Request) -> list[tuple[Posterior, int
     return [(own, count * request.draws // lots) for own, count in posterior.shares(lots)]
 
 
-def ahead(posterior: Posterior, data: Observations, future: Span, request: Request) -> Tensor:
+def ahead(posterior: Posterior, data: Observations, future: Future, request: Request) -> Tensor:
     """`(draw, sequence, wanted step, channel)` on the way through `future`, from all of the fit's models."""
     each = [
         _under(own, data, future, request._replace(draws=count), count / request.draws)
@@ -61,7 +69,7 @@ def _gap(data: Observations, last: Tensor) -> Span:
     """The steps from each sequence's `last` observation to its end, and then steps of no length."""
     steps = torch.arange(int((data.lengths - 1 - last).max()))
     within = (last[:, None] + steps).clamp(max=data.shape[1] - 1)
-    past = Span.over(torch.cat([data.times, data.times[:, -1:]], 1), data.controls, data.bends)
+    past = Span.over(torch.cat([data.times, data.times[:, -1:]], 1), data.controls, data.bends, data.lengths)
     return past.apply(lambda part: part[torch.arange(len(data))[:, None], within])
 
 
@@ -85,7 +93,9 @@ def _distinct(steps: int, rough: bool) -> int:
     return max(usual, _CHEAP_LOOPS // steps)
 
 
-def _under(posterior: Posterior, data: Observations, future: Span, request: Request, share: float) -> Tensor:
+def _under(
+    posterior: Posterior, data: Observations, future: Future, request: Request, share: float
+) -> Tensor:
     """The same from one model, which has this `share` of the draws and of the work.
 
     Smoothers are Gaussian or amortised, and so at their worst in a trailing gap. The state is therefore
@@ -93,7 +103,7 @@ def _under(posterior: Posterior, data: Observations, future: Span, request: Requ
     """
     last = (data.mask.any(-1) * torch.arange(data.shape[1])).amax(1)
     gap = (data.lengths - 1 - last)[:, None]
-    steps = int(gap.max()) + future.dt.shape[1]
+    steps = int(gap.max()) + future.span.dt.shape[1]
     draws = _last_states(
         posterior, data, last, request.draws, math.ceil(share * _distinct(steps, request.rough))
     )
@@ -117,7 +127,9 @@ def _under(posterior: Posterior, data: Observations, future: Span, request: Requ
     if request.what_if is not None:
         draws = _changed(draws, request.what_if)
     run = rollout if request.what_if is None else request.what_if.rollout
-    return draws._replace(z=carry(draws, future, request.wanted.expand(len(data), -1), run)).each(observe)
+    draws = draws._replace(z=carry(draws, future.span, request.wanted.expand(len(data), -1), run))
+    conditions = future.conditions.apply(lambda part: part[:, request.wanted].to(draws.z))
+    return draws.each(partial(observe, conditions=conditions))
 
 
 @torch.no_grad()

@@ -9,13 +9,14 @@ import xarray as xr
 
 from ...arguments import check_count
 from ...memory import check_memory
+from ...model.conditions import Conditions
 from ..labels import label
 from ..posterior import Posterior
 from ..rollout import report_divergence
 from ..screening import screened
 from ..simulation import STEP_BYTES, given_controls, span_through
 from ..what_if import WhatIf
-from .ahead import Request, ahead
+from .ahead import Future, Request, ahead
 from .future import future_times
 from .misfit import misfit_of
 from .widening import FEWEST_DRAWS
@@ -54,7 +55,8 @@ def forecast(
     span = span_through(torch.cat([data.times[recent], future], 1), inputs, data.interpolation)
     widening = misfit_of(posterior).widening if widen else None
     request = Request(max(count, FEWEST_DRAWS) if widening else count, torch.arange(steps), what_if=what_if)
-    x = ahead(posterior, data, span.apply(lambda part: part[:, -steps:]), request)
+    conditions = Conditions(inputs[:, -steps:], future.unsqueeze(-1))
+    x = ahead(posterior, data, Future(span.apply(lambda part: part[:, -steps:]), conditions), request)
     if widening:
         x = widening(x, future - data.times[:, -1:])[torch.arange(count) * len(x) // count]
     report_divergence(x)

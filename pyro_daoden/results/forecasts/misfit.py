@@ -22,6 +22,7 @@ from ...scores import BY_CHANCE, CORRELATED
 from ...seeding import seeded
 from ..checks import calibration, filtering
 from ..posterior import Posterior
+from ..predictive import completed
 from .trial import trial
 from .widening import Scale, Widening
 
@@ -53,6 +54,7 @@ class Misfit:
         if self.posterior.data is None:
             return 0.0
         part = filtering.pieces(self.posterior, self.posterior.data, _STEPS, _LONGEST)
+        part = completed(self.posterior, part)
         with _aside():
             ranks = (
                 filtering.one_step(self.posterior, self.posterior.sample(part, 2))
@@ -71,8 +73,8 @@ class Misfit:
         if posterior.data is None or not self.correlation:
             return None
         with _aside():
-            found, bound = trial(posterior, posterior.data), posterior.bound
-            support = bound.emit(bound.loc).support
+            found, bound = trial(posterior, completed(posterior, posterior.data)), posterior.bound
+            support = bound.emit(bound.loc, None).support
         if found is None or found.rolled.values.isnan().all():
             return None
         widening = Widening.learned(found.rolled, Scale(support))

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations, cut
-from ...data.span import Span
 from ...memory import check_memory
+from ...model.batch import Batch
 from ..posterior import Posterior
-from .ahead import ENTRIES, Request, ahead
+from .ahead import ENTRIES, Future, Request, ahead
 
 ORIGINS = 200
 # Very long forecasts cost much, and mostly overlap. So by default they take at most so many steps in all.
@@ -72,7 +72,10 @@ def rolling(
         future = cut(data, rows, known - 1, np.minimum(horizons[-1], lengths[rows] - known) + 1)
         steps = np.minimum(horizons, future.shape[1] - 1)
         tick = partial(lambda share, done: request.tick(share * done), len(part) / len(places))
-        span = Span.over(future.times, future.controls, future.bends)
-        draws = ahead(posterior, past, span, request._replace(wanted=torch.from_numpy(steps - 1), tick=tick))
+        batch = Batch.of(future, future.times)
+        coming = Future(batch.span(1), batch.conditions.apply(lambda part: part[:, 1:]))
+        draws = ahead(
+            posterior, past, coming, request._replace(wanted=torch.from_numpy(steps - 1), tick=tick)
+        )
         values = future.values[:, steps].masked_fill(torch.from_numpy(steps < horizons)[:, None], torch.nan)
         yield Rolled(draws.cpu(), values, future.times[:, steps] - future.times[:, :1])

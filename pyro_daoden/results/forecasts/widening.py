@@ -6,6 +6,7 @@ This is conformal prediction, with a factor for each channel and horizon.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,14 +40,22 @@ class Scale:
     def _bound(self, name: str, default: float) -> Tensor:
         return torch.as_tensor(getattr(self.support, name, default))
 
+    def _by_channel(self, method: Callable[[Scale, Tensor], Tensor], x: Tensor) -> Tensor:
+        supports = vars(self.support)["cseq"]
+        return torch.stack([method(Scale(own), column) for own, column in zip(supports, x.unbind(-1))], -1)
+
     def free(self, x: Tensor) -> Tensor:
         """Counts have their roots taken."""
+        if isinstance(self.support, constraints.cat):
+            return self._by_channel(Scale.free, x)
         if self.support.is_discrete:
             return (x - self._bound("lower_bound", 0).to(x)).sqrt()
         return transform_to(self.support).inv(x)
 
     def back(self, free: Tensor) -> Tensor:
         """The inverse of `free`."""
+        if isinstance(self.support, constraints.cat):
+            return self._by_channel(Scale.back, free)
         if self.support.is_discrete:
             most = self._bound("upper_bound", 1 if self.support is constraints.boolean else math.inf)
             counts = free.clamp(min=0).square().round() + self._bound("lower_bound", 0).to(free)
