@@ -51,8 +51,11 @@ class Batch:
         cached = _CONVERTED.get(data)
         key = like.dtype, like.device, torch.is_inference_mode_enabled()
         if cached is None or cached[0] is not data.values or cached[1] != key:
-            device = like.device
-            span = Span.over(data.times, data.controls, data.bends, data.lengths).apply(
+            device, controls = like.device, data.controls
+            if controls.shape[-1]:  # a formula may divide by one, so padding repeats the last row
+                last = torch.arange(controls.shape[1]).minimum(data.lengths[:, None] - 1)
+                controls = controls[torch.arange(len(data))[:, None], last]
+            span = Span.over(data.times, controls, data.bends, data.lengths).apply(
                 lambda part: part.to(like)
             )
             span.replicates = int((span.dt > 0).sum()) < int((data.lengths - 1).sum())
@@ -60,7 +63,7 @@ class Batch:
             source = copy.copy(data)  # the cache must not keep its own key alive
             marks = torch.cat([data.times.unsqueeze(-1), data.marks], -1).to(like)
             batch = cls(
-                *tensors, data.controls.to(like), marks, data.lengths.to(device), source, place=data.place
+                *tensors, controls.to(like), marks, data.lengths.to(device), source, place=data.place
             )
             cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]

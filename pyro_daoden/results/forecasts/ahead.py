@@ -68,7 +68,7 @@ def ahead(posterior: Posterior, data: Observations, future: Future, request: Req
 def _gap(data: Observations, last: Tensor) -> Span:
     """The steps from each sequence's `last` observation to its end, and then steps of no length."""
     steps = torch.arange(int((data.lengths - 1 - last).max()))
-    within = (last[:, None] + steps).clamp(max=data.shape[1] - 1)
+    within = (last[:, None] + steps).minimum(data.lengths[:, None] - 1)
     past = Span.over(torch.cat([data.times, data.times[:, -1:]], 1), data.controls, data.bends, data.lengths)
     return past.apply(lambda part: part[torch.arange(len(data))[:, None], within])
 
