@@ -83,7 +83,11 @@ def warfarin(folder, **options):
         depot += amt"""
     typical = {"ktr": 1, "ka": 1, "cl": 0.1, "v": 10, "ec50": 0.5, "kout": 0.05, "e0": 100}
     params = {name: _around(value) for name, value in typical.items()}
-    params |= {"emax": dist.Beta(4.0, 1.0), "added": dist.HalfNormal(1.0), "share": dist.HalfNormal(0.5)}
+    params |= {
+        "emax": dd.PerSequence(dist.Beta(4.0, 1.0)),
+        "added": dist.HalfNormal(1.0),
+        "share": dist.HalfNormal(0.5),
+    }
     model = {"field": dd.ODE(text, params=params), "process_noise": "none"}
     model["initial"] = {"depot": 0, "gut": 0, "centre": 0, "pca": "e0"}
     _, draws, seconds = _fit(data, obs_std={"cp": "sqrt(added^2 + (share * cp)^2)"}, **model, **options)

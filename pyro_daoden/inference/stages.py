@@ -258,6 +258,7 @@ def loop_for(guide: Guide, data: Observations, settings: Settings, processes: Pr
         costly = isinstance(settings.loss(), FIVO) or settings.max_n_step > 1
         steps = max(round(steps * (plan.COSTLY_SWEEP_SHARE if costly else plan.SWEEP_SHARE)), anneal)
     schedule = Schedule(steps, settings.batch_size or batch_size, settings.lr, settings.max_n_step, anneal)
+    schedule = replace(schedule, prepare=bool(model.starts) and only_finds_the_basin(guide, settings))
     arguments = model, guide, settings.loss(), pieces, checks, schedule, settings.seed, processes
     return LongRange(*arguments, holding=True) if is_long_range(model, settings) else Variational(*arguments)
 

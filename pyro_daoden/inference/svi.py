@@ -41,7 +41,8 @@ _BETAS = 0.9, 0.99  # Adam's usual memory of a thousand steps is longer than mos
 class Schedule:
     """`max_n_step` bounds the random n; the KL weight rises from 0.1 to 1 over `anneal` steps.
 
-    A guide that is `trained` already needs no warm-up under the ELBO.
+    A guide that is `trained` already needs no warm-up under the ELBO. Steps that only `prepare` for a
+    refinement with starts of its own may fail.
     """
 
     steps: int
@@ -50,6 +51,7 @@ class Schedule:
     max_n_step: int = 1
     anneal: int = 0
     trained: bool = False
+    prepare: bool = False
 
 
 class Variational(Loop):
@@ -265,7 +267,7 @@ class Variational(Loop):
             if state["step"] % CHECK_EVERY == 0:  # the older of the two has proved itself since
                 state["good"] = [state["good"][1], snapshot(self.modules)]
             self._update(gradient, norm)
-        else:
+        elif not schedule.prepare:
             state["bad"] += 1
             if state["bad"] >= min(MAX_BAD_STEPS, state["end"] // (MAX_RECOVERIES + 1) or 1):
                 self._recover()

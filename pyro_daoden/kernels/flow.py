@@ -75,8 +75,8 @@ class Tape(NamedTuple):
         shape = span.dt.shape[:-1].numel(), span.dt.shape[-1]
         dt = array(span.dt, *shape)
         counts = substeps(dt, self.max_step, self.least_steps)
-        curves = span.curves(self.program.timed)
-        curves = array(curves, *shape, *curves.shape[-2:])
+        inputs = span.curves(self.program.timed)
+        curves = array(inputs, *shape, *inputs.shape[-2:])
         method, dtype = SDIRK4 if self.implicit else RK4, array(self.rate).dtype
         if not self.program.jumps:
             return intervals(dt.astype(dtype), counts, curves, method)

@@ -55,16 +55,12 @@ class Batch:
             if controls.shape[-1]:  # a formula may divide by one, so padding repeats the last row
                 last = torch.arange(controls.shape[1]).minimum(data.lengths[:, None] - 1)
                 controls = controls[torch.arange(len(data))[:, None], last]
-            span = Span.over(data.times, controls, data.bends, data.lengths).apply(
-                lambda part: part.to(like)
-            )
+            span = Span.over(data.times, controls, data.bends, data.lengths).apply(lambda part: part.to(like))
             span.replicates = int((span.dt > 0).sum()) < int((data.lengths - 1).sum())
             tensors = data.values.to(like), data.mask.to(device), span
             source = copy.copy(data)  # the cache must not keep its own key alive
             marks = torch.cat([data.times.unsqueeze(-1), data.marks], -1).to(like)
-            batch = cls(
-                *tensors, controls.to(like), marks, data.lengths.to(device), source, place=data.place
-            )
+            batch = cls(*tensors, controls.to(like), marks, data.lengths.to(device), source, place=data.place)
             cached = _CONVERTED[data] = data.values, key, batch
         return cached[2]
 

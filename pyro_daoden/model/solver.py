@@ -65,9 +65,10 @@ def _implicit_point(slope: Callable[[Tensor], Tensor], base: Tensor, weight: Ten
 
 
 class Solver(NamedTuple):
-    """It takes `least_steps` or more equal steps over an interval, each of at most `max_step`.
+    """It takes `least_steps` or more steps over an interval, whose mean length is at most `max_step`.
 
-    They are RK4's unless `implicit`. `stepping` chooses all three.
+    Those of RK4 are equal. `implicit` ones begin short, since a dose or a first state sets off the fast modes.
+    `stepping` chooses all three.
     """
 
     max_step: float | None = None
@@ -112,13 +113,14 @@ class Solver(NamedTuple):
             count = torch.from_numpy(counts[..., interval, None]).to(span.dt)
             step, part = span.dt[..., interval, None] / count.clamp(min=1), 1 / count.clamp(min=1)
             for done in range(int(count.max()) if count.numel() else 0):
-                z = self._step(field, z, curves, step * (done < count), done, part)
+                begun, length = (done**2 * part, (2 * done + 1) * part) if self.implicit else (done, 1)
+                z = self._step(field, z, curves, step * length * (done < count), begun * part, length * part)
         return z
 
     def _step(
-        self, field: nn.Module, z: Tensor, curves: Tensor, h: Tensor, done: int, part: Tensor
+        self, field: nn.Module, z: Tensor, curves: Tensor, h: Tensor, begun: Tensor, part: Tensor
     ) -> Tensor:
-        """One of the length `h`, after so many, each of which is this `part` of its interval."""
+        """One of the length `h`, which is this `part` of its interval after the share that has `begun`."""
         a, b, c = (own.tolist() for own in (kernels.SDIRK4 if self.implicit else kernels.RK4))
         point, moves = z, list[Tensor]()
 
@@ -129,7 +131,7 @@ class Solver(NamedTuple):
             return total
 
         for stage, weights in enumerate(a):
-            share = ((done + c[stage]) * part).clamp(max=1) if curves.shape[-2] > 1 else 0.0
+            share = (begun + c[stage] * part).clamp(max=1) if curves.shape[-2] > 1 else 0.0
             slope, base = partial(slope_at, field, curves=curves, share=share), plus(weights)
             if self.implicit:
                 point = _implicit_point(slope, base, weights[stage] * h, point)

@@ -34,7 +34,7 @@ class Tableau(NamedTuple):
 class Intervals(NamedTuple):
     """A row of the `table` is one forecast, with `width` entries for each of its intervals.
 
-    They are the length of a step, the number of steps, 1 for a flow or 0 for a jump, and then the coefficients
+    They are the mean length of a step, the number of steps, 1 for a flow or 0 for a jump, and then the coefficients
     `(power, input)` of the inputs as polynomials in the interval's elapsed share. No forecast takes more than
     `most_steps` of the `method`.
     """
@@ -169,7 +169,7 @@ def _implicit_stage(field: Field, method: Tableau, work: Scratch, step: int, sta
 @helper
 def advance(field: Field, intervals: Intervals, work: Scratch, rows: np.ndarray, offset: int) -> int:
     """Carry `work.state` over the forecasts `rows + offset`. Returns how many steps are on the tape."""
-    states, method = len(field.rate), intervals.method
+    states, method, graded = len(field.rate), intervals.method, len(work.factors) > 0
     taken = 0
     if len(field.logs):
         logarithms.to_values(field.logs, work.state, work.ends)
@@ -178,12 +178,16 @@ def advance(field: Field, intervals: Intervals, work: Scratch, rows: np.ndarray,
         count, flows = load(work.spans, first + COUNT), load(work.spans, first + FLOWS)
         done = 0
         while count > done:
-            h = if_positive(count - done, load(work.spans, first + STEP), 0.0)
+            # Over n implicit steps, the share (k / n)² has elapsed after k. Fast transients begin at a row.
+            begun, length = count * 0.0 + done, count * 0.0 + 1.0
+            if graded:
+                begun, length = begun * begun / count, (2 * begun + 1.0) / count
+            h = if_positive(count - done, load(work.spans, first + STEP) * length, 0.0)
             store(work.steps, taken, h)
             store(work.flows, taken, flows)
             for stage in range(len(method.b)):
                 if len(work.point) > states:
-                    elapsed = flows * (done + method.c[stage])
+                    elapsed = flows * (begun + length * method.c[stage])
                     share = if_positive(count - elapsed, elapsed / count, 1.0)
                     _set_inputs(work, first + CURVES, first + intervals.width, share)
                 if len(work.factors):

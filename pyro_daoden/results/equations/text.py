@@ -57,7 +57,9 @@ def _symbolic(formula: Formula, values: dict[str, float]) -> Any:
     """`formula` in SymPy, built step by step, with these `values` in place of their names."""
     import sympy
 
-    functions = {name: getattr(sympy, name, getattr(sympy, name.title(), None)) for name in FUNCTIONS}
+    functions: dict[str, Any] = {
+        name: getattr(sympy, name, getattr(sympy, name.title(), None)) for name in FUNCTIONS
+    }
     functions |= COMPARISONS | {"==": sympy.Eq}
     functions["where"] = lambda holds, then, otherwise: sympy.Piecewise((then, holds), (otherwise, True))
 
