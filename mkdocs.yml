@@ -11,6 +11,7 @@ nav:
   - Guides:
       - Data: data.md
       - Your own equations: equations.md
+      - Doses, totals and errors: experiments.md
       - Discovering equations: discovery.md
       - Checking a fit: checking.md
       - Filtering: filtering.md
@@ -44,6 +45,7 @@ nav:
       - tutorials/13_own_guide.md
       - tutorials/14_outcomes.md
       - tutorials/15_pendulum_film.md
+      - tutorials/16_repeated_doses.md
   - Reference:
       - The public interface: reference.md
       - API reference: api.md

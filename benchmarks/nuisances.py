@@ -1,7 +1,8 @@
 """Whether the default fit is right on small problems with one ordinary nuisance: `python -m benchmarks.nuisances`.
 
 Each seed draws its system's coefficients, its starts and its noise. Successive seeds go through all systems, as an
-`ODE` and as a polynomial, under each nuisance. No option is set but the field, or the polynomial's degree.
+`ODE` and as a polynomial, under each nuisance. Doses and totals need an `ODE`. No option is set but the field,
+the polynomial's degree, or what a channel measures.
 A problem with outliers is also fitted without them, and a clean one with every choice given, for comparison.
 """
 
@@ -57,7 +58,8 @@ SYSTEMS = {
     ),
 }
 NUISANCES = "clean", "padded", "outliers", "uneven", "coarse", "offset", "smooth input", "correlated"
-KINDS = list(itertools.product(NUISANCES, SYSTEMS, ("ODE", "polynomial")))
+KINDS = list(itertools.product([*NUISANCES, "censored"], SYSTEMS, ("ODE", "polynomial")))
+KINDS += itertools.product(("doses", "totals"), SYSTEMS, ["ODE"])
 _STRIDE = 37  # shares no factor with the number of kinds, so that a few seeds already mix them
 
 
@@ -76,11 +78,12 @@ def _field(rates, z, u):
     return np.stack(each, -1)
 
 
-def _simulate(rates, z, times, control, shocks):
-    """By RK4 at short steps. `shocks(h)` is the process noise over one."""
+def _simulate(rates, z, times, control, shocks, doses=None):
+    """By RK4 at short steps. `shocks(h)` is the process noise over one. `doses` add to the first state after a row."""
     path = [z]
-    for start, stop in itertools.pairwise(times.T):
+    for row, (start, stop) in enumerate(itertools.pairwise(times.T)):
         h = (stop - start)[:, None] / SUBSTEPS
+        z = z if doses is None else z + doses[:, row, None] * np.eye(z.shape[1])[0]
         for t in start + np.arange(SUBSTEPS)[:, None] * h[:, 0]:
             z = z + shocks(h / 2)
             k1 = _field(rates, z, control(t))
@@ -158,7 +161,18 @@ def draw(seed: int) -> Problem:
     def shocks(h):
         return in_process * 0.06 * spread * np.sqrt(h / system.dt) * (rng.normal(size=first.shape) @ root.T)
 
-    states, obs_std = _simulate(rates, first, times, control, shocks), rng.uniform(0.03, 0.12) * spread
+    doses = (
+        spread[0] * (np.arange(times.shape[1]) % 12 == 5) * np.ones_like(times)
+        if nuisance == "doses"
+        else None
+    )
+    states = _simulate(rates, first, times, control, shocks, doses)
+    if nuisance == "totals":  # the first channel is the mean of x since the row before
+        summed = _simulate(
+            rates | {"s": {"x": 1.0}}, np.c_[first, first[:, 0]], times, control, lambda h: 0.0
+        )
+        states[..., 0] = np.diff(summed[..., -1], prepend=np.nan) / system.dt
+    obs_std = rng.uniform(0.03, 0.12) * spread
     offset = KELVIN * (nuisance == "offset")
     values = (
         offset
@@ -178,6 +192,19 @@ def draw(seed: int) -> Problem:
     if nuisance == "smooth input":
         given |= {"controls": control(times.T).T[..., None], "control_names": ["u"]}
     options, truth = _as_ode(rates, nominal, offset) if form == "ODE" else _as_polynomial(rates, offset)
+    if nuisance == "doses":
+        given |= {"controls": doses[..., None], "control_names": ["dose"]}
+        params = options["field"].params | {"c_dose": dist.LogNormal(0.0, 1.0)}
+        options["field"], truth["c_dose"] = (
+            dd.ODE(options["field"].text + "\nx += c_dose * dose", params=params),
+            1.0,
+        )
+    if nuisance == "totals":
+        options["observe"] = {"x": f"total(x / {system.dt})"}
+    if nuisance == "censored":  # the lowest quarter of the first channel
+        limits = np.r_[np.nanquantile(values[..., 0], 0.25), np.full(count - 1, -np.inf)]
+        given["censored"] = -1 * (values < limits)
+        spoiled = values = np.maximum(values, limits)
     truth |= {f"obs_std {state}": level for state, level in zip(rates, obs_std)}
     return Problem(dd.Observations(spoiled, **given), dd.Observations(values, **given), options, truth)
 
@@ -262,6 +289,7 @@ def report(rows: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--only", nargs="+", metavar="NUISANCE", help="skip the seeds that have another")
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument(
         "--out", type=Path, help="a file of JSON lines; seeds that it holds are not run again"
@@ -272,6 +300,7 @@ def main() -> None:
     lines = args.out.read_text().splitlines() if args.out and args.out.exists() else []
     rows = {row["seed"]: row for row in map(json.loads, lines)}
     seeds = range(args.first, args.first + args.count)
+    seeds = [seed for seed in seeds if not args.only or KINDS[seed * _STRIDE % len(KINDS)][0] in args.only]
     for seed in sorted(set(seeds) - rows.keys()):
         rows[seed] = measure(seed)
         if args.out:

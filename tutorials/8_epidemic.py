@@ -31,7 +31,9 @@ def truth(z, _):
 days, known = np.arange(50.0), 21
 states = odeint(truth, [4_995, 5], days)
 rng = np.random.default_rng(0)
-counts = rng.poisson(0.4 * infections(*states.T) * rng.gamma(30, 1 / 30, len(days)))
+new_cases = -np.diff(states[:, 0])
+# Each count is of the day that ends then, so the first row has none.
+counts = np.r_[np.nan, rng.poisson(0.4 * new_cases * rng.gamma(30, 1 / 30, len(new_cases)))]
 data = dd.Observations(counts[:known, None], times=days[:known], names=["cases"])
 
 # %% [markdown]
@@ -41,8 +43,9 @@ data = dd.Observations(counts[:known, None], times=days[:known], names=["cases"]
 # %%
 sir = dd.ODE(
     """
-    S' = -beta * S * I / N
-    I' = beta * S * I / N - gamma * I
+    infections = beta * S * I / N
+    S' = -infections
+    I' = infections - gamma * I
     """,
     params={
         "beta": dist.LogNormal(0.0, 1.0),
@@ -53,14 +56,15 @@ sir = dd.ODE(
 )
 
 # %% [markdown]
-# Neither state is measured. `observe` says what the channel's mean is, and `"negbin"` lets counts scatter more
-# than Poisson's. `positive=True` keeps every draw of S and I above zero.
+# Neither state is measured. `observe` says what the channel's mean is: a share of the infections' `total` since the
+# row before. `"negbin"` lets counts scatter more than Poisson's.
+# `positive=True` keeps every draw of S and I above zero.
 
 # %%
 result = dd.fit(
     data,
     field=sir,
-    observe={"cases": "reported * beta * S * I / N"},
+    observe={"cases": "reported * total(infections)"},
     emission="negbin",
     positive=True,
     initial={"S": "N", "I": dist.LogNormal(1.0, 1.5)},
