@@ -40,8 +40,9 @@ for objective in ("elbo", "iwae", "fivo"):
 # have a smaller error. A model that has learned no motion would give the mean picture.
 
 # %%
+brief = {"num_samples": 2, "widen": False} if SHORT else {}
 future = test.data.values.numpy()[:, SEEN:]
-draws = {name: result.forecast(test.data[:, :SEEN], AHEAD).values for name, result in fits.items()}
+draws = {name: result.forecast(test.data[:, :SEEN], AHEAD, **brief).values for name, result in fits.items()}
 rows = {"mean picture": {"error": np.sqrt(np.mean((train.data.values.numpy().mean((0, 1)) - future) ** 2))}}
 for name, own in draws.items():
     low, high = np.quantile(own, [0.05, 0.95], axis=0)
@@ -71,7 +72,7 @@ figure.savefig("pendulum_film.png")
 # The states have coordinates of their own. To see what they stand for, colour them by the true angle and velocity.
 
 # %%
-states = fits["elbo"].reconstruct(test.data).mean("draw").values.reshape(-1, 4)
+states = fits["elbo"].reconstruct(test.data, num_samples=10).mean("draw").values.reshape(-1, 4)
 centred = states - states.mean(0)
 plane = centred @ np.linalg.svd(centred, full_matrices=False).Vh[:2].T
 figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")

@@ -27,7 +27,7 @@ EXAMPLE = """\
   S(0) = N - 1                       # first states, known or with a prior
   I(0) ~ LogNormal(0, 1)
   sick = I / N                       # a named quantity
-  I += arrivals                      # a jump at each row, such as a dose
+  I += 0.1                           # a jump at each row, such as a column of doses
   observe B = total(gamma * I)       # what a column measures, if not the state of its name
   family B = negbin                  # that column's own emission
   noise B ~ HalfNormal(1)            # and its level: a prior, or = an expression"""

@@ -24,11 +24,8 @@ SAFE_REACH, CHOSEN_REACH = 2.0, 0.5  # rate × step: the most that is accepted, 
 _JACOBIAN_ENTRIES, _MOST_INTERVALS = 200_000, 5_000
 _TIME_ENTRIES = 2_000_000
 _FIRST_ERROR = 1e-3  # standard deviations in one interval, before the noise is known
-_FIRST_HALVINGS = (
-    4,
-    7,
-)  # for RK4, which is stable by then, and for the implicit method, which starts from nothing
-_STIFF_STEPS = 64  # of RK4 in a typical interval, beyond which the implicit method is tried
+_FIRST_HALVINGS = 4
+_IMPLICIT_STEPS = 8  # at least, in an interval; each leaves up to a sixth of a fast transient
 _MOST_EVEN_STEPS = 100  # in one interval; this leaves room to halve them
 
 
@@ -144,8 +141,9 @@ def _accurate_steps(
 ) -> Solver | None:
     """Of the method that `bound` has. None if they are over the limit, or would cost more than `most_cost`."""
     dt, implicit = span.dt[..., 0], bound.solver.implicit
+    fewest = np.maximum(fewest, _IMPLICIT_STEPS * implicit)
     steps = _stable_steps(dt, needed_steps(bound, span, z, CHOSEN_REACH), fewest, implicit)
-    for _ in range(_FIRST_HALVINGS[implicit]):
+    for _ in range(_FIRST_HALVINGS):
         if steps is None or steps.cost(dt) > most_cost:
             break
         own = bound.with_solver(steps)
@@ -166,7 +164,8 @@ def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -
     """
     dt, for_time = span.dt[..., 0], steps_for_time(bound, span, z)
     steps = _accurate_steps(bound, span, z, np.maximum(fewest, for_time), math.inf)
-    if not bound.solver.implicit and (steps is None or steps.cost(dt) > _STIFF_STEPS * int((dt > 0).sum())):
+    least_implicit = Solver(least_steps=_IMPLICIT_STEPS, implicit=True)
+    if not bound.solver.implicit and (steps is None or steps.cost(dt) > least_implicit.cost(dt)):
         stiff = bound.with_solver(bound.solver._replace(implicit=True))
         steps = _accurate_steps(stiff, span, z, for_time, steps.cost(dt) if steps else math.inf) or steps
     if steps is None:

@@ -192,11 +192,14 @@ def test_an_unrefined_fit_says_when_its_steps_are_too_long():
         fit(settling(2.5), field=Fast(), substeps=2, steps=1, refine=False)
 
 
-def test_a_stiff_system_is_refused_as_stiff():
-    with pytest.raises(ValueError, match="is stiff"):
-        fit(relaxation(1e6), field=dd.ODE("y' = 1e6 * (sin(t) - y)"))
+def test_a_fast_decay_is_fitted_and_a_fast_cycle_is_refused():
+    result = fit(relaxation(1e6), field=dd.ODE("y' = 1e6 * (sin(t) - y)"))
+    times = result.model.units.dt * np.arange(1, 4)
+    np.testing.assert_allclose(result.simulate([5.0], 3)[0, :, 0], np.sin(times), atol=1e-4)
+    with pytest.raises(ValueError, match="too fast to follow"):
+        fit(relaxation(1e6), field=dd.ODE("y'' = -1e12 * y"))
     times = np.logspace(-4, 4, 60)
-    with pytest.raises(ValueError, match="is stiff"):
+    with pytest.raises(ValueError, match="changes far faster"):
         fit(dd.Observations((np.exp(-1e3 * times) + np.exp(-times / 1e3))[:, None], times=times))
 
 

@@ -47,7 +47,31 @@ def test_the_example_in_the_help_is_read(run):
     ode, options = equations.read(Path("sir.txt"), [])
     assert equations.EXAMPLE in run("fit --help").out
     assert list(ode.rates) == ["S", "I"] and ode.params["N"] == 763 and ode.params["gamma"].loc == -1
-    assert options["observe"] == {"B": "I"} and options["initial"]["S"] == "N - 1"
+    assert options["observe"] == {"B": "total(gamma * I)"} and options["initial"]["S"] == "N - 1"
+    assert options["emission"] == {"B": "negbin"} and options["obs_std"]["B"].scale == 1
+    assert ode.equations.lines() == ["sick = I / N", "I += 0.1"]
+
+
+def test_a_trial_with_doses_errors_and_a_limit(run):
+    rng, hours = np.random.default_rng(0), np.arange(0, 24, 1.0)
+    doses = 10.0 * (hours % 12 == 0)
+    level = np.tril(doses * np.exp(-0.3 * np.abs(hours[:, None] - hours)), -1).sum(1)
+    measured = np.r_[np.nan, rng.normal(level[1:], np.hypot(0.05, 0.05 * level[1:]))]
+    columns = {
+        "time": hours,
+        "dose": doses,
+        "C": measured.clip(0.6),
+        "sd": 0.05,
+        "side": -1 * (measured < 0.6),
+    }
+    pd.DataFrame(columns).to_csv("trial.csv", index=False)
+    lines = "A' = -k * A", "A += dose", "k ~ LogNormal(-1, 1)", "A(0) = 0", "noise C = 0.05 * A"
+    Path("drug.txt").write_text("\n".join([*lines, "observe C = where(A >= 0, A, 0)"]))
+    flags = "--controls dose --errors C=sd --censored C=side --process-noise none"
+    assert run(f"fit trial.csv --equations drug.txt {flags}").status == 0
+    result = dd.load("trial.pt")
+    assert result.data.names == ["C"] and result.data.censored.sum() == columns["side"].sum() < 0
+    assert float(result.parameters()["k"].mean()) == pytest.approx(0.3, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -67,7 +91,7 @@ def test_the_example_in_the_help_is_read(run):
         ("Gamma(400, 1)", "Gamma(400, -1)", "cannot take these values"),
         ("Gamma(400, 1)", "400", "write a distribution here"),
         ("1 / 2", "1 / 0", "line 2, column 9: this comes to inf"),
-        ("1 / 2", "k", "line 2, column 9: unknown name 'k'"),
+        ("1 / 2", "k", "line 3, column 19: unknown name 'share'. Only numbers, and constants"),
         ("x(0) ~", "k ~", "line 5, column 1: 'k' is given twice"),
         ("x(0) ~", "x(1) ~", "line 5, column 1: begin the line with"),
         ("share * x", "share * y", "line 6, column 31: unknown name 'y'"),

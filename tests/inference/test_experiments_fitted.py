@@ -101,7 +101,7 @@ def test_known_errors_give_weighted_least_squares():
     slope = -times * signal / errors
     assert k.std() == pytest.approx((slope @ slope) ** -0.5, rel=0.1)
     assert k.mean() == pytest.approx(
-        0.5 + slope @ ((x - signal) / errors) / (slope @ slope), abs=0.3 * k.std()
+        0.5 + slope @ ((x - signal) / errors) / (slope @ slope), abs=0.3 * float(k.std())
     )
 
 

@@ -59,7 +59,7 @@ def test_the_three_kinds_of_line():
         ("x' = x.real", r"column 7: '.' cannot stand here"),
         ("x' = sin(x, 1)", "give sin one argument"),
         ("x' = 1e999", "too large"),
-        ("x = 1", "line 1, column 1: begin the line with"),
+        ("x ~ 1", "line 1, column 1: begin the line with"),
         ("x' = 1\nx' = 2", "line 2.*has an equation already"),
         ("# nothing", "There are no equations"),
         ("x' = " + "(" * 60 + "x" + ")" * 60, "nested over 50 deep"),
