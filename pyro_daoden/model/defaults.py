@@ -20,8 +20,8 @@ from .batch import Batch
 from .by_channel import families_of
 from .emission import CORRELATED
 from .fields import PolynomialField, ResidualField
-from .given_start import by_state
-from .initial import DENSE_STATES, FixedInitial, InitialState
+from .given_start import DEFAULT_WIDTH, by_state
+from .initial import DENSE_STATES, TAIL_WIDTH, FixedInitial, InitialState
 from .latent import thinning
 from .network import MLP, REACH, MLPField
 from .ode.field import ODE, TIME, ode_in
@@ -160,12 +160,13 @@ def whiten(transition: nn.Module, units: Units, data: Observations) -> None:
             field.whiten(values, batch.controls[batch.inside], weights)
 
 
-def _initial(initial: Any, sequences: int, units: Units) -> nn.Module:
+def _initial(initial: Any, data: Observations, units: Units) -> nn.Module:
     states, initial = len(units.loc), {} if initial is None and units.still else initial
     if initial is None or isinstance(initial, nn.Module):
-        return initial_state(units, sequences) if initial is None else initial
+        return initial_state(units, len(data)) if initial is None else initial
     if isinstance(initial, Mapping):
-        return by_state(initial, units)
+        censored = statistics.sample(data).censored is not None  # limits hide the states' spread
+        return by_state(initial, units, TAIL_WIDTH if censored else DEFAULT_WIDTH)
     shape = tuple(initial.batch_shape + initial.event_shape) if hasattr(initial, "event_shape") else None
     if shape not in ((), (states,)):
         raise ValueError(
@@ -279,7 +280,7 @@ def build(
         positive=units.positive,
     )
     emission = reading_noise.emission_for(emission, correlated, obs_std, operator, data, scales, units, ode)
-    initial = _initial(initial, len(data), units)
+    initial = _initial(initial, data, units)
     priors = noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise}, units)
     noise_priors.hand_over(transition, emission, priors)
     return transition.to(dtype), emission.to(dtype), initial.to(dtype), units

@@ -179,15 +179,24 @@ class GivenStart(TorchDistribution):
 class ByState(Reader):
     """The first state from one of `entries` per state: a number, a distribution, an expression, or None.
 
-    `loc` and `scale` are those of the model's states, of which the `positive` ones are logarithms.
+    `loc` and `scale` are those of the model's states, of which the `positive` ones are logarithms. A state
+    without an entry lies around its `loc`, with a standard deviation of `width` times its `scale`.
     """
 
     loc: Tensor
     scale: Tensor
 
-    def __init__(self, entries: list[Any], *, loc: Any, scale: Any, positive: Sequence[int] = ()) -> None:
+    def __init__(
+        self,
+        entries: list[Any],
+        *,
+        loc: Any,
+        scale: Any,
+        positive: Sequence[int] = (),
+        width: float = DEFAULT_WIDTH,
+    ) -> None:
         super().__init__()
-        self.entries, self.positive = entries, list(positive)
+        self.entries, self.positive, self.width = entries, list(positive), width
         self.register_buffer("loc", vector(loc, len(entries)))
         self.register_buffer("scale", vector(scale, len(entries)))
         self.formulas = self._written()
@@ -242,7 +251,7 @@ class ByState(Reader):
 
     def over(self, controls: Tensor) -> GivenStart:
         """The distribution of the model's first states."""
-        width = self.scale * torch.where(flags(list(self.formulas), self.scale), KNOWN_WIDTH, DEFAULT_WIDTH)
+        width = self.scale * torch.where(flags(list(self.formulas), self.scale), KNOWN_WIDTH, self.width)
         priors = [
             Prior([place], entry, [0] * (place in self.positive))
             for place, entry in enumerate(self.entries)
@@ -263,7 +272,7 @@ def follows_effects(initial: Any) -> bool:
     return isinstance(initial, ByState) and bool(initial.following)
 
 
-def by_state(initial: Mapping[Any, Any], units: Units) -> ByState:
+def by_state(initial: Mapping[Any, Any], units: Units, width: float = DEFAULT_WIDTH) -> ByState:
     """From the user's `{state: value}`."""
     entries: list[Any] = [None] * units.shown + [Normal(0.0, 1.0)] * units.still
     for state, value in initial.items():
@@ -275,4 +284,4 @@ def by_state(initial: Mapping[Any, Any], units: Units) -> ByState:
             raise ValueError(
                 f"initial[{state!r}] must be a number, a distribution or an expression, not {value!r}."
             )
-    return ByState(entries, loc=units.loc, scale=units.scale, positive=units.positive)
+    return ByState(entries, loc=units.loc, scale=units.scale, positive=units.positive, width=width)

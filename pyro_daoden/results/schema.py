@@ -76,7 +76,7 @@ PARTS = {
     "operator of formulas": Part(Observed, "texts"),
     "reader of the shown states": Part(WithoutEffects, "inner shown"),
     "learned first state": Part(InitialState, "state_dim components floor loc scale tail positive"),
-    "given first state": Part(ByState, "entries loc scale positive"),
+    "given first state": Part(ByState, "entries loc scale positive width"),
     "recurrent guide": Part(BiLSTMGuide, _NETWORK),
     "point guide": Part(MAPGuide, f"{_NETWORK} noise_floor"),
     "smoother": Part(LaplaceGuide, "start parameter_guide diffusion"),

@@ -87,6 +87,24 @@ def test_such_a_fit_is_saved_whole_and_filters(tmp_path):
     np.testing.assert_allclose(loaded.filter(data)["mean"][..., 0] / weights, level, rtol=0.1, atol=0.01)
 
 
+@pytest.mark.parametrize("other", [False, True], ids=["alone", "beside a given first state"])
+def test_a_rise_from_far_below_a_limit_keeps_its_rate(other):
+    times, starts = 0.2 * np.arange(50), np.array([[-3.0], [-2.0], [1.0], [1.6]])
+    rng = np.random.default_rng(0)
+    x = rng.normal(2 + (starts - 2) * np.exp(-0.5 * times), 0.03)
+    y = rng.normal(np.exp(-times), 0.03, x.shape)
+    values, sides = np.stack([x.clip(1.75), y], -1), np.stack([-1 * (x < 1.75), 0 * y], -1)
+    count = 1 + other
+    data = dd.Observations(
+        values[..., :count], times=times, names=["x", "y"][:count], censored=sides[..., :count]
+    )
+    field = dd.ODE("x' = k * (2 - x)" + "\n y' = -y" * other, params=RATE)
+    result = dd.fit(data, field=field, initial={"y": 1} if other else None, **QUIET)
+    k = result.parameters()["k"].values
+    assert abs(k.mean() - 0.5) < 3 * k.std() < 0.2
+    assert (result.reconstruct(data).values.mean(0)[:2, 0, 0] < -1).all()
+
+
 def test_known_errors_give_weighted_least_squares():
     times = np.linspace(0, 10, 40)
     errors = np.where(np.arange(40) % 4 == 0, 0.02, 0.6)

@@ -20,7 +20,7 @@ from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
 from ...model.given_start import ByState
-from ...model.initial import InitialState
+from ...model.initial import TAIL_WIDTH, InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
 from ...model.pieces import Pieces
 from ...smoothing.linear import Linearised
@@ -130,10 +130,13 @@ class Problem:
             # The effects of `PerSequence` parameters are among the first states, and must be integrated out.
             given_first = bool(informative and partly_open and not bound.units.still)
             return MarginalLikelihood(batch, given_first=given_first), bound.initial
+        width = (
+            _FIRST_WIDTH if batch.conditions.sides is None else TAIL_WIDTH
+        )  # limits hide the states' spread
         # An untrained `InitialState` is one standard deviation wider than its floor.
         broad = InitialState(
             len(bound.loc),
-            floor=_FIRST_WIDTH - 1,
+            floor=width - 1,
             loc=bound.loc,
             scale=bound.scale,
             tail=TAIL,
