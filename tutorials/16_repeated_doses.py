@@ -92,7 +92,7 @@ for ax, (name, doses) in zip(axes, schedules.items()):
     )
     dd.plots.forecast(future, patient, ax=ax)
     ax.axhline(LIMIT, color="grey", linestyle=":")
-    ax.set(title=name, ylabel="mg/L")
+    ax.set(xlabel=f"hours, with {name}", ylabel="mg/L")
 figure.savefig("repeated_doses.png")
 
 # %% [markdown]

@@ -12,6 +12,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..data.observations import Observations, with_marks, with_values
+from ..guides.laplace import smoother_for
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.conditions import Conditions
@@ -59,10 +60,10 @@ def completed(posterior: Posterior, data: Observations) -> Observations:
     if not data.is_marked or data.censored is None:
         return data
     data = data[:]
-    with seeded(0):
-        draws = posterior.sample(data, 1)
-        conditions = draws.batch.conditions
-        beyond = draws.each(lambda bound, z: bound.emit(z, conditions).beyond())[0].cpu()
+    bound, batch = posterior.bound, posterior.model.prepare(data)
+    with seeded(0), poutine.block():  # at the central parameters, as the checks' own filter is
+        z = smoother_for(posterior.guide).posteriors([bound], batch, 1)[0].sample()
+        beyond = bound.emit(z, batch.conditions).beyond().cpu()
     marks = data.marks.numpy()
     values = np.where(marks[..., len(data.names) :] * data.mask.numpy() != 0, beyond, data.values)
     marks[..., len(data.names) :] = 0.0
