@@ -104,8 +104,9 @@ def pivot_events(
         return pd.Series(np.where(chosen, own, np.nan)).groupby(rows).sum(min_count=1).to_numpy()
 
     parts = {name: gathered(values, endpoints[name]) for name in channels}
-    censored = {name: f"{name} censored" for name in channels if numbers("cens").any()}
-    parts |= {own: gathered(-numbers("cens"), endpoints[name]) for name, own in censored.items()}
+    sides = -numbers("cens")
+    censored = {name: f"{name} censored" for name in channels if sides.any()}
+    parts |= {own: gathered(sides, endpoints[name]) for name, own in censored.items()}
     measured = len(parts)
     parts |= {name: np.nan_to_num(gathered(amounts, chosen)) for name, chosen in doses.items()}
     parts |= {names[at]: table.iloc[last, at].to_numpy() for at in covariates + moment}

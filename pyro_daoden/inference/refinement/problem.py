@@ -130,9 +130,8 @@ class Problem:
             # The effects of `PerSequence` parameters are among the first states, and must be integrated out.
             given_first = bool(informative and partly_open and not bound.units.still)
             return MarginalLikelihood(batch, given_first=given_first), bound.initial
-        width = (
-            _FIRST_WIDTH if batch.conditions.sides is None else TAIL_WIDTH
-        )  # limits hide the states' spread
+        # Limits hide the states' spread.
+        width = _FIRST_WIDTH if batch.conditions.sides is None else TAIL_WIDTH
         # An untrained `InitialState` is one standard deviation wider than its floor.
         broad = InitialState(
             len(bound.loc),

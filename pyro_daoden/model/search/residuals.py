@@ -68,9 +68,8 @@ class Residuals:
         if isinstance(emission, Emission):
             self._counts = emission.having(*COUNTS)
             self._excess = emission.noise_std.where(emission.having("negbin"), 0.0)
-            if (
-                emission.levels is not None
-            ):  # a draw of the priors knows less of those levels than the data do
+            # A draw of the priors knows less of those levels than the data do.
+            if emission.levels is not None:
                 self._std = family.std.where(emission.noise_std > 0, _TYPICAL_LEVEL * emission.unit())
         self._targets = self._steady(for_channels(family.logarithmic, torch.log, batch.values))
 

@@ -87,9 +87,8 @@ def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[F
     p = special.bdtr(runs - count, runs, 0.99)  # against one run in a hundred
     yield Finding("free-run divergence", ALL_CHANNELS, count / runs, 0.0, 0.05, p)
     values = torch.cat([batch.values[None], readings_of(draws._replace(z=path))])
-    least = (
-        batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10
-    )  # a run that crosses zero is not infinitely far
+    # A run that crosses zero is not infinitely far.
+    least = batch.values.nan_to_num(torch.inf).amin((0, 1)) / 10
     logarithmic = describe(central.emit(central.loc, None)).logarithmic
     values = for_channels(logarithmic, lambda own: own.maximum(least).log(), values)
     x, mask = values.cpu().double().numpy(), batch.mask.cpu().numpy()
