@@ -155,7 +155,7 @@ def _negative_log_likelihood(problem, values):
     path = solve_ivp(
         compiled(problem["equations"]), (0, times[-1]), start, "LSODA", times, rtol=1e-7, atol=1e-9
     )
-    if not path.success:
+    if not (path.success and np.isfinite(path.y).all()):
         return math.inf
     signals = pd.DataFrame(
         map(compiled(problem["observe"]), path.t, path.y.T), path.t, list(problem["observe"])

@@ -197,7 +197,7 @@ def fit(
             stages.train_on(loop, trained, chosen, settings, kept, progress)
     if not (isinstance(trained, LaplaceGuide) or loop.interrupted):
         notes += check_steps(trained, chosen)
-    notes += choices.notes(data)
+    notes += model.search_notes + choices.notes(data)
     choices.impose_on(model)
     for module in (model, *trained.guides()):
         module.withdraw()

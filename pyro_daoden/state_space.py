@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections import Counter
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from pyro.nn import pyro_method
 from torch import Tensor, nn
 
 from .arguments import check_options
+from .callers import user_level
 from .compat import children, plates_in_progress
 from .data import statistics
 from .data.observations import Observations, with_interpolation, with_step
@@ -35,9 +37,9 @@ from .model.positive import of_values, to_states
 from .model.priors import Values, first_particle, prior_of, priors_in, starting_at
 from .model.reading_noise import require_support
 from .model.registry import Registered, check_name
-from .model.search.run import search
 from .model.units import Units
 from .modes import outside_inference_mode
+from .search import UNCONFIRMED, search
 from .seeding import seeded
 
 
@@ -104,6 +106,8 @@ class StateSpaceModel(Registered):
                 part.connect(ode, units.state_names, units.control_names)
         #: Values of the field's parameters, by path, at which `for_data` found it to fit. The best come first.
         self.starts: list[dict[str, Tensor]] = []
+        #: What its search has to say.
+        self.search_notes: list[str] = []
         #: Those that `for_data` was given, by option.
         self.noise_priors: dict[str, Any] = {}
         #: The outliers in the data that it was fitted to.
@@ -353,6 +357,9 @@ def model_for(
         transition.noise_step = min(transition.max_step or math.inf, units.dt / transition.least_steps)
     model = kind(transition, emission, initial, units=units, name=name)
     model.starts = [] if found is None else found.starts
+    if found is not None and not found.confirmed:
+        model.search_notes = [UNCONFIRMED]
+        warnings.warn(UNCONFIRMED, stacklevel=user_level())
     noise_priors.attach(model, noise_priors.given_in(options, units))
     if units.latent:
         assert isinstance(transition.field, MLPField)

@@ -18,7 +18,7 @@ from .compiled.system import Routine
 from .density import NoiseTape, transition_log_prob
 from .door import enabled, serves, serves_single, use_kernels
 from .encoder import encode
-from .evidence import Evidence, Found, System, sweep_shapes
+from .evidence import Evidence, Found, Shots, System, sweep_shapes
 from .field import CompiledField, intervals
 from .flow import Runs, Tape, flow, flow_jacobian, flow_slopes, least_positive
 from .kalman import Filter, Filtered
@@ -61,6 +61,7 @@ __all__ = [
     "Routine",
     "Runs",
     "Settings",
+    "Shots",
     "System",
     "Tape",
     "ancestors",

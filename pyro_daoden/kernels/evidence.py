@@ -29,7 +29,9 @@ _INSTRUCTION = 60  # multiplications of a matrix product that take as long as on
 class Found(NamedTuple):
     """By row and sequence. `error` is the last step's length, and infinite if the flow exploded.
 
-    `first` and `spread` are the mean and covariance of the free first states. `spread` and `paths` may be empty.
+    `first` and `spread` are the mean and covariance of the free first states. `errors`
+    `(row, sequence, time, signal, 2)` has each reading's whitened one-step error, and that forecast's precision. Where
+    there is no reading, they mean nothing. The last three may be empty.
     """
 
     evidence: Tensor
@@ -37,6 +39,15 @@ class Found(NamedTuple):
     first: Tensor
     spread: Tensor
     paths: Tensor
+    errors: Tensor
+
+
+class Shots(NamedTuple):
+    """Without process noise: log p(x | z_0) `(row, sequence, node)`, and any `paths` and `errors` as in `Found`."""
+
+    densities: Tensor
+    paths: Tensor
+    errors: Tensor
 
 
 def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: bool) -> list[tuple[int, ...]]:
@@ -61,6 +72,7 @@ def sweep_shapes(states: int, channels: int, steps: int, width: int, spread: boo
         (1, kept, states, states),
         (1, kept, channels, states),
         (states, states),
+        (2 * points * channels,),
     ]
 
 
@@ -204,6 +216,12 @@ class Evidence:
         expect("the parameters", table, [len(table), self.width])
         return array(table.double())
 
+    def _no_errors(self, rows: int) -> np.ndarray:
+        return np.zeros((rows, self.sequences, 2 * self.steps * self.signals))
+
+    def _by_reading(self, errors: np.ndarray) -> Tensor:
+        return torch.from_numpy(errors).unflatten(2, (self.steps, self.signals, 2))
+
     def smooth(
         self,
         table: Tensor,
@@ -213,16 +231,19 @@ class Evidence:
         *,
         spread: bool = False,
         paths: bool = False,
+        errors: bool = False,
         white: Tensor | None = None,
     ) -> Found:
         """As tensors. `priors` `(sequence, 1 + state, state)` are the free first states' means and covariances.
 
-        With `white` `(row, sequence, 1 + time, state or channel)`, the `paths` are posterior draws. It has draws of
+        `start` has the paths `(sequence, time, state)` for all rows, or for each along a first dimension. With
+        `white` `(row, sequence, 1 + time, state or channel)`, the `paths` are posterior draws. It has draws of
         the prior less its mean and of the shocks, and standard normal ones for the channels.
         """
         rows, states, each = len(table), self.states, (len(table), self.sequences)
         expect("the first states' priors", priors, [self.sequences, 1 + states, states])
-        expect("the starting paths", start, [self.sequences, self.steps, states])
+        expect("the starting paths", start, [*each[start.dim() == 3 :], self.steps, states])
+        starts = array(start.double()).reshape(-1, self.sequences, self.steps, states)
         noise = np.zeros((0,) * 5)
         if white is not None:
             expect("the perturbations", white, [*each, self.steps + 1, states + self.signals])
@@ -233,9 +254,10 @@ class Evidence:
             np.zeros(each),
             np.zeros((*each, states)),
             np.zeros((rows * spread, self.sequences, states, states)),
-            np.tile(array(start.double()), (rows, 1, 1, 1)) if paths else np.zeros((0,) * 4),
+            np.broadcast_to(starts, (rows, *starts.shape[1:]))[: rows * paths].copy(),
+            self._no_errors(rows * errors),
         )
-        given = settings, self._table(table), array(priors.double()), array(start.double()), noise, found
+        given = settings, self._table(table), array(priors.double()), starts, noise, found
 
         def share(*sequences: int) -> tuple[Dynamics, Sensors, Sweep]:
             buffers = self._idle[spread].pop() if self._idle[spread] else self._buffers(spread)
@@ -245,19 +267,20 @@ class Evidence:
 
         used = threads.run(share, self._shares(rows, 3, tangents=True))
         self._idle[spread] += used
-        return Found(*map(torch.from_numpy, found))
+        return Found(*map(torch.from_numpy, found[:-1]), self._by_reading(found.errors))
 
-    def shoot(self, table: Tensor, firsts: Tensor, paths: bool = False) -> tuple[Tensor, Tensor]:
-        """log p(x | z_0) without process noise for `firsts` `(row, sequence, node, state)`, and the runs if asked."""
+    def shoot(self, table: Tensor, firsts: Tensor, *, paths: bool = False, errors: bool = False) -> Shots:
+        """From the free first states `firsts` `(row, sequence, node, state)`."""
         rows, nodes = len(table), firsts.shape[-2]
         expect("the first states", firsts, [rows, self.sequences, nodes, self.states])
         densities = np.zeros((rows, self.sequences, nodes))
         runs = np.tile(self.records.loc, (rows * paths, self.sequences, self.steps, 1))
-        given = self._table(table), array(firsts.double()), densities, runs
+        misses = self._no_errors(rows * errors)
+        given = self._table(table), array(firsts.double()), densities, runs, misses
 
         def share(*sequences: int) -> None:
             (unused_noise,) = scratch([self.noise_entries], np.float64)
             compiled.shoot(*self._model(), self.records, unused_noise, *given, sequences)
 
         threads.run(share, self._shares(rows * nodes, 1, tangents=False))
-        return torch.from_numpy(densities), torch.from_numpy(runs)
+        return Shots(torch.from_numpy(densities), torch.from_numpy(runs), self._by_reading(misses))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import kernels
 from ..model.batch import Batch
@@ -30,6 +31,17 @@ _PRIOR_SECONDS = 7e-9  # per node, state and component of the first state's prio
 _TRUSTED = 0.5  # nats per sequence; quadrature that moves Laplace's value further has missed a narrow ridge
 _GAUSSIAN = 1e-6  # nats, within which a prior is its own stand-in
 _ENTRIES = 4_000_000
+
+
+class Modes(NamedTuple):
+    """Laplace's `values` by θ, which are -inf where the flow explodes, and the `paths` that the smoother ended at.
+
+    Where it has not `converged`, the value is that of the model linearised along its last path.
+    """
+
+    values: Tensor
+    paths: Tensor
+    converged: Tensor
 
 
 class CompiledLikelihood:
@@ -137,6 +149,10 @@ class CompiledLikelihood:
                     old[lost] = new[lost[rows]]
         return found
 
+    def _runs(self, table: Tensor, **outputs: bool) -> kernels.Shots:
+        """Those of a `determined` model."""
+        return self.kernel.shoot(table, self.start[:, :1].expand(len(table), -1, -1, -1), **outputs)
+
     def _rule(self) -> tuple[Tensor, Tensor]:
         return first_states.rule(len(self.first.places), self.nodes)
 
@@ -159,17 +175,14 @@ class CompiledLikelihood:
         terms = log_weights + self._log_prior(vectors, nodes)
         if not self._shoots:
             return (terms - self.first.log_prob(nodes)).logsumexp(-1)
-        densities = self.kernel.shoot(table, nodes)[0].nan_to_num(-math.inf, -math.inf, -math.inf)
+        densities = self.kernel.shoot(table, nodes).densities.nan_to_num(-math.inf, -math.inf, -math.inf)
         return (terms + densities - gaussian_log_prob(white, root)).logsumexp(-1) - found.evidence
 
     def _evaluate(self, vectors: Tensor, chosen: Tensor | slice) -> tuple[Tensor, Tensor]:
         """Laplace's value of every row, and the full value of the `chosen` ones."""
         table = self.table(vectors)
         if self.determined:
-            firsts = self.start[:, :1].expand(len(table), -1, -1, -1)
-            values = (
-                self.kernel.shoot(table, firsts)[0].sum((1, 2)).nan_to_num(-math.inf, -math.inf, -math.inf)
-            )
+            values = _total(self._runs(table).densities)
             return values, values[chosen]
         corrected = self._shoots or self._reweighs
         found = self._smooth(table, spread=corrected or self.given_first)
@@ -180,7 +193,7 @@ class CompiledLikelihood:
         if corrected:
             part = kernels.Found(*(own[chosen] if len(own) else own for own in found))
             full = full + self._corrections(vectors[chosen], table[chosen], part)
-        return tuple(own.sum(1).nan_to_num(-math.inf, -math.inf, -math.inf) for own in (each, full))  # type: ignore[return-value]
+        return _total(each), _total(full)
 
     def _pieces(self, vectors: Tensor, per_sequence: int) -> tuple[Tensor, ...]:
         blocks = max(1, _ENTRIES // (kernels.LANES * len(self.batch) * per_sequence))
@@ -216,6 +229,40 @@ class CompiledLikelihood:
         return up[:, 0], ((up - down) / (2 * sizes))[:, 1:]
 
     @torch.no_grad()
+    def modes(self, vectors: Tensor, paths: Tensor, iterations: int) -> Modes:
+        """Under each row, from that row's own `paths`."""
+        table = self.table(vectors)
+        if self.determined:
+            runs = self._runs(table, paths=True)
+            return Modes(_total(runs.densities), runs.paths, torch.ones(len(table), dtype=torch.bool))
+        settings = self.settings._replace(iterations=iterations)
+        found = self.kernel.smooth(table, self.first.moments, paths, settings, paths=True)
+        values = _total(found.evidence.where(found.error.isfinite(), -math.inf))
+        return Modes(values, found.paths, (found.error < LOST).all(1))
+
+    @torch.no_grad()
+    def expand(self, vectors: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of that value at each row, and the Gauss–Newton information.
+
+        A reading costs e²/2 - log(p)/2, for the whitened error e of its one-step forecast and that forecast's
+        precision p. The information is the sum of ∂e ∂eᵀ + ∂log p ∂log pᵀ/4, whose expectation is Fisher's.
+        """
+        nudges = self.parameters.nudges(vectors)
+        rows = vectors.unsqueeze(1) + pad(nudges.diag_embed(), (0, 0, 1, 0))
+        table = self.table(rows.flatten(0, 1))
+        if self.determined:
+            each, _, errors = self._runs(table, errors=True)
+        else:
+            # The first iteration moves the path with θ, and the second takes the volume there.
+            settings = self.settings._replace(tolerance=0.0, iterations=2)
+            starts = modes.repeat_interleave(rows.shape[1], 0)
+            each, *_, errors = self.kernel.smooth(table, self.first.moments, starts, settings, errors=True)
+        white, precision = errors[..., : self.kernel.channels, :][:, self.batch.mask].unbind(-1)
+        terms = torch.cat([_total(each)[:, None], white, precision.log() / 2], 1).unflatten(0, rows.shape[:2])
+        slopes = ((terms[:, 1:] - terms[:, :1]) / nudges.unsqueeze(-1)).nan_to_num(0, 0, 0)
+        return slopes[..., 0], slopes[..., 1:] @ slopes[..., 1:].mT
+
+    @torch.no_grad()
     def paths(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """One posterior draw `(row, sequence, time, state)` under each θ, and whether each sequence's was found."""
         drawn, (sequences, steps, states) = [], self.start.shape
@@ -223,10 +270,8 @@ class CompiledLikelihood:
         for piece in self._pieces(vectors, (steps + 1) * width):
             table = self.table(piece)
             if self.determined:
-                densities, paths = self.kernel.shoot(
-                    table, self.start[:, :1].expand(len(table), -1, -1, -1), True
-                )
-                drawn.append((paths, densities[..., 0].isfinite()))
+                runs = self._runs(table, paths=True)
+                drawn.append((runs.paths, runs.densities[..., 0].isfinite()))
                 continue
             white = torch.randn(len(table), sequences, steps + 1, width).double()
             first = white[:, :, :1, : len(self.first.places)]
@@ -238,6 +283,11 @@ class CompiledLikelihood:
             found = self._smooth(table, paths=True, white=white)
             drawn.append((found.paths, (found.error < LOST) & found.evidence.isfinite()))
         return tuple(map(torch.cat, zip(*drawn)))  # type: ignore[return-value]
+
+
+def _total(each: Tensor) -> Tensor:
+    """The sum of each row's log-densities; -inf unless it is finite."""
+    return each.flatten(1).sum(1).nan_to_num(-math.inf, -math.inf, -math.inf)
 
 
 @functools.cache

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -12,8 +13,9 @@ from ..model.batch import Batch, chunks
 from ..model.parameters import Parameters
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import ROUGH_START, approach, mode
-from .compiled import LOST
+from .compiled import LOST, Modes
 from .gradient import Gradient
+from .likelihood import MarginalLikelihood
 
 _ITERATIONS = 40
 _CALL_SECONDS, _STEP_SECONDS = 8e-3, 3e-6  # on a typical core; they only size the work to be done
@@ -99,6 +101,31 @@ class GeneralLikelihood:
         rows = vectors.unsqueeze(1) + torch.cat([torch.zeros_like(nudges[:1]), nudges])
         priors = prior(rows.flatten(0, 1)).view(rows.shape[:2])
         return values + priors[:, 0], gradients @ nudges.T + priors[:, 1:] - priors[:, :1]
+
+    @torch.no_grad()
+    def modes(self, vectors: Tensor, paths: Tensor, iterations: int) -> Modes:
+        """Under each row, from that row's own `paths`."""
+        values = vectors.new_full((len(vectors),), -math.inf)
+        found = Modes(values, paths.clone(), torch.zeros(len(vectors), dtype=torch.bool))
+        for row, vector in enumerate(vectors):
+            bound = self.parameters.at(vector)
+            with suppress(FloatingPointError, torch.linalg.LinAlgError):
+                system = mode(bound, self.batch, bound.standard(paths[row]), iterations - 1, self.tolerance)
+                if not system.broken.any():
+                    found.values[row] = system.evidence.sum()
+                    found.paths[row] = bound.natural(system.z + system.delta)
+                    found.converged[row] = _found(system).all()
+        return found
+
+    @torch.no_grad()
+    def expand(self, vectors: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of that value at each row, and the Gauss–Newton information."""
+        likelihood = MarginalLikelihood(self.batch, tolerance=self.tolerance)
+        starts = self.parameters.bound.standard(modes)
+        each = [likelihood(self.parameters.moved_to(vector), z) for vector, z in zip(vectors, starts)]
+        gradients = torch.stack([own.gradient for own in each])
+        informations = torch.stack([own.curvature.information for own in each])
+        return gradients.nan_to_num(0, 0, 0), informations.nan_to_num(0, 0, 0)
 
     @torch.no_grad()
     def paths(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

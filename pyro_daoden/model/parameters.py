@@ -264,6 +264,15 @@ class Parameters:
             return slopes
         return slopes @ self.slopes(lambda bound: bound.tape.coefficients.flatten()[: slopes.shape[-1]])  # type: ignore[union-attr]
 
+    def prior_draws(self, count: int) -> Tensor:
+        """Of θ. A place without a prior keeps its value, and a prior that reads others takes those as they are."""
+        vectors = self.vector.repeat(count, 1)
+        for entry, columns in zip(self.entries, vectors.split(self.sizes, 1)):
+            if entry.has_prior:
+                prior = prior_of(entry.module, entry.name, given=self.bound.values)
+                columns.copy_(entry.transform.inv(prior.sample((count,)).to(vectors)).reshape(count, -1))
+        return vectors
+
     def log_prior(self, vector: Tensor) -> Tensor:
         """The density of the user's priors, on the unconstrained scale."""
         total, values = vector.sum() * 0, self.at(vector).values

@@ -22,7 +22,6 @@ _TUNING = 20  # transitions in which only the step adapts
 _MOST_JUMPS = 48  # before a transition; together they cost at most one gradient
 _NUDGE = 1e-5  # of the metric's standard deviations
 _PRIOR_DRAWS = 5  # the weight of the old metric in the new one
-_START_TRIES = 20
 
 
 class _StepTuner:
@@ -53,15 +52,7 @@ class NutsChains:
         self.rngs = np.random.default_rng(int(torch.randint(2**62, ()))).spawn(count)
         self._costs = [target.likelihood.gradient_seconds(max(1, rows)) for rows in range(count + 1)]
         self._tries = max(1, min(_MOST_JUMPS, target.affordable(self._costs[count] / count)))
-        starts = metric.sample(count)
-        # A start that is far less likely than the Gaussian says may never recover.
-        for _ in range(_START_TRIES):
-            values = target(torch.cat([metric.mean[None], starts]))
-            poor = ~(values[1:] > values[0] - 10 - 5 * len(metric.mean))
-            if not poor.any():
-                break
-            starts[poor] = (starts[poor] + metric.mean) / 2
-        self._place(starts)
+        self._place(target.likely_draws(metric, count))
 
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.seconds += self._costs[len(positions)]

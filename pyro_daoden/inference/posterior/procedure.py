@@ -17,7 +17,7 @@ from ...model.network import network_modules
 from ...model.parameters import Parameters
 from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
-from . import chains
+from . import chains, population
 from .correction import CHEAP, ROUND, TRIFLE, can_adapt, corrected, with_short_steps
 from .diagnostics import LEAST_SIZE, MOST_R_HAT
 from .importance import Proposal, Sample
@@ -32,6 +32,7 @@ _EXACT, _TOLERABLE = 0.2, 1.0
 _PREPARATION = 0.1  # of the time that NUTS would take
 _LEAST_SIZE = 100  # effective draws; fewer say less than the Gaussian
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
+_POPULATION_SECONDS = 30.0
 _KEPT = 4_000
 _REMEDY = 'Use posterior="mcmc".'
 
@@ -69,23 +70,38 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
         return Found(
             f"The Gaussian error bars passed their check by importance sampling, on {len(sample)} draws."
         )
-    if not cheap:
+    if cheap:
+        target, sample = corrected(target, sample, CHEAP)
+        if sample.reliable and sample.size >= _LEAST_SIZE:
+            verdict = f"Pareto k {sample.shape:.2f}, {sample.size:,.0f} effective draws"
+            note = f"The error bars are corrected by importance sampling ({verdict})."
+            return Found(note, draws=sample.resample(_KEPT)[None])
+    return _by_population(target, gaussian, sample)
+
+
+def _by_population(target: Target, gaussian: Proposal, sample: Sample) -> Found:
+    """Where importance sampling has failed. The walkers start from its draws if those are enough."""
+    enough = sample.size >= _LEAST_SIZE
+    sweeps = int(_POPULATION_SECONDS / (2 * target.likelihood.seconds(population.WALKERS // 2)))
+    if sweeps < population.FEWEST_SWEEPS:
         return Found(
             "The posterior is not Gaussian, so the error bars may be wrong. They failed their check by importance "
             f"sampling, and correcting them would be slow. {_REMEDY}",
             warning=True,
+            draws=sample.resample(_KEPT)[None] if enough else None,
         )
-    sample = corrected(target, sample, CHEAP)[1]
-    verdict = f"Pareto k {sample.shape:.2f}, {sample.size:,.0f} effective draws"
-    draws = sample.resample(_KEPT)[None] if sample.size >= _LEAST_SIZE else None
-    if sample.reliable and draws is not None:
-        return Found(f"The error bars are corrected by importance sampling ({verdict}).", draws=draws)
-    return Found(
-        f"The posterior is not Gaussian, and importance sampling could not correct for that ({verdict}). "
-        f"The error bars may be wrong. {_REMEDY}",
-        warning=True,
-        draws=draws,
+    walkers = (
+        sample.resample(population.WALKERS) if enough else target.likely_draws(gaussian, population.WALKERS)
     )
+    draws, checks = population.sample(target, walkers, sweeps)
+    verdict = f"R-hat at most {checks.r_hat:.3f}, {checks.size:,.0f} effective draws"
+    if checks.mixed:
+        return Found(f"The error bars are corrected by differential-evolution MCMC ({verdict}).", draws=draws)
+    note = (
+        f"The posterior is not Gaussian, and differential-evolution MCMC has not mixed on it ({verdict}). So the "
+        "error bars may be too narrow. Narrow the priors, or fix the parameters that the data cannot tell apart."
+    )
+    return Found(note, warning=True, draws=draws)
 
 
 def _starts(target: Target, gaussian: Proposal, bar: tqdm) -> tuple[Target, Proposal, Sample | None]:

@@ -18,7 +18,9 @@ from ...model.noise_priors import weak_log_prior
 from ...model.parameters import Parameters
 from ...model.process_noise import ProcessNoise
 from ...model.vectorised import over_rows
+from ...seeding import seeded
 
+_REACH_DRAWS = 200
 _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
 
 
@@ -118,6 +120,14 @@ class UserPriors:
         bends = (up + down - 2 * scores[0]) / len(up)
         return bends.T @ bends / 2
 
+    def _within_reach(self, curvature: Tensor) -> Tensor:
+        """A flat prior has no curvature, and yet θ spreads no more than evenly up to the prior's further end."""
+        parameters = self.parameters
+        with seeded(0):
+            reach = (parameters.prior_draws(_REACH_DRAWS) - parameters.vector).abs().amax(0)
+        least = (3 / reach.square()).where(parameters.with_prior, 0.0).nan_to_num(0, 0, 0)
+        return curvature + (least - curvature.diagonal()).clamp(min=0).diag()
+
     def slopes(self) -> tuple[Tensor, Tensor]:
         """The gradient, and a curvature that makes `information` no smaller."""
         if not self.given:
@@ -125,7 +135,7 @@ class UserPriors:
         gradient = torch.autograd.functional.jacobian(self.log_prob, self.parameters.vector)
         curvature = self._curvature()
         if not len(self.offsets):
-            return gradient, _clipped(curvature)
+            return gradient, self._within_reach(_clipped(curvature))
         hyper, others = (self.hyper[:, None], self.hyper), (self.others[:, None], self.others)
         across = curvature[self.hyper[:, None], self.others]
         taken = across @ self._covariance_given_hyper(curvature) @ across.T

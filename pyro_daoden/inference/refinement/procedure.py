@@ -18,6 +18,7 @@ from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
 from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
+from ...model.ode.field import ODE
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
 from .. import plan
@@ -144,8 +145,9 @@ def best(problem: Problem, data: Observations, run: Run, *, force: bool) -> Cand
 
     def search() -> Candidate | None:
         chosen = selection.choose(problem, _candidates(problem, part, run, plan.is_short(data)), part)
-        # A fit that has converged from the search's mode has nothing to fear from that mode itself.
-        safe = force or (bool(problem.bound.model.starts) and chosen.estimate.converged)
+        # Equations are not trained beyond the search's mode, so there is no other fit to fall back on.
+        sure = chosen.estimate.converged or isinstance(problem.bound.field, ODE)
+        safe = force or (bool(problem.bound.model.starts) and sure)
         return chosen if safe or not selection.is_worse_than_trained(problem, chosen, part) else None
 
     found = run.stage("search", problem, part, search)

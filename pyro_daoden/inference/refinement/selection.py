@@ -59,7 +59,9 @@ def _as_adopted(problem: Problem, candidate: Candidate) -> BoundModel:
 
 
 def _correction(problem: Problem, candidate: Candidate, data: Observations) -> float:
-    """What takes Laplace's value to the sampled evidence."""
+    """What takes Laplace's value to the sampled evidence. Without process noise, there are no shocks to sample."""
+    if problem.bound.noise is not None and problem.bound.noise.deterministic and problem.bound.model.starts:
+        return 0.0
     try:
         problem = problem.behind(candidate)
         return winsorised(laplace_errors(problem, _as_adopted(problem, candidate), data)).sum()

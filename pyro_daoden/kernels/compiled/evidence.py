@@ -52,6 +52,7 @@ class Outputs(NamedTuple):
     first: np.ndarray
     spread: np.ndarray
     paths: np.ndarray
+    errors: np.ndarray
 
 
 @helper
@@ -78,6 +79,10 @@ def _report(sweep: Sweep, found: Outputs, row: int, lane: int, sequence: int) ->
         found.first[row, sequence, i] = sweep.path[i, lane] + sweep.delta[i, lane]
         for j in range(states if len(found.spread) else 0):
             found.spread[row, sequence, i, j] = sweep.spread[i, j, lane]
+    if len(found.errors):
+        per_time = 2 * sweep.variance.shape[2]
+        for k in range(found.errors.shape[2]):
+            found.errors[row, sequence, k] = sweep.errors[per_time + k, lane]
 
 
 @kernel
@@ -94,7 +99,7 @@ def smooth(
     found: Outputs,
     sequences: tuple[int, int],
 ) -> None:
-    """Smooth a range of `sequences` from the paths `start`, under each row of `table`.
+    """Smooth a range of `sequences` under each row of `table`, from the paths `start`: its own, or those of all rows.
 
     The rows of one block take the same number of iterations, so that their differences are smooth. `found.paths` gets
     the modes or, given `white` `(block, sequence, point, state or channel, lane)`, posterior draws.
@@ -106,8 +111,11 @@ def smooth(
             set_lane(sensors, sweep.step_noise, lane, table[first + min(lane, count - 1)])
         for sequence in range(sequences[0], sequences[1]):
             steps, looseness, prior = records.points[sequence, 0] - 1, settings.looseness, priors[sequence]
-            for k in range((steps + 1) * states):
-                store(sweep.path, k, start[sequence, max(0, k // states - 1), k % states])
+            for lane in range(LANES):
+                own = start[min(first + lane, len(start) - 1), sequence]
+                for point in range(steps + 1):
+                    for i in range(states):
+                        sweep.path[point * states + i, lane] = own[max(0, point - 1), i]
             points = records.points[sequence]
             for iteration in range(settings.iterations):
                 linearise(dynamics, sensors, records, sweep, sequence, prior, looseness)
@@ -143,11 +151,12 @@ def shoot(
     firsts: np.ndarray,
     densities: np.ndarray,
     paths: np.ndarray,
+    errors: np.ndarray,
     sequences: tuple[int, int],
 ) -> None:
     """Without process noise: log p(x | z_0), for the free first states `firsts` `(row, sequence, node, state)`.
 
-    `paths`, unless empty, gets each row's run from its last node.
+    `paths` and `errors`, unless empty, get each row's run from its last node, and its errors as `smooth` has them.
     """
     state = dynamics.work.state
     nodes = firsts.shape[2]
@@ -171,6 +180,11 @@ def shoot(
                     if not math.isnan(records.values[sequence, time, channel]):
                         weigh(sensors, sequence, time, channel, records.values[sequence, time, channel])
                         total = total + load(sensors.terms, 0)
+                        place = 2 * (time * records.values.shape[2] + channel)
+                        for lane in range(count if len(errors) else 0):
+                            own, precision = errors[(first + lane) // nodes, sequence], sensors.terms[2, lane]
+                            own[place] = sensors.terms[1, lane] / math.sqrt(precision)
+                            own[place + 1] = precision
             store(sensors.terms, 0, total)
             for lane in range(count):
                 densities[(first + lane) // nodes, sequence, (first + lane) % nodes] = sensors.terms[0, lane]

@@ -50,7 +50,8 @@ class Sweep(NamedTuple):
     """Buffers, with the lanes last. `path` and `delta` have a row for each state of each point.
 
     `step_noise` has the entries of Q over a typical step. The others are what `kalman` takes, for one sequence.
-    `columns`, `innovations` and `spread` serve `first_spread`.
+    `columns`, `innovations` and `spread` serve `first_spread`. `errors` has two rows for each reading: the whitened
+    error of its one-step forecast, and that forecast's precision.
     """
 
     path: np.ndarray
@@ -71,6 +72,7 @@ class Sweep(NamedTuple):
     columns: np.ndarray
     innovations: np.ndarray
     spread: np.ndarray
+    errors: np.ndarray
 
 
 @inlined
@@ -169,7 +171,10 @@ def _note_readings(sensors: Sensors, sweep: Sweep, sequence: int, time: int, val
                     by_state = by_state * load(sensors.tape, 1 + state)
                 slope[channel, state] = by_state * weight
         residual = if_positive(weight, load(sensors.terms, 1) / weight, 0.0)
-        store(sweep.readings, (time + 1) * len(values) + channel, residual)
+        reading = (time + 1) * len(values) + channel
+        store(sweep.readings, reading, residual)
+        store(sweep.errors, 2 * reading, residual)
+        store(sweep.errors, 2 * reading + 1, load(sensors.terms, 2))
         add(sweep.tally, EVIDENCE, load(sensors.terms, 0))
 
 
@@ -233,6 +238,9 @@ def _tally_squares(sweep: Sweep, points: int, innovations: bool) -> None:
                     add(sweep.tally, EVIDENCE, half_square)
                     continue
                 add(sweep.tally, EVIDENCE, 0.0 - half_square / variance[point, channel])
+                row = 2 * (point * readings.shape[1] + channel)
+                store(sweep.errors, row, readings[point, channel, 0] / root(variance[point, channel]))
+                store(sweep.errors, row + 1, load(sweep.errors, row + 1) / variance[point, channel])
                 store(sweep.tally, VOLUME, load(sweep.tally, VOLUME) * variance[point, channel])
                 if load(sweep.tally, VOLUME) > _LARGE:
                     _settle_volume(sweep.tally)

@@ -1,1 +1,0 @@
-"""Find where known equations fit the data, from many draws of their priors at once."""

@@ -1,0 +1,109 @@
+"""The search from end to end: on which data it runs, when it ends, and what it reports."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pyro import poutine
+from torch import Tensor
+
+from ..data.observations import Observations
+from ..model import stepping
+from ..model.batch import Batch
+from ..model.bound import BoundModel, is_dtype_mismatch
+from ..model.families import describe
+from ..model.scaling import Path
+from ..model.solver import Solver
+from ..seeding import seeded
+from . import sizes, stages, starts
+from .waves import KINDS, LOOSE, TIGHT, Waves
+
+_MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
+_UNSEEN = 0.01  # the share of all starts that may lead elsewhere
+#: By the likelihood's own estimate, so that no result depends on the clock: for a thorough search, and at the most.
+_ENOUGH_SECONDS, _MOST_SECONDS = 15.0, 60.0
+_RIVAL, _MOST_RIVALS = (
+    5.0,
+    4,
+)  # nats behind the best, up to which a mode may yet hold a share of the posterior
+UNCONFIRMED = (
+    "Only one start of the search reached its best optimum, so there may be a better one, and the error bars "
+    "describe this one alone. Narrow the priors to each parameter's rough size."
+)
+
+
+class Found(NamedTuple):
+    """The `path` and the field's values by path at the best few modes, and the steps that the best one needs.
+
+    The best is `confirmed` if more than one start has reached it.
+    """
+
+    path: Path
+    steps: Solver
+    starts: list[dict[str, Tensor]]
+    confirmed: bool
+
+
+def _part(data: Observations) -> Observations:
+    count = min(len(data), max(_MOST_SEQUENCES, _FEW_STEPS // data.shape[1]))
+    return data[np.linspace(0, len(data) - 1, count).round().astype(int), : _MOST_STEPS // count]
+
+
+def _send_enough(waves: Waves) -> None:
+    """Each kind of wave gets a share of the work that grows with its gains."""
+    for kind in (TIGHT, LOOSE) if stages.is_determined(waves.bound) else (LOOSE, TIGHT):
+        waves.send(kind)
+    last_gain = 0.0
+    while len(waves.field):
+        seconds, gains = sum(waves.seconds), sum(waves.gains)
+        thorough = waves.unseen < _UNSEEN or seconds > _ENOUGH_SECONDS
+        settled = waves.optima is None or (waves.confirmed and seconds > 2 * last_gain)
+        if (thorough and settled) or seconds > _MOST_SECONDS:
+            return
+        waves.send(min(KINDS, key=lambda kind: waves.seconds[kind] / (1 + waves.gains[kind])))
+        if sum(waves.gains) > gains:
+            last_gain = sum(waves.seconds)
+
+
+def _path(bound: BoundModel, batch: Batch, z: Tensor) -> Path:
+    later = sizes.later_rows(batch)
+    readings = describe(bound.emit(z, batch.conditions.uncensored())).typical
+    return Path(z[later][:, : bound.units.shown], readings[later])
+
+
+def _search(bound: BoundModel, data: Observations) -> Found | None:
+    batch, first_steps = bound.model.prepare(_part(data)), bound.solver
+    if not (batch.dt > 0).any():
+        return None
+    waves = Waves(bound, batch)
+    _send_enough(waves)
+    if (optima := waves.optima) is None:
+        return None
+    field, rivals = waves.field, optima.select(optima.values > waves.height - _RIVAL).best(_MOST_RIVALS)
+    vectors = rivals.vectors[:, : len(field)]
+    by_path = [{entry.path: entry.transform(free) for entry, free in field.pieces(own)} for own in vectors]
+    best = field.at(vectors[0])
+    best.transition.solver = first_steps
+    steps = stepping.first_steps(best, batch, best.standard(rivals.paths[0]))
+    # The units must have room for the states of every rival.
+    each = [_path(field.at(vector), batch, z) for vector, z in zip(vectors, rivals.paths)]
+    path = Path(*map(torch.cat, zip(*each)))
+    return Found(path, steps, by_path, waves.confirmed or not len(field))
+
+
+@torch.no_grad()
+def search(bound: BoundModel, data: Observations) -> Found | None:
+    """What the search finds for a model at one draw of its priors. None if the model is not one for it."""
+    if bound.field is None or not starts.suits(bound):
+        return None
+    with poutine.block(), seeded(0):
+        try:
+            return _search(stages.plain_copy(bound), data)
+        except NotImplementedError:
+            return None  # an emission without a centre
+        except RuntimeError as error:
+            if not is_dtype_mismatch(error):
+                raise
+            return None  # refinement says that the model cannot run in float64

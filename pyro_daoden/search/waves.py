@@ -1,0 +1,174 @@
+"""Waves of starts, and the optima that they have reached."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model import stepping
+from ..model.batch import Batch
+from ..model.bound import BoundModel
+from ..model.solver import Solver
+from . import sizes, stages, starts
+from .climbing import SAME, Climber, Starts
+from .starts import Anchors
+
+#: The kinds of waves: draws under loose dynamics, draws under tight ones, and optima with some places drawn anew.
+LOOSE, TIGHT, HOPS = KINDS = range(3)
+#: Of the process noise, in standard deviations over one time scale. Each leaves the next within reach.
+_LEVELS = 1.0, 0.3, 0.1, 0.03
+_LOOSE_STEPS, _FINAL_STEPS = 15, 30  # an optimum that stays among the best climbs on with each wave
+_WAVE_SIZES, _WAVE_SECONDS = (4, 16), 2.0
+_DRAWS_PER_START = 16  # most draws of a wide prior explode, or lie on a plateau
+_KEPT = 6  # from one level to the next, and from one wave to the next
+_REDRAWN = 0.3  # the share of the places in a hop
+_ANCHOR_DRAWS, _PROBES = 1_000, 8
+
+
+class Waves:
+    """On `batch`. It changes `bound`, which is a `stages.plain_copy`.
+
+    Attributes:
+        optima: the best first, or None while every start has failed. Their θ ends with the noise levels.
+        steps: those of the solver under which the optima are compared. New starts keep the first, cheaper ones.
+        sent: how many draws of the priors have climbed.
+        seconds: by kind of wave, an estimate of the work that it has done.
+        gains: by kind, how often it has found a better optimum.
+    """
+
+    def __init__(self, bound: BoundModel, batch: Batch) -> None:
+        field = starts.searched(bound)
+        draws = starts.draws(field, _ANCHOR_DRAWS)
+        self.anchors = Anchors.of(field, draws)
+        self.field = field.moved_to(self.anchors.centre)
+        self.bound = self.field.bound
+        self.batch = batch
+        probes = [self.bound, *map(self.field.at, draws[:_PROBES])]
+        guess = sizes.first_path(self.bound, batch)
+        self.bound.transition.solver = self.steps = stages.typical_steps(probes, batch, guess)
+        sizes.take_from_flows(probes, batch, guess)
+        self.guess = sizes.first_path(self.bound, batch)
+        self.optima: Starts | None = None
+        self.sent = 0
+        self.seconds = [0.0] * len(KINDS)
+        self.gains = [0] * len(KINDS)
+
+    @property
+    def height(self) -> float:
+        """The log-posterior at the best optimum."""
+        return -math.inf if self.optima is None else float(self.optima.values[0])
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether more than one start has reached the best optimum, or one as good."""
+        optima = self.optima
+        return optima is not None and bool(optima.arrivals[optima.values > self.height - SAME].sum() > 1)
+
+    @property
+    def unseen(self) -> float:
+        """The share of all draws that would end at a height not seen so far (Boender and Rinnooy Kan, 1987).
+
+        It is taken for none while all have ended at one height.
+        """
+        if self.optima is None:
+            return 1.0
+        heights = len(self.optima.by_height().values)
+        return (heights > 1) * heights * (heights + 1) / (self.sent * (self.sent - 1))
+
+    def _best_path(self) -> Tensor:
+        return self.guess if self.optima is None else self.optima.paths[0]
+
+    def _drawn(self, count: int, kind: int) -> Starts:
+        vectors = starts.draws(self.field, count)
+        if kind == HOPS and self.optima is not None:
+            leaders = self.optima.by_height().best(_KEPT)
+            picks = torch.randint(len(leaders.values), (count,))
+            parents = leaders.select(picks)
+            redrawn = torch.rand(vectors.shape).argsort(1) < _REDRAWN * len(self.field)
+            vectors = vectors.where(redrawn, parents.vectors[:, : len(self.field)])
+            # To return to the best optimum does not confirm it.
+            return Starts.at(vectors, parents.paths)._replace(arrivals=(picks > 0).float())
+        # At zero, a hidden state may be on a saddle.
+        shifts = torch.randn(count, len(self.batch), 1, len(self.bound.loc)).to(self.guess)
+        return Starts.at(vectors, self.guess + shifts * self.bound.scale * sizes.are_hidden(self.bound))
+
+    def _entering(self, climber: Climber, kind: int, steps: int) -> Starts:
+        """The most promising of many draws, and as many as can take so many `steps` in a wave's time."""
+        fewest, most = _WAVE_SIZES
+        each = steps * climber.likelihood.gradient_seconds(most) / most
+        count = min(max(int(_WAVE_SECONDS / each), fewest), most)
+        self.sent += count * (kind != HOPS)
+
+        def survivors() -> Starts:
+            drawn = climber.with_levels(self._drawn(count * _DRAWS_PER_START, kind))
+            return climber.guessed(drawn).best()
+
+        pool = survivors()
+        for _ in range(_DRAWS_PER_START):
+            if len(pool.values) >= 4 * count or climber.seconds > _WAVE_SECONDS:
+                break
+            pool = pool.joined(survivors())
+        return climber.placed(pool.best(2 * count)).best(count)
+
+    def _tightened(self, kind: int) -> Starts:
+        """New starts, after they have climbed under each level of the process noise in turn."""
+        first, *later = _LEVELS if kind == LOOSE else _LEVELS[2:]
+        climber = stages.loosened(self.bound, self.anchors, self.batch, self._best_path(), first)
+        found = climber.climbed(self._entering(climber, kind, _LOOSE_STEPS), _LOOSE_STEPS).best(_KEPT)
+        self.seconds[kind] += climber.seconds
+        for level in later:
+            if not len(found.values):
+                break
+            sizes.take_from_path(self.bound, self.batch, found.paths[0])
+            climber = stages.loosened(self.bound, self.anchors, self.batch, found.paths[0], level)
+            found = climber.climbed(found, _LOOSE_STEPS)
+            self.seconds[kind] += climber.seconds
+        return found
+
+    def _as_it_is(self, steps: Solver, path: Tensor) -> Climber:
+        return stages.as_it_is(self.bound, steps, self.anchors, self.batch, path, _LEVELS[-1])
+
+    def _shot(self, kind: int) -> Starts:
+        """New starts, after they have climbed without any process noise."""
+        climber = self._as_it_is(self.bound.solver, self.guess)
+        found = climber.climbed(self._entering(climber, kind, _FINAL_STEPS), _FINAL_STEPS)
+        self.seconds[kind] += climber.seconds
+        return found
+
+    def _compare(self, new: Starts, kind: int) -> None:
+        """Let the best of the `new` starts climb with the best so far, and rank all of them."""
+        path = new.paths[0] if self.optima is None else self.optima.paths[0]
+        sizes.take_from_path(self.bound, self.batch, path)
+        climber = self._as_it_is(self.steps, path)
+        new = climber.with_levels(new)
+        known = new.best(0) if self.optima is None else self.optima
+        first, others = slice(_KEPT), slice(_KEPT, None)
+        found = climber.climbed(known.select(first).joined(new.select(first)), _FINAL_STEPS)
+        rest = climber.placed(known.select(others).joined(new.select(others)))
+        found = found.joined(rest).distinct(climber.anchors)
+        self.seconds[kind] += climber.seconds
+        self.optima = found if len(found.values) else None
+
+    def _steps_are_too_long(self) -> bool:
+        """Whether half their length changes the best optimum's value. Long steps make optima of their own."""
+        if self.optima is None or not stepping.can_halve(self.bound.with_solver(self.steps), self.batch.dt):
+            return False
+        finer = self._as_it_is(self.steps.halved(), self.optima.paths[0])
+        present = self._as_it_is(self.steps, self.optima.paths[0])
+        values = [climber.placed(self.optima.best(1)).values[0] for climber in (finer, present)]
+        return bool((values[0] - values[1]).abs() > SAME)
+
+    def send(self, kind: int) -> None:
+        """One more wave."""
+        before = self.height
+        shoots = kind != LOOSE and stages.is_determined(self.bound)
+        new = self._shot(kind) if shoots else self._tightened(kind)
+        if not len(new.values):
+            return
+        self._compare(new, kind)
+        if self.height > before + SAME and self._steps_are_too_long():
+            self.steps = self.steps.halved()
+            self._compare(new.best(0), kind)
+        self.gains[kind] += self.height > before + SAME
