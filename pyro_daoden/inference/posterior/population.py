@@ -15,7 +15,7 @@ from torch import Tensor
 from .diagnostics import Diagnostics
 
 WALKERS = 128
-FEWEST_SWEEPS = 200
+SWEEPS_PER_PLACE = 100  # about the least in which they mix
 _BEST_STRIDE = 2.38  # on a Gaussian, over the root of twice the number of places that move
 _SHORTEST = 0.02  # of that stride; across a bend, only short moves stay on the ridge
 _KEPT_SWEEPS = 64
@@ -65,10 +65,11 @@ def sample(
 ) -> tuple[Tensor, Diagnostics]:
     """Draws `(chain, draw, place)` from these first `walkers`. The sweeps double until they have mixed."""
     walkers, visited = walkers.clone(), list[Tensor]()
-    values, sweeps = log_density(walkers), FEWEST_SWEEPS
+    values = log_density(walkers)
+    sweeps = first_sweeps = max(SWEEPS_PER_PLACE * walkers.shape[1], 2 * _KEPT_SWEEPS)
     while True:
         while len(visited) < sweeps:
-            if len(visited) < FEWEST_SWEEPS // 2:
+            if len(visited) < first_sweeps // 2:
                 _without_stragglers(walkers, values)
             _sweep(log_density, walkers, values)
             visited.append(walkers.clone())

@@ -32,7 +32,7 @@ _EXACT, _TOLERABLE = 0.2, 1.0
 _PREPARATION = 0.1  # of the time that NUTS would take
 _LEAST_SIZE = 100  # effective draws; fewer say less than the Gaussian
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
-_POPULATION_SECONDS = 30.0
+_POPULATION_SECONDS = 45.0
 _KEPT = 4_000
 _REMEDY = 'Use posterior="mcmc".'
 
@@ -82,8 +82,8 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
 def _by_population(target: Target, gaussian: Proposal, sample: Sample) -> Found:
     """Where importance sampling has failed. The walkers start from its draws if those are enough."""
     enough = sample.size >= _LEAST_SIZE
-    sweeps = int(_POPULATION_SECONDS / (2 * target.likelihood.seconds(population.WALKERS // 2)))
-    if sweeps < population.FEWEST_SWEEPS:
+    sweeps = int(_POPULATION_SECONDS / (2 * target.seconds(population.WALKERS // 2)))
+    if sweeps < population.SWEEPS_PER_PLACE * len(gaussian.mean):
         return Found(
             "The posterior is not Gaussian, so the error bars may be wrong. They failed their check by importance "
             f"sampling, and correcting them would be slow. {_REMEDY}",

@@ -13,6 +13,7 @@ from ...model.priors import is_positive, prior_of
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
 from .importance import Proposal
 
+_ENTRY_SECONDS = 3e-4  # per call, for the transform and the prior of one entry of θ
 _START_TRIES = 20
 _MANY = 4_096  # values, among which the cost of one call is lost
 _FURTHEST = 200.0  # of a logarithm from its estimate; more would overflow in a product
@@ -49,6 +50,10 @@ class Target:
                 and not is_positive(prior_of(entry.module, entry.name, given=parameters.bound.values))
             ) or (not entry.has_prior and entry.role == FIELD):
                 reach.fill_(math.inf)
+
+    def seconds(self, rows: int) -> float:
+        """About how long one call takes."""
+        return self.likelihood.seconds(rows) + _ENTRY_SECONDS * len(self.parameters.entries)
 
     def affordable(self, seconds: float) -> int:
         """How many values take about so long, by the likelihood's own estimate."""
