@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
+from .callers import user_level
 from .data import statistics
 from .data.observations import Observations
 from .data.set_aside import glitches_in
@@ -17,17 +19,20 @@ from .data.trimming import trimmed
 from .discovery import procedure
 from .discovery.finishing import reviewed
 from .discovery.library import States
+from .discovery.missing.finishing import mend
 from .discovery.noise import HEAVY
 from .discovery.own_terms import Knowledge
 from .discovery.record import MOST_STATES, Record, affordable
 from .discovery.stages import Plan
 from .discovery.states import channel_states, with_velocity
-from .discovery.verdict import Ranking
+from .discovery.verdict import Ranking, Verdict
 from .fitting import observations
+from .guides.base import Guide
 from .inference.choices import Choices
 from .isolation import isolated
 from .model import doses
-from .model.ode.field import TIME
+from .model.ode.field import ODE, TIME
+from .model.parameters import CoefficientPosterior
 from .model.wiring import place_of
 from .results.fit import Fit, assemble
 from .results.posterior import Posterior
@@ -82,18 +87,57 @@ def _reviewed(
     return found, Choices(sorted(outliers)) if fitted.noise.kind.readings == HEAVY else choices
 
 
-def _posterior(ranking: Ranking, place: int, data: Observations, choices: Choices) -> Posterior:
-    _, guide, coefficients, _ = ranking.finished[place]
+def _posterior(
+    guide: Guide,
+    coefficients: CoefficientPosterior | None,
+    verdict: Verdict,
+    data: Observations,
+    choices: Choices,
+) -> Posterior:
     guide.take_names(None, replacing=True)
     choices.impose_on(guide.model)
     sample = statistics.sample(guide.model.observations(data))
-    return Posterior(guide.model, guide, None, coefficients, sample, ranking.verdict(place))
+    return Posterior(guide.model, guide, None, coefficients, sample, verdict)
+
+
+def _check_physics(physics: Any, hidden: Any) -> None:
+    if type(physics) is not ODE:
+        raise ValueError(f"physics must be an ODE, whose text discover adds terms to, not {physics!r}.")
+    if hidden:
+        raise ValueError("With physics=, the states are those of its equations. Add hidden ones there.")
+
+
+def _mended(
+    data: Observations, options: dict[str, Any], knowledge: Knowledge, seed: int, progress: bool
+) -> Fit:
+    with tqdm(desc="discover", unit=" models", disable=not progress) as bar, seeded(seed, 5):
+        found = mend(data, options, knowledge.offer, seed, bar.update)
+    for fault in found.faults:
+        warnings.warn(fault, stacklevel=user_level())
+    best, *others = (
+        _posterior(own.guide, own.coefficients, verdict, data, own.choices or Choices())
+        for own, verdict in zip(found.outcomes, found.verdicts)
+    )
+    outcome = found.outcomes[0]
+    notes = [
+        *found.notes,
+        *found.verdicts[0].remarks,
+        *outcome.notes,
+        *(outcome.choices or Choices()).notes(data),
+    ]
+    return assemble(replace(best, runners_up=tuple(others)), pd.DataFrame(), notes)
 
 
 @isolated
 def discover(
     data: Any,
     *,
+    physics: ODE | None = None,
+    observe: Mapping[str, str] | None = None,
+    emission: Any = None,
+    obs_std: Any = None,
+    initial: Any = None,
+    positive: Any = None,
     terms: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
     params: Mapping[str, Any] | None = None,
     required: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
@@ -110,6 +154,12 @@ def discover(
 
     Args:
         data: `Observations`, or what they are made from.
+        physics: an `ODE` that is known but for some terms. Those are sought, and its parameters are fitted too.
+        observe: with `physics`, as in `fit`.
+        emission: likewise. By default the noise is Gaussian, and constant or growing with the signal.
+        obs_std: likewise.
+        initial: likewise.
+        positive: likewise.
         terms: what the equations may be made of, in the syntax of `ODE`: one list for all, or a list by state. By
             default, and for a state without a list: monomials to degree 3, waves, exponentials and saturating terms.
         params: the priors of the constants inside your terms, or their values.
@@ -123,15 +173,28 @@ def discover(
         dt: the time between rows, where `data` is an array.
     """
     data = observations(data, dt)
-    if data.is_marked:
+    _check(data, seed)
+    knowledge = Knowledge(terms, params, required, signs, conserved)
+    options = {
+        "observe": observe,
+        "emission": emission,
+        "obs_std": obs_std,
+        "initial": initial,
+        "positive": positive,
+    }
+    options = {name: own for name, own in options.items() if own is not None}
+    if physics is not None:
+        _check_physics(physics, hidden)
+        return _mended(data, options | {"field": physics}, knowledge, seed, progress)
+    if options or data.is_marked:
         raise ValueError(
-            "discover takes no errors or censoring. Write the candidate equations as an ODE for fit."
+            f"discover takes {', '.join(options) or 'errors and censoring'} only together with physics=. Pass what you "
+            "know as an ODE, in which a rate may be 0."
         )
     doses.refuse_as_rates(data)
-    _check(data, seed)
     used = trimmed(data, leading=True)
     plan = Plan(
-        Knowledge(terms, params, required, signs, conserved).offer,
+        knowledge.offer,
         any_origin=all(own is None for own in (terms, required, signs, conserved)),
     )
     # What the user says of one state's equation would have no place once that state had a velocity.
@@ -147,7 +210,10 @@ def discover(
 
         found, choices = _reviewed(search, used)
         ranking = Ranking(found)
-        best, *others = (_posterior(ranking, place, data, choices) for place in range(len(ranking.finished)))
+        best, *others = (
+            _posterior(own.guide, own.coefficients, ranking.verdict(place), data, choices)
+            for place, own in enumerate(ranking.finished)
+        )
     ranking.warn()
     assert best.verdict is not None
     count = len(ranking.models[0].fitted.choice)

@@ -37,9 +37,10 @@ from .model.positive import of_values, to_states
 from .model.priors import Values, first_particle, prior_of, priors_in, starting_at
 from .model.reading_noise import require_support
 from .model.registry import Registered, check_name
+from .model.scaling import Path
 from .model.units import Units
 from .modes import outside_inference_mode
-from .search import UNCONFIRMED, search
+from .search import UNCONFIRMED, Found, search
 from .seeding import seeded
 
 
@@ -329,6 +330,19 @@ def checked_options(data: Observations, options: dict[str, Any]) -> dict[str, An
     return totals.written_out(data, options)
 
 
+def _at_a_draw(transition: nn.Module, emission: nn.Module, initial: nn.Module, units: Units) -> BoundModel:
+    model = StateSpaceModel(transition, emission, initial, units=units)
+    with poutine.block(), seeded(0):
+        bound = model.bind(model.priors())[0][0]
+    model.withdraw()
+    return bound
+
+
+def rough_model(data: Observations, path: Path | None, options: dict[str, Any]) -> BoundModel:
+    """One to search on, at a draw of its priors and without those of the noise. A `path` gives it its units."""
+    return _at_a_draw(*defaults.build(data, path, **options))
+
+
 def model_for(
     kind: type[StateSpaceModel],
     data: Observations,
@@ -336,17 +350,16 @@ def model_for(
     options: dict[str, Any],
     plain_states: bool = False,
     plain_networks: bool = False,
+    found: Found | None = None,
 ) -> StateSpaceModel:
-    """`StateSpaceModel.for_data`. Known equations are built twice: the first model finds the scales of the second."""
+    """`StateSpaceModel.for_data`. Known equations are built twice: the first model finds the scales of the second.
+
+    That search is left out if its result is `found` already.
+    """
     transition, emission, initial, units = defaults.build(data, None, plain_states, plain_networks, **options)
-    found = None
-    if not plain_states and not all(
-        isinstance(options.get(part) or "", str | MLP) for part in ("field", "physics")
-    ):
-        rough = StateSpaceModel(transition, emission, initial, units=units)
-        with poutine.block(), seeded(0):
-            found = search(rough.bind(rough.priors())[0][0], data)
-        rough.withdraw()
+    built_in = all(isinstance(options.get(part) or "", str | MLP) for part in ("field", "physics"))
+    if found is None and not (plain_states or built_in):
+        found = search(_at_a_draw(transition, emission, initial, units), data)
     if found is not None:
         if found.steps.implicit and options.get("dtype") is None:  # fast and slow rates nearly cancel
             options = options | {"dtype": torch.float64}

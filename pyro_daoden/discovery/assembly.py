@@ -43,12 +43,9 @@ def equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
         means.append(math.log(abs(standard) * width) if column.sign else standard * width)
         spread = math.sqrt(fitted.covariance.diagonal()[len(slopes)])
         slopes.append(column.sign / max(abs(standard), spread) if column.sign else width)
-        factor = parsing.as_factor(parsing.renamed(library.terms[column.term].formula.text, names))
-        for state, weight in column.direction.items():
-            factors = [*[repr(abs(weight))] * (abs(weight) != 1), name, *[factor] * (factor != "1")]
-            sums.setdefault(state, []).append(
-                f"{'-' if weight * (column.sign or 1) < 0 else '+'} {'*'.join(factors)}"
-            )
+        text = parsing.renamed(library.terms[column.term].formula.text, names)
+        for state, addend in column.addends(name, text).items():
+            sums.setdefault(state, []).append(addend)
     for (name, shown), standard in zip(names.items(), fitted.theta[len(fitted.choice) :]):
         constant = library.offer.constants[name]
         params[shown] = constant.prior

@@ -68,6 +68,14 @@ class Column(NamedTuple):
     sign: int = 0
     required: bool = False
 
+    def addends(self, coefficient: str, term: str) -> dict[int, str]:
+        """By state, the text that adds the `term` to its equation. A `coefficient` of known sign is its size."""
+        found, factor = {}, parsing.as_factor(term)
+        for state, weight in self.direction.items():
+            factors = [*[repr(abs(weight))] * (abs(weight) != 1), coefficient, *[factor] * (factor != "1")]
+            found[state] = f"{'-' if weight * (self.sign or 1) < 0 else '+'} {'*'.join(factors)}"
+        return found
+
 
 class Offer(NamedTuple):
     """The terms on offer, the `constants` and fixed `numbers` that they read, and what was `left_out` for size.
@@ -178,7 +186,13 @@ class _Families:
             (f"{x}*log({x})", list[dict[str, float]]()) for x, own in self.values.items() if own.min() > 0
         ]
         angles = [(f"{wave}({x})", list[dict[str, float]]()) for x in self.angles for wave in ("sin", "cos")]
-        families = waves, exponentials, steps, hills, saturations, growth
+        # Outflow under gravity, and dry friction and drag, which oppose a motion in either direction.
+        roots = [(f"sqrt({x})", list[dict[str, float]]()) for x in self.amounts]
+        reversing = [x for x in self.values if x not in self.amounts and self.values[x].max() > 0]
+        frictions = [
+            (text, list[dict[str, float]]()) for x in reversing for text in (f"sign({x})", f"{x}*abs({x})")
+        ]
+        families = waves, exponentials, steps, hills, saturations, growth, roots, frictions
         return self.family(angles, 2 * _IN_RADIANS) + [term for own in families for term in self.family(own)]
 
     def of_two_variables(self) -> list[Term]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from scipy.special import softmax
@@ -28,12 +29,50 @@ _SHOWN = 6
 class Verdict(NamedTuple):
     """One model's `lines`, its `probability` among those that were fitted, and `remarks` to print below them.
 
-    The lines are dropped once the model is fitted anew.
+    The lines are dropped once the model is fitted anew. They add to the equations in the text `physics`, if any.
     """
 
     lines: list[Line] | None
     probability: float
     remarks: list[str]
+    physics: str | None = None
+
+
+class Odds:
+    """The `probabilities` of models that have these `keys` and log-posterior `scores`, and those of their `terms`.
+
+    The best model comes first.
+    """
+
+    def __init__(self, keys: Sequence[Collection[Key]], scores: Sequence[float]) -> None:
+        self.best, self.probabilities = keys[0], softmax(scores)
+        self.terms: dict[Key, float] = defaultdict(float)
+        for own, probability in zip(keys, self.probabilities):
+            for key in dict.fromkeys(own):
+                self.terms[key] = min(1.0, self.terms[key] + float(probability))
+
+    def _listed(self, keys: list[Key]) -> str:
+        keys = sorted(keys, key=self.terms.__getitem__, reverse=True)
+        shown = ", ".join(
+            f"{text} in d{state}/dt ({self.terms[state, text]:.2f})" for state, text in keys[:_SHOWN]
+        )
+        return shown + f" and {len(keys) - _SHOWN} more" * (len(keys) > _SHOWN)
+
+    def doubts(self) -> list[str]:
+        """Which terms may be wrong, or lacking."""
+        unsure = [key for key in self.best if self.terms[key] < _SURE]
+        possible = [key for key, own in self.terms.items() if own > _NOTABLE and key not in self.best]
+        doubts = [f"Uncertain terms, with their probabilities: {self._listed(unsure)}."] * bool(unsure)
+        return doubts + [f"Possible other terms: {self._listed(possible)}."] * bool(possible)
+
+    def faults(self) -> list[str]:
+        """One, unless the best model stands out."""
+        if self.probabilities[0] >= 0.5 and all(self.terms[key] >= 1 - _NOTABLE for key in self.best):
+            return []
+        return [
+            f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
+            "Add a record from another start, or say what you know with discover's terms=."
+        ]
 
 
 class Ranking:
@@ -49,17 +88,13 @@ class Ranking:
             distinct.setdefault(frozenset(coefficient_lines(model.fitted)), model)
         self.models = list(distinct.values())
         alike = [model.rank[1] if model.stable == models[0].stable else -math.inf for model in self.models]
-        self.probabilities = softmax(alike)
         self.dependence = errors.dependence(models[0].fitted)
         approximate = self.overruled or self.dependence > CORRELATED
         self.finished = [finish(model.fitted, approximate) for model in self.models[:CANDIDATES]]
         for place, own in enumerate(self.finished):
             self.models[place] = self.models[place]._replace(fitted=own.fitted)
         self.lines = [coefficient_lines(model.fitted) for model in self.models]
-        self.terms: dict[Key, float] = defaultdict(float)
-        for lines, probability in zip(self.lines, self.probabilities):
-            for key in lines:
-                self.terms[key] = min(1.0, self.terms[key] + float(probability))
+        self.odds = Odds(self.lines, alike)
         self.faults = self._faults()
 
     def _widened(self, key: Key) -> Line:
@@ -68,7 +103,7 @@ class Ranking:
         # Far from the origin, a further power changes what each lower term stands for.
         alike = [
             (probability, lines[key])
-            for lines, probability in zip(self.lines, self.probabilities)
+            for lines, probability in zip(self.lines, self.odds.probabilities)
             if key in lines and not (shifted and lines.keys() - self.lines[0].keys())
         ]
         squares = sum(probability * (own.sd**2 + (own.mean - best.mean) ** 2) for probability, own in alike)
@@ -78,7 +113,8 @@ class Ranking:
         """On the model at this place."""
         fitted, own = self.models[place].fitted, self.lines[place]
         lines = [
-            (own[key] if place else self._widened(key))._replace(probability=self.terms[key]) for key in own
+            (own[key] if place else self._widened(key))._replace(probability=self.odds.terms[key])
+            for key in own
         ]
         reads = [(parsing.formula(line.text, "a term").names, line.probability) for line in lines]
         for constant in constant_lines(fitted).values():
@@ -86,30 +122,14 @@ class Ranking:
             lines.append(constant._replace(probability=max(readers)))
         remarks = noise_sentences(fitted) + correlation_notes(self.finished[place].guide.central())
         return Verdict(
-            lines, float(self.probabilities[place]), remarks if place else remarks + self._doubts()
+            lines,
+            float(self.odds.probabilities[place]),
+            remarks if place else remarks + self.odds.doubts() + self.faults,
         )
-
-    def _listed(self, keys: list[Key]) -> str:
-        keys = sorted(keys, key=self.terms.__getitem__, reverse=True)
-        shown = ", ".join(
-            f"{text} in d{state}/dt ({self.terms[state, text]:.2f})" for state, text in keys[:_SHOWN]
-        )
-        return shown + f" and {len(keys) - _SHOWN} more" * (len(keys) > _SHOWN)
-
-    def _doubts(self) -> list[str]:
-        unsure = [key for key in self.lines[0] if self.terms[key] < _SURE]
-        possible = [key for key, own in self.terms.items() if own > _NOTABLE and key not in self.lines[0]]
-        doubts = [f"Uncertain terms, with their probabilities: {self._listed(unsure)}."] * bool(unsure)
-        return doubts + [f"Possible other terms: {self._listed(possible)}."] * bool(possible) + self.faults
 
     def _faults(self) -> list[str]:
         """What makes the best model's equations or error bars untrustworthy."""
-        best, faults = self.models[0], []
-        if self.probabilities[0] < 0.5 or any(self.terms[key] < 1 - _NOTABLE for key in self.lines[0]):
-            faults.append(
-                f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
-                "Add a record from another start, or say what you know with discover's terms=."
-            )
+        best, faults = self.models[0], self.odds.faults()
         if self.dependence > CORRELATED:
             faults.append(
                 f"No candidate fits: the best one's errors are correlated ({self.dependence:.2f}), so it is an "

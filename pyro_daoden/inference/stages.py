@@ -153,7 +153,8 @@ def continued(earlier: Guide, data: Observations) -> Guide:
     return guide if start is None else start
 
 
-def _autoguide(model: StateSpaceModel, earlier: Guide | None) -> Any:
+def autoguide_for(model: StateSpaceModel, earlier: Guide | None) -> Any:
+    """The guide of the priors: the `earlier` guide's, or a Gaussian at the search's best mode."""
     auto = None if earlier is None else earlier.autoguide
     if auto is None and model.has_priors:
         start = init_to_value(values=model.found_values(), fallback=init_to_median(num_samples=500))
@@ -165,7 +166,7 @@ def _own_guide(model: StateSpaceModel, data: Observations, make: Any, earlier: G
     """`make(model)`, with a guide of the priors if it lacks one, and with the weights of an `earlier` one like it."""
     guide = made_by(make, model, data)
     if not guide.guides_priors:
-        guide.parameter_guide = _autoguide(model, earlier)
+        guide.parameter_guide = autoguide_for(model, earlier)
     guide.build_autoguide()
     if earlier is not None:
         old, new = ({name: own.shape for name, own in each.state_dict().items()} for each in (earlier, guide))
@@ -201,7 +202,9 @@ def guide_for(model: StateSpaceModel, data: Observations, settings: Settings, ea
     if kind is EnKSGuide:
         return EnKSGuide(model, inflation=_RING_INFLATION if _is_ring(model) else 1.0)
     floor: dict[str, Any] = {"noise_floor": _MAP_NOISE_FLOOR} if kind is MAPGuide else {}
-    return kind(model, hidden_size=settings.hidden_size, parameter_guide=_autoguide(model, earlier), **floor)
+    return kind(
+        model, hidden_size=settings.hidden_size, parameter_guide=autoguide_for(model, earlier), **floor
+    )
 
 
 def is_long_range(model: StateSpaceModel, settings: Settings) -> bool:

@@ -143,7 +143,7 @@ def _fit_to_7(fit: Content) -> Content:
         "noise_priors": {name: _without_class_names(own) for name, own in fit["noise_priors"].items()},
         "coefficients": coefficients and coefficients | {"as_shocks": coefficients["in_noise"]},
         "joint": _named(fit["joint"], "paths point mean factor draws statistics"),
-        "verdict": verdict,
+        "verdict": verdict and verdict | {"physics": None},
         "set_aside": [],
         **({"data": fit["data"] | {"marks": fit["data"]["values"][..., :0]}} if fit.get("data") else {}),
         "runners_up": list(map(_fit_to_7, fit["runners_up"])),

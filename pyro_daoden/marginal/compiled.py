@@ -178,6 +178,12 @@ class CompiledLikelihood:
         densities = self.kernel.shoot(table, nodes).densities.nan_to_num(-math.inf, -math.inf, -math.inf)
         return (terms + densities - gaussian_log_prob(white, root)).logsumexp(-1) - found.evidence
 
+    def _laplace(self, found: kernels.Found) -> Tensor:
+        """The value of each row and sequence."""
+        if not self.given_first:
+            return found.evidence
+        return found.evidence - log_volume(self.first.root_of(found.spread))
+
     def _evaluate(self, vectors: Tensor, chosen: Tensor | slice) -> tuple[Tensor, Tensor]:
         """Laplace's value of every row, and the full value of the `chosen` ones."""
         table = self.table(vectors)
@@ -186,9 +192,7 @@ class CompiledLikelihood:
             return values, values[chosen]
         corrected = self._shoots or self._reweighs
         found = self._smooth(table, spread=corrected or self.given_first)
-        each = found.evidence.where(found.error < LOST, -math.inf)
-        if self.given_first:
-            each = each - log_volume(self.first.root_of(found.spread))
+        each = self._laplace(found).where(found.error < LOST, -math.inf)
         full = each[chosen]
         if corrected:
             part = kernels.Found(*(own[chosen] if len(own) else own for own in found))
@@ -236,18 +240,19 @@ class CompiledLikelihood:
             runs = self._runs(table, paths=True)
             return Modes(_total(runs.densities), runs.paths, torch.ones(len(table), dtype=torch.bool))
         settings = self.settings._replace(iterations=iterations)
-        found = self.kernel.smooth(table, self.first.moments, paths, settings, paths=True)
-        values = _total(found.evidence.where(found.error.isfinite(), -math.inf))
+        found = self.kernel.smooth(
+            table, self.first.moments, paths, settings, spread=self.given_first, paths=True
+        )
+        values = _total(self._laplace(found).where(found.error.isfinite(), -math.inf))
         return Modes(values, found.paths, (found.error < LOST).all(1))
 
     @torch.no_grad()
-    def expand(self, vectors: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of that value at each row, and the Gauss–Newton information.
+    def expand(self, vectors: Tensor, modes: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of `modes`' value at each row, and the Gauss–Newton information, by these small `nudges`.
 
         A reading costs e²/2 - log(p)/2, for the whitened error e of its one-step forecast and that forecast's
         precision p. The information is the sum of ∂e ∂eᵀ + ∂log p ∂log pᵀ/4, whose expectation is Fisher's.
         """
-        nudges = self.parameters.nudges(vectors)
         rows = vectors.unsqueeze(1) + pad(nudges.diag_embed(), (0, 0, 1, 0))
         table = self.table(rows.flatten(0, 1))
         if self.determined:
@@ -256,7 +261,10 @@ class CompiledLikelihood:
             # The first iteration moves the path with θ, and the second takes the volume there.
             settings = self.settings._replace(tolerance=0.0, iterations=2)
             starts = modes.repeat_interleave(rows.shape[1], 0)
-            each, *_, errors = self.kernel.smooth(table, self.first.moments, starts, settings, errors=True)
+            found = self.kernel.smooth(
+                table, self.first.moments, starts, settings, spread=self.given_first, errors=True
+            )
+            each, errors = self._laplace(found), found.errors
         white, precision = errors[..., : self.kernel.channels, :][:, self.batch.mask].unbind(-1)
         terms = torch.cat([_total(each)[:, None], white, precision.log() / 2], 1).unflatten(0, rows.shape[:2])
         slopes = ((terms[:, 1:] - terms[:, :1]) / nudges.unsqueeze(-1)).nan_to_num(0, 0, 0)

@@ -112,15 +112,15 @@ class GeneralLikelihood:
             with suppress(FloatingPointError, torch.linalg.LinAlgError):
                 system = mode(bound, self.batch, bound.standard(paths[row]), iterations - 1, self.tolerance)
                 if not system.broken.any():
-                    found.values[row] = system.evidence.sum()
+                    found.values[row] = system.log_likelihood(self.given_first).sum()
                     found.paths[row] = bound.natural(system.z + system.delta)
                     found.converged[row] = _found(system).all()
         return found
 
     @torch.no_grad()
-    def expand(self, vectors: Tensor, modes: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient of that value at each row, and the Gauss–Newton information."""
-        likelihood = MarginalLikelihood(self.batch, tolerance=self.tolerance)
+    def expand(self, vectors: Tensor, modes: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient of `modes`' value at each row, and the Gauss–Newton information. It needs no `nudges`."""
+        likelihood = MarginalLikelihood(self.batch, self.given_first, self.tolerance)
         starts = self.parameters.bound.standard(modes)
         each = [likelihood(self.parameters.moved_to(vector), z) for vector, z in zip(vectors, starts)]
         gradients = torch.stack([own.gradient for own in each])

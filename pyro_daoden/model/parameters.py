@@ -147,9 +147,9 @@ def noise_entries(bound: BoundModel) -> Iterator[Entry]:
             if entry.path not in known:
                 alone = Parameters(bound, [entry])
                 other_centre, other_std = moments(alone.at(alone.vector + 0.1), role)
-                if torch.allclose(centre, other_centre, rtol=1e-9, atol=0) and not torch.equal(
-                    std, other_std
-                ):
+                if torch.allclose(
+                    centre, other_centre, rtol=1e-9, atol=0, equal_nan=True
+                ) and not torch.equal(std, other_std):
                     yield entry._replace(role=role_of(entry))
 
 

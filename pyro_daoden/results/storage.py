@@ -25,7 +25,7 @@ from .schema import Builder, describe
 #: The fields of the records in a file. Like those of `schema`, they belong to the format.
 _COEFFICIENTS = "mean", "factor", "in_noise", "as_shocks"
 _JOINT = "paths", "point", "mean", "factor", "draws", "statistics"
-_VERDICT = "lines", "probability", "remarks"
+_VERDICT = "lines", "probability", "remarks", "physics"
 _READING = "sequence", "time", "channel", "value"
 _LINE = "state", "text", "mean", "sd", "probability"
 

@@ -8,6 +8,20 @@ starts meet the dynamics tight from the beginning, and others hop from the optim
 `climbing` takes starts to their optima, `waves` collects those, and `run` says when they are enough.
 """
 
-from .run import UNCONFIRMED, Found, search
+from .climbing import Climber, Starts
+from .run import UNCONFIRMED, Found, loosely_fitted, path_of, search
+from .stages import as_it_is, plain_copy
+from .starts import Anchors
 
-__all__ = ["UNCONFIRMED", "Found", "search"]
+__all__ = [
+    "UNCONFIRMED",
+    "Anchors",
+    "Climber",
+    "Found",
+    "Starts",
+    "as_it_is",
+    "loosely_fitted",
+    "path_of",
+    "plain_copy",
+    "search",
+]

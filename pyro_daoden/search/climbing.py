@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..marginal import likelihood_for
 from ..model.batch import Batch
+from ..model.differences import NUDGE
 from ..model.parameters import Parameters
 from .starts import Anchors
 
@@ -72,14 +73,15 @@ class Starts(NamedTuple):
 class Climber:
     """On the posterior of `parameters` under the `anchors`. The first states' prior is expanded around `path`.
 
-    `seconds` estimates the work that it has done.
+    `given_first` is as in `MarginalLikelihood`. `seconds` estimates the work that it has done.
     """
 
-    def __init__(self, parameters: Parameters, anchors: Anchors, batch: Batch, path: Tensor) -> None:
-        self.parameters, self.anchors, self.batch, self.path = parameters, anchors, batch, path
-        self.likelihood = likelihood_for(
-            parameters, batch, parameters.bound.standard(path), tolerance=_TOLERANCE
-        )
+    def __init__(
+        self, parameters: Parameters, anchors: Anchors, batch: Batch, path: Tensor, given_first: bool = False
+    ) -> None:
+        self.parameters, self.anchors = parameters, anchors
+        z = parameters.bound.standard(path)
+        self.likelihood = likelihood_for(parameters, batch, z, given_first=given_first, tolerance=_TOLERANCE)
         self.seconds = 0.0
 
     def with_levels(self, starts: Starts) -> Starts:
@@ -104,9 +106,11 @@ class Climber:
         """With a quick guess at their values."""
         return starts._replace(values=self._evaluated(starts, 1).values)
 
-    def _expanded(self, starts: Starts) -> tuple[Tensor, Tensor]:
+    def expanded(self, starts: Starts) -> tuple[Tensor, Tensor]:
+        """The gradient and the precision at each of the `placed` starts."""
         self.seconds += self.likelihood.gradient_seconds(len(starts.vectors))
-        gradient, information = self.likelihood.expand(starts.vectors, starts.paths)
+        nudges = NUDGE * self.anchors.units(starts.vectors)
+        gradient, information = self.likelihood.expand(starts.vectors, starts.paths, nudges)
         pull = self.anchors.width**-2
         return gradient - pull * (starts.vectors - self.anchors.centre), information + pull.diag()
 
@@ -129,7 +133,7 @@ class Climber:
             if not len(going):
                 break
             if len(moved):
-                gradient[moved], precision[moved] = self._expanded(starts.select(moved))
+                gradient[moved], precision[moved] = self.expanded(starts.select(moved))
             now = starts.select(going)
             steps = self._steps(now.vectors, gradient[going], precision[going], damping[going])
             tried = self._evaluated(now._replace(vectors=now.vectors + steps), _STEP_ITERATIONS)

@@ -14,11 +14,12 @@ from ..model import stepping
 from ..model.batch import Batch
 from ..model.bound import BoundModel, is_dtype_mismatch
 from ..model.families import describe
+from ..model.parameters import Parameters
 from ..model.scaling import Path
 from ..model.solver import Solver
 from ..seeding import seeded
 from . import sizes, stages, starts
-from .waves import KINDS, LOOSE, TIGHT, Waves
+from .waves import KINDS, LEVELS, LOOSE, TIGHT, Waves
 
 _MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
 _UNSEEN = 0.01  # the share of all starts that may lead elsewhere
@@ -67,10 +68,24 @@ def _send_enough(waves: Waves) -> None:
             last_gain = sum(waves.seconds)
 
 
-def _path(bound: BoundModel, batch: Batch, z: Tensor) -> Path:
+def path_of(bound: BoundModel, batch: Batch, z: Tensor) -> Path:
+    """The states `z` of `batch`, as they give a model its units."""
     later = sizes.later_rows(batch)
     readings = describe(bound.emit(z, batch.conditions.uncensored())).typical
     return Path(z[later][:, : bound.units.shown], readings[later])
+
+
+def loosely_fitted(bound: BoundModel, batch: Batch) -> tuple[Parameters, Tensor] | None:
+    """The field of a `plain_copy` that may be wrong, and its path. None if every start fails.
+
+    The dynamics are not tightened, which would draw the path away from the data.
+    """
+    waves = Waves(bound, batch, LEVELS[:2])
+    for kind in (LOOSE, TIGHT):
+        waves.send(kind)
+    if (optima := waves.optima) is None:
+        return None
+    return waves.field.moved_to(optima.vectors[0, : len(waves.field)]), optima.paths[0]
 
 
 def _search(bound: BoundModel, data: Observations) -> Found | None:
@@ -81,14 +96,16 @@ def _search(bound: BoundModel, data: Observations) -> Found | None:
     _send_enough(waves)
     if (optima := waves.optima) is None:
         return None
-    field, rivals = waves.field, optima.select(optima.values > waves.height - _RIVAL).best(_MOST_RIVALS)
+    # Where even the best is in doubt, its neighbours are no modes but ends of unfinished climbs.
+    count = _MOST_RIVALS if waves.confirmed else 1
+    field, rivals = waves.field, optima.select(optima.values > waves.height - _RIVAL).best(count)
     vectors = rivals.vectors[:, : len(field)]
     by_path = [{entry.path: entry.transform(free) for entry, free in field.pieces(own)} for own in vectors]
     best = field.at(vectors[0])
     best.transition.solver = first_steps
     steps = stepping.first_steps(best, batch, best.standard(rivals.paths[0]))
     # The units must have room for the states of every rival.
-    each = [_path(field.at(vector), batch, z) for vector, z in zip(vectors, rivals.paths)]
+    each = [path_of(field.at(vector), batch, z) for vector, z in zip(vectors, rivals.paths)]
     path = Path(*map(torch.cat, zip(*each)))
     return Found(path, steps, by_path, waves.confirmed or not len(field))
 

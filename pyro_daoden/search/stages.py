@@ -84,4 +84,6 @@ def as_it_is(
     field = searched(bound)
     levels = [entry for entry in noise_entries(bound) if entry.role in (PROCESS_NOISE, OBS_NOISE)]
     parameters = Parameters(bound, [*field.entries, *levels])
-    return Climber(parameters, anchors.with_levels(parameters.vector[len(field) :]), batch, path)
+    anchors = anchors.with_levels(parameters.vector[len(field) :])
+    # Integrated under their wide prior, the first states would reward a field for forgetting them. Effects must be.
+    return Climber(parameters, anchors, batch, path, given_first=not bound.units.still)

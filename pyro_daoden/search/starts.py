@@ -12,8 +12,10 @@ from ..model.fields import PolynomialField, ResidualField
 from ..model.network import network_modules
 from ..model.ode.field import ode_in
 from ..model.parameters import FIELD, Parameters, entries_below
+from ..seeding import seeded
 
 _MOST_PARAMETERS, _MOST_STATES, _MOST_CHANNELS = 40, 12, 100  # a start costs their squares
+_DRAWS = 1_000
 _WIDE = 5.0  # of what has no prior, relative to its size
 _QUARTILES = 1.349  # standard deviations between those of a Gaussian
 
@@ -58,10 +60,12 @@ class Anchors(NamedTuple):
     width: Tensor
 
     @classmethod
-    def of(cls, parameters: Parameters, vectors: Tensor) -> Anchors:
-        """From many draws."""
+    def of(cls, parameters: Parameters) -> Anchors:
+        """From the same draws each time, so that models which share a parameter give it one anchor."""
         if not len(parameters):
             return cls(parameters.vector, parameters.vector)
+        with seeded(0):
+            vectors = parameters.prior_draws(_DRAWS)
         low, middle, high = vectors.quantile(vectors.new_tensor([0.25, 0.5, 0.75]), 0)
         width = ((high - low) / _QUARTILES).clamp(min=1e-12)
         return cls(

@@ -18,13 +18,13 @@ from .starts import Anchors
 #: The kinds of waves: draws under loose dynamics, draws under tight ones, and optima with some places drawn anew.
 LOOSE, TIGHT, HOPS = KINDS = range(3)
 #: Of the process noise, in standard deviations over one time scale. Each leaves the next within reach.
-_LEVELS = 1.0, 0.3, 0.1, 0.03
+LEVELS = 1.0, 0.3, 0.1, 0.03
 _LOOSE_STEPS, _FINAL_STEPS = 15, 30  # an optimum that stays among the best climbs on with each wave
 _WAVE_SIZES, _WAVE_SECONDS = (4, 16), 2.0
 _DRAWS_PER_START = 16  # most draws of a wide prior explode, or lie on a plateau
 _KEPT = 6  # from one level to the next, and from one wave to the next
 _REDRAWN = 0.3  # the share of the places in a hop
-_ANCHOR_DRAWS, _PROBES = 1_000, 8
+_PROBES = 8  # draws that choose the solver's steps and the hidden states' first units
 
 
 class Waves:
@@ -38,14 +38,14 @@ class Waves:
         gains: by kind, how often it has found a better optimum.
     """
 
-    def __init__(self, bound: BoundModel, batch: Batch) -> None:
+    def __init__(self, bound: BoundModel, batch: Batch, levels: tuple[float, ...] = LEVELS) -> None:
         field = starts.searched(bound)
-        draws = starts.draws(field, _ANCHOR_DRAWS)
-        self.anchors = Anchors.of(field, draws)
+        self.anchors = Anchors.of(field)
         self.field = field.moved_to(self.anchors.centre)
         self.bound = self.field.bound
         self.batch = batch
-        probes = [self.bound, *map(self.field.at, draws[:_PROBES])]
+        self.levels = levels
+        probes = [self.bound, *map(self.field.at, starts.draws(field, _PROBES))]
         guess = sizes.first_path(self.bound, batch)
         self.bound.transition.solver = self.steps = stages.typical_steps(probes, batch, guess)
         sizes.take_from_flows(probes, batch, guess)
@@ -114,7 +114,7 @@ class Waves:
 
     def _tightened(self, kind: int) -> Starts:
         """New starts, after they have climbed under each level of the process noise in turn."""
-        first, *later = _LEVELS if kind == LOOSE else _LEVELS[2:]
+        first, *later = self.levels if kind == LOOSE else self.levels[len(self.levels) // 2 :]
         climber = stages.loosened(self.bound, self.anchors, self.batch, self._best_path(), first)
         found = climber.climbed(self._entering(climber, kind, _LOOSE_STEPS), _LOOSE_STEPS).best(_KEPT)
         self.seconds[kind] += climber.seconds
@@ -128,7 +128,7 @@ class Waves:
         return found
 
     def _as_it_is(self, steps: Solver, path: Tensor) -> Climber:
-        return stages.as_it_is(self.bound, steps, self.anchors, self.batch, path, _LEVELS[-1])
+        return stages.as_it_is(self.bound, steps, self.anchors, self.batch, path, self.levels[-1])
 
     def _shot(self, kind: int) -> Starts:
         """New starts, after they have climbed without any process noise."""

@@ -20,6 +20,8 @@ from ..model.readings import Readings, white_noise
 from .first_state import first_terms
 from .steps import LinearSteps, Shifts
 
+_ROUNDING = 1e-14  # relative, of a sum of a few terms
+
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
     """A matrix-vector product over the last dimensions."""
@@ -148,6 +150,8 @@ class Linearised(LinearSteps):
         first = self._first_log_prob + (
             move * (self._first_score - times(self.first_information, move) / 2)
         ).sum(-1)
+        # Two huge terms cancel where the first state lies far off, and rounding alone might then win any comparison.
+        first = first - _ROUNDING * self._first_log_prob.abs()
         shocks = -self.shocks.sum((1, 2)) / 2 - kernels.WILD * self.broken.sum(-1)
         return readings + first + shocks + scale.log().sum() + len(scale) / 2 * math.log(2 * math.pi)
 

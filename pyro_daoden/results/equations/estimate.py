@@ -149,12 +149,29 @@ def _chosen(lines: list[Line], remarks: list[str], states: list[str], params: di
     return Equations(rows, states, note, params={name: own for name, own in params.items() if name in read})
 
 
+def _mended(posterior: Posterior, lines: list[Line], remarks: list[str], physics: str, ode: ODE) -> Equations:
+    """The `physics` and the terms that `discover` added. In `ode`, each of those has a parameter as its coefficient."""
+    terms = [parsing.formula(line.text, "a term") for line in lines]
+    known = parsing.equations(physics).rates.values()
+    coefficients = {name for rate in ode.written.values() for name in rate.names}
+    coefficients -= {name for formula in (*known, *terms) for name in formula.names}
+    params = {name: own for name, own in ode.params.items() if name not in coefficients}
+    added = _chosen(lines, remarks, [], params)
+    found = _as_fitted(posterior, sparse=False).with_terms(added, ODE(physics, params=params))
+    found.table["probability"] = [line.probability for line in lines] + [1.0] * (
+        len(found.table) - len(lines)
+    )
+    return found
+
+
 @torch.no_grad()
 def equations(posterior: Posterior, sparse: bool) -> Equations:
     """See `Fit.equations`."""
     states, ode = posterior.model.units.state_names, ode_in(posterior.bound.field)
     verdict = posterior.verdict
     if verdict and verdict.lines is not None and ode is not None and posterior.is_refined:
+        if verdict.physics is not None:
+            return _mended(posterior, verdict.lines, verdict.remarks, verdict.physics, ode)
         found = _chosen(verdict.lines, verdict.remarks, states, ode.params)
         found.table["probability"] = [line.probability for line in verdict.lines]
         return found

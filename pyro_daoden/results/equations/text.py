@@ -127,6 +127,13 @@ class Equations:
         named = [(state, term_name(term), *rest) for state, term, *rest in rows]
         self.table = pd.DataFrame(named, columns=["state", "term", "mean", "sd"])
 
+    def with_terms(self, added: Equations, physics: ODE) -> Equations:
+        """The `physics` with the terms of `added`, and with the parameters that they share with these equations."""
+        names = {*physics.params, *physics.attributes}
+        rows = added._rows + [row for row in self._rows if row[1] in names]
+        skewed = {name: own for name, own in self._skewed.items() if name in names}
+        return Equations(rows, [], "\n".join(filter(None, [added._note, self._note])), physics, skewed)
+
     def _sum(self, state: str, latex: bool) -> list[str]:
         pieces: list[str] = []
         if state in self._formulas:

@@ -1,0 +1,138 @@
+"""The search from end to end, and its best candidates as refined models with their verdicts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from pyro import poutine
+
+from ...data.observations import Observations
+from ...data.trimming import trimmed
+from ...guides.laplace import LaplaceGuide
+from ...inference import stages
+from ...inference.choices import Choices
+from ...inference.refinement.comparison import chance_gain
+from ...inference.refinement.problem import affordable
+from ...inference.refinement.procedure import Outcome
+from ...model.ode import parsing
+from ...model.parameters import Parameters
+from ...search import Found, path_of
+from ...state_space import StateSpaceModel, checked_options, model_for, rough_model
+from ..description import Line
+from ..terms import Offering
+from ..verdict import Odds, Verdict
+from . import readings
+from .procedure import Search, writer_for
+from .trials import Known, Trial, Trials
+from .writing import Writer, Written
+
+_WORK = 2e8  # per pass, as refinement counts it: some thousands of time steps
+_MOST_FINISHED, _NOTABLE = 4, 0.02  # each takes a refinement, so beyond the second they need this probability
+_DRAWS = 4_000
+
+
+class Mended(NamedTuple):
+    """The `outcomes` of refining the best candidates, with their `verdicts`, and what the user must be told."""
+
+    outcomes: list[Outcome]
+    verdicts: list[Verdict]
+    notes: list[str]
+    faults: list[str]
+
+
+def _found(trials: Trials, trial: Trial, written: Written) -> Found:
+    """The trial's optimum as the search for starts would report it, for the equations that the user gets."""
+    fitted, writer = trials.at(trial), trials.writer
+    standard = Parameters(fitted)
+    starts = {entry.path: entry.transform(free) for entry, free in standard.pieces(standard.vector)}
+    for name, addition in zip(written.coefficients, trial.additions):
+        path = f"transition.field.{written.ode.attributes[name]}"
+        starts[path] = (
+            starts[path] * writer.width(addition) * (writer.offer.columns[addition.column].sign or 1)
+        )
+    wanted = {f"transition.field.{attribute}" for attribute in written.ode.attributes.values()}
+    starts = {path: value for path, value in starts.items() if path in wanted}
+    return Found(path_of(fitted, trials.batch, trial.z), trials.steps, [starts], confirmed=True)
+
+
+def _lines(writer: Writer, trial: Trial, written: Written, outcome: Outcome, odds: Odds) -> list[Line]:
+    """Of the added terms."""
+    assert outcome.coefficients is not None and outcome.coefficients.joint is not None
+    joint, lines = outcome.coefficients.joint, []
+    draws = joint.sample(_DRAWS)
+    for name, addition in zip(written.coefficients, trial.additions):
+        column = writer.offer.columns[addition.column]
+        free = draws[:, list(written.ode.attributes).index(name)]
+        values = column.sign * free.exp() if column.sign else free
+        text = parsing.renamed(writer.formula(addition).text, written.constants)
+        for key, weight in zip(writer.keys(addition), column.direction.values()):
+            lines.append(
+                Line(
+                    key[0],
+                    text,
+                    weight * float(values.mean()),
+                    abs(weight) * float(values.std()),
+                    odds.terms[key],
+                )
+            )
+    return lines
+
+
+def _with_constant_noise(search: Search, options: dict[str, Any]) -> Trials | None:
+    """The trials under these `options`, unless the best candidate has clearly less evidence there."""
+    trials, best = search.trials, search.ranked()[0]
+    plain = Trials(trials.data, options, trials.writer.with_physics(options["field"]), trials.known)
+    plain.steps = trials.steps
+    refitted = plain.fitted(best.additions, [best.free], best.z)
+    margin = chance_gain(len(trials.data.names))
+    return plain if refitted is not None and best.evidence < refitted.evidence + margin else None
+
+
+@torch.no_grad()
+@poutine.block()
+def mend(
+    data: Observations, options: dict[str, Any], offering: Offering, seed: int, tick: Callable[[], object]
+) -> Mended:
+    """`options` are those of `fit`, with the physics as their field."""
+    states, stated = len(options["field"].written), checked_options(data, options)
+    choices = Choices.first(data, stated)
+    options = readings.growing(data, stated) if readings.is_open(data, stated) else stated
+    used = trimmed(choices.applied(data))
+    part = affordable(used, rough_model(used, None, options), _WORK)
+    known = Known.of(part, options)
+    search = Search(Trials(part, options, writer_for(options, known, part, offering, states), known), tick)
+    search.run()
+    ranked, trials = search.ranked(), search.trials
+    terms = [[key for own in trial.additions for key in trials.writer.keys(own)] for trial in ranked]
+    odds = Odds(terms, list(map(search.score, ranked)))
+    final = (options is not stated and _with_constant_noise(search, stated)) or trials
+    choices = choices if final.options is stated else replace(choices, full_readings=False)
+    outcomes, verdicts = [], []
+    for place, trial in enumerate(ranked[:_MOST_FINISHED]):
+        if place > 1 and odds.probabilities[place] < _NOTABLE:
+            break
+        written = final.writer.for_user(trial.additions)
+        own_options = final.options | {"field": written.ode}
+        model = model_for(StateSpaceModel, used, None, own_options, found=_found(trials, trial, written))
+        guide = LaplaceGuide(model, parameter_guide=stages.autoguide_for(model, None), diffusion=False)
+        guide.build_autoguide()
+        posterior = "laplace" if place else None
+        outcome = stages.refine(
+            guide, data, force=True, seed=seed, progress=False, posterior=posterior, choices=choices
+        )
+        for module in (model, *outcome.guide.guides()):
+            module.withdraw()
+        if outcome.coefficients is None and place:
+            continue
+        lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
+        remarks = [] if trial.additions else ["No term is added."]
+        remarks += [] if place else odds.doubts()
+        outcomes.append(outcome._replace(choices=outcome.choices or choices))
+        verdicts.append(Verdict(lines, float(odds.probabilities[place]), remarks, stated["field"].text))
+    notes = [f"Compared {len(ranked)} candidates by evidence."]
+    if part.lengths.sum() < used.lengths.sum():
+        notes.append(f"To bound its cost, the search used {int(part.lengths.sum()):,} of the time steps.")
+    return Mended(outcomes, verdicts, notes, odds.faults())

@@ -1,0 +1,111 @@
+"""Add the most promising terms to the best candidate, for as long as that gives a better one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+from torch import Tensor
+
+from ...data.observations import Observations
+from ...model.ode.field import TIME
+from ..terms import Offering
+from .screening import promises
+from .trials import Known, Trial, Trials
+from .writing import Addition, Writer
+
+_EXPECTED = 1.0  # missing terms, in all equations together
+_FEWEST_TRIED, _MOST_TRIED = 4, 16  # of the promises of one screening
+_MARGIN, _DOUBT = (
+    5.0,
+    0.5,
+)  # a promise is tried if it may lack so many nats, plus this share of the best one's gain
+MOST_TERMS = 6
+
+
+def writer_for(
+    options: dict[str, Any], known: Known, data: Observations, offering: Offering, states: int
+) -> Writer:
+    """With the terms on offer to the first so many `states`, which are the user's own."""
+    ode, bound = options["field"], known.bound
+    batch = bound.model.prepare(data)
+    z = bound.to_values(known.z)[batch.inside][:, :states]
+    doses = {name for jump in ode.equations.jumps.values() for name in jump.names}
+    values = dict(zip(ode.written, z.T.contiguous().numpy()))
+    controls = zip(data.control_names, batch.controls[batch.inside].T.contiguous().numpy())
+    values |= {name: own for name, own in controls if name not in doses}
+    # The line x'' = ... says what x' is.
+    equations = [
+        place for place, name in enumerate(list(ode.written)[:states]) if f"{name}'" not in ode.written
+    ]
+    offer = offering(values, equations)
+    times = batch.conditions.time[..., 0].expand_as(batch.inside)[batch.inside].numpy()
+    spreads = z.std(0).where(z.std(0) > 0, bound.scale[:states]).numpy()
+    return Writer(ode, offer, values | {TIME: times}, spreads / bound.units.time_scale)
+
+
+class Search:
+    """`found` has the candidates that could be fitted, by their columns. `tick` is called for each that is tried."""
+
+    def __init__(self, trials: Trials, tick: Callable[[], object]) -> None:
+        self.trials, self.tick = trials, tick
+        offer = trials.writer.offer
+        self.additions = trials.writer.every_addition()
+        self.required = [Addition(number) for number, column in enumerate(offer.columns) if column.required]
+        prices = np.array([offer.terms[column.term].price for column in offer.columns])
+        self.prices = prices + max(0.0, logsumexp(-prices) - math.log(_EXPECTED)) if len(prices) else prices
+        self.found: dict[frozenset[int], Trial] = {}
+
+    def score(self, trial: Trial) -> float:
+        """Its log-posterior among the candidates, up to a constant."""
+        return trial.evidence - sum(self.prices[own.column] for own in trial.additions)
+
+    def ranked(self) -> list[Trial]:
+        """The best first."""
+        return sorted(self.found.values(), key=self.score, reverse=True)
+
+    def attempt(
+        self, additions: Sequence[Addition], starts: list[dict[str | int, Tensor]], z: Tensor
+    ) -> None:
+        """Keep the result, unless the same terms have been fitted better."""
+        self.tick()
+        trial = self.trials.fitted(additions, starts, z)
+        if trial is not None and trial.evidence >= self.found.get(trial.columns, trial).evidence:
+            self.found[trial.columns] = trial
+
+    def _grow(self, parent: Trial) -> None:
+        """Add each promising term to the `parent`."""
+        rated = promises(self.trials, parent, self.additions)
+        rated.sort(key=lambda own: self.prices[own.addition.column] - own.gain)
+        gains = [own.gain - self.prices[own.addition.column] for own in rated]
+        least = gains[0] - _MARGIN - _DOUBT * max(gains[0], 0.0) if gains else 0.0
+        for promise in rated[: min(max(sum(gain > least for gain in gains), _FEWEST_TRIED), _MOST_TRIED)]:
+            self.attempt([*parent.additions, promise.addition], [parent.free, promise.free], parent.z)
+
+    def _shrink(self, trial: Trial) -> None:
+        """A term that came early may have stood for those that came later."""
+        for addition in trial.additions if len(trial.additions) > 1 else ():
+            if addition not in self.required:
+                self.attempt([own for own in trial.additions if own != addition], [trial.free], trial.z)
+
+    def run(self) -> None:
+        """From the physics and the required terms."""
+        known = self.trials.known
+        self.attempt(self.required, [known.free], known.z)
+        if not self.found:
+            raise ValueError(
+                "The physics could not be fitted to these data. If you gave required terms, their signs may "
+                "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
+            )
+        grown = set[frozenset[int]]()
+        while (best := self.ranked()[0]).columns not in grown:
+            if len(best.additions) >= len(self.required) + MOST_TERMS:
+                return
+            grown.add(best.columns)
+            if self.trials.shorten_steps(best):
+                self.attempt(best.additions, [best.free], best.z)
+            self._grow(self.found[best.columns])
+            self._shrink(self.ranked()[0])
