@@ -268,7 +268,9 @@ class CompiledLikelihood:
         white, precision = errors[..., : self.kernel.channels, :][:, self.batch.mask].unbind(-1)
         terms = torch.cat([_total(each)[:, None], white, precision.log() / 2], 1).unflatten(0, rows.shape[:2])
         slopes = ((terms[:, 1:] - terms[:, :1]) / nudges.unsqueeze(-1)).nan_to_num(0, 0, 0)
-        return slopes[..., 0], slopes[..., 1:] @ slopes[..., 1:].mT
+        information = slopes[..., 1:] @ slopes[..., 1:].mT
+        # A forward difference is the slope half a nudge further on, which shows where the data are precise.
+        return slopes[..., 0] + information.diagonal(dim1=1, dim2=2) * nudges / 2, information
 
     @torch.no_grad()
     def paths(self, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..marginal import likelihood_for
+from ..model import stepping
 from ..model.batch import Batch
 from ..model.differences import NUDGE
 from ..model.parameters import Parameters
@@ -79,7 +80,7 @@ class Climber:
     def __init__(
         self, parameters: Parameters, anchors: Anchors, batch: Batch, path: Tensor, given_first: bool = False
     ) -> None:
-        self.parameters, self.anchors = parameters, anchors
+        self.parameters, self.anchors, self.batch, self.given_first = parameters, anchors, batch, given_first
         z = parameters.bound.standard(path)
         self.likelihood = likelihood_for(parameters, batch, z, given_first=given_first, tolerance=_TOLERANCE)
         self.seconds = 0.0
@@ -101,6 +102,19 @@ class Climber:
     def placed(self, starts: Starts) -> Starts:
         """With their values, and their paths at the modes."""
         return self._evaluated(starts, _FIRST_ITERATIONS)
+
+    def needs_shorter_steps(self, start: Starts) -> bool:
+        """Whether half of the solver's steps changes this one's value. Long steps make optima of their own."""
+        bound = self.parameters.bound
+        if not stepping.can_halve(bound, self.batch.dt):
+            return False
+        finer = self.parameters.of(bound.with_solver(bound.solver.halved()))
+        both = (
+            Climber(own, self.anchors, self.batch, start.paths[0], self.given_first)
+            for own in (self.parameters, finer)
+        )
+        before, after = (climber.placed(start).values for climber in both)
+        return bool((after - before).abs() > SAME)
 
     def guessed(self, starts: Starts) -> Starts:
         """With a quick guess at their values."""

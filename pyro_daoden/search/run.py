@@ -75,8 +75,8 @@ def path_of(bound: BoundModel, batch: Batch, z: Tensor) -> Path:
     return Path(z[later][:, : bound.units.shown], readings[later])
 
 
-def loosely_fitted(bound: BoundModel, batch: Batch) -> tuple[Parameters, Tensor] | None:
-    """The field of a `plain_copy` that may be wrong, and its path. None if every start fails.
+def loosely_fitted(bound: BoundModel, batch: Batch) -> tuple[Parameters, Tensor, Solver] | None:
+    """The field of a `plain_copy` that may be wrong, its path, and steps that suit it. None if every start fails.
 
     The dynamics are not tightened, which would draw the path away from the data.
     """
@@ -85,7 +85,7 @@ def loosely_fitted(bound: BoundModel, batch: Batch) -> tuple[Parameters, Tensor]
         waves.send(kind)
     if (optima := waves.optima) is None:
         return None
-    return waves.field.moved_to(optima.vectors[0, : len(waves.field)]), optima.paths[0]
+    return waves.field.moved_to(optima.vectors[0, : len(waves.field)]), optima.paths[0], waves.steps
 
 
 def _search(bound: BoundModel, data: Observations) -> Found | None:

@@ -7,7 +7,6 @@ import math
 import torch
 from torch import Tensor
 
-from ..model import stepping
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.solver import Solver
@@ -137,7 +136,7 @@ class Waves:
         self.seconds[kind] += climber.seconds
         return found
 
-    def _compare(self, new: Starts, kind: int) -> None:
+    def _compare(self, new: Starts, kind: int) -> Climber:
         """Let the best of the `new` starts climb with the best so far, and rank all of them."""
         path = new.paths[0] if self.optima is None else self.optima.paths[0]
         sizes.take_from_path(self.bound, self.batch, path)
@@ -150,15 +149,7 @@ class Waves:
         found = found.joined(rest).distinct(climber.anchors)
         self.seconds[kind] += climber.seconds
         self.optima = found if len(found.values) else None
-
-    def _steps_are_too_long(self) -> bool:
-        """Whether half their length changes the best optimum's value. Long steps make optima of their own."""
-        if self.optima is None or not stepping.can_halve(self.bound.with_solver(self.steps), self.batch.dt):
-            return False
-        finer = self._as_it_is(self.steps.halved(), self.optima.paths[0])
-        present = self._as_it_is(self.steps, self.optima.paths[0])
-        values = [climber.placed(self.optima.best(1)).values[0] for climber in (finer, present)]
-        return bool((values[0] - values[1]).abs() > SAME)
+        return climber
 
     def send(self, kind: int) -> None:
         """One more wave."""
@@ -167,8 +158,8 @@ class Waves:
         new = self._shot(kind) if shoots else self._tightened(kind)
         if not len(new.values):
             return
-        self._compare(new, kind)
-        if self.height > before + SAME and self._steps_are_too_long():
+        climber = self._compare(new, kind)
+        if self.optima and self.height > before + SAME and climber.needs_shorter_steps(self.optima.best(1)):
             self.steps = self.steps.halved()
             self._compare(new.best(0), kind)
         self.gains[kind] += self.height > before + SAME

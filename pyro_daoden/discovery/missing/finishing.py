@@ -32,6 +32,10 @@ from .writing import Writer, Written
 _WORK = 2e8  # per pass, as refinement counts it: some thousands of time steps
 _MOST_FINISHED, _NOTABLE = 4, 0.02  # each takes a refinement, so beyond the second they need this probability
 _DRAWS = 4_000
+_CUT_SHORT = (
+    "The search may have missed a better model: it reached its limit while further terms still gained. The physics "
+    "may be far from the law, or what they lack may not be on offer. Give discover other terms=."
+)
 
 
 class Mended(NamedTuple):
@@ -45,7 +49,8 @@ class Mended(NamedTuple):
 
 def _found(trials: Trials, trial: Trial, written: Written) -> Found:
     """The trial's optimum as the search for starts would report it, for the equations that the user gets."""
-    fitted, writer = trials.at(trial), trials.writer
+    (climber, vector), writer = trials.at(trial), trials.writer
+    fitted = climber.parameters.at(vector)
     standard = Parameters(fitted)
     starts = {entry.path: entry.transform(free) for entry, free in standard.pieces(standard.vector)}
     for name, addition in zip(written.coefficients, trial.additions):
@@ -110,6 +115,7 @@ def mend(
     odds = Odds(terms, list(map(search.score, ranked)))
     final = (options is not stated and _with_constant_noise(search, stated)) or trials
     choices = choices if final.options is stated else replace(choices, full_readings=False)
+    faults = odds.faults() + [_CUT_SHORT] * search.cut_short
     outcomes, verdicts = [], []
     for place, trial in enumerate(ranked[:_MOST_FINISHED]):
         if place > 1 and odds.probabilities[place] < _NOTABLE:
@@ -129,10 +135,10 @@ def mend(
             continue
         lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
         remarks = [] if trial.additions else ["No term is added."]
-        remarks += [] if place else odds.doubts()
+        remarks += [] if place else odds.doubts() + faults
         outcomes.append(outcome._replace(choices=outcome.choices or choices))
         verdicts.append(Verdict(lines, float(odds.probabilities[place]), remarks, stated["field"].text))
     notes = [f"Compared {len(ranked)} candidates by evidence."]
     if part.lengths.sum() < used.lengths.sum():
         notes.append(f"To bound its cost, the search used {int(part.lengths.sum()):,} of the time steps.")
-    return Mended(outcomes, verdicts, notes, odds.faults())
+    return Mended(outcomes, verdicts, notes, faults)

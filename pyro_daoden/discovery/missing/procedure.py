@@ -13,8 +13,8 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...model.ode.field import TIME
 from ..terms import Offering
-from .screening import promises
-from .trials import Known, Trial, Trials
+from .screening import Promise, promises
+from .trials import Free, Known, Trial, Trials
 from .writing import Addition, Writer
 
 _EXPECTED = 1.0  # missing terms, in all equations together
@@ -23,7 +23,8 @@ _MARGIN, _DOUBT = (
     5.0,
     0.5,
 )  # a promise is tried if it may lack so many nats, plus this share of the best one's gain
-MOST_TERMS = 6
+_MOST_TERMS = 6
+_MOST_SECONDS = 40.0  # by the likelihood's own estimate, after which no further screening begins
 
 
 def writer_for(
@@ -56,20 +57,23 @@ class Search:
         self.additions = trials.writer.every_addition()
         self.required = [Addition(number) for number, column in enumerate(offer.columns) if column.required]
         prices = np.array([offer.terms[column.term].price for column in offer.columns])
-        self.prices = prices + max(0.0, logsumexp(-prices) - math.log(_EXPECTED)) if len(prices) else prices
+        self.prices = prices + max(0.0, logsumexp(-prices) - math.log(_EXPECTED))
         self.found: dict[frozenset[int], Trial] = {}
+        #: Whether it ended while further terms still gained.
+        self.cut_short = False
+
+    def _price(self, additions: Sequence[Addition]) -> float:
+        return sum(self.prices[own.column] for own in additions)
 
     def score(self, trial: Trial) -> float:
         """Its log-posterior among the candidates, up to a constant."""
-        return trial.evidence - sum(self.prices[own.column] for own in trial.additions)
+        return trial.evidence - self._price(trial.additions)
 
     def ranked(self) -> list[Trial]:
         """The best first."""
         return sorted(self.found.values(), key=self.score, reverse=True)
 
-    def attempt(
-        self, additions: Sequence[Addition], starts: list[dict[str | int, Tensor]], z: Tensor
-    ) -> None:
+    def attempt(self, additions: Sequence[Addition], starts: list[Free], z: Tensor) -> None:
         """Keep the result, unless the same terms have been fitted better."""
         self.tick()
         trial = self.trials.fitted(additions, starts, z)
@@ -77,17 +81,24 @@ class Search:
             self.found[trial.columns] = trial
 
     def _grow(self, parent: Trial) -> None:
-        """Add each promising term to the `parent`."""
-        rated = promises(self.trials, parent, self.additions)
-        rated.sort(key=lambda own: self.prices[own.addition.column] - own.gain)
-        gains = [own.gain - self.prices[own.addition.column] for own in rated]
-        least = gains[0] - _MARGIN - _DOUBT * max(gains[0], 0.0) if gains else 0.0
-        for promise in rated[: min(max(sum(gain > least for gain in gains), _FEWEST_TRIED), _MOST_TRIED)]:
-            self.attempt([*parent.additions, promise.addition], [parent.free, promise.free], parent.z)
+        """Fit the most promising candidates that have a term which the `parent` lacks."""
+
+        def gain(promise: Promise) -> float:
+            return promise.gain - self._price(promise.additions) + self._price(parent.additions)
+
+        def is_news(promise: Promise) -> bool:
+            known = self.found.get(frozenset(own.column for own in promise.additions))
+            return known is None or known.evidence < parent.evidence + promise.gain - _MARGIN
+
+        rated = sorted(filter(is_news, promises(self.trials, parent, self.additions)), key=gain, reverse=True)
+        most = max([0.0, *map(gain, rated)])
+        within_reach = sum(gain(own) > (1 - _DOUBT) * most - _MARGIN for own in rated)
+        for promise in rated[: min(max(within_reach, _FEWEST_TRIED), _MOST_TRIED)]:
+            self.attempt(promise.additions, [parent.free, promise.free], parent.z)
 
     def _shrink(self, trial: Trial) -> None:
-        """A term that came early may have stood for those that came later."""
-        for addition in trial.additions if len(trial.additions) > 1 else ():
+        """A term may have stood for those that came later, or only have led the fit to a better optimum."""
+        for addition in trial.additions:
             if addition not in self.required:
                 self.attempt([own for own in trial.additions if own != addition], [trial.free], trial.z)
 
@@ -102,7 +113,10 @@ class Search:
             )
         grown = set[frozenset[int]]()
         while (best := self.ranked()[0]).columns not in grown:
-            if len(best.additions) >= len(self.required) + MOST_TERMS:
+            self.cut_short = (
+                len(best.additions) >= len(self.required) + _MOST_TERMS or self.trials.seconds > _MOST_SECONDS
+            )
+            if self.cut_short:
                 return
             grown.add(best.columns)
             if self.trials.shorten_steps(best):

@@ -13,7 +13,6 @@ from torch import Tensor
 from ...data.observations import Observations
 from ...inference.refinement.estimate import Estimate
 from ...inference.refinement.problem import Problem
-from ...model import stepping
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.ode.field import ODE
@@ -27,17 +26,15 @@ from .writing import Addition, Writer, Written
 _NOISE = 0.03  # in standard deviations over one time scale: the centre of the process noise's wide prior
 _LOOSE = 0.3  # where one start of each trial has that noise at least, so that its path can follow the data
 _STEPS = 40
+#: Parameters on their unconstrained scale. A key is the column of a coefficient, or else a name; see `keys_of`.
+Free = dict[str | int, Tensor]
 
 
 class Trial(NamedTuple):
-    """A fitted candidate. `free` has its parameters on their unconstrained scale, and `z` its path.
-
-    The key of a parameter is its name in the physics or in the offer, the column of a coefficient, or the path of a
-    noise level.
-    """
+    """A fitted candidate, with its parameters and its path `z`."""
 
     additions: tuple[Addition, ...]
-    free: dict[str | int, Tensor]
+    free: Free
     z: Tensor
     evidence: float
 
@@ -48,7 +45,7 @@ class Trial(NamedTuple):
 
 
 def keys_of(parameters: Parameters, written: Written, additions: Sequence[Addition]) -> list[str | int]:
-    """Those of `Trial.free`, for each entry."""
+    """For each entry, one that is the same in every candidate. A space sets the offer's names apart from the others."""
     renamed: dict[str, str | int] = {shown: name for name, shown in written.constants.items()}
     renamed |= {name: own.column for name, own in zip(written.coefficients, additions)}
     names = [written.ode.name_of(e.name) if e.role == FIELD else e.path for e in parameters.entries]
@@ -64,7 +61,7 @@ def _plain_model(data: Observations, options: dict[str, Any], path: Path | None)
 class Known(NamedTuple):
     """The physics alone, loosely fitted: where all trials start, and the units and solver that they share."""
 
-    free: dict[str | int, Tensor]
+    free: Free
     z: Tensor
     path: Path
     steps: Solver
@@ -74,16 +71,14 @@ class Known(NamedTuple):
     def of(cls, data: Observations, options: dict[str, Any]) -> Known:
         """For these `options` of `fit`."""
         bound = _plain_model(data, options, None)
-        batch, first_steps = bound.model.prepare(data), bound.solver
+        batch = bound.model.prepare(data)
         if (found := loosely_fitted(bound, batch)) is None:
             raise ValueError(
                 "The physics could not be fitted to these data, even under much process noise. Check that their "
                 "priors suit the data's units, and that fit(data, field=physics) runs."
             )
-        parameters, z = found
+        parameters, z, steps = found
         best, keys = parameters.bound, keys_of(parameters, Written(options["field"], [], {}), [])
-        best.transition.solver = first_steps
-        steps = stepping.first_steps(best, batch, best.standard(z))
         field = {
             key: own
             for key, (entry, own) in zip(keys, parameters.pieces(parameters.vector))
@@ -93,11 +88,11 @@ class Known(NamedTuple):
 
 
 class Trials:
-    """On `data`, with the `options` of `fit`. `steps` are those of the solver."""
+    """On `data`, with the `options` of `fit`. `steps` are the solver's, and `seconds` estimates the work done."""
 
     def __init__(self, data: Observations, options: dict[str, Any], writer: Writer, known: Known) -> None:
         self.data, self.options, self.writer, self.known = data, options, writer, known
-        self.steps = known.steps
+        self.steps, self.seconds = known.steps, 0.0
         self.batch: Batch = known.bound.model.prepare(data)
 
     def climber(self, ode: ODE, z: Tensor) -> Climber:
@@ -105,19 +100,19 @@ class Trials:
         bound = _plain_model(self.data, self.options | {"field": ode}, self.known.path)
         return as_it_is(bound, self.steps, Anchors.of(Parameters(bound)), self.batch, z, _NOISE)
 
-    def vector(self, climber: Climber, keys: list[str | int], free: dict[str | int, Tensor]) -> Tensor:
+    def vector(self, climber: Climber, keys: list[str | int], free: Free) -> Tensor:
         """θ with the values in `free`. A coefficient that has none is zero, and all else is at its anchor."""
         pieces = zip(keys, climber.parameters.pieces(climber.anchors.centre))
         return torch.cat(
             [free.get(key, own * (not isinstance(key, int))).flatten() for key, (_, own) in pieces]
         )
 
-    def at(self, trial: Trial) -> BoundModel:
-        """Its model."""
+    def at(self, trial: Trial) -> tuple[Climber, Tensor]:
+        """A climber on its model, and its θ there."""
         written = self.writer.for_trial(trial.additions)
         climber = self.climber(written.ode, trial.z)
         keys = keys_of(climber.parameters, written, trial.additions)
-        return climber.parameters.at(self.vector(climber, keys, trial.free))
+        return climber, self.vector(climber, keys, trial.free)
 
     def _evidence(self, climber: Climber, vector: Tensor, z: Tensor) -> float:
         """As refinement has it, but the process noise stays at its optimum, where it pays for its prior."""
@@ -136,14 +131,12 @@ class Trials:
         )
         return all(sign >= 0 for sign in signs)
 
-    def fitted(
-        self, additions: Sequence[Addition], starts: Sequence[dict[str | int, Tensor]], z: Tensor
-    ) -> Trial | None:
+    def fitted(self, additions: Sequence[Addition], starts: Sequence[Free], z: Tensor) -> Trial | None:
         """The best that these `starts` lead to from the path `z`; None if all fail."""
         written = self.writer.for_trial(additions)
         climber = self.climber(written.ode, z)
         keys = keys_of(climber.parameters, written, additions)
-        constants: dict[str | int, Tensor] = {
+        constants: Free = {
             name: torch.tensor(value).double()
             for own in additions
             for name, value in self.writer.free_constants(own).items()
@@ -156,6 +149,7 @@ class Trials:
             climber.anchors.centre[levels] + math.log(_LOOSE / _NOISE)
         )
         ends = climber.climbed(Starts.at(vectors, z.expand(len(vectors), *z.shape)), _STEPS)
+        self.seconds += climber.seconds
         if not len(ends.values):
             return None
         try:
@@ -167,13 +161,8 @@ class Trials:
         return trial if math.isfinite(evidence) and self._has_its_signs(trial) else None
 
     def shorten_steps(self, trial: Trial) -> bool:
-        """To those that this one needs, if those cost more. Otherwise a term might stand for the solver's error."""
-        bound = self.at(trial)
-        z, counts = bound.standard(trial.z)[:, :-1], self.steps.counts(self.batch.dt)
-        try:
-            needed = stepping.enough_steps(bound, self.batch.span(1), z, counts)
-        except ValueError:  # too fast to follow; refinement will say so if this one wins
-            return False
-        is_finer = needed.cost(self.batch.dt) > self.steps.cost(self.batch.dt)
-        self.steps = needed if is_finer else self.steps
-        return is_finer
+        """If this one needs it. Otherwise a term might stand for the solver's error."""
+        climber, vector = self.at(trial)
+        if needed := climber.needs_shorter_steps(Starts.at(vector[None], trial.z[None])):
+            self.steps = self.steps.halved()
+        return needed

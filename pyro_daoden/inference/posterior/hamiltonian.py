@@ -52,7 +52,7 @@ class NutsChains:
         self.rngs = np.random.default_rng(int(torch.randint(2**62, ()))).spawn(count)
         self._costs = [target.likelihood.gradient_seconds(max(1, rows)) for rows in range(count + 1)]
         self._tries = max(1, min(_MOST_JUMPS, target.affordable(self._costs[count] / count)))
-        self._place(target.likely_draws(metric, count))
+        self._place(metric.likely_draws(target, count))
 
     def _evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.seconds += self._costs[len(positions)]

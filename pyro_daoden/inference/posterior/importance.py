@@ -18,6 +18,7 @@ RELIABLE_SHAPE = 0.7  # of the weights' Pareto tail; beyond it, no number of dra
 _DOF = 6.0  # of the proposals: their tails cover a skewed posterior's, and cost little in thirty dimensions
 _EVEN = 5.0  # times the mean weight; a few weights below that can have any shape, and yet do no harm
 _DRAWS_PER_PLACE = 4  # effective ones, from which on moments are worth matching
+_START_TRIES = 20
 _PIECE = 512  # draws that are worked on at once, so that no copy of the whole sample is made
 
 
@@ -36,6 +37,17 @@ class Proposal(NamedTuple):
                 torch.distributions.Chi2(white.new_tensor(self.dof)).sample((count, 1)) / self.dof
             ).sqrt()
         return self.mean + white @ self.root.T
+
+    def likely_draws(self, log_density: Callable[[Tensor], Tensor], count: int) -> Tensor:
+        """Starts for chains. One that is far less likely than this says may never recover, and is drawn inwards."""
+        starts = self.sample(count)
+        for _ in range(_START_TRIES):
+            values = log_density(torch.cat([self.mean[None], starts]))
+            poor = ~(values[1:] > values[0] - 10 - 5 * len(self.mean))
+            if not poor.any():
+                break
+            starts[poor] = (starts[poor] + self.mean) / 2
+        return starts
 
     def whiten(self, points: Tensor) -> Tensor:
         """The ε of each point."""

@@ -14,7 +14,7 @@ from ...callers import user_level
 from ...marginal import obstacle
 from ...model.joint import Joint
 from ...model.network import network_modules
-from ...model.parameters import Parameters
+from ...model.parameters import FIELD, Parameters
 from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
 from . import chains, population
@@ -83,15 +83,19 @@ def _by_population(target: Target, gaussian: Proposal, sample: Sample) -> Found:
     """Where importance sampling has failed. The walkers start from its draws if those are enough."""
     enough = sample.size >= _LEAST_SIZE
     sweeps = int(_POPULATION_SECONDS / (2 * target.seconds(population.WALKERS // 2)))
-    if sweeps < population.SWEEPS_PER_PLACE * len(gaussian.mean):
+    # Without stated priors there is no end to a ridge, and no reason to wait for one.
+    stated = target.parameters.with_prior[target.parameters.where(FIELD)].all()
+    if not stated or sweeps < population.SWEEPS_PER_PLACE * len(gaussian.mean):
         return Found(
             "The posterior is not Gaussian, so the error bars may be wrong. They failed their check by importance "
             f"sampling, and correcting them would be slow. {_REMEDY}",
             warning=True,
             draws=sample.resample(_KEPT)[None] if enough else None,
         )
+    # Along a bent ridge, Newton's last step may have left it.
+    around = gaussian._replace(mean=target.parameters.vector)
     walkers = (
-        sample.resample(population.WALKERS) if enough else target.likely_draws(gaussian, population.WALKERS)
+        sample.resample(population.WALKERS) if enough else around.likely_draws(target, population.WALKERS)
     )
     draws, checks = population.sample(target, walkers, sweeps)
     verdict = f"R-hat at most {checks.r_hat:.3f}, {checks.size:,.0f} effective draws"

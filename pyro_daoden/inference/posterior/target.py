@@ -11,10 +11,8 @@ from ...marginal import likelihood_for
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, Parameters
 from ...model.priors import is_positive, prior_of
 from ..refinement.estimate import NOISE_INFORMATION, Estimate
-from .importance import Proposal
 
 _ENTRY_SECONDS = 3e-4  # per call, for the transform and the prior of one entry of θ
-_START_TRIES = 20
 _MANY = 4_096  # values, among which the cost of one call is lost
 _FURTHEST = 200.0  # of a logarithm from its estimate; more would overflow in a product
 
@@ -87,18 +85,6 @@ class Target:
     def __call__(self, vectors: Tensor) -> Tensor:
         vectors, wild = self._tamed(vectors)
         return (self.likelihood(vectors) + self.log_prior(vectors)).masked_fill(wild, -math.inf)
-
-    def likely_draws(self, gaussian: Proposal, count: int) -> Tensor:
-        """Starts for chains. One that is far less likely than the Gaussian says may never recover, and is drawn in."""
-        centres = torch.stack([gaussian.mean, self.parameters.vector])
-        height, best = self(centres).max(0)
-        starts = gaussian.sample(count)
-        for _ in range(_START_TRIES):
-            poor = ~(self(starts) > height - 10 - 5 * len(gaussian.mean))
-            if not poor.any():
-                break
-            starts[poor] = (starts[poor] + centres[best]) / 2
-        return starts
 
     @torch.no_grad()
     def with_slopes(self, vectors: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:

@@ -177,8 +177,8 @@ def equations(posterior: Posterior, sparse: bool) -> Equations:
         return found
     if sparse and posterior.data is not None and polynomial.is_searchable(posterior.bound):
         with poutine.block(), seeded(0):
-            lines, _, remarks = polynomial.search(posterior.guide, posterior.data)
-        return _chosen(lines or [], remarks, states, {})
+            verdict = polynomial.search(posterior.guide, posterior.data)
+        return _chosen(verdict.lines or [], verdict.remarks, states, {})
     return _as_fitted(posterior, sparse)
 
 
