@@ -136,6 +136,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="TERM",
         help="such as 1 x 'x*y' (default: a wide choice)",
     )
+    add("--equations", type=_path, metavar="PATH", help="what you know, as for fit; it seeks what they lack")
+    add("--emission", choices=FAMILIES, help="with --equations, as for fit")
+    add("--positive", nargs="*", metavar="STATE", help="likewise")
     add("--conserved", nargs="+", action="extend", metavar="NAME", help="channels whose sum stays constant")
     add("--seed", type=int, metavar="N", help="default: 0")
     add("--out", type=_path, metavar="PATH", help="the fit; pictures go beside it (default: ./NAME.pt)")

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -77,6 +77,22 @@ def _check(result: Fit, data: Observations, places: _Places) -> None:
             print(f"Saved {places.checks}")
 
 
+def _with_equations(
+    args: Namespace, data: Observations, options: dict[str, Any], role: str
+) -> dict[str, Any]:
+    """The `options`, with the positive states and with what any file of equations says. Those go by this `role`."""
+    if args.positive is not None:
+        options = options | {
+            "positive": [state for word in args.positive for state in word.split(",")] or True
+        }
+    if args.equations is None:
+        return options
+    ode, described = equations.read(args.equations, data.control_names)
+    for option in options.keys() & described.keys():
+        raise ValueError(f"--{option.replace('_', '-')} is given in {args.equations.name} too. Remove one.")
+    return options | described | {role: ode}
+
+
 def fit(args: Namespace) -> None:
     """Fit FILE, save the fit, and report on it."""
     if args.field == "mlp" and (args.sparse or args.degree):
@@ -90,15 +106,7 @@ def fit(args: Namespace) -> None:
     options = inputs.given(args, *_MODEL, *_TRAINING)
     if args.obs_std is not None and len(args.obs_std) == 1:
         options["obs_std"] = args.obs_std[0]
-    if args.positive is not None:
-        options["positive"] = [state for word in args.positive for state in word.split(",")] or True
-    if args.equations is not None:
-        ode, described = equations.read(args.equations, data.control_names)
-        for option in options.keys() & described.keys():
-            raise ValueError(
-                f"--{option.replace('_', '-')} is given in {args.equations.name} too. Remove one."
-            )
-        options |= described | {"physics" if args.field else "field": ode}
+    options = _with_equations(args, data, options, "physics" if args.field else "field")
 
     _announce(data)
     result = fitting.fit(data, progress=sys.stderr.isatty(), **options)
@@ -112,11 +120,12 @@ def fit(args: Namespace) -> None:
 def discover(args: Namespace) -> None:
     """Find the equations of FILE, save the fit, and report on it."""
     data, places = inputs.measurements(args), _Places.of(args)
-    outputs.check(places, [args.file])
-    _announce(data)
-    result = discovering.discover(
-        data, progress=sys.stderr.isatty(), **inputs.given(args, "terms", "conserved", "seed")
+    outputs.check(places, [args.file, args.equations])
+    options = _with_equations(
+        args, data, inputs.given(args, "terms", "conserved", "emission", "seed"), "physics"
     )
+    _announce(data)
+    result = discovering.discover(data, progress=sys.stderr.isatty(), **options)
     best, *others = result.candidates
     _save(result, places.fit, [note for note in result.notes if note not in best.fit.notes])
     print(f"\n{best.equations()}")

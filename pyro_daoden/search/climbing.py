@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from ..model import stepping
 from ..model.batch import Batch
 from ..model.differences import NUDGE
 from ..model.parameters import Parameters
+from ..model.solver import Solver
 from .starts import Anchors
 
 _LONGEST_STEP = 1.0  # in the anchors' units
@@ -103,18 +105,24 @@ class Climber:
         """With their values, and their paths at the modes."""
         return self._evaluated(starts, _FIRST_ITERATIONS)
 
-    def needs_shorter_steps(self, start: Starts) -> bool:
-        """Whether half of the solver's steps changes this one's value. Long steps make optima of their own."""
-        bound = self.parameters.bound
-        if not stepping.can_halve(bound, self.batch.dt):
-            return False
-        finer = self.parameters.of(bound.with_solver(bound.solver.halved()))
-        both = (
-            Climber(own, self.anchors, self.batch, start.paths[0], self.given_first)
+    def shorter_steps(self, start: Starts) -> Solver | None:
+        """Those of the solver that this one needs, if the present ones may have made its optimum.
+
+        So they may if it rests against their limit of stability, or if half their length changes its value.
+        """
+        bound, span, dt = self.parameters.at(start.vectors[0]), self.batch.span(1), self.batch.dt
+        z, counts = bound.standard(start.paths[0])[:, :-1], bound.solver.counts(dt)
+        if not stepping.is_stable(stepping.needed_steps(bound, span, z, stepping.CHOSEN_REACH), counts):
+            with suppress(ValueError):  # too fast to follow; if this optimum wins, the user will be told
+                return stepping.enough_steps(bound, span, z, counts)
+        if not stepping.can_halve(bound, dt):
+            return None
+        finer = self.parameters.of(self.parameters.bound.with_solver(bound.solver.halved()))
+        before, after = (
+            Climber(own, self.anchors, self.batch, start.paths[0], self.given_first).placed(start).values
             for own in (self.parameters, finer)
         )
-        before, after = (climber.placed(start).values for climber in both)
-        return bool((after - before).abs() > SAME)
+        return bound.solver.halved() if (after - before).abs() > SAME else None
 
     def guessed(self, starts: Starts) -> Starts:
         """With a quick guess at their values."""

@@ -21,6 +21,7 @@ from .climbing import Climber
 from .sizes import OPEN_WIDTH
 from .starts import Anchors, searched
 
+_SUITED = 0.75  # the share of the draws
 _STIFF_STEPS = 2  # of the implicit method in an interval, to begin with
 
 
@@ -44,18 +45,27 @@ def is_determined(bound: BoundModel) -> bool:
     return bound.noise.deterministic and not free_states(bound).any()
 
 
+def stiff_steps(bound: BoundModel, batch: Batch, path: Tensor) -> Solver:
+    """Few of the implicit method, under which no decay is too fast."""
+    for_time = stepping.steps_for_time(bound, batch.span(1), bound.standard(path)[:, :-1])
+    steps = stepping.covering(batch.dt, np.maximum(for_time, _STIFF_STEPS), implicit=True)
+    assert steps is not None
+    return steps
+
+
 def typical_steps(each: list[BoundModel], batch: Batch, path: Tensor) -> Solver:
     """Those that suit most of these draws along `path`: RK4's, unless implicit ones cost less."""
     bound = each[0]
     span, z = batch.span(1), bound.standard(path)[:, :-1]
-    stable = np.median([stepping.needed_steps(own, span, z, reach=1.0) for own in each], 0)
+    stable = np.quantile(
+        [stepping.needed_steps(own, span, z, stepping.SAFE_REACH) for own in each], _SUITED, 0
+    )
     for_time = stepping.steps_for_time(bound, span, z)
     as_built = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
-    options = (
-        stepping.covering(batch.dt, np.max([stable, for_time, as_built], 0)),
-        stepping.covering(batch.dt, np.maximum(for_time, _STIFF_STEPS), implicit=True),
+    explicit = stepping.covering(batch.dt, np.max([stable, for_time, as_built], 0))
+    return min(
+        filter(None, [explicit, stiff_steps(bound, batch, path)]), key=lambda steps: steps.cost(batch.dt)
     )
-    return min(filter(None, options), key=lambda steps: steps.cost(batch.dt))
 
 
 def _with_noise(bound: BoundModel, level: float) -> BoundModel:

@@ -23,6 +23,7 @@ _WAVE_SIZES, _WAVE_SECONDS = (4, 16), 2.0
 _DRAWS_PER_START = 16  # most draws of a wide prior explode, or lie on a plateau
 _KEPT = 6  # from one level to the next, and from one wave to the next
 _REDRAWN = 0.3  # the share of the places in a hop
+_MOST_HALVINGS = 2  # in one wave; a false optimum would ask for ever shorter steps
 _PROBES = 8  # draws that choose the solver's steps and the hidden states' first units
 
 
@@ -159,7 +160,13 @@ class Waves:
         if not len(new.values):
             return
         climber = self._compare(new, kind)
-        if self.optima and self.height > before + SAME and climber.needs_shorter_steps(self.optima.best(1)):
-            self.steps = self.steps.halved()
-            self._compare(new.best(0), kind)
+        halvings = 0
+        while self.optima is not None and self.height > before + SAME and halvings < _MOST_HALVINGS:
+            if (steps := climber.shorter_steps(self.optima.best(1))) is None:
+                break
+            halvings += steps.cost(self.batch.dt) <= 2 * self.steps.cost(self.batch.dt)
+            self.steps = steps
+            if steps.implicit and not self.bound.solver.implicit:
+                self.bound.transition.solver = stages.stiff_steps(self.bound, self.batch, self.guess)
+            climber = self._compare(new.best(0), kind)
         self.gains[kind] += self.height > before + SAME

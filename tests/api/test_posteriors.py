@@ -40,11 +40,31 @@ def test_the_default_corrects_a_skewed_posterior(gaussian):
 
 def test_the_default_warns_where_it_cannot_afford_to_correct(monkeypatch):
     monkeypatch.setattr(procedure, "can_adapt", lambda _: False)
+    monkeypatch.setattr(procedure, "_POPULATION_SECONDS", 0.0)
     data = dd.Observations(np.random.default_rng(0).normal(size=(10, 1)), dt=1.0, names=["x"])
     ridge = dd.ODE("x' = a * b - x", params=dict.fromkeys("ab", dist.LogNormal(-3.0, 3.0)))
     with pytest.warns(UserWarning, match='not Gaussian.*posterior="mcmc"') as caught:
         fit(data, field=ridge)
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_population_samples_the_ridge_that_importance_sampling_cannot(monkeypatch):
+    """The data fix a + b alone, which is a right angle in the logarithms. Quadrature gives the exact answer."""
+    monkeypatch.setattr(procedure, "can_adapt", lambda _: False)
+    times = np.arange(8.0)
+    values = np.random.default_rng(0).normal(2 * times, 0.5)
+    ridge = dd.ODE("x' = a + b", params=dict.fromkeys("ab", dist.LogNormal(0.0, 2.0)))
+    data = dd.Observations(values[:, None], times=times, names=["x"])
+    result = fit(data, field=ridge, initial={"x": 0}, obs_std=0.5, process_noise="none")
+    assert "corrected by differential-evolution MCMC" in result.notes[0]
+    log_a, log_b = np.meshgrid(*[np.linspace(-10, 1, 3_000)] * 2, indexing="ij")
+    slope, information = values @ times / (times @ times), times @ times / 0.25
+    density = np.exp(
+        -information * (np.exp(log_a) + np.exp(log_b) - slope) ** 2 / 2 - (log_a**2 + log_b**2) / 8
+    )
+    drawn = np.log(result.parameters(num_samples=4_000)["a"].quantile([0.05, 0.25, 0.5, 0.75, 0.95]).values)
+    reached = np.interp(drawn, log_a[:, 0], density.sum(1).cumsum() / density.sum())
+    np.testing.assert_allclose(reached, [0.05, 0.25, 0.5, 0.75, 0.95], atol=0.05)
 
 
 def test_mcmc_is_exact_and_reports_its_diagnostics(sampled):

@@ -5,6 +5,8 @@ import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import pyro_daoden as dd
@@ -165,3 +167,13 @@ def test_discover(run, waves, refused):
     assert list(dd.load("waves.pt").equations().table.term) == ["1", "b", "a"]
     assert Path("waves-overview.png").exists() and run("forecast waves.pt waves.csv --steps 2").status == 0
     assert "unknown name 'c'" in refused("discover waves.csv --terms c")
+
+
+def test_discover_what_a_file_of_equations_lacks(run):
+    times = np.arange(30) / 3
+    levels = np.random.default_rng(0).normal(2 + 3 * np.exp(-times / 2), 0.05)
+    pd.DataFrame({"time": times, "level": levels}).to_csv("tank.csv", index=False)
+    Path("tank.txt").write_text("h' = -k * h\nk ~ LogNormal(0, 1)\nobserve level = h")
+    status, out, _ = run("discover tank.csv --equations tank.txt --terms 1 h^2")
+    table = dd.load("tank.pt").equations().table.set_index("term")
+    assert status == 0 and "dh/dt = -k * h + (" in out and table["mean"]["1"] == pytest.approx(1, abs=0.1)

@@ -163,6 +163,6 @@ class Trials:
     def shorten_steps(self, trial: Trial) -> bool:
         """If this one needs it. Otherwise a term might stand for the solver's error."""
         climber, vector = self.at(trial)
-        if needed := climber.needs_shorter_steps(Starts.at(vector[None], trial.z[None])):
-            self.steps = self.steps.halved()
-        return needed
+        steps = climber.shorter_steps(Starts.at(vector[None], trial.z[None]))
+        self.steps = steps or self.steps
+        return steps is not None

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ...data.observations import Observations, with_values
 from ...data.set_aside import in_words
+from ...model.ode.field import ODE
 from ...scores import FEWEST
 from ...seeding import seeded
 from ..forecasts.misfit import misfit_of
@@ -137,6 +138,14 @@ def _outliers(posterior: Posterior, data: Observations) -> list[str]:
     ]
 
 
+def _further_advice(posterior: Posterior) -> list[str]:
+    if posterior.verdict is not None:
+        return []
+    if isinstance(posterior.bound.field, ODE):
+        return ["discover(data, physics=...) seeks the terms that these equations lack."]
+    return ["discover tries other terms, other kinds of noise, and hidden states."]
+
+
 def summary(posterior: Posterior, data: Any) -> Summary:
     """See `Fit.summary`."""
     units = posterior.model.units
@@ -182,8 +191,6 @@ def summary(posterior: Posterior, data: Any) -> Summary:
         remarks.insert(0, f"{which} are all but free of noise, so the noise was not checked.")
     table = _tabulate(findings, names)
     causes = [] if table["ok"].all() else [*_outliers(posterior, part), *likely_causes(data, posterior.data)]
-    further = ["discover tries other terms, other kinds of noise, and hidden states."] * (
-        posterior.verdict is None
-    )
+    further = _further_advice(posterior)
     remarks += _remarks(part, data, point_estimate)
     return Summary(table, _rank_table(found, names), remarks, scores, causes, further)
