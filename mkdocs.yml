@@ -42,6 +42,7 @@ nav:
       - tutorials/10_hierarchical.md
       - tutorials/11_three_posteriors.md
       - tutorials/12_discovery.md
+      - tutorials/17_missing_term.md
       - tutorials/13_own_guide.md
       - tutorials/14_outcomes.md
       - tutorials/15_pendulum_film.md

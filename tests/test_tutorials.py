@@ -10,7 +10,6 @@ import torch
 from matplotlib import pyplot
 
 TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.py"))
-each_tutorial = pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 
 
 def run(path, request, tmp_path, monkeypatch):
@@ -26,7 +25,9 @@ def run(path, request, tmp_path, monkeypatch):
         return runpy.run_path(str(path), run_name="__main__")
 
 
-@each_tutorial
+@pytest.mark.parametrize(
+    "path", [own for own in TUTORIALS if "missing" not in own.stem], ids=lambda path: path.stem
+)
 @pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
 def test_runs_and_draws(path, request, tmp_path, monkeypatch):
     run(path, request, tmp_path, monkeypatch)
@@ -47,7 +48,16 @@ def test_plain_pyro_gives_the_density_and_gradient_of_the_fast_model(request, tm
     )
 
 
-@each_tutorial
+@pytest.mark.filterwarnings("ignore::UserWarning")  # the textbook's model earns them
+def test_the_missing_term_is_named_and_mends_the_checks(request, tmp_path, monkeypatch):
+    found = run(TUTORIALS[0].with_name("17_missing_term.py"), request, tmp_path, monkeypatch)
+    term = found["mended"].equations().table.iloc[0]
+    assert (term.state, term.term) == ("hare", "hare^2") and term.probability > 0.9
+    assert abs(term["mean"] + 1 / 1_500) < 4 * term.sd
+    assert found["mended_checks"].ok and not found["first_checks"].ok and list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)
 def test_opens_as_a_notebook(path):
     cells = pytest.importorskip("jupytext").read(path).cells
     assert cells[0].cell_type == "markdown" and cells[0].source.startswith("# ")

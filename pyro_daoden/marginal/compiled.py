@@ -104,8 +104,8 @@ class CompiledLikelihood:
                 vector, torch.where(found.error[0, :, None, None] < LOST, found.paths[0], self.start)
             )
 
-    def _kernel_seconds(self, rows: int, shoots: bool) -> float:
-        passes = 1 if self.determined else _TYPICAL_ITERATIONS
+    def _kernel_seconds(self, rows: int, shoots: bool, wild: bool = False) -> float:
+        passes = 1 if self.determined else 2 * _ITERATIONS if wild else _TYPICAL_ITERATIONS
         work = passes * self.kernel.instructions(tangents=not self.determined)
         if shoots:
             work += len(self._rule()[1]) * self.kernel.instructions(tangents=False)
@@ -117,9 +117,9 @@ class CompiledLikelihood:
         nodes = rows * len(self.batch) * len(self._rule()[1])
         return nodes * self.kernel.states * self._components * _PRIOR_SECONDS
 
-    def seconds(self, rows: int) -> float:
-        """About how long so many take."""
-        return self._kernel_seconds(rows, self._shoots) + self._prior_seconds(rows)
+    def seconds(self, rows: int, wild: bool = False) -> float:
+        """About how long so many take. Among `wild` ones, each block has one that the smoother loses."""
+        return self._kernel_seconds(rows, self._shoots, wild) + self._prior_seconds(rows)
 
     def gradient_seconds(self, rows: int) -> float:
         """The same for `with_slopes`."""

@@ -61,6 +61,7 @@ class Search:
         self.found: dict[frozenset[int], Trial] = {}
         #: Whether it ended while further terms still gained.
         self.cut_short = False
+        self._shrunk: set[frozenset[int]] = set()
 
     def _price(self, additions: Sequence[Addition]) -> float:
         return sum(self.prices[own.column] for own in additions)
@@ -96,11 +97,17 @@ class Search:
         for promise in rated[: min(max(within_reach, _FEWEST_TRIED), _MOST_TRIED)]:
             self.attempt(promise.additions, [parent.free, promise.free], parent.z)
 
-    def _shrink(self, trial: Trial) -> None:
-        """A term may have stood for those that came later, or only have led the fit to a better optimum."""
-        for addition in trial.additions:
-            if addition not in self.required:
-                self.attempt([own for own in trial.additions if own != addition], [trial.free], trial.z)
+    def _shrink(self) -> Trial:
+        """The best candidate, once it has been fitted without each of its terms.
+
+        A term may have stood for those that came later, or only have led the fit to a better optimum.
+        """
+        while (best := self.ranked()[0]).columns not in self._shrunk:
+            self._shrunk.add(best.columns)
+            for addition in best.additions:
+                if addition not in self.required:
+                    self.attempt([own for own in best.additions if own != addition], [best.free], best.z)
+        return best
 
     def run(self) -> None:
         """From the physics and the required terms."""
@@ -112,7 +119,7 @@ class Search:
                 "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
             )
         grown = set[frozenset[int]]()
-        while (best := self.ranked()[0]).columns not in grown:
+        while (best := self._shrink()).columns not in grown:
             self.cut_short = (
                 len(best.additions) >= len(self.required) + _MOST_TERMS or self.trials.seconds > _MOST_SECONDS
             )
@@ -122,4 +129,3 @@ class Search:
             if self.trials.shorten_steps(best):
                 self.attempt(best.additions, [best.free], best.z)
             self._grow(self.found[best.columns])
-            self._shrink(self.ranked()[0])
