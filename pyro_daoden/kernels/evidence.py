@@ -267,7 +267,7 @@ class Evidence:
 
         used = threads.run(share, self._shares(rows, 3, tangents=True))
         self._idle[spread] += used
-        return Found(*map(torch.from_numpy, found[:-1]), self._by_reading(found.errors))
+        return Found(*map(torch.from_numpy, found))._replace(errors=self._by_reading(found.errors))
 
     def shoot(self, table: Tensor, firsts: Tensor, *, paths: bool = False, errors: bool = False) -> Shots:
         """From the free first states `firsts` `(row, sequence, node, state)`."""
