@@ -29,7 +29,9 @@ EXPECTED = 2.0  # of terms that the user has listed
 
 _MOST_COLUMNS = 1_500  # of terms in all equations: the screening costs their square
 _ANGLE_RANGE = 1.0  # radians; over less, a sine is a line
-_ANGLE_LAG = 3  # time steps
+_LAG = 3  # time steps, over which a change stands out from the noise
+_MOST_REVERSALS = 0.05  # per time step, of a velocity with dry friction
+_LIKE_A_RATE = 0.5  # the cosine between a velocity and the changes of its position, at least
 _ANGLE_STEP = 1.5  # radians; with longer steps, it is aliased
 
 
@@ -129,9 +131,14 @@ def price_of(members: int, expected: float) -> float:
 
 def _may_be_angle(values: np.ndarray) -> bool:
     # The mean of a few steps, since noise alone can make single ones long.
-    lag = min(_ANGLE_LAG, len(values) - 1)
+    lag = min(_LAG, len(values) - 1)
     steps = np.abs(values[lag:] - values[:-lag]) / lag
     return bool(np.ptp(values) > _ANGLE_RANGE and np.quantile(steps, 0.9) < _ANGLE_STEP)
+
+
+def _is_rate_of(values: np.ndarray, other: np.ndarray) -> bool:
+    changes, middles = other[2 * _LAG :] - other[: -2 * _LAG], values[_LAG:-_LAG]
+    return bool(changes @ middles > _LIKE_A_RATE * np.linalg.norm(changes) * np.linalg.norm(middles))
 
 
 class _Families:
@@ -182,16 +189,21 @@ class _Families:
             else:
                 k = self.constant(1 / self.size(x), 1.0)
                 saturations.append((f"tanh({k}*{x})", [{k: 1.0}]))
-        growth = [
-            (f"{x}*log({x})", list[dict[str, float]]()) for x, own in self.values.items() if own.min() > 0
-        ]
+        above_zero = [x for x, own in self.values.items() if own.min() > 0]
+        growth = [(f"{x}*log({x})", list[dict[str, float]]()) for x in above_zero]
         angles = [(f"{wave}({x})", list[dict[str, float]]()) for x in self.angles for wave in ("sin", "cos")]
-        # Outflow under gravity, and dry friction and drag, which oppose a motion in either direction.
-        roots = [(f"sqrt({x})", list[dict[str, float]]()) for x in self.amounts]
-        reversing = [x for x in self.values if x not in self.amounts and self.values[x].max() > 0]
-        frictions = [
-            (text, list[dict[str, float]]()) for x in reversing for text in (f"sign({x})", f"{x}*abs({x})")
+        roots = [
+            (f"sqrt({x})", list[dict[str, float]]()) for x in above_zero
+        ]  # as of an outflow under gravity
+        velocities = [
+            x
+            for x, own in self.values.items()
+            if x not in self.amounts and any(_is_rate_of(own, other) for other in self.values.values())
         ]
+        # Laplace's method does not see a jump, so each step near one would get its side for free.
+        steady = [x for x in velocities if np.diff(self.values[x] > 0).mean() < _MOST_REVERSALS]
+        texts = [f"sign({x})" for x in steady] + [f"{x}*abs({x})" for x in velocities]
+        frictions = [(text, list[dict[str, float]]()) for text in texts]
         families = waves, exponentials, steps, hills, saturations, growth, roots, frictions
         return self.family(angles, 2 * _IN_RADIANS) + [term for own in families for term in self.family(own)]
 

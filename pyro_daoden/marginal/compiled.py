@@ -72,6 +72,8 @@ class CompiledLikelihood:
         self._components = len(prior.table) if isinstance(prior := bound.start(batch), Mixture) else 1
         #: Whether θ alone fixes the paths.
         self.determined = self.deterministic and not first_states.free_states(bound).any()
+        # One lane that the smoother loses keeps its whole block going, and so multiplies the cost.
+        self._blocks, self._slow_blocks = 0, 0.0
         self._settle(parameters.vector, bound.natural(z))
 
     @torch.no_grad()
@@ -104,8 +106,9 @@ class CompiledLikelihood:
                 vector, torch.where(found.error[0, :, None, None] < LOST, found.paths[0], self.start)
             )
 
-    def _kernel_seconds(self, rows: int, shoots: bool, wild: bool = False) -> float:
-        passes = 1 if self.determined else 2 * _ITERATIONS if wild else _TYPICAL_ITERATIONS
+    def _kernel_seconds(self, rows: int, shoots: bool) -> float:
+        slow_share = self._slow_blocks / max(self._blocks, 1)
+        passes = 1 if self.determined else _TYPICAL_ITERATIONS + slow_share * _ITERATIONS
         work = passes * self.kernel.instructions(tangents=not self.determined)
         if shoots:
             work += len(self._rule()[1]) * self.kernel.instructions(tangents=False)
@@ -117,9 +120,9 @@ class CompiledLikelihood:
         nodes = rows * len(self.batch) * len(self._rule()[1])
         return nodes * self.kernel.states * self._components * _PRIOR_SECONDS
 
-    def seconds(self, rows: int, wild: bool = False) -> float:
-        """About how long so many take. Among `wild` ones, each block has one that the smoother loses."""
-        return self._kernel_seconds(rows, self._shoots, wild) + self._prior_seconds(rows)
+    def seconds(self, rows: int) -> float:
+        """About how long so many take, if they are like those so far."""
+        return self._kernel_seconds(rows, self._shoots) + self._prior_seconds(rows)
 
     def gradient_seconds(self, rows: int) -> float:
         """The same for `with_slopes`."""
@@ -137,6 +140,9 @@ class CompiledLikelihood:
         given = self.first.moments, self.start
         found = self.kernel.smooth(table, *given, self.settings, **options)
         lost = ~((found.error < LOST) & found.evidence.isfinite())
+        blocks = lost.split(kernels.LANES)
+        self._blocks += len(blocks)
+        self._slow_blocks += sum(float(block.any(0).double().mean()) for block in blocks)
         if lost.any():
             rows = lost.any(1).nonzero()[:, 0]
             own: dict[str, Any] = {

@@ -64,8 +64,8 @@ class GeneralLikelihood:
         if systems := self._evaluate(vector)[1]:
             self.start = torch.cat([system.z + system.delta for system in systems])
 
-    def seconds(self, rows: int, wild: bool = False) -> float:
-        """About how long so many take. `wild` ones hold no others up here."""
+    def seconds(self, rows: int) -> float:
+        """About how long so many take."""
         states, bound = self.start.shape[-1], self.parameters.bound
         per_step = (1 + states**3 / 200) * (1 if bound.is_differentiated else 1 + states)
         return rows * (_CALL_SECONDS + _STEP_SECONDS * per_step * int(self.batch.lengths.sum()))

@@ -25,10 +25,6 @@ _MOST_STEPS, _MOST_SEQUENCES, _FEW_STEPS = 300, 3, 60
 _UNSEEN = 0.01  # the share of all starts that may lead elsewhere
 #: By the likelihood's own estimate, so that no result depends on the clock: for a thorough search, and at the most.
 _ENOUGH_SECONDS, _MOST_SECONDS = 15.0, 60.0
-_RIVAL, _MOST_RIVALS = (
-    5.0,
-    4,
-)  # nats behind the best, up to which a mode may yet hold a share of the posterior
 UNCONFIRMED = (
     "Only one start of the search reached its best optimum, so there may be a better one, and the error bars "
     "describe this one alone. Narrow the priors to each parameter's rough size."
@@ -94,11 +90,11 @@ def _search(bound: BoundModel, data: Observations) -> Found | None:
         return None
     waves = Waves(bound, batch)
     _send_enough(waves)
-    if (optima := waves.optima) is None:
+    waves.finish()
+    if waves.optima is None:
         return None
     # Where even the best is in doubt, its neighbours are no modes but ends of unfinished climbs.
-    count = _MOST_RIVALS if waves.confirmed else 1
-    field, rivals = waves.field, optima.select(optima.values > waves.height - _RIVAL).best(count)
+    field, rivals = waves.field, waves.rivals().best(None if waves.confirmed else 1)
     vectors = rivals.vectors[:, : len(field)]
     by_path = [{entry.path: entry.transform(free) for entry, free in field.pieces(own)} for own in vectors]
     best = field.at(vectors[0])

@@ -22,6 +22,7 @@ _LOOSE_STEPS, _FINAL_STEPS = 15, 30  # an optimum that stays among the best clim
 _WAVE_SIZES, _WAVE_SECONDS = (4, 16), 2.0
 _DRAWS_PER_START = 16  # most draws of a wide prior explode, or lie on a plateau
 _KEPT = 6  # from one level to the next, and from one wave to the next
+_RIVAL, _MOST_RIVALS = 5.0, 4  # nats behind the best, and how many
 _REDRAWN = 0.3  # the share of the places in a hop
 _MOST_HALVINGS = 2  # in one wave; a false optimum would ask for ever shorter steps
 _PROBES = 8  # draws that choose the solver's steps and the hidden states' first units
@@ -76,6 +77,11 @@ class Waves:
             return 1.0
         heights = len(self.optima.by_height().values)
         return (heights > 1) * heights * (heights + 1) / (self.sent * (self.sent - 1))
+
+    def rivals(self) -> Starts:
+        """The optima that may hold a share of the posterior, the best first."""
+        assert self.optima is not None
+        return self.optima.select(self.optima.values > self.height - _RIVAL).best(_MOST_RIVALS)
 
     def _best_path(self) -> Tensor:
         return self.guess if self.optima is None else self.optima.paths[0]
@@ -137,7 +143,7 @@ class Waves:
         self.seconds[kind] += climber.seconds
         return found
 
-    def _compare(self, new: Starts, kind: int) -> Climber:
+    def _compare(self, new: Starts, kind: int) -> None:
         """Let the best of the `new` starts climb with the best so far, and rank all of them."""
         path = new.paths[0] if self.optima is None else self.optima.paths[0]
         sizes.take_from_path(self.bound, self.batch, path)
@@ -150,23 +156,33 @@ class Waves:
         found = found.joined(rest).distinct(climber.anchors)
         self.seconds[kind] += climber.seconds
         self.optima = found if len(found.values) else None
-        return climber
+
+    def _suit_steps(self, count: int, kind: int) -> None:
+        """Shorten the steps as far as the first so many `rivals` need it."""
+        halvings = 0
+        while self.optima is not None and halvings < _MOST_HALVINGS:
+            rivals, climber = self.rivals().best(count), self._as_it_is(self.steps, self.optima.paths[0])
+            wishes = (climber.shorter_steps(rivals.select([row])) for row in range(len(rivals.values)))
+            if (steps := next(filter(None, wishes), None)) is None:
+                return
+            halvings += steps.cost(self.batch.dt) <= 2 * self.steps.cost(self.batch.dt)
+            self.steps = steps
+            if steps.implicit and not self.bound.solver.implicit:
+                self.bound.transition.solver = stages.stiff_steps(self.bound, self.batch, self.guess)
+            self._compare(rivals.best(0), kind)
 
     def send(self, kind: int) -> None:
         """One more wave."""
         before = self.height
         shoots = kind != LOOSE and stages.is_determined(self.bound)
         new = self._shot(kind) if shoots else self._tightened(kind)
-        if not len(new.values):
-            return
-        climber = self._compare(new, kind)
-        halvings = 0
-        while self.optima is not None and self.height > before + SAME and halvings < _MOST_HALVINGS:
-            if (steps := climber.shorter_steps(self.optima.best(1))) is None:
-                break
-            halvings += steps.cost(self.batch.dt) <= 2 * self.steps.cost(self.batch.dt)
-            self.steps = steps
-            if steps.implicit and not self.bound.solver.implicit:
-                self.bound.transition.solver = stages.stiff_steps(self.bound, self.batch, self.guess)
-            climber = self._compare(new.best(0), kind)
+        if len(new.values):
+            self._compare(new, kind)
+        if self.height > before + SAME:
+            self._suit_steps(1, kind)
         self.gains[kind] += self.height > before + SAME
+
+    def finish(self) -> None:
+        """Drop any rival that only the solver's error has made."""
+        if self.optima is not None and len(self.rivals().values) > 1:
+            self._suit_steps(_MOST_RIVALS, TIGHT)

@@ -43,13 +43,17 @@ def with_short_steps(target: Target, draws: Tensor) -> Target:
     """The target at RK4 steps that suit these draws. The steps at the mode may be too long for a posterior's tail."""
     bound, batch = target.parameters.bound, target.estimate.likelihood.batch
     draws = draws[torch.linspace(0, len(draws) - 1, min(_STEP_DRAWS, target.affordable(TRIFLE) + 4)).long()]
+    errors: list[float] = []
     for _ in range(_HALVINGS if bound.field is not None else 0):
         if not stepping.can_halve(bound, batch.dt):
             break
         change = target.with_halved_steps()(draws) - target(draws)
         change = change[~change.isnan()]
-        if len(change) > 1 and change.std().nan_to_num(math.inf) <= _STEP_ERROR:
+        error = float(change.std().nan_to_num(math.inf, math.inf)) if len(change) > 1 else math.inf
+        # An error that shorter steps leave as it was is not theirs: the smoother has lost those draws.
+        if error <= _STEP_ERROR or (errors and error >= errors[-1]):
             break
+        errors.append(error)
         bound.transition.solver = bound.solver.halved()
         target = Target(target.estimate, target.parameters)
     return target

@@ -61,15 +61,18 @@ def _without_stragglers(walkers: Tensor, values: Tensor) -> None:
 
 
 def sample(
-    log_density: Callable[[Tensor], Tensor], walkers: Tensor, most_sweeps: int
+    log_density: Callable[[Tensor], Tensor], walkers: Tensor, affordable: Callable[[], int]
 ) -> tuple[Tensor, Diagnostics]:
-    """Draws `(chain, draw, place)` from these first `walkers`. The sweeps double until they have mixed."""
+    """Draws `(chain, draw, place)` from these first `walkers`. The sweeps double until they have mixed.
+
+    `affordable` gives the most sweeps, by what they have cost so far.
+    """
     walkers, visited = walkers.clone(), list[Tensor]()
     values = log_density(walkers)
-    sweeps = first_sweeps = max(SWEEPS_PER_PLACE * walkers.shape[1], 2 * _KEPT_SWEEPS)
+    sweeps = max(SWEEPS_PER_PLACE * walkers.shape[1], 2 * _KEPT_SWEEPS)
     while True:
-        while len(visited) < sweeps:
-            if len(visited) < first_sweeps // 2:
+        while len(visited) < min(sweeps, max(affordable(), 2 * _KEPT_SWEEPS)):
+            if len(visited) < _KEPT_SWEEPS:
                 _without_stragglers(walkers, values)
             _sweep(log_density, walkers, values)
             visited.append(walkers.clone())
@@ -77,6 +80,6 @@ def sample(
             raise FloatingPointError("the likelihood is not finite near the estimate")
         draws = _chains(visited)
         checks = Diagnostics.of(draws)
-        if checks.mixed or sweeps >= most_sweeps:
+        if checks.mixed or len(visited) >= affordable():
             return draws, checks
-        sweeps = min(2 * sweeps, most_sweeps)
+        sweeps *= 2

@@ -82,10 +82,13 @@ def _checked(target: Target, gaussian: Proposal) -> Found:
 def _by_population(target: Target, gaussian: Proposal, sample: Sample) -> Found:
     """Where importance sampling has failed. The walkers start from its draws if those are enough."""
     enough = sample.size >= _LEAST_SIZE
-    sweeps = int(_POPULATION_SECONDS / (2 * target.seconds(population.WALKERS // 2)))
+
+    def sweeps() -> int:
+        return int(_POPULATION_SECONDS / (2 * target.seconds(population.WALKERS // 2)))
+
     # Without stated priors there is no end to a ridge, and no reason to wait for one.
     stated = target.parameters.with_prior[target.parameters.where(FIELD)].all()
-    if not stated or sweeps < population.SWEEPS_PER_PLACE * len(gaussian.mean):
+    if not stated or sweeps() < population.SWEEPS_PER_PLACE * len(gaussian.mean):
         return Found(
             "The posterior is not Gaussian, so the error bars may be wrong. They failed their check by importance "
             f"sampling, and correcting them would be slow. {_REMEDY}",

@@ -50,8 +50,8 @@ class Target:
                 reach.fill_(math.inf)
 
     def seconds(self, rows: int) -> float:
-        """About how long one call takes, for θ that may lie far from the estimate."""
-        return self.likelihood.seconds(rows, wild=True) + _ENTRY_SECONDS * len(self.parameters.entries)
+        """About how long one call takes."""
+        return self.likelihood.seconds(rows) + _ENTRY_SECONDS * len(self.parameters.entries)
 
     def affordable(self, seconds: float) -> int:
         """How many values take about so long, by the likelihood's own estimate."""
