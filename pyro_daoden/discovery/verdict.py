@@ -23,6 +23,7 @@ from .search import Model
 CANDIDATES = 8  # each becomes a model of its own, which every forecast must run
 _SURE = 0.95  # the probability of a chosen term, below which it is shown
 _NOTABLE = 0.1  # that of another term, above which it is
+_FORECASTING = 0.01  # the probability of a model that gets one in a hundred draws
 _SHOWN = 6
 
 
@@ -36,6 +37,11 @@ class Verdict(NamedTuple):
     probability: float
     remarks: list[str]
     physics: str | None = None
+
+
+def is_worth_refining(place: int, probability: float) -> bool:
+    """Whether the candidate at this place is the best, the runner-up, or gets some of a forecast's draws."""
+    return place < 2 or probability > _FORECASTING
 
 
 class Odds:
@@ -90,7 +96,10 @@ class Ranking:
         alike = [model.rank[1] if model.stable == models[0].stable else -math.inf for model in self.models]
         self.dependence = errors.dependence(models[0].fitted)
         approximate = self.overruled or self.dependence > CORRELATED
-        self.finished = [finish(model.fitted, approximate) for model in self.models[:CANDIDATES]]
+        self.finished = [
+            finish(model.fitted, approximate or not is_worth_refining(place, probability))
+            for place, (model, probability) in enumerate(zip(self.models[:CANDIDATES], softmax(alike)))
+        ]
         for place, own in enumerate(self.finished):
             self.models[place] = self.models[place]._replace(fitted=own.fitted)
         self.lines = [coefficient_lines(model.fitted) for model in self.models]

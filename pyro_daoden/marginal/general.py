@@ -20,6 +20,7 @@ from .likelihood import MarginalLikelihood
 _ITERATIONS = 40
 _CALL_SECONDS, _STEP_SECONDS = 8e-3, 3e-6  # on a typical core; they only size the work to be done
 _GRADIENT_COST = 3  # values
+_FAILURES = FloatingPointError, ValueError, torch.linalg.LinAlgError  # the user's code may refuse a wild θ
 
 
 class GeneralLikelihood:
@@ -109,7 +110,7 @@ class GeneralLikelihood:
         found = Modes(values, paths.clone(), torch.zeros(len(vectors), dtype=torch.bool))
         for row, vector in enumerate(vectors):
             bound = self.parameters.at(vector)
-            with suppress(FloatingPointError, torch.linalg.LinAlgError):
+            with suppress(*_FAILURES):
                 system = mode(bound, self.batch, bound.standard(paths[row]), iterations - 1, self.tolerance)
                 if not system.broken.any():
                     found.values[row] = system.log_likelihood(self.given_first).sum()
@@ -122,9 +123,11 @@ class GeneralLikelihood:
         """The gradient of `modes`' value at each row, and the Gauss–Newton information. It needs no `nudges`."""
         likelihood = MarginalLikelihood(self.batch, self.given_first, self.tolerance)
         starts = self.parameters.bound.standard(modes)
-        each = [likelihood(self.parameters.moved_to(vector), z) for vector, z in zip(vectors, starts)]
-        gradients = torch.stack([own.gradient for own in each])
-        informations = torch.stack([own.curvature.information for own in each])
+        gradients, informations = torch.zeros_like(vectors), torch.zeros_like(vectors).diag_embed()
+        for row, (vector, z) in enumerate(zip(vectors, starts)):
+            with suppress(*_FAILURES):
+                found = likelihood(self.parameters.moved_to(vector), z)
+                gradients[row], informations[row] = found.gradient, found.curvature.information
         return gradients.nan_to_num(0, 0, 0), informations.nan_to_num(0, 0, 0)
 
     @torch.no_grad()

@@ -138,7 +138,10 @@ class Climber:
 
     def _steps(self, vectors: Tensor, gradient: Tensor, precision: Tensor, damping: Tensor) -> Tensor:
         units = self.anchors.units(vectors)
-        curvatures, axes = torch.linalg.eigh(precision * units[:, :, None] * units[:, None])
+        scaled = (precision * units[:, :, None] * units[:, None]).nan_to_num(
+            0, 0, 0
+        )  # a wild start overflows
+        curvatures, axes = torch.linalg.eigh(scaled)
         slopes = ((gradient * units)[:, None] @ axes)[:, 0]
         along = slopes / (curvatures.clamp(min=0) + damping[:, None])
         steps = (axes @ along.clamp(-_LONGEST_STEP, _LONGEST_STEP).unsqueeze(-1))[..., 0]

@@ -23,14 +23,14 @@ from ...search import Found, path_of
 from ...state_space import StateSpaceModel, checked_options, model_for, rough_model
 from ..description import Line
 from ..terms import Offering
-from ..verdict import Odds, Verdict
+from ..verdict import Odds, Verdict, is_worth_refining
 from . import readings
 from .procedure import Search, writer_for
 from .trials import Known, Trial, Trials
 from .writing import Writer, Written
 
 _WORK = 2e8  # per pass, as refinement counts it: some thousands of time steps
-_MOST_FINISHED, _NOTABLE = 4, 0.02  # each takes a refinement, so beyond the second they need this probability
+_MOST_FINISHED = 4
 _DRAWS = 4_000
 _CUT_SHORT = (
     "The search may have missed a better model: it reached its limit while further terms still gained. The physics "
@@ -73,16 +73,9 @@ def _lines(writer: Writer, trial: Trial, written: Written, outcome: Outcome, odd
         free = draws[:, list(written.ode.attributes).index(name)]
         values = column.sign * free.exp() if column.sign else free
         text = parsing.renamed(writer.formula(addition).text, written.constants)
+        mean, sd = float(values.mean()), float(values.std())
         for key, weight in zip(writer.keys(addition), column.direction.values()):
-            lines.append(
-                Line(
-                    key[0],
-                    text,
-                    weight * float(values.mean()),
-                    abs(weight) * float(values.std()),
-                    odds.terms[key],
-                )
-            )
+            lines.append(Line(key[0], text, weight * mean, abs(weight) * sd, odds.terms[key]))
     return lines
 
 
@@ -94,6 +87,20 @@ def _with_constant_noise(search: Search, options: dict[str, Any]) -> Trials | No
     refitted = plain.fitted(best.additions, [best.free], best.z)
     margin = chance_gain(len(trials.data.names))
     return plain if refitted is not None and best.evidence < refitted.evidence + margin else None
+
+
+def _refined(
+    model: StateSpaceModel, data: Observations, choices: Choices, seed: int, posterior: str | None
+) -> Outcome:
+    """From the model's start, without any training."""
+    guide = LaplaceGuide(model, parameter_guide=stages.autoguide_for(model, None), diffusion=False)
+    guide.build_autoguide()
+    outcome = stages.refine(
+        guide, data, force=True, seed=seed, progress=False, posterior=posterior, choices=choices
+    )
+    for module in (model, *outcome.guide.guides()):
+        module.withdraw()
+    return outcome._replace(choices=outcome.choices or choices)
 
 
 @torch.no_grad()
@@ -118,25 +125,18 @@ def mend(
     faults = odds.faults() + [_CUT_SHORT] * search.cut_short
     outcomes, verdicts = [], []
     for place, trial in enumerate(ranked[:_MOST_FINISHED]):
-        if place > 1 and odds.probabilities[place] < _NOTABLE:
+        if not is_worth_refining(place, odds.probabilities[place]):
             break
         written = final.writer.for_user(trial.additions)
-        own_options = final.options | {"field": written.ode}
-        model = model_for(StateSpaceModel, used, None, own_options, found=_found(trials, trial, written))
-        guide = LaplaceGuide(model, parameter_guide=stages.autoguide_for(model, None), diffusion=False)
-        guide.build_autoguide()
-        posterior = "laplace" if place else None
-        outcome = stages.refine(
-            guide, data, force=True, seed=seed, progress=False, posterior=posterior, choices=choices
-        )
-        for module in (model, *outcome.guide.guides()):
-            module.withdraw()
+        found = _found(trials, trial, written)
+        model = model_for(StateSpaceModel, used, None, final.options | {"field": written.ode}, found=found)
+        outcome = _refined(model, data, choices, seed, "laplace" if place else None)
         if outcome.coefficients is None and place:
             continue
         lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
         remarks = [] if trial.additions else ["No term is added."]
         remarks += [] if place else odds.doubts() + faults
-        outcomes.append(outcome._replace(choices=outcome.choices or choices))
+        outcomes.append(outcome)
         verdicts.append(Verdict(lines, float(odds.probabilities[place]), remarks, stated["field"].text))
     notes = [f"Compared {len(ranked)} candidates by evidence."]
     if part.lengths.sum() < used.lengths.sum():

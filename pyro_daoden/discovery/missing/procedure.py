@@ -19,10 +19,8 @@ from .writing import Addition, Writer
 
 _EXPECTED = 1.0  # missing terms, in all equations together
 _FEWEST_TRIED, _MOST_TRIED = 4, 16  # of the promises of one screening
-_MARGIN, _DOUBT = (
-    5.0,
-    0.5,
-)  # a promise is tried if it may lack so many nats, plus this share of the best one's gain
+#: A promise is tried unless it lags the best by so many nats, and by this share of the best one's gain too.
+_MARGIN, _DOUBT = 5.0, 0.5
 _MOST_TERMS = 6
 _MOST_SECONDS = 40.0  # by the likelihood's own estimate, after which no further screening begins
 

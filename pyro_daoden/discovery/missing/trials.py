@@ -79,12 +79,8 @@ class Known(NamedTuple):
             )
         parameters, z, steps = found
         best, keys = parameters.bound, keys_of(parameters, Written(options["field"], [], {}), [])
-        field = {
-            key: own
-            for key, (entry, own) in zip(keys, parameters.pieces(parameters.vector))
-            if entry.role == FIELD
-        }
-        return cls(field, z, path_of(best, batch, z), steps, best)
+        free = {key: own for key, (_, own) in zip(keys, parameters.pieces(parameters.vector))}
+        return cls(free, z, path_of(best, batch, z), steps, best)
 
 
 class Trials:
