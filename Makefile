@@ -15,7 +15,7 @@ test: .venv/installed
 
 test-arviz1: .venv-arviz1/installed
 	.venv-arviz1/bin/python -c "import arviz; print('ArviZ', arviz.__version__)"
-	.venv-arviz1/bin/pytest -q -k "arviz or test_export or checking.md or 3_predictive_checks"
+	.venv-arviz1/bin/pytest -q -k "arviz or test_export or 3_predictive_checks"
 
 # A short tour of what leans most on the dependencies. One test compares dates in microseconds with the same
 # in nanoseconds, which pandas before 3 calls unequal.

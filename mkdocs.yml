@@ -14,6 +14,9 @@ nav:
       - Doses, totals and errors: experiments.md
       - Discovering equations: discovery.md
       - Checking a fit: checking.md
+      - Forecasts: forecasts.md
+      - ArviZ: arviz.md
+      - Plots: plots.md
       - Filtering: filtering.md
       - Noise: noise.md
       - Posteriors: posteriors.md
