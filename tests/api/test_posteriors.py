@@ -119,9 +119,8 @@ def test_arviz_gets_real_chains_and_a_fresh_value_in_each_draw(sampled):
 def test_forecasts_carry_the_uncertainty_of_the_noise(sampled):
     draws = sampled.parameters()
     rate, process, reading = (draws[name].values.ravel() for name in decay.PRIORS)
-    # Far ahead, the variance of a reading is the mean of the stationary variances.
-    decays = np.exp(-2 * rate * decay.DT)
-    expected = np.mean(process**2 * decay.DT * (1 - decays**60) / (1 - decays) + reading**2)
+    # Far ahead, the variance of a reading is the mean of the diffusion's stationary variances.
+    expected = np.mean(-(process**2) * np.expm1(-2 * rate * 60 * decay.DT) / (2 * rate) + reading**2)
     assert sampled.forecast(DATA, 60, num_samples=2_000)[:, :, -1].var() == pytest.approx(expected, rel=0.15)
 
 
