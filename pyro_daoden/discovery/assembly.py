@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch import Tensor
 
@@ -38,8 +37,7 @@ def equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
     means, slopes = list[float](), list[float]()
     for number, standard in zip(fitted.choice, fitted.theta):
         column, name, width = library.columns[number], f"{stem}{len(params) + 1}", library.widths[number][0]
-        scale = torch.tensor(width, dtype=torch.float64)
-        params[name] = dist.HalfCauchy(scale) if column.sign else dist.Cauchy(0 * scale, scale)
+        params[name] = column.prior(width)
         means.append(math.log(abs(standard) * width) if column.sign else standard * width)
         spread = math.sqrt(fitted.covariance.diagonal()[len(slopes)])
         slopes.append(column.sign / max(abs(standard), spread) if column.sign else width)

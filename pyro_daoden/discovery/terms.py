@@ -70,6 +70,11 @@ class Column(NamedTuple):
     sign: int = 0
     required: bool = False
 
+    def prior(self, width: float) -> Any:
+        """That of its coefficient, or of the size of one whose sign is known."""
+        scale = torch.tensor(width, dtype=torch.float64)
+        return dist.HalfCauchy(scale) if self.sign else dist.Cauchy(0 * scale, scale)
+
     def addends(self, coefficient: str, term: str) -> dict[int, str]:
         """By state, the text that adds the `term` to its equation. A `coefficient` of known sign is its size."""
         found, factor = {}, parsing.as_factor(term)
@@ -192,9 +197,8 @@ class _Families:
         above_zero = [x for x, own in self.values.items() if own.min() > 0]
         growth = [(f"{x}*log({x})", list[dict[str, float]]()) for x in above_zero]
         angles = [(f"{wave}({x})", list[dict[str, float]]()) for x in self.angles for wave in ("sin", "cos")]
-        roots = [
-            (f"sqrt({x})", list[dict[str, float]]()) for x in above_zero
-        ]  # as of an outflow under gravity
+        # As of an outflow under gravity.
+        roots = [(f"sqrt({x})", list[dict[str, float]]()) for x in above_zero]
         velocities = [
             x
             for x, own in self.values.items()

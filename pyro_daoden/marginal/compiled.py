@@ -70,8 +70,7 @@ class CompiledLikelihood:
         starting = {module for _, module in modules_in(bound.initial)}
         self._prior_moves = any(entry.module in starting for entry in parameters.entries)
         self._components = len(prior.table) if isinstance(prior := bound.start(batch), Mixture) else 1
-        #: Whether θ alone fixes the paths.
-        self.determined = self.deterministic and not first_states.free_states(bound).any()
+        self.determined = first_states.is_determined(bound)
         # One lane that the smoother loses keeps its whole block going, and so multiplies the cost.
         self._blocks, self._slow_blocks = 0, 0.0
         self._settle(parameters.vector, bound.natural(z))

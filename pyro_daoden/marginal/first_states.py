@@ -41,6 +41,11 @@ def free_states(bound: BoundModel) -> Tensor:
     return ~flags(list(bound.initial.formulas) if isinstance(bound.initial, ByState) else [], bound.loc)
 
 
+def is_determined(bound: BoundModel) -> bool:
+    """Whether θ alone fixes the paths."""
+    return bound.noise is not None and bound.noise.deterministic and not free_states(bound).any()
+
+
 def log_prior(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
     """Of the free ones among the states `first` `(..., sequence, state)`."""
     start = bound.start(batch)

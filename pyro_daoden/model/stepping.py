@@ -175,10 +175,14 @@ def enough_steps(bound: BoundModel, span: Span, z: Tensor, fewest: np.ndarray) -
     return steps
 
 
+def steps_as_built(bound: BoundModel, dt: Tensor) -> np.ndarray:
+    """Per interval, those that the model was built with. A long interval counts as a typical one."""
+    return dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
+
+
 def first_steps(bound: BoundModel, batch: Batch, z: Tensor) -> Solver:
     """Those to begin with, for a field near the standardised path `z`. It changes the steps of `bound`."""
-    typical = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
-    bound.transition.solver = enough_steps(bound, batch.span(1), z[:, :-1], typical)
+    bound.transition.solver = enough_steps(bound, batch.span(1), z[:, :-1], steps_as_built(bound, batch.dt))
     if bound.units.still:
         # Samples are dense where a sequence moves fast. A new one may cross that stretch in one long interval.
         longest, least = bound.transition.max_step, bound.transition.least_steps

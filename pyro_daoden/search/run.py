@@ -10,6 +10,7 @@ from pyro import poutine
 from torch import Tensor
 
 from ..data.observations import Observations
+from ..marginal.first_states import is_determined
 from ..model import stepping
 from ..model.batch import Batch
 from ..model.bound import BoundModel, is_dtype_mismatch
@@ -50,7 +51,7 @@ def _part(data: Observations) -> Observations:
 
 def _send_enough(waves: Waves) -> None:
     """Each kind of wave gets a share of the work that grows with its gains."""
-    for kind in (TIGHT, LOOSE) if stages.is_determined(waves.bound) else (LOOSE, TIGHT):
+    for kind in (TIGHT, LOOSE) if is_determined(waves.bound) else (LOOSE, TIGHT):
         waves.send(kind)
     last_gain = 0.0
     while len(waves.field):

@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from ..data.span import SLACK
-from ..marginal.first_states import free_states
 from ..model import stepping
 from ..model.batch import Batch
 from ..model.bound import BoundModel
@@ -39,12 +37,6 @@ def plain_copy(bound: BoundModel) -> BoundModel:
     return replace(bound, initial=bound.model.part("initial"))
 
 
-def is_determined(bound: BoundModel) -> bool:
-    """Whether θ alone fixes the path, so that a start needs no guess of it."""
-    assert bound.noise is not None
-    return bound.noise.deterministic and not free_states(bound).any()
-
-
 def stiff_steps(bound: BoundModel, batch: Batch, path: Tensor) -> Solver:
     """Few of the implicit method, under which no decay is too fast."""
     for_time = stepping.steps_for_time(bound, batch.span(1), bound.standard(path)[:, :-1])
@@ -61,7 +53,7 @@ def typical_steps(each: list[BoundModel], batch: Batch, path: Tensor) -> Solver:
         [stepping.needed_steps(own, span, z, stepping.SAFE_REACH) for own in each], _SUITED, 0
     )
     for_time = stepping.steps_for_time(bound, span, z)
-    as_built = batch.dt.clamp(max=bound.units.dt).numpy() / bound.transition.max_step - SLACK
+    as_built = stepping.steps_as_built(bound, batch.dt)
     explicit = stepping.covering(batch.dt, np.max([stable, for_time, as_built], 0))
     return min(
         filter(None, [explicit, stiff_steps(bound, batch, path)]), key=lambda steps: steps.cost(batch.dt)

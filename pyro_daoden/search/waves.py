@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..marginal.first_states import is_determined
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.solver import Solver
@@ -174,7 +175,7 @@ class Waves:
     def send(self, kind: int) -> None:
         """One more wave."""
         before = self.height
-        shoots = kind != LOOSE and stages.is_determined(self.bound)
+        shoots = kind != LOOSE and is_determined(self.bound)
         new = self._shot(kind) if shoots else self._tightened(kind)
         if len(new.values):
             self._compare(new, kind)

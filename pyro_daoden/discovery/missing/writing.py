@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyro.distributions as dist
 import torch
 from torch.distributions import biject_to
 
@@ -30,11 +29,6 @@ class Written(NamedTuple):
     ode: ODE
     coefficients: list[str]
     constants: dict[str, str]
-
-
-def _cauchy(scale: float, sign: int = 0) -> Any:
-    width = torch.tensor(scale, dtype=torch.float64)
-    return dist.HalfCauchy(width) if sign else dist.Cauchy(0 * width, width)
 
 
 class Writer:
@@ -131,10 +125,10 @@ class Writer:
                 self.formula(addition).text, constants if number < len(additions) else numbers
             )
             if standard:
-                column, params[name], name = column._replace(sign=0), _cauchy(1.0), f"{name}*{width!r}"
-            else:
-                params[name] = _cauchy(width, column.sign)
-            for state, addend in column.addends(name, text).items():
+                column = column._replace(sign=0)
+            params[name] = column.prior(1.0 if standard else width)
+            coefficient = f"{name}*{width!r}" if standard else name
+            for state, addend in column.addends(coefficient, text).items():
                 sums[self.states[state]].append(addend)
         lines = [f"{parsing.written(state)}' = {' '.join(own)}" for state, own in sums.items()]
         ode = ODE("\n".join(self.physics.equations.lines() + lines), params=params)
