@@ -24,7 +24,7 @@ from .discovery.noise import HEAVY
 from .discovery.own_terms import Knowledge
 from .discovery.record import MOST_STATES, Record, affordable
 from .discovery.stages import Plan
-from .discovery.states import channel_states, with_velocity
+from .discovery.states import channel_states, with_hidden
 from .discovery.verdict import Ranking, Verdict
 from .fitting import observations
 from .guides.base import Guide
@@ -68,7 +68,7 @@ def _states(record: Record, hidden: Any) -> States:
         if not (isinstance(name, str) and name) or name in (*states.names, *record.data.control_names, TIME):
             raise ValueError(f"{name!r} cannot name a hidden state: it is taken, or no text. Rename it.")
         state = states.equations[place_of(owner, [states.names[own] for own in states.equations], "hidden")]
-        states = with_velocity(record, states, state, name)
+        states = with_hidden(record, states, state, name)
     return states
 
 

@@ -32,7 +32,7 @@ def equations(fitted: Fitted) -> tuple[ODE, np.ndarray, np.ndarray]:
     """With the mean of its unconstrained parameters, and their slopes by θ."""
     library, names, states = fitted.library, constant_names(fitted), fitted.library.states
     stem = parsing.unused("c", [*library.variables, *names.values(), *library.offer.numbers])
-    sums = {state: [f"+ {parsing.written(states.names[own])}"] for state, own in states.velocities.items()}
+    sums = {state: [f"+ {parsing.written(states.names[own])}"] for state, own in states.fed.items()}
     params: dict[str, Any] = {}
     means, slopes = list[float](), list[float]()
     for number, standard in zip(fitted.choice, fitted.theta):

@@ -52,8 +52,8 @@ def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
                 row[place] = factor * weight * library.widths[number][0]
     lines = {}
     for state, name in enumerate(states.names):
-        if state in states.velocities:
-            text = parsing.written(states.names[states.velocities[state]])
+        if state in states.fed:
+            text = parsing.written(states.names[states.fed[state]])
             lines[name, text] = Line(name, text, 1.0, 0.0)
         for term in sorted(term for own, term in weights if own == state):
             row, (formula, _, powers, _) = weights[state, term], library.terms[term]
@@ -61,7 +61,9 @@ def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
                 parsing.monomial(powers) if library.offer.origins and powers is not None else formula
             ).text
             mean, sd = float(row @ fitted.theta), math.sqrt(row @ fitted.covariance @ row)
-            lines[name, parsing.renamed(text, anonymous)] = Line(name, parsing.renamed(text, names), mean, sd)
+            key = name, parsing.renamed(text, anonymous)
+            mean += lines[key].mean if key in lines else 0.0  # a shift may add to an inflow's factor of 1
+            lines[key] = Line(name, parsing.renamed(text, names), mean, sd)
     return lines
 
 

@@ -10,8 +10,6 @@ from ..scores import BY_CHANCE, CORRELATED, OVERSTATED, Whiteness, between_chann
 from .noise import CONSTANT
 from .refit import Fitted
 
-_MOST_CORRELATION = 0.98
-
 
 def _by_channel(fitted: Fitted) -> list[tuple[np.ndarray, np.ndarray]]:
     """The errors with their sequences, but for the first of each, which only tell where it starts."""
@@ -38,11 +36,3 @@ def go_together(fitted: Fitted) -> bool:
     residuals = record.values - fitted.z[:, : record.values.shape[1]]
     found = between_channels(residuals) if fitted.noise.kind.readings == CONSTANT else []
     return any(own.p < BY_CHANCE and abs(own.correlation) > CORRELATED for own in found)
-
-
-def memory(fitted: Fitted) -> float:
-    """How many errors in a row say as much as an independent one, if each follows the last alone."""
-    found = [Whiteness.of(*own) for own in _by_channel(fitted)]
-    correlation = max((own.autocorrelations[0] for own in found if own.p < BY_CHANCE), default=0)
-    correlation = min(correlation, _MOST_CORRELATION)
-    return float((1 + correlation) / (1 - correlation)) if correlation > CORRELATED else 1.0

@@ -31,6 +31,7 @@ from ..model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPoste
 from ..model.priors import substituted
 from . import errors
 from .assembly import assemble, equations
+from .held_out import with_true_noise
 from .noise import LEAST_READING, PROPORTIONAL
 from .refit import Fitted
 from .ridge import along_ridge
@@ -145,8 +146,9 @@ def needs_refinement(fitted: Fitted) -> bool:
 def finish(fitted: Fitted, approximate: bool = False) -> Finished:
     """As the search left it, or refined if it `needs_refinement`.
 
-    An `approximate` model has won by its forecasts, which a closer fit of each next step could only spoil.
+    An `approximate` model has won by its simulations, which a closer fit of each next step could only spoil.
     """
+    fitted = with_true_noise(fitted)
     finished = Finished(fitted, *assemble(fitted))
     if needs_refinement(fitted) and not approximate:
         try:

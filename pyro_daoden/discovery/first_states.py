@@ -52,7 +52,7 @@ class FirstStates:
 
     def __init__(self, jacobian: np.ndarray, z: np.ndarray, noise: Noise) -> None:
         self.record, (steps, readings) = noise.library.record, noise.variances(z)
-        self.share = other_sequences(self.record) / noise.kind.memory
+        self.share = other_sequences(self.record)
         weights = np.ones_like(readings)
         if noise.kind.stochastic:
             weights = _weights(jacobian, steps, readings, self.record)

@@ -6,9 +6,10 @@ units. A coefficient of 1 lets its term alone move a state by a standard deviati
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,20 +30,26 @@ Version = tuple[int, int]
 _CONSTANT = 1e-3  # of its size: a term that varies less serves as a constant
 _FIRST_WIDTH = 2.0  # standard deviations: of the prior on the first state of a single sequence
 _ONE = -1  # as a place in θ
+_UPSTREAM = 6.0  # nats: a linear cascade can be written with a velocity too, and then is
 _REUSE = 1.0  # the most that a term costs in a further equation: what one state loses, another often gains
 
 
 class States(NamedTuple):
-    """The channels' and then the hidden ones. `velocities` maps a state to the hidden one that is its rate."""
+    """The channels' and then the hidden ones. `fed` maps a state to a hidden one that adds to its rate.
+
+    That one is all of the rate, a velocity, unless it lies `upstream`. Then it is an inflow, which no state acts on.
+    """
 
     names: list[str]
     scale: np.ndarray
-    velocities: dict[int, int]
+    fed: dict[int, int]
+    upstream: frozenset[int] = frozenset()
 
     @property
     def equations(self) -> list[int]:
         """The states whose rates are to be found."""
-        return [state for state in range(len(self.names)) if state not in self.velocities]
+        closed = {state for state, hidden in self.fed.items() if hidden not in self.upstream}
+        return [state for state in range(len(self.names)) if state not in closed]
 
 
 class Nodes(NamedTuple):
@@ -91,7 +98,7 @@ class Library:
         self._write()
         every = self._values([nodes for own in self._nodes for nodes in own])
         ends = np.cumsum([len(own) for own in self._nodes])
-        sizes = np.split(_sizes(every(path)), ends[:-1]) if self.terms else []
+        sizes = np.split(_sizes(every.others_at(self.points(path))), ends[:-1]) if self.terms else []
         rates = states.scale / record.scales.time
         #: By column and version, the coefficient that stands for 1 in θ. It is NaN where the term is not finite.
         self.widths = [
@@ -105,7 +112,7 @@ class Library:
                     f"The required term {text!r} is zero or not finite on these data. Change it."
                 )
         self._feature_values = self._values(self._feature_nodes)
-        on_path = self._feature_values(path)
+        on_path = self._feature_values.others_at(self.points(path))
         self.feature_loc, self.feature_scale = on_path.mean(1), _sizes(on_path)
 
     def _features(self) -> list[Formula]:
@@ -148,13 +155,18 @@ class Library:
         self._nodes = [[next(remaining) for _ in range(1 + len(term.grid))] for term in self.terms]
         self._feature_nodes = list(remaining)
 
-    def _values(self, parts: list[Nodes]) -> Callable[[np.ndarray], np.ndarray]:
-        """A function of a path: the values `(part, time)`, with the constants at their priors' centres."""
+    def _values(self, parts: list[Nodes]) -> CompiledField:
+        """Its `others` are their values, with the constants at their priors' centres."""
         numbers = np.r_[np.zeros(len(self.offer.constants)), self._writer.constants]
         terms = table([(row, 0, part.value, UNIT) for row, part in enumerate(parts)])
         program = self._writer.program(len(self.states.names), len(numbers), 0, Terms(others=terms))
-        field = CompiledField(program, numbers)
-        return lambda z: field.others_at(self.points(z))
+        return CompiledField(program, numbers)
+
+    def on(self, rows: np.ndarray) -> Library:
+        """The same terms and priors, for a `part` of the record."""
+        other = copy.copy(self)
+        other.record, other.path = self.record.part(rows), self.path[rows]
+        return other
 
     def points(self, z: np.ndarray) -> np.ndarray:
         """The path `z` with the inputs beside it."""
@@ -162,7 +174,7 @@ class Library:
 
     def standard_features(self, z: np.ndarray) -> np.ndarray:
         """`(time, feature)`."""
-        return (self._feature_values(z).T - self.feature_loc) / self.feature_scale
+        return (self._feature_values.others_at(self.points(z)).T - self.feature_loc) / self.feature_scale
 
     def constants_of(self, choice: Sequence[int]) -> list[str]:
         """Those that these columns read."""
@@ -190,8 +202,8 @@ class Library:
             factors.append(factor)
             return len(places) - 1
 
-        rates = [(state, 0, 1 + own, UNIT) for state, own in self.states.velocities.items()]
-        links = [(state, own, ONE, UNIT) for state, own in self.states.velocities.items()]
+        rates = [(state, 0, 1 + own, UNIT) for state, own in self.states.fed.items()]
+        links = [(state, own, ONE, UNIT) for state, own in self.states.fed.items()]
         slopes, share_terms, shares = [], list[tuple[int, ...]](), []
         for number, (column, version) in enumerate([*((own, 0) for own in choice), *(others or ())]):
             part = self._nodes[self.columns[column].term][version]
@@ -222,7 +234,7 @@ class Library:
         used = [(self.columns[column].term, self.columns[column].group) for column in choice]
         implied = {(lower, group) for term, group in used for lower, _ in self.plain_terms[term][:-1]}
         uses = Counter(term for term, group in used if (term, group) not in implied)
-        return sum(
+        return _UPSTREAM * len(self.states.upstream) + sum(
             self.term_price(term, False) + (count - 1) * self.term_price(term, True)
             for term, count in uses.items()
         )

@@ -45,15 +45,15 @@ _HEAVY_CONSTANT = (
 class Kind(NamedTuple):
     """All that a model says beside its terms. The `law` has the state and the feature of each exponent.
 
-    Where errors are correlated, so many readings as the `memory` count as one. With `jumps`, the process noise has
-    heavy tails; such a model only serves as a start. A `full` process noise has correlations.
+    The readings' noise is taken to be at least the `tolerance`, in standard deviations. With `jumps`, the process noise
+    has heavy tails; such a model only serves as a start. A `full` process noise has correlations.
     """
 
     interpolation: Interpolation
     readings: str = CONSTANT
     stochastic: bool = True
     law: tuple[tuple[int, int], ...] = ()
-    memory: float = 1.0
+    tolerance: float = 0.0
     jumps: bool = False
     full: bool = False
 
@@ -128,7 +128,7 @@ class Noise:
         known = dict(zip(self.kind.law, self.exponents))
         weights = self.weights if kind.readings == self.kind.readings else 1.0
         exponents = np.array([known.get(entry, 0.0) for entry in kind.law])
-        levels = np.r_[absolute, relative, process]
+        levels = np.r_[np.maximum(absolute, (kind.tolerance * record.scales.scale) ** 2), relative, process]
         step_weights = self.step_weights if kind.jumps else 1.0
         noise = Noise(
             self.library, kind, levels, exponents, weights, foreseen=self.foreseen, step_weights=step_weights
@@ -239,6 +239,7 @@ class Noise:
         )
         if record.obs_std is not None:
             levels[:channels] = record.obs_std**2
+        levels[:channels] = levels[:channels].clip((self.kind.tolerance * record.scales.scale) ** 2)
         if not self.kind.stochastic:
             levels[2 * channels :] = (
                 self.parts[2] * math.exp(-_LONGEST_CHANGE) * (freedom[2 * channels :] > 1)
@@ -302,7 +303,7 @@ class Noise:
             total += (_HEAVY_CONSTANT + STUDENT_DOF / 2 * (np.log(weights) - weights)).sum()
         if self.kind.jumps:
             total += np.sum(STUDENT_DOF / 2 * (np.log(self.step_weights) - self.step_weights + 1))
-        return float(total) / self.kind.memory
+        return float(total)
 
     def law(self) -> tuple[np.ndarray, list[tuple[int, int, float]]]:
         """The process levels and the law's exponents, for features in the data's units."""

@@ -60,7 +60,7 @@ def _refit_closed(search: Search, fitted: Fitted) -> None:
         search.refit(choice, theta, fitted.z, fitted.noise.of_kind(fitted.noise.kind))
 
 
-def closed(models: list[Model], searches: list[Search]) -> list[Model]:
+def closed(models: list[Model], searches: Sequence[Search]) -> list[Model]:
     """The `models` of these `searches`, fitted again with the terms that a shift would add."""
     anew = {search.library: search.anew(0, search.columns) for search in searches}
     for model in models:

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import errors, origins
+from . import origins, simulation
 from .description import coefficient_lines
-from .finalists import finalists, winner
 from .library import States
 from .record import Record
 from .refit import Fitted
@@ -21,33 +20,41 @@ from .stages import (
     Plan,
     begin,
     glance,
-    linear_search,
-    tempered_search,
     try_correlations,
     try_law,
     unexplained_states,
     widen,
 )
-from .states import first_path, library_for, with_rates, with_velocity
+from .states import first_path, library_for, with_hidden, with_inflow, with_rates
 
 _CLOSED, _GLANCED = 16, 4  # centred models that are fitted again, after a whole search and after a glance
-_NOTHING = False, -math.inf  # the rank of no model
 
 
 class Found(NamedTuple):
-    """The best `models` in order. They are `overruled` if others had more evidence, but did not forecast as well.
+    """The best `models` in order, and the `searches` that they are from: one for each set of states, the best first.
 
-    The search was `misled` if the screening from the best one promised gains that the fits were far from. The
-    `most` is the best rank by evidence alone.
+    The search was `misled` if the screening from the best one promised gains that the fits were far from. The models
+    have `overruled` others with more evidence if they simulate better.
     """
 
     models: list[Model]
-    overruled: bool
-    misled: bool
-    most: tuple[bool, float]
+    searches: list[Search]
+    misled: bool = False
+    overruled: bool = False
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        """That of the best."""
+        return self.models[0].rank if self.models else (False, -math.inf)
 
 
-def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
+def _ranked(searches: Sequence[Search], among: Among) -> list[Model]:
+    models = [model for own in searches for model in own.best(among)]
+    models.sort(key=lambda model: model.rank, reverse=True)
+    return origins.closed(models[:_CLOSED], searches) if searches[0].library.offer.origins else models
+
+
+def finish(searches: list[Search], plan: Plan) -> Found:
     """Settle on one search, and fit the rivals of its best model, which the probabilities need."""
     among: Among = None if True in plan.stochastic else False
     widest = list({own.library: own for own in reversed(searches) if own.best()}.values())
@@ -55,25 +62,19 @@ def finish(searches: list[Search], plan: Plan, seed: int) -> Found:
         try_law(own)
         if plan.full:
             try_correlations(own)
-    search, overruled = _leader(searches), False
-    most = max((model.rank for model in search.best()[:1]), default=_NOTHING)
-    if among is None and search.best() and errors.dependence((first := search.best()[0]).fitted):
-        linear = [linear_search(own, plan) for own in widest]
-        chosen = winner(finalists([*searches, *linear], first, seed))
-        chosen = winner([chosen, *finalists(tempered_search(chosen.search, chosen.model), first, seed)])
-        if overruled := chosen.model is not first:
-            search, searches, among = chosen.search, [chosen.search], chosen.model.kind
+    search = _leader(searches)
     search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
     search.climb(search.columns, THOROUGH, among)
-    models = [model for own in searches for model in own.best(among)]
-    models.sort(key=lambda model: model.rank, reverse=True)
-    safe = [model for model in models if model.kept == 1]
-    models = safe if overruled and safe else models
-    best = models[0].fitted if models else None
-    misled = best is not None and best.library is search.library and best.choice in search.misleading
-    if search.library.offer.origins:
-        models = origins.closed(models[:_CLOSED], searches)
-    return Found(models, overruled, misled, most if overruled or not models else models[0].rank)
+    misled = any(best.fitted.choice in search.misleading for best in search.best(among)[:1])
+    widest.sort(key=lambda own: own.best()[0].rank, reverse=True)
+    return Found(_ranked(searches, among), widest, misled)
+
+
+def _by_simulation(found: Found, seed: int) -> Found:
+    with np.errstate(all="ignore"):
+        search = simulation.best_simulating(found.searches, seed)
+        models = [] if search is found.searches[0] else _ranked([search], None)
+    return Found(models, [search], overruled=True) if models else found
 
 
 def _leader(searches: Sequence[Search]) -> Search:
@@ -106,15 +107,18 @@ def _search(
             ):
                 break
             guess = leader.best()[0].fitted.z
-            rival = _leader(
-                [begun(with_velocity(record, own, state, name), guess) for state in states_to_try]
-            )
+            rival = _leader([begun(with_hidden(record, own, state, name), guess) for state in states_to_try])
             if not rival.best() or not (forced or rival.best()[0].score > leader.best()[0].score - MARGIN):
                 break
             searches = ([] if forced else searches) + widen(rival, plan)
+            if not forced:
+                states = with_hidden(record, own, list(rival.library.states.fed)[-1], upstream=True)
+                cascade = begun(states, with_inflow(record, states, rival.best()[0].fitted.z))
+                gains = cascade.best() and cascade.best()[0].score > leader.best()[0].score
+                searches += widen(cascade, plan) if gains else [cascade]
             if (leader := _leader(searches)) is not rival:
                 break
-        return finish(searches, plan, seed)
+        return finish(searches, plan)
 
 
 def _centred_rivals(best: Fitted, plan: Plan, seed: int, tick: Callable[[], object]) -> Found:
@@ -124,17 +128,12 @@ def _centred_rivals(best: Fitted, plan: Plan, seed: int, tick: Callable[[], obje
         search = glance(library, plan, best.noise.kind, np.random.default_rng(seed), tick)
         closed = origins.closed(search.best()[:_GLANCED], [search])
     rivals = [own for own in closed if coefficient_lines(own.fitted).keys() != coefficient_lines(best).keys()]
-    return Found(rivals, False, False, rivals[0].rank if rivals else _NOTHING)
+    return Found(rivals, [search])
 
 
 def _joined(centred: Found, plain: Found) -> Found:
-    """Where forecasts have overruled the evidence, the models cannot be ranked together."""
-    if not (centred.models and plain.models):
-        return centred if centred.models else plain
-    if centred.overruled or plain.overruled:
-        return centred if centred.most > plain.most else plain
     models = sorted(centred.models + plain.models, key=lambda model: model.rank, reverse=True)
-    return (centred if models[0] is centred.models[0] else plain)._replace(models=models)
+    return max(plain, centred, key=lambda found: found.rank)._replace(models=models)
 
 
 def discover(
@@ -153,7 +152,7 @@ def discover(
     if plan.any_origin and (centres := origins.centres(record)):
         centred = plan._replace(offering=origins.centred(plan.offering, centres))
         rivals = _centred_rivals(found.models[0].fitted, centred, seed, tick) if found.models else None
-        if rivals is None or rivals.most > found.most:
+        if rivals is None or rivals.rank > found.rank:
             rivals = _search(record, centred, states, hidden, seed, forced, path, tick)
         found = _joined(rivals, found)
     if not found.models:
@@ -161,4 +160,6 @@ def discover(
             "No model could be fitted to these data. If you gave required terms, their signs may contradict the data, "
             "or they may overflow. Otherwise check the data for gross errors."
         )
+    if True in plan.stochastic and simulation.is_in_doubt(found.models[0]):
+        return _by_simulation(found, seed)
     return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -40,10 +41,24 @@ class Record:
         self.inputs = np.dstack([batch.controls.numpy(), times])[self.inside]
         #: The length of the step that leads to each time.
         self.dt = np.c_[np.zeros(len(batch)), span.dt[..., 0]][self.inside]
+        self._curves: dict[Interpolation, np.ndarray] = {}
+        self._find_readings()
+
+    def _find_readings(self) -> None:
         self.seen = ~np.isnan(self.values)
         #: The time and the channel of each reading.
         self.times, self.channels = self.seen.nonzero()
-        self._curves: dict[Interpolation, np.ndarray] = {}
+
+    def part(self, rows: np.ndarray) -> Record:
+        """These rows alone, for a refit. A new sequence begins after each gap between them."""
+        part = copy.copy(self)
+        part.values, part.inputs = self.values[rows], self.inputs[rows]
+        begins = np.isin(rows, self.starts) | (np.diff(rows, prepend=-2) > 1)
+        part.dt, part.starts = np.where(begins, 0.0, self.dt[rows]), np.flatnonzero(begins)
+        part.lengths = np.diff(part.starts, append=len(rows))
+        part._curves = {kind: curves[rows] for kind, curves in self._curves.items()}
+        part._find_readings()
+        return part
 
     def __len__(self) -> int:
         return len(self.values)

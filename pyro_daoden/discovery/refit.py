@@ -87,15 +87,16 @@ class Step(NamedTuple):
     value: float
 
 
-def solve(linear: Linear, theta: np.ndarray, coefficients: int, memory: float) -> Step:
-    """The best step of the linearised model, and the evidence before it."""
+def solve(linear: Linear, theta: np.ndarray, coefficients: int, free: slice) -> Step:
+    """The best step of the linearised model in the `free` places of θ, and the evidence before it."""
     design, prior = linear.regression.design, np.ones(len(theta))
     prior[:coefficients] = 2 / (1 + theta[:coefficients] ** 2)
-    gram = design.T @ design / memory
+    gram = design.T @ design
     precision = gram[:-1, :-1] + np.diag(prior)
-    step = np.linalg.solve(precision, linear.volume_slope / memory - gram[:-1, -1] - prior * theta)
+    gradient, step = linear.volume_slope - gram[:-1, -1] - prior * theta, np.zeros(len(theta))
+    step[free] = np.linalg.solve(precision[free, free], gradient[free])
     innovations = design[:, :-1] @ step + design[:, -1]
-    misfit = gram[-1, -1] + np.log(2 * np.pi * linear.regression.variance).sum() / memory
+    misfit = gram[-1, -1] + np.log(2 * np.pi * linear.regression.variance).sum()
     volume = len(theta) * math.log(2 * math.pi) - 2 * np.log(np.linalg.cholesky(precision).diagonal()).sum()
     value = (volume - misfit) / 2 + log_prior(theta, coefficients)
     if not math.isfinite(value):
@@ -186,29 +187,33 @@ def refit(
     noise: Noise,
     rival: float = -math.inf,
     passes: int = PASSES,
+    free: slice = slice(None),
 ) -> Fitted | None:
-    """From these starts. None if the field overflows there. The evidence of a `rival` saves passes."""
+    """From these starts. None if the field overflows there. The evidence of a `rival` saves passes.
+
+    Of θ, only the `free` places move.
+    """
     library, record = noise.library, noise.library.record
     layout, damping = library.layout(choice), _Damping(library.states.scale, len(choice))
     # At the start, a retreat goes toward a field of zero.
-    change = np.where(np.arange(len(theta)) < len(choice), theta, 0.0), 0 * z
+    change = np.where(np.arange(len(theta)) < len(choice[free]), theta, 0.0), 0 * z
     best: _Pass | None = None
     last_value, retreats, stalled, count = -math.inf, 0, 0, 0
     while count < passes and retreats <= _RETREATS and stalled < _PATIENCE:
         count += 1
         try:
             linear = linearised(layout, theta, z, noise)
-            step = solve(linear, theta, len(choice), noise.kind.memory)
+            step = solve(linear, theta, len(choice), free)
+            following = noise.updated(z, step.scores, linear.spreads, linear.regression.information)
         except (FloatingPointError, np.linalg.LinAlgError):
             change, retreats = (change[0] / 2, change[1] / 2), retreats + 1
             theta, z = theta - change[0], z - change[1]
             continue
-        following = noise.updated(z, step.scores, linear.spreads, linear.regression.information)
         following = replace(following, foreseen=_foreseen(record, z, linear, step))
         noise = replace(noise, freedom=following.freedom)
         gain = float(step.theta @ step.precision @ step.theta) / 2
         in_path = float(step.z[record.times, record.channels] ** 2 @ linear.spreads.reading) / 2
-        moved = max(gain, in_path / noise.kind.memory)
+        moved = max(gain, in_path)
         # The value counts on the path's step, which may not hold.
         value = step.value + noise.log_weight() - (moved - gain)
         if not noise.settling:

@@ -86,7 +86,7 @@ class Screen:
         self.widths = np.abs(present).clip(_WIDTH)
         information = gram[:-1, :-1] * usable * usable[:, None]
         sharpness = information.diagonal() * self.widths**2 / _MOST_PRECISION
-        tempering = 1 / sharpness[:count].max(initial=base.noise.kind.memory)
+        tempering = 1 / sharpness[:count].max(initial=1.0)
         self.widths /= np.sqrt((tempering * sharpness).clip(1))
         pull = tempering * (information @ present + volume_slope - gram[:-1, -1] * usable)
         self.model = subsets.Gaussian(

@@ -10,17 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.choices import MOST_CORRELATED
-from . import errors, subsets
+from . import subsets
 from .library import Library
 from .linear import linearised
 from .noise import READINGS, Kind, Noise
 from .refit import PASSES, Fitted
-from .search import Budget, Effort, Model, Search
+from .search import Budget, Effort, Search
 from .terms import Offering
 
-_QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
+QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
 _WORK = 2e7  # values of states that the passes of one search may go through
 LEAST_PASSES, _MOST_PASSES = 600, 6_000
+_TOLERANCE_SHARE = 0.3  # of those, for a search at one tolerance
 _DENSE_PASSES, MOST_DENSE = 12, 250  # a dense fit only points the way
 _EXACT = 0.03  # standard deviations: a second start trusts the readings, as coarsely sampled ones need
 _LOOSE_LEVELS = 0.1, 0.02, 0.004  # of the process noise per step, in standard deviations
@@ -73,7 +74,7 @@ def try_correlations(search: Search) -> None:
         search.vary(best.fitted, kind := best.kind._replace(full=True, law=()))
         if search.best()[0].kind == kind:
             search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
-            search.climb(search.columns, _QUICK, kind)
+            search.climb(search.columns, QUICK, kind)
 
 
 def try_law(search: Search) -> None:
@@ -93,7 +94,7 @@ def try_law(search: Search) -> None:
     if law:
         search.vary(fitted, kind := fitted.noise.kind._replace(law=tuple(law)))
         search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
-        search.climb(search.columns, _QUICK, kind)
+        search.climb(search.columns, QUICK, kind)
 
 
 def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
@@ -105,9 +106,9 @@ def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
         best, own = search.best(), search.best(stochastic)
         wanted = stochastic or True not in plan.stochastic
         if own and (own[0].score > best[0].score - _HOPELESS or wanted):
-            search.climb(columns, _QUICK, stochastic)
+            search.climb(columns, QUICK, stochastic)
             _vary_noise(search, plan, stochastic)
-            search.climb(columns, _QUICK, stochastic)
+            search.climb(columns, QUICK, stochastic)
 
 
 def _passes(library: Library) -> float:
@@ -125,12 +126,21 @@ def _from_zero(search: Search, columns: Sequence[int], noise: Noise, passes: int
     )
 
 
+def _from_dense(search: Search, noise: Noise) -> None:
+    """Descend from the fit of all monomials up to each degree. Without hidden states, the lowest is the second."""
+    library, degrees = search.library, _degrees(search.library)
+    for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.fed else 2)):
+        columns = _usable(library, degrees <= degree)
+        if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
+            search.descend(dense, columns, QUICK.tries)
+
+
 def _start_with_jumps(search: Search, kind: Kind, columns: list[int]) -> None:
     """A few bursts that are too fast for the samples can keep every fit from settling. Let those steps go at first."""
     quadratic = _usable(search.library, _degrees(search.library) <= 2)
     for noise in _first_noises(search.library, kind._replace(jumps=True)):
         if dense := _from_zero(search, quadratic, noise, 2 * _DENSE_PASSES):
-            end = search.descend(dense, columns, _QUICK.tries)
+            end = search.descend(dense, columns, QUICK.tries)
             search.refit(end.choice, end.theta, end.z, end.noise.of_kind(kind))
 
 
@@ -146,10 +156,7 @@ def begin(library: Library, plan: Plan, random: np.random.Generator, tick: Calla
     kind = Kind(library.record.interpolations[0], plan.readings[0])
     _from_zero(search, library.required, Noise.first(library, kind))
     for noise in _first_noises(library, kind):
-        for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.velocities else 2)):
-            columns = _usable(library, degrees <= degree)
-            if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
-                search.descend(dense, columns, _QUICK.tries)
+        _from_dense(search, noise)
     _climb(search, plan, simple)
     unexplained = all(best.fitted.noise.matters.any() for best in search.best()[:1])
     if unexplained and search.budget.left > LEAST_PASSES:
@@ -164,11 +171,7 @@ def glance(
     """A brief search among the monomials, with readings and controls `like` those of another's best model."""
     degrees = _degrees(library)
     search = Search(library, Budget(LEAST_PASSES, tick), random, _usable(library, np.isfinite(degrees)))
-    noise = Noise.first(library, Kind(like.interpolation, like.readings, full=like.full))
-    for degree in np.unique(degrees[np.isfinite(degrees)].clip(2)):
-        columns = _usable(library, degrees <= degree)
-        if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
-            search.descend(dense, columns, _QUICK.tries)
+    _from_dense(search, Noise.first(library, Kind(like.interpolation, like.readings, full=like.full)))
     _climb(search, plan._replace(readings=[like.readings]), search.columns)
     return search
 
@@ -184,7 +187,7 @@ def _shake(search: Search, plan: Plan, columns: list[int]) -> None:
     for level in _LOOSE_LEVELS:
         for best in search.best()[:1]:
             search.descend(
-                replace(best.fitted, noise=best.fitted.noise.loosened(level)), columns, _QUICK.tries
+                replace(best.fitted, noise=best.fitted.noise.loosened(level)), columns, QUICK.tries
             )
     _climb(search, plan, columns)
 
@@ -202,25 +205,16 @@ def widen(search: Search, plan: Plan) -> list[Search]:
     return [search, before]
 
 
-def linear_search(search: Search, plan: Plan) -> Search:
-    """A search of its own among the linear terms, which is the plainest rival."""
-    library = search.library
-    own = search.anew(LEAST_PASSES, _usable(library, _degrees(library) <= 1))
-    noise = Noise.first(library, Kind(search.best()[0].kind.interpolation, plan.readings[0]))
-    if dense := _from_zero(own, own.columns, noise):
-        own.descend(dense, own.columns, _QUICK.tries)
-    return own
-
-
-def tempered_search(search: Search, best: Model) -> list[Search]:
-    """A search in which correlated errors count for less. Otherwise ever more terms go to patch a wrong form."""
-    kind = best.kind._replace(memory=errors.memory(best.fitted))
-    if kind == best.kind:
-        return []
-    own = search.anew(_passes(search.library), search.columns)
-    own.vary(best.fitted, kind)
-    own.climb(own.columns, _QUICK)
-    return [own]
+def at_tolerance(origin: Search, tolerance: float, starts: Sequence[Fitted]) -> Search:
+    """A search like the `origin` at this `tolerance`, from dense fits and from the terms of these `starts`."""
+    search = origin.anew(_TOLERANCE_SHARE * _passes(origin.library), origin.columns)
+    kind = Kind(origin.best()[0].kind.interpolation, tolerance=tolerance)
+    for start in starts:
+        search.vary(start, kind)
+    _from_dense(search, Noise.first(origin.library, kind))
+    search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
+    search.climb(search.columns, THOROUGH)
+    return search
 
 
 def unexplained_states(search: Search) -> list[int]:
@@ -232,4 +226,5 @@ def unexplained_states(search: Search) -> list[int]:
     fitted, record = search.best()[0].fitted, search.library.record
     motion = np.square(np.diff(fitted.z, axis=0)[record.dt[1:] > 0]).sum(0)
     noisy = fitted.noise.matters & (fitted.noise.parts[2] * record.dt.sum() > _UNEXPLAINED * motion)
-    return [state for state in search.library.states.equations if noisy[state]]
+    states = search.library.states
+    return [state for state in states.equations if noisy[state] and state not in states.fed]

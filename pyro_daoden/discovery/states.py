@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..model.ode import parsing
@@ -9,7 +11,7 @@ from .library import Library, States
 from .noise import Kind, Noise
 from .record import Record
 from .refit import refit
-from .terms import Offer, Offering
+from .terms import Column, Offer, Offering, Term, in_every_equation, monomials
 
 
 def channel_states(record: Record) -> States:
@@ -17,17 +19,16 @@ def channel_states(record: Record) -> States:
     return States(list(record.data.names), record.scales.scale, {})
 
 
-def with_velocity(record: Record, states: States, state: int, name: str | None = None) -> States:
-    """`states`, and a hidden one that is the rate of this `state`."""
-    taken = [*states.names, *record.data.control_names]
+def with_hidden(
+    record: Record, states: States, state: int, name: str | None = None, upstream: bool = False
+) -> States:
+    """`states`, and a hidden one that is the rate of this `state`, or lies `upstream` of it."""
+    taken, hidden, stem = {*states.names, *record.data.control_names}, len(states.names), "vh"[upstream]
     if name is None:
-        name = (
-            "v"
-            if "v" not in taken
-            else parsing.unused("v", set(taken) - {"v"}) + str(len(states.velocities) + 1)
-        )
+        name = parsing.unused(stem, taken - {stem}) + str(len(states.fed) + 1) if stem in taken else stem
     scale = np.r_[states.scale, states.scale[state] / record.scales.time]
-    return States([*states.names, name], scale, states.velocities | {state: len(states.names)})
+    inflows = states.upstream | {hidden} if upstream else states.upstream
+    return States([*states.names, name], scale, states.fed | {state: hidden}, inflows)
 
 
 def first_path(record: Record) -> np.ndarray:
@@ -40,12 +41,41 @@ def first_path(record: Record) -> np.ndarray:
 
 
 def with_rates(record: Record, states: States, path: np.ndarray) -> np.ndarray:
-    """`path`, with central differences for the velocities that it lacks."""
+    """`path`, with central differences for the hidden states that it lacks."""
     elapsed = record.dt + np.roll(record.dt, -1)
-    for state in list(states.velocities)[path.shape[1] - record.values.shape[1] :]:
+    for state in list(states.fed)[path.shape[1] - record.values.shape[1] :]:
         change = np.diff(path[:, state], prepend=0.0) * (record.dt > 0)
         path = np.c_[path, (change + np.roll(change, -1)) / np.where(elapsed > 0, elapsed, np.inf)]
     return path
+
+
+def _linear_offer(values: dict[str, np.ndarray], equations: Sequence[int]) -> Offer:
+    terms = monomials(list(values), 0) + monomials(list(values), 1)
+    return Offer(terms, in_every_equation(terms, equations), {}, {})
+
+
+def with_inflow(record: Record, states: States, path: np.ndarray) -> np.ndarray:
+    """A guess of the path in which the last state is an inflow, from one in which it is the whole rate.
+
+    It is that of the linear model in which the state that is fed has no other source.
+    """
+    library, fed = library_for(record, states, _linear_offer, path), list(states.fed)[-1]
+    outflow = [(states.names[fed], 1)]
+    choice = tuple(
+        number
+        for number, column in enumerate(library.columns)
+        if column.group != fed or library.terms[column.term].powers == outflow
+    )
+    fitted = refit(choice, np.zeros(len(choice)), path, Noise.first(library, Kind(record.interpolations[0])))
+    return path if fitted is None else fitted.z
+
+
+def _keeps_downstream(states: States, column: Column, term: Term) -> bool:
+    """An inflow depends on no other state. Only its overflow joins it where it goes, so that its scale stays fixed."""
+    reads = {state for state, name in enumerate(states.names) if name in term.formula.names}
+    if column.group in states.upstream:
+        return reads <= {column.group}
+    return reads.isdisjoint(states.upstream) or term.is_overflow
 
 
 def library_for(record: Record, states: States, offering: Offering, path: np.ndarray) -> Library:
@@ -53,4 +83,6 @@ def library_for(record: Record, states: States, offering: Offering, path: np.nda
     hidden = np.arange(len(states.names)) >= record.values.shape[1]
     states = states._replace(scale=np.where(hidden & (path.std(0) > 0), path.std(0), states.scale))
     values = dict(zip([*states.names, *record.data.control_names], np.hstack([path, record.inputs]).T))
-    return Library(record, states, path, offering(values, states.equations))
+    offer = offering(values, states.equations)
+    columns = [own for own in offer.columns if _keeps_downstream(states, own, offer.terms[own.term])]
+    return Library(record, states, path, offer._replace(columns=columns))

@@ -24,6 +24,7 @@ DEGREE = 3
 # Terms expected per equation.
 _MONOMIALS = 0.4, 1.2, 0.5, 0.12  # by degree; each further degree is as much rarer again
 _IN_RADIANS = 0.03  # the sine of an angle, and its cosine
+_LIMITS = 0.1  # levels that a driven system runs into
 _OTHERS = 0.02  # each other family
 EXPECTED = 2.0  # of terms that the user has listed
 
@@ -56,6 +57,11 @@ class Term(NamedTuple):
     price: float
     powers: Powers | None = None
     grid: tuple[dict[str, float], ...] = ()
+
+    @property
+    def is_overflow(self) -> bool:
+        """Whether it is what a variable has above a level."""
+        return self.formula.text.startswith("max(")
 
 
 class Column(NamedTuple):
@@ -211,6 +217,17 @@ class _Families:
         families = waves, exponentials, steps, hills, saturations, growth, roots, frictions
         return self.family(angles, 2 * _IN_RADIANS) + [term for own in families for term in self.family(own)]
 
+    def limits(self) -> list[Term]:
+        """What passes a level, as over a tank's rim, against an end stop or beyond a dead zone."""
+        members = []
+        for x, own in self.values.items():
+            for text, side in (("max({x} - {k}, 0)", 1), ("min({x} - {k}, 0)", -1)):
+                middle, *others = side * np.quantile(side * own, [0.7, 0.4, 0.85, 0.97])
+                k = self.constant(middle, own.std(), positive=False)
+                grid = [{k: (level - middle) / own.std()} for level in others]
+                members.append((text.format(x=x, k=k), grid))
+        return self.family(members, _LIMITS)
+
     def of_two_variables(self) -> list[Term]:
         uptake = [
             (f"{y}*{x}/({k} + {x})", [{k: -1.0}, {k: 1.0}])
@@ -239,6 +256,8 @@ def default_offer(
     def further() -> Iterator[list[Term]]:
         yield from (monomials(list(values), degree) for degree in range(2, DEGREE + 1))
         yield families.of_one_variable()
+        if len(values) > 1 + max(equations, default=0):  # the controls follow the states
+            yield families.limits()
         yield families.of_two_variables()
 
     left_out = False

@@ -17,6 +17,7 @@ from ..scores import CORRELATED
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
 from .finishing import finish
+from .held_out import with_true_noise
 from .procedure import Found
 from .search import Model
 
@@ -88,13 +89,13 @@ class Ranking:
     """
 
     def __init__(self, found: Found) -> None:
-        models, self.overruled, self.misled, _ = found
+        models, _, self.misled, self.overruled = found
         distinct: dict[frozenset[Key], Model] = {}
         for model in models:
             distinct.setdefault(frozenset(coefficient_lines(model.fitted)), model)
         self.models = list(distinct.values())
         alike = [model.rank[1] if model.stable == models[0].stable else -math.inf for model in self.models]
-        self.dependence = errors.dependence(models[0].fitted)
+        self.dependence = errors.dependence(with_true_noise(models[0].fitted))
         approximate = self.overruled or self.dependence > CORRELATED
         self.finished = [
             finish(model.fitted, approximate or not is_worth_refining(place, probability))
@@ -146,8 +147,8 @@ class Ranking:
             )
         elif self.overruled:
             faults.append(
-                "No candidate fits: those with the most evidence forecast no better than this one. So it is an "
-                "approximation, and its error bars and probabilities may be too sure."
+                "No candidate fits: this one simulates held-out stretches better than those with more evidence. So it "
+                "is an approximation, and its error bars and probabilities may be too sure."
             )
         elif self.misled:
             faults.append(
@@ -173,8 +174,6 @@ class Ranking:
             notes.append(
                 f"A model with {ahead:.0f} nats more evidence lost, since its free runs leave the data."
             )
-        if best.kind.memory > 1:
-            notes.append(f"Since the errors are correlated, {best.kind.memory:.2g} readings counted as one.")
         if best.fitted.library.offer.left_out:
             notes.append(
                 "With so many variables, the most complex default terms were left out. Pass terms= to choose."

@@ -17,6 +17,7 @@ import pyro_daoden as dd
 from pyro_daoden.discovery import subsets
 from pyro_daoden.discovery.finishing import finish
 from pyro_daoden.discovery.first_states import FirstStates
+from pyro_daoden.discovery.held_out import theta_without
 from pyro_daoden.discovery.linear import flow_along, linearised
 from pyro_daoden.discovery.noise import HEAVY, LEAST_READING, PROPORTIONAL, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
@@ -262,3 +263,22 @@ def test_the_beam_finds_the_best_subset_of_collinear_columns(seed):
     assert subsets.ranked(model, np.ones(9), (0, 8))[0] == best
     assert model.score(best) - len(best) == pytest.approx(score(best) - score(()))
     assert 3 in subsets.ranked(model, np.ones(9), (3,), required=(3,))[0]
+
+
+def test_a_held_out_stretch_has_no_say_in_the_coefficients():
+    """For y' = c u without process noise, each remaining piece is a regression with its own intercept."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=90)
+    total = np.r_[0, inputs.cumsum()[:-1]]
+    values = 0.5 * total + rng.normal(0, 0.1, 90)
+    values[30:60] += 0.3 * (total[30:60] - total[30])
+    data = dd.Observations(values[:, None], controls=inputs[:, None], interpolation="hold")
+    library = library_of(data, terms=["u1"])
+    fitted = refit((0,), np.zeros(1), library.path, Noise.first(library, Kind("hold", stochastic=False)))
+    design = np.c_[total, np.arange(90) < 30, np.arange(90) >= 60]
+    rest = np.delete(np.arange(90), np.arange(30, 60))
+    exact = np.linalg.lstsq(design[rest], values[rest], rcond=None)[0][0]
+    assert theta_without(fitted, np.arange(30, 60))[0] * library.widths[0][0] == pytest.approx(
+        exact, abs=2e-3
+    )
+    assert abs(fitted.theta[0] * library.widths[0][0] - exact) > 0.02
