@@ -41,12 +41,13 @@ def _loosened(system: Linearised, vectors: Tensor) -> Linearised:
     return mode(system.bound, system.batch, system.z + system.delta, least_noise=(lasting * variance).sqrt())
 
 
-def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_noise: bool) -> None:
+def around_mode(system: Linearised, vectors: Tensor | None, out: Tensor, in_noise: bool, new: bool) -> None:
     """Fill `out` with Gaussian draws, each shifted by the trajectory's linear response to its field.
 
-    If the field's error is all that is `in_noise`, those shifts stand for the process noise.
+    If the field's error is all that is `in_noise`, those shifts stand for the process noise. On `new` data the
+    path may then give way to that error. The field has been fitted to the others, which so have no more to say of it.
     """
-    if in_noise and vectors is not None:
+    if in_noise and new and vectors is not None:
         system = _loosened(system, vectors)
     centre = system.z + system.delta
     columns = None if vectors is None else _columns(system, vectors)

@@ -237,7 +237,7 @@ class Posterior:
         z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
             if isinstance(self.guide, LaplaceGuide) and (drawn is not None or len(groups) == 1):
-                self._smooth(self.guide, batch, drawn, z)
+                self._smooth(self.guide, batch, drawn, z, new=not self.is_training(batch.source))
             else:
                 try:
                     sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
@@ -246,7 +246,7 @@ class Posterior:
                 _warn_of_collapse(sizes)
         return Draws(z, batch, groups)
 
-    def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor) -> None:
+    def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor, new: bool) -> None:
         bound = self.bound
         vectors, in_noise = None if drawn is None else drawn.vectors, False
         if drawn is not None and self.refinement is not None:
@@ -256,7 +256,7 @@ class Posterior:
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):
                 _warn_of_lost(rows[chunk][is_lost(system)])
                 own = out.new_empty(len(out), len(chunk), piece.steps, out.shape[-1])
-                paths.around_mode(system, vectors, own, in_noise)
+                paths.around_mode(system, vectors, own, in_noise, new)
                 if drawn is not None and (drawn.joint.draws is not None or self.model.units.still):
                     parameters = parameters_at(system.bound, drawn.joint.paths)
                     share = float(piece.lengths[chunk].sum() / batch.lengths.sum())
