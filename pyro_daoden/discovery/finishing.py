@@ -31,10 +31,10 @@ from ..model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE, CoefficientPoste
 from ..model.priors import substituted
 from . import errors
 from .assembly import assemble, equations
-from .held_out import with_true_noise
 from .noise import LEAST_READING, PROPORTIONAL
 from .refit import Fitted
 from .ridge import along_ridge
+from .tolerances import with_true_noise
 
 _DRAWS = 200  # a forecast takes fifty
 

@@ -1,45 +1,33 @@
-"""How well a model simulates stretches of the record that its parameters were not fitted to."""
+"""Where no candidate is the law, choose the one that simulates held-out stretches best.
+
+The evidence judges one step ahead. On a precise record ever more terms then go to polish that step, at the cost of all
+later ones. If the readings are taken to be only as exact as a *tolerance*, the filter must rely on the field over
+longer times, and a term that gains less is not worth its price. So the search is repeated at several tolerances, and
+the best model of each simulates stretches of the record that its coefficients were not fitted to.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import LANES
-from .noise import Noise
 from .record import Record
-from .refit import Fitted, refit
-from .runs import Runner
 
+TOLERANCES = 0.5, 0.2, 0.08, 0.03, 0.01, 0.003  # standard deviations; each is within reach of the one before
 _STRETCHES = 4
 _HORIZONS = 1, 4, 16, 64  # in time scales of the data, as far as a stretch has room
 _SHORTEST = 8  # steps; the smoothed state that a run starts from has seen the next few readings
 _ORIGINS = 100  # of one horizon in one stretch, at the most
 _LOST = 10.0  # standard deviations: the error of a run that diverged
+# These are logarithms of a ratio of errors.
+_CLEARLY = 0.1  # the gain that overrules the evidence
+_PER_PARAMETER = 0.02  # the terms were chosen with all stretches in view, so each flatters the error a little
 
-
-def with_true_noise(fitted: Fitted) -> Fitted:
-    """With the path and the noise that its field has under no tolerance. θ and its error stay."""
-    kind = fitted.noise.kind
-    if not kind.tolerance:
-        return fitted
-    noise = fitted.noise.loosened(kind.tolerance).of_kind(kind._replace(tolerance=0.0))
-    exact = refit(fitted.choice, fitted.theta, fitted.z, noise, free=slice(0))
-    return fitted if exact is None else replace(exact, theta=fitted.theta, root=fitted.root)
-
-
-def theta_without(fitted: Fitted, stretch: np.ndarray) -> np.ndarray:
-    """θ with the coefficients that the rows outside this `stretch` give. It is NaN if those cannot be fitted.
-
-    The constants inside the terms stay, since a limit that only this stretch reaches would go anywhere.
-    """
-    rows, known = np.delete(np.arange(len(fitted.z)), stretch), fitted.noise
-    noise = Noise(
-        fitted.library.on(rows), known.kind, known.levels, known.exponents, correlation=known.correlation
-    )
-    found = refit(fitted.choice, fitted.theta, fitted.z[rows], noise, free=slice(len(fitted.choice)))
-    return fitted.theta * np.nan if found is None else found.theta
+#: From a row of the record, and over so many steps: the expected readings `(step, channel)`.
+Simulator = Callable[[int, int], np.ndarray]
 
 
 def _origins(record: Record, rows: np.ndarray, horizon: int) -> np.ndarray:
@@ -50,31 +38,67 @@ def _origins(record: Record, rows: np.ndarray, horizon: int) -> np.ndarray:
     return origins[:: 1 + len(origins) // _ORIGINS]
 
 
-def _errors(
-    runner: Runner, record: Record, origin: int, horizon: int, random: np.random.Generator
-) -> np.ndarray:
-    """Those of the mean of runs from the `origin`, at the readings in their later half. In standard deviations."""
-    rows = origin + 1 + np.arange(horizon)
-    later = rows[horizon // 2 :]
-    white = random.standard_normal((horizon, runner.z.shape[1], LANES // 2))
-    runs = runner.run(np.full(LANES, origin), rows[:, None].repeat(LANES, 1), np.dstack([white, -white]))
-    mean = runs[:, -len(later) :, : record.values.shape[1]].mean(0)
-    errors = ((mean - record.values[later]) / record.scales.scale)[record.seen[later]]
-    return np.nan_to_num(errors, nan=_LOST).clip(-_LOST, _LOST)
+def _errors(record: Record, simulate: Simulator, origin: int, horizon: int) -> np.ndarray:
+    """At the readings in the later half of a run, in standard deviations."""
+    later = origin + 1 + np.arange(horizon // 2, horizon)
+    errors = (simulate(origin, horizon)[horizon // 2 :] - record.values[later]) / record.scales.scale
+    return np.nan_to_num(errors[record.seen[later]], nan=_LOST).clip(-_LOST, _LOST)
 
 
-def squared_errors(fitted: Fitted, seed: int) -> np.ndarray:
-    """Their mean `(stretch, horizon)`; NaN where no run meets a reading."""
-    record, random = fitted.library.record, np.random.default_rng(seed)
-    stretches = np.array_split(np.arange(len(record)), min(_STRETCHES, len(record)))
-    unit = max(_SHORTEST, round(record.scales.time / record.data.dt))
-    longest = max(1, min(len(stretches[-1]), record.lengths.max()) - 1)
-    horizons = np.unique(np.multiply(_HORIZONS, unit).clip(max=longest))
-    found, exact = np.empty((len(stretches), len(horizons))), with_true_noise(fitted)
-    for rows, squares in zip(stretches, found):
-        runner = Runner(exact, theta_without(fitted, rows))
-        for place, horizon in enumerate(horizons):
-            each = [_errors(runner, record, own, horizon, random) for own in _origins(record, rows, horizon)]
-            errors = np.concatenate([np.zeros(0), *each])
-            squares[place] = errors @ errors / len(errors) if len(errors) else np.nan
-    return found
+class Standing(NamedTuple):
+    """The mean `squares` of a model's errors `(stretch, horizon)`, and the share `kept` of its free runs."""
+
+    squares: np.ma.MaskedArray
+    parameters: int
+    kept: float
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        fitted_without: Callable[[np.ndarray], Simulator],
+        parameters: int,
+        kept: float = 1.0,
+    ) -> Standing:
+        """`fitted_without` takes the rows of a stretch."""
+        stretches = np.array_split(np.arange(len(record)), min(_STRETCHES, len(record)))
+        unit = max(_SHORTEST, round(record.scales.time / record.data.dt))
+        longest = max(1, min(len(stretches[-1]), record.lengths.max()) - 1)
+        horizons = np.unique(np.multiply(_HORIZONS, unit).clip(max=longest)).tolist()
+        squares = np.ma.masked_all((len(stretches), len(horizons)))
+        for number, rows in enumerate(stretches):
+            simulate = fitted_without(rows)
+            for place, horizon in enumerate(horizons):
+                each = [
+                    _errors(record, simulate, own, horizon)
+                    for own in _origins(record, rows, horizon).tolist()
+                ]
+                if any(map(len, each)):
+                    squares[number, place] = np.mean(np.concatenate(each) ** 2)
+        return cls(squares, parameters, kept)
+
+    def _loss(self, squares: np.ma.MaskedArray) -> np.ndarray:
+        """The logarithm of the RMSE, on average over the horizons. Free runs that are lost add to it."""
+        lost = -math.log(self.kept) if self.kept else math.inf
+        return np.ma.filled(np.ma.log(squares).mean(-1) / 2, math.inf) + lost
+
+    @property
+    def loss(self) -> float:
+        """Over all stretches."""
+        return float(self._loss(self.squares.mean(0)))
+
+    @property
+    def cost(self) -> float:
+        """With the price of its parameters."""
+        return self.loss + _PER_PARAMETER * self.parameters
+
+    def beats(self, other: Standing) -> bool:
+        """Clearly, and not by the luck of one stretch or two."""
+        ahead = self._loss(self.squares) < other._loss(other.squares) - _CLEARLY
+        return self.loss < other.loss - _CLEARLY and bool(ahead.mean() > 1 / 2)
+
+
+def winner(standings: Sequence[Standing]) -> int:
+    """Its place. The first has the most evidence, and wins unless it is beaten."""
+    better = [place for place, own in enumerate(standings) if own.beats(standings[0])]
+    return min(better, key=lambda place: standings[place].cost, default=0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import origins, simulation
+from . import origins, tolerances
 from .description import coefficient_lines
 from .library import States
 from .record import Record
@@ -72,7 +72,7 @@ def finish(searches: list[Search], plan: Plan) -> Found:
 
 def _by_simulation(found: Found, seed: int) -> Found:
     with np.errstate(all="ignore"):
-        search = simulation.best_simulating(found.searches, seed)
+        search = tolerances.best_simulating(found.searches, seed)
         models = [] if search is found.searches[0] else _ranked([search], None)
     return Found(models, [search], overruled=True) if models else found
 
@@ -160,6 +160,6 @@ def discover(
             "No model could be fitted to these data. If you gave required terms, their signs may contradict the data, "
             "or they may overflow. Otherwise check the data for gross errors."
         )
-    if True in plan.stochastic and simulation.is_in_doubt(found.models[0]):
+    if True in plan.stochastic and tolerances.is_in_doubt(found.models[0]):
         return _by_simulation(found, seed)
     return found

@@ -17,15 +17,19 @@ from ..scores import CORRELATED
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
 from .finishing import finish
-from .held_out import with_true_noise
 from .procedure import Found
 from .search import Model
+from .tolerances import with_true_noise
 
 CANDIDATES = 8  # each becomes a model of its own, which every forecast must run
 _SURE = 0.95  # the probability of a chosen term, below which it is shown
 _NOTABLE = 0.1  # that of another term, above which it is
 _FORECASTING = 0.01  # the probability of a model that gets one in a hundred draws
 _SHOWN = 6
+OVERRULED = (
+    "No candidate fits: this one simulates held-out stretches better than those with more evidence. So it is an "
+    "approximation, and its error bars and probabilities may be too sure."
+)
 
 
 class Verdict(NamedTuple):
@@ -146,10 +150,7 @@ class Ranking:
                 "approximation, and its error bars and probabilities may be too sure. Give discover other terms=."
             )
         elif self.overruled:
-            faults.append(
-                "No candidate fits: this one simulates held-out stretches better than those with more evidence. So it "
-                "is an approximation, and its error bars and probabilities may be too sure."
-            )
+            faults.append(OVERRULED)
         elif self.misled:
             faults.append(
                 "The search may have missed a better model: some that promised more could not be fitted as well. "

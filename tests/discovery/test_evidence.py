@@ -17,7 +17,6 @@ import pyro_daoden as dd
 from pyro_daoden.discovery import subsets
 from pyro_daoden.discovery.finishing import finish
 from pyro_daoden.discovery.first_states import FirstStates
-from pyro_daoden.discovery.held_out import theta_without
 from pyro_daoden.discovery.linear import flow_along, linearised
 from pyro_daoden.discovery.noise import HEAVY, LEAST_READING, PROPORTIONAL, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
@@ -25,6 +24,7 @@ from pyro_daoden.discovery.record import Record
 from pyro_daoden.discovery.refit import refit
 from pyro_daoden.discovery.regression import Regression
 from pyro_daoden.discovery.states import channel_states, library_for
+from pyro_daoden.discovery.tolerances import theta_without
 
 
 def library_of(data, path=None, obs_std=None, **known):

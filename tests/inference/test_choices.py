@@ -1,6 +1,5 @@
 """What refinement decides: the kind of process noise, the coordinates of a learned operator, and among models."""
 
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -139,26 +138,7 @@ def test_a_field_whose_runs_diverge_loses_to_a_linear_one():
     assert not runs.isnull().any() and any("free runs left the data" in note for note in result.notes)
 
 
-def test_a_run_lasts_until_its_field_blows_up():
-    """x' = x² reaches a level L at the time 1 / x(0) - 1 / L, and none if it starts below zero."""
-    data = dd.Observations(np.linspace(0.5, 1, 100)[:, None], dt=0.1)
-    model = dd.StateSpaceModel.for_data(data, field=dd.ODE("x1' = x1^2"), process_noise="none")
-    bound, batch = dd.LaplaceGuide(model).central(), model.prepare(data)
-    for first in 0.5, 0.25, -1.0:
-        level = 0.75 + 20 * abs(first - 0.75)  # from the data's mean
-        steps = 10 * (1 / first - 1 / level) if first > 0 else 99
-        z = bound.standard(torch.full((1, 100, 1), first))
-        assert free_runs.lifetime(lambda: bound, batch, z) == pytest.approx(steps, abs=1)
-
-
-@pytest.mark.parametrize(("lasts", "passes"), [(1, True), (200, False), (999, False)])
-def test_a_stable_mode_wins_only_if_its_forecasts_last_as_long(lasts, passes):
-    steady, other = SimpleNamespace(stable=True, lifetime=lasts), SimpleNamespace(stable=False, lifetime=200)
-    assert selection.passes_free_runs([steady, other]).tolist() == [True, passes]
-    assert selection.passes_free_runs([other, other]).all()
-
-
-def test_a_field_that_the_data_do_not_decide_is_stable_but_does_not_last():
+def test_a_field_that_the_data_do_not_decide_is_not_stable_though_its_mode_is():
     """From a field of zeros, hidden states stay cut off from the readings. Their coefficients keep their prior."""
     rng = np.random.default_rng(0)
     data = dd.Observations(np.sin(0.85 * np.arange(120))[:, None] + rng.normal(0, 0.05, (120, 1)))
@@ -167,7 +147,8 @@ def test_a_field_that_the_data_do_not_decide_is_stable_but_does_not_last():
         linear = next(
             starts.from_scratch(Problem.of(dd.LaplaceGuide(model, diffusion=False)), data, {})
         ).estimate
-    assert linear.stable and linear.lifetime < 10
+        at_its_mode = free_runs.stays(linear.bound, linear.likelihood.batch, linear.evaluation.z)
+        assert at_its_mode and not linear.stable
 
 
 def test_fitted_priors_do_not_pull_a_field_with_a_hidden_state_off_precise_data():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,8 +24,8 @@ from ...search import Found, path_of
 from ...state_space import StateSpaceModel, checked_options, model_for, rough_model
 from ..description import Line
 from ..terms import Offering
-from ..verdict import Odds, Verdict, is_worth_refining
-from . import readings
+from ..verdict import OVERRULED, Odds, Verdict, is_worth_refining
+from . import readings, tolerances
 from .procedure import Search, writer_for
 from .trials import Known, Trial, Trials
 from .writing import Writer, Written
@@ -82,8 +83,7 @@ def _lines(writer: Writer, trial: Trial, written: Written, outcome: Outcome, odd
 def _with_constant_noise(search: Search, options: dict[str, Any]) -> Trials | None:
     """The trials under these `options`, unless the best candidate has clearly less evidence there."""
     trials, best = search.trials, search.ranked()[0]
-    plain = Trials(trials.data, options, trials.writer.with_physics(options["field"]), trials.known)
-    plain.steps = trials.steps
+    plain = trials.like(trials.data, options)
     refitted = plain.fitted(best.additions, [best.free], best.z)
     margin = chance_gain(len(trials.data.names))
     return plain if refitted is not None and best.evidence < refitted.evidence + margin else None
@@ -117,12 +117,22 @@ def mend(
     known = Known.of(part, options)
     search = Search(Trials(part, options, writer_for(options, known, part, offering, states), known), tick)
     search.run()
+    if not search.found:
+        raise ValueError(
+            "The physics could not be fitted to these data. If you gave required terms, their signs may "
+            "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
+        )
+    by_evidence = search
+    if data.control_names and options is not stated:
+        search = tolerances.best_simulating(search, stated, tick)
+    overruled = search is not by_evidence
     ranked, trials = search.ranked(), search.trials
     terms = [[key for own in trial.additions for key in trials.writer.keys(own)] for trial in ranked]
     odds = Odds(terms, list(map(search.score, ranked)))
-    final = (options is not stated and _with_constant_noise(search, stated)) or trials
+    final = (options is not stated and not overruled and _with_constant_noise(search, stated)) or trials
     choices = choices if final.options is stated else replace(choices, full_readings=False)
-    faults = odds.faults() + [_CUT_SHORT] * search.cut_short
+    choices = Choices(choices.set_aside, choices.interpolations[:1]) if overruled else choices
+    faults = odds.faults() + ([OVERRULED] if overruled else [_CUT_SHORT] * search.cut_short)
     outcomes, verdicts = [], []
     for place, trial in enumerate(ranked[:_MOST_FINISHED]):
         if not is_worth_refining(place, odds.probabilities[place]):
@@ -130,10 +140,13 @@ def mend(
         written = final.writer.for_user(trial.additions)
         found = _found(trials, trial, written)
         model = model_for(StateSpaceModel, used, None, final.options | {"field": written.ode}, found=found)
-        outcome = _refined(model, data, choices, seed, "laplace" if place else None)
+        outcome = _refined(model, data, choices, seed, "laplace" if place or overruled else None)
         if outcome.coefficients is None and place:
             continue
         lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
+        if overruled and lines is not None:
+            with suppress(FloatingPointError, torch.linalg.LinAlgError):
+                outcome = tolerances.with_true_noise(outcome, used)
         remarks = [] if trial.additions else ["No term is added."]
         remarks += [] if place else odds.doubts() + faults
         outcomes.append(outcome)

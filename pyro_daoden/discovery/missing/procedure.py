@@ -111,13 +111,8 @@ class Search:
         """From the physics and the required terms."""
         known = self.trials.known
         self.attempt(self.required, [known.free], known.z)
-        if not self.found:
-            raise ValueError(
-                "The physics could not be fitted to these data. If you gave required terms, their signs may "
-                "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
-            )
         grown = set[frozenset[int]]()
-        while (best := self._shrink()).columns not in grown:
+        while self.found and (best := self._shrink()).columns not in grown:
             self.cut_short = (
                 len(best.additions) >= len(self.required) + _MOST_TERMS or self.trials.seconds > _MOST_SECONDS
             )

@@ -109,6 +109,8 @@ def _promises(trials: Trials, parent: Trial, additions: Sequence[Addition]) -> I
 def promises(trials: Trials, parent: Trial, additions: Sequence[Addition]) -> list[Promise]:
     """For each column that the `parent` lacks, at the best point of its grid."""
     additions = [own for own in additions if own.column not in parent.columns]
+    if _expanded(trials, parent, []) is None:  # or each term in turn would be blamed for that
+        return []
     # A model has each column once, and the points of one grid follow each other.
     count = max([math.ceil(len(additions) / _AT_ONCE), *Counter(own.column for own in additions).values()])
     best: dict[tuple[int, ...], Promise] = {}

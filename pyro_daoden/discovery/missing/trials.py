@@ -91,6 +91,12 @@ class Trials:
         self.steps, self.seconds = known.steps, 0.0
         self.batch: Batch = known.bound.model.prepare(data)
 
+    def like(self, data: Observations, options: dict[str, Any]) -> Trials:
+        """With the same terms and steps, on other readings or with other `options`."""
+        other = Trials(data, options, self.writer.with_physics(options["field"]), self.known)
+        other.steps = self.steps
+        return other
+
     def climber(self, ode: ODE, z: Tensor) -> Climber:
         """For these equations, near the path `z`."""
         bound = _plain_model(self.data, self.options | {"field": ode}, self.known.path)

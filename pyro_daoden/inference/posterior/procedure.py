@@ -34,6 +34,11 @@ _LEAST_SIZE = 100  # effective draws; fewer say less than the Gaussian
 _FEW_DIVERGENCES = 0.002  # of the draws: far less than the tail beyond any interval that we report
 _POPULATION_SECONDS = 45.0
 _KEPT = 4_000
+_NARROWEST = 0.2
+_COLLAPSED = (
+    "The error bars are Gaussian and unchecked, and may be wrong, since the smoother fails for most values near the "
+    "estimate. The model may be far from the data: see summary()."
+)
 _REMEDY = 'Use posterior="mcmc".'
 
 
@@ -159,6 +164,14 @@ def _excess(wide: Tensor, narrow: Tensor) -> Tensor:
     return narrow @ axes * (values - 1).clamp(min=0).sqrt()
 
 
+def _has_collapsed(draws: Tensor, factor: Tensor) -> bool:
+    """Whether they are much narrower than the Gaussian in most places.
+
+    A true posterior is so in a few at most. But the likelihood counts as zero where the smoother finds no mode.
+    """
+    return bool((draws.flatten(0, 1).std(0) / factor.norm(dim=1)).median() < _NARROWEST)
+
+
 def joint(
     estimate: Estimate, parameters: Parameters, others: Tensor, choice: str | None, progress: bool
 ) -> tuple[Joint, list[str]]:
@@ -191,6 +204,8 @@ def joint(
         found = Found(
             "The error bars are Gaussian and unchecked, since sampling was interrupted.", warning=True
         )
+    if found.draws is not None and _has_collapsed(found.draws, factor):
+        found = Found(_COLLAPSED, warning=True)
     if found.warning:
         warnings.warn(found.note, stacklevel=user_level())
     if (draws := found.draws) is None:

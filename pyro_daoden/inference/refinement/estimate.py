@@ -31,7 +31,7 @@ from ...model.parameters import (
     Parameters,
 )
 from ...model.readings import Readings
-from .free_runs import lifetime, stays
+from .free_runs import stays
 from .priors import UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
 
@@ -355,21 +355,13 @@ class Estimate:
     def stable(self) -> bool:
         """Whether free runs go on as the data did. Only a polynomial is asked, since it has simpler rivals."""
         polynomial = any(group.degree > 1 for group in self.members)
-        return not polynomial or stays(self.bound, self.likelihood.batch, self.evaluation.z)
+        return not polynomial or stays(self.bound, self.likelihood.batch, self.evaluation.z, self._drawn)
 
-    @cached_property
-    def lifetime(self) -> float:
-        """How many steps a forecast typically lasts before it diverges. Unlike `stable`, it draws the coefficients."""
-        try:
-            posterior, own = self.coefficients(), self.parameters.part(FIELD)
-        except FloatingPointError:
-            return 0.0
-
-        def draw_model() -> BoundModel:
-            white = torch.randn(posterior.factor.shape[1]).to(posterior.mean)
-            return own.moved_to(posterior.mean + posterior.factor @ white).bound
-
-        return lifetime(draw_model, self.likelihood.batch, self.evaluation.z)
+    def _drawn(self) -> BoundModel:
+        """The model with a draw of the field."""
+        posterior = self.coefficients()
+        white = torch.randn(posterior.factor.shape[1]).to(posterior.mean)
+        return self.parameters.part(FIELD).at(posterior.mean + posterior.factor @ white)
 
     def coefficients(self) -> CoefficientPosterior:
         """The field's share of the posterior, with the noise levels integrated out."""

@@ -24,8 +24,8 @@ from ...model.parameters import FIELD, NOISE_NETWORK, refinable
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
-from .estimate import Candidate, Estimate
-from .free_runs import lifetime, stays
+from .estimate import Candidate
+from .free_runs import stays
 from .problem import Problem
 
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
@@ -82,17 +82,6 @@ def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
     return bool(((means[0] - means[1]).square() > _APART**2 * (variances[0] + variances[1])).any())
 
 
-def passes_free_runs(estimates: list[Estimate]) -> np.ndarray:
-    """Whether each is stable, or its forecasts last longer than those of all that are.
-
-    A field that the data hardly decide can be stable at its mode while nearly every draw of it diverges at once.
-    """
-    stable = [estimate for estimate in estimates if estimate.stable]
-    return np.array(
-        [own.stable or all(own.lifetime > rival.lifetime for rival in stable) for own in estimates]
-    )
-
-
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
     """The one that explains `data` best for its complexity, among those that pass the free runs."""
     if len(candidates) == 1:
@@ -104,7 +93,8 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     prices += [chance_gain(extra) for extra in counts - counts.min()]
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
     claimed = values - prices
-    eligible = np.flatnonzero(passes_free_runs([candidate.estimate for candidate in candidates]))
+    stable = np.array([candidate.estimate.stable for candidate in candidates])
+    eligible = np.flatnonzero(stable | ~stable.any())
     best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
     others = [
         claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])
@@ -131,7 +121,4 @@ def is_worse_than_trained(problem: Problem, candidate: Candidate, data: Observat
         worse = clearly_positive(
             before - estimate.evaluation.value, errors_before - errors_after, price=extra
         )
-    if not (worse and estimate.stable):
-        return worse
-    course = estimate.likelihood.batch, estimate.evaluation.z
-    return stays(trained, *course) or lifetime(lambda: trained, *course) > estimate.lifetime
+    return worse and (not estimate.stable or stays(trained, estimate.likelihood.batch, estimate.evaluation.z))
