@@ -5,13 +5,16 @@ NEWER_PYTHON ?= $(shell for python in $(PYTHON) python3.12 python3.13 python3.14
 	"$$(pyenv root 2>/dev/null)"/versions/3.*/bin/python; do \
 	"$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo "$$python" && break; done)
 
-.PHONY: demo test test-arviz1 test-lowest lint docs
+.PHONY: demo test test-manual test-arviz1 test-lowest lint docs
 
 demo: .venv/installed
 	$(BIN)/pyro-daoden demo
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal -q
+
+test-manual: .venv/installed
+	$(BIN)/pytest -n 2 --dist worksteal -q -m in_full tests/test_manual_results.py
 
 test-arviz1: .venv-arviz1/installed
 	.venv-arviz1/bin/python -c "import arviz; print('ArviZ', arviz.__version__)"

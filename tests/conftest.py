@@ -4,6 +4,7 @@ from pathlib import Path
 # Before any numerical library loads: test workers run side by side, and idle threads spin.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", MPLBACKEND="agg")
 
+import pyro
 import pytest
 import torch
 from hypothesis import settings
@@ -15,6 +16,12 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def own_store():
+    with pyro.get_param_store().scope():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,29 +1,16 @@
-"""The Python blocks of each page run from top to bottom, in one namespace and an empty folder.
-
-Fits are cut short, so a page cannot assert how accurate one is. A page's own loop runs in full.
-"""
+"""The Python blocks of each page run, with their fits cut short. `test_manual_results` runs them in full."""
 
 import re
-import textwrap
-from pathlib import Path
 from typing import get_type_hints
 
-import pyro
+import manual
 import pytest
-from matplotlib import pyplot
+from manual import PAGES, ROOT, blocks
 
 import pyro_daoden as dd
 from pyro_daoden.inference.refinement import coordinates, newton, noise, run, starts
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 STEPS, PASSES, SEQUENCES = 10, 1, 20
-_BLOCK = re.compile(r"^ *```python[ \t]*\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
-
-
-def blocks(text):
-    """Each block's code, padded so that a traceback gives the page's line numbers."""
-    return ["\n" * text.count("\n", 0, at.start(1)) + textwrap.dedent(at[1]) for at in _BLOCK.finditer(text)]
 
 
 @pytest.fixture
@@ -52,13 +39,8 @@ def test_blocks_are_found():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of ten steps earns them
-def test_page_runs(page, short_fits, request, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    request.addfinalizer(lambda: pyplot.close("all"))
-    namespace = {"__name__": "__main__"}
-    with pyro.get_param_store().scope():
-        for code in blocks(page.read_text(encoding="utf-8")):
-            exec(compile(code, str(page), "exec"), namespace)
+def test_page_runs(page, short_fits, own_store, request):
+    manual.run(page, request)
 
 
 def test_the_api_reference_has_the_public_names_and_no_others():

@@ -1,41 +1,29 @@
-"""Each tutorial runs in its short mode, and opens as a notebook."""
+"""Each tutorial runs in its short mode, and opens as a notebook. `test_manual_results` runs them in full."""
 
-import runpy
-import sys
-from pathlib import Path
-
-import pyro
+import manual
 import pytest
 import torch
-from matplotlib import pyplot
+from manual import TUTORIALS
 
-TUTORIALS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.py"))
+pytestmark = pytest.mark.usefixtures("own_store")
 
 
-def run(path, request, tmp_path, monkeypatch):
-    source = path.read_text(encoding="utf-8")
-    if "import arviz" in source:
-        pytest.importorskip("arviz")
-    folder = [str(request.getfixturevalue("outside_data").resolve())] if "PYRO_DAODEN_DATA" in source else []
-    monkeypatch.setattr(sys, "argv", [str(path), *folder])
-    monkeypatch.setenv("PYRO_DAODEN_SHORT", "1")
-    monkeypatch.chdir(tmp_path)
-    request.addfinalizer(lambda: pyplot.close("all"))
-    with pyro.get_param_store().scope():
-        return runpy.run_path(str(path), run_name="__main__")
+def run(path, request):
+    request.getfixturevalue("monkeypatch").setenv("PYRO_DAODEN_SHORT", "1")
+    return vars(manual.run(path, request))
 
 
 @pytest.mark.parametrize(
     "path", [own for own in TUTORIALS if "missing" not in own.stem], ids=lambda path: path.stem
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")  # a fit of three steps earns them
-def test_runs_and_draws(path, request, tmp_path, monkeypatch):
-    run(path, request, tmp_path, monkeypatch)
+def test_runs_and_draws(path, request, tmp_path):
+    run(path, request)
     assert list(tmp_path.glob("*.png"))
 
 
-def test_plain_pyro_gives_the_density_and_gradient_of_the_fast_model(request, tmp_path, monkeypatch):
-    found = run(TUTORIALS[0].with_name("7_plain_pyro.py"), request, tmp_path, monkeypatch)
+def test_plain_pyro_gives_the_density_and_gradient_of_the_fast_model(request):
+    found = run(TUTORIALS[0].with_name("7_plain_pyro.py"), request)
     plain, fast = found["plain"], found["fast"]
     assert plain.coefficients.all()
     torch.testing.assert_close(found["fast_density"], found["plain_density"], rtol=1e-5, atol=0)
@@ -49,8 +37,8 @@ def test_plain_pyro_gives_the_density_and_gradient_of_the_fast_model(request, tm
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")  # the textbook's model earns them
-def test_the_missing_term_is_named_and_mends_the_checks(request, tmp_path, monkeypatch):
-    found = run(TUTORIALS[0].with_name("17_missing_term.py"), request, tmp_path, monkeypatch)
+def test_the_missing_term_is_named_and_mends_the_checks(request, tmp_path):
+    found = run(TUTORIALS[0].with_name("17_missing_term.py"), request)
     term = found["mended"].equations().table.iloc[0]
     assert (term.state, term.term) == ("hare", "hare^2") and term.probability > 0.9
     assert abs(term["mean"] + 1 / 1_500) < 4 * term.sd

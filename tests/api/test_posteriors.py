@@ -12,6 +12,7 @@ from pyro.nn import PyroSample
 
 import pyro_daoden as dd
 from pyro_daoden.inference.posterior import chains, procedure
+from pyro_daoden.inference.posterior.target import Target
 from pyro_daoden.inference.refinement.widths import WidthPosterior
 
 
@@ -167,3 +168,15 @@ def test_a_width_that_is_fitted_at_zero_leaves_a_coefficient_uncertain():
 def test_a_wrong_choice_is_refused(options, remedy):
     with pytest.raises(ValueError, match=remedy):
         fit(**options)
+
+
+def test_a_smoother_that_fails_near_the_estimate_does_not_narrow_the_error_bars(gaussian, monkeypatch):
+    def only_close_by(target, vectors):
+        far = (vectors - target.parameters.vector).abs().amax(1) > 0.02
+        return everywhere(target, vectors).masked_fill(far, -torch.inf)
+
+    everywhere = Target.__call__
+    monkeypatch.setattr(Target, "__call__", only_close_by)
+    with pytest.warns(UserWarning, match="smoother fails for most values"):
+        draws = gaussian.refine().parameters()
+    assert float(draws["rate"].std()) == pytest.approx(float(gaussian.parameters()["rate"].std()), rel=0.3)

@@ -1,6 +1,5 @@
 """What refinement decides: the kind of process noise, the coordinates of a learned operator, and among models."""
 
-
 import numpy as np
 import pytest
 import torch

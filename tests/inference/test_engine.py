@@ -153,3 +153,15 @@ def test_error_bars_have_the_exact_curvature_where_a_rate_and_the_noises_trade_o
 
     curvature = -np.array([[bend(a, b) for a in 1e-3 * np.eye(3)] for b in 1e-3 * np.eye(3)])
     np.testing.assert_allclose(points.std(0), np.sqrt(np.linalg.inv(curvature).diagonal()), rtol=0.12)
+
+
+def test_the_training_record_of_a_deterministic_system_is_reconstructed_along_the_fitted_field():
+    """The mean of the draws is then one solution of that field, as near as its last error allows."""
+    data = dd.systems.lorenz63(2, 300, noise=0.1, seed=3).data
+    result = fit(data)
+
+    def roughness(record):
+        z = result.reconstruct(record, num_samples=400).mean("draw").values[0]
+        return np.std(result.simulate(z[:-10], 10).values[:, -1] - z[10:])
+
+    assert roughness(data) < 0.5 * roughness(data[:, :-1])

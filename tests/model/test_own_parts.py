@@ -184,9 +184,9 @@ def combined(model, style, auto=AutoNormal, kind=dd.BiLSTMGuide):
 )
 def test_priors_train_under_every_bound(data, style, auto, dtype):
     vectorised = Trace_ELBO(3, vectorize_particles=True)
+    model = with_prior(data, dtype)
     for objective in (vectorised, Trace_ELBO(), dd.IWAE(3), dd.IWAE(3, dreg=True), dd.FIVO(3)):
         with pyro.get_param_store().scope():
-            model = with_prior(data, dtype)
             guide, parameters = combined(model, style, auto)
             svi = SVI(model, guide, Adam({"lr": 0.01}), objective)
             assert np.isfinite(svi.step(data))

@@ -21,7 +21,7 @@ from ...model.bound import BoundModel
 from ...model.families import describe
 from ...model.parameters import OBS_NOISE, PROCESS_NOISE, refinable
 from ...model.rollout import rollout
-from ..held_out import TOLERANCES, Simulator, Standing, winner
+from ..held_out import TOLERANCES, Simulator, Standing
 from ..record import Record
 from .procedure import Search
 
@@ -55,25 +55,25 @@ def _standing(search: Search, record: Record) -> Standing:
 def best_simulating(search: Search, options: dict[str, Any], tick: Callable[[], object]) -> Search:
     """The finished `search`, or one with these `options` at a tolerance whose best candidate beats that one's."""
     trials, record = search.trials, Record(search.trials.data)
-    searches, standings = [search], [_standing(search, record)]
-    # These searches are slow, so only every other tolerance is tried. One above the error would hide all of it.
-    for tolerance in TOLERANCES[1:4:2]:
-        if record.scales.noise.max() < tolerance < math.sqrt(standings[winner(standings)].squares.max()):
-            further = Search(
-                trials.like(trials.data, options | {"obs_std": tolerance * record.scales.scale}), tick
-            )
-            further.run()
-            if further.found:
-                searches.append(further)
-                standings.append(_standing(further, record))
-    return searches[winner(standings)]
+    holder = _standing(search, record)
+    # These searches are slow, so one must do. Its tolerance lies well below the error, and so does not hide all of it.
+    error, noise = math.exp(holder.loss), record.scales.noise.max()
+    tolerance = next((own for own in TOLERANCES if noise < own < error / 2), None)
+    if tolerance is None:
+        return search
+    further = Search(trials.like(trials.data, options | {"obs_std": tolerance * record.scales.scale}), tick)
+    further.trials.steps = trials.known.steps
+    further.run()
+    return further if further.found and _standing(further, record).beats(holder) else search
 
 
 def with_true_noise(outcome: Outcome, data: Observations) -> Outcome:
     """With the noise levels that its field has under no tolerance. θ and its error stay."""
     guide, coefficients = outcome.guide, outcome.coefficients
     assert isinstance(guide, LaplaceGuide) and coefficients is not None
-    guide.model.part("emission").let_learn(True)
+    emission = guide.model.part("emission")
+    emission.learn = True
+    emission.let_learn(True)
     problem = Problem.of(guide)
     levels = refinable(problem.bound, PROCESS_NOISE, OBS_NOISE)
     estimate = maximise(problem.begin(levels, affordable(data, problem.bound, FINAL_WORK)), _PASSES)
