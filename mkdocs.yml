@@ -50,11 +50,21 @@ nav:
       - tutorials/14_outcomes.md
       - tutorials/15_pendulum_film.md
       - tutorials/16_repeated_doses.md
+  - Benchmarks:
+      - Results: benchmarks.md
+      - benchmarks/setup.md
+      - benchmarks/paper.md
+      - benchmarks/discovery.md
+      - benchmarks/equations.md
+      - benchmarks/networks.md
+      - benchmarks/posteriors.md
+      - benchmarks/checks.md
+      - benchmarks/measurements.md
+      - benchmarks/speed.md
   - Reference:
       - The public interface: reference.md
       - API reference: api.md
       - Glossary: glossary.md
-      - Benchmarks: benchmarks.md
       - How the code is laid out: layout.md
 
 validation:

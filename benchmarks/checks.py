@@ -137,7 +137,7 @@ def main() -> None:
     folder = saved.pop("folder")
     for name in saved:
         if not (folder / name).is_dir():
-            parser.error(f"{folder} has no folder {name}; docs/benchmarks.md says where to get it.")
+            parser.error(f"{folder} has no folder {name}; docs/benchmarks/checks.md says where to get it.")
     torch.set_num_threads(1)
     print("| measure | result |\n|---|---|")
     for what, measured in measure(folder, saved):

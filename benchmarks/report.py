@@ -19,7 +19,7 @@ from PIL import Image
 from .paper import PUBLISHED, TABLES, Cell
 from .tables import FULL, RESULTS, Job
 
-PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks" / "paper.md"
 BEGIN, END = "<!-- tables -->", "<!-- /tables -->"
 _COLUMNS = 5  # of a picture
 LABELS = {
@@ -167,7 +167,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument(
         "--out", type=Path, default=RESULTS, help="the jobs' folder; default: benchmarks/results"
     )
-    parser.add_argument("--page", type=Path, default=PAGE, help="pictures go in images/ beside it")
+    parser.add_argument("--page", type=Path, default=PAGE, help="pictures go in images/ beside its folder")
     options = parser.parse_args(arguments)
     if not (results := collect(options.out)):
         parser.error(f"{options.out} holds no results. Run python -m benchmarks.tables first.")
@@ -181,7 +181,7 @@ def main(arguments: list[str] | None = None) -> None:
         blocks.insert(0, "**These figures come from a `--quick` smoke test and mean nothing.**")
     for name in TABLES:
         if _methods(results, name):
-            image, title = f"images/rollouts-{name}.png", TABLES[name].title
+            image, title = f"../images/rollouts-{name}.png", TABLES[name].title
             picture(results, name, options.out, options.page.parent / image)
             blocks += [f"### {title}", table(results, name), f"![Rollouts: {title}]({image})", _caption(name)]
     body = "\n\n".join([BEGIN, *blocks, END])

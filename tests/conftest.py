@@ -26,7 +26,7 @@ def own_store():
 
 @pytest.fixture(scope="session")
 def outside_data():
-    """The folder of public data sets that docs/benchmarks.md describes."""
+    """The folder of public data sets that docs/benchmarks/setup.md describes."""
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("PYRO_DAODEN_DATA", default))
     if not folder.is_dir():

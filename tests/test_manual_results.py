@@ -9,16 +9,8 @@ import pytest
 from manual import PAGES, TUTORIALS, blocks
 
 import pyro_daoden as dd
+from benchmarks.systems import LORENZ
 
-LORENZ = {
-    ("x", "x"): -10,
-    ("x", "y"): 10,
-    ("y", "x"): 28,
-    ("y", "y"): -1,
-    ("y", "x*z"): -1,
-    ("z", "z"): -8 / 3,
-    ("z", "x*y"): 1,
-}
 SOURCES = {page.stem.lower().replace("-", "_"): page for page in PAGES if blocks(page.read_text("utf-8"))}
 SOURCES |= {f"tutorial_{path.stem.partition('_')[0]}": path for path in TUTORIALS}
 CHECKS = {}

@@ -8,7 +8,7 @@ import numpy as np
 
 
 class Scores(NamedTuple):
-    """Means over test sequences, in data units; `docs/benchmarks.md` defines each.
+    """Means over test sequences, in data units; `docs/benchmarks/setup.md` defines each.
 
     `pi` is in Lyapunov times, and `rec_all` is `rec` with the ends included.
     """

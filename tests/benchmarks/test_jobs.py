@@ -28,7 +28,7 @@ def test_resuming_skips_finished_jobs_and_retries_failed_ones(tmp_path, monkeypa
     assert tables.main(arguments) == tables.main(arguments) == 1
     assert in_process == ["l63-66.7_anda_0", "l63-66.7_binn_0", "l63-66.7_anda_0"]
 
-    page = tmp_path / "page.md"
+    page = tmp_path / "quick" / "page.md"
     page.write_text(f"before\n{report.BEGIN}\nstale\n{report.END}\nafter\n")
     report.main(["--out", str(tmp_path / "quick"), "--page", str(page)])
     text = page.read_text(encoding="utf-8")
