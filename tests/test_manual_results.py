@@ -31,7 +31,8 @@ def has_values(result, **truth):
     """Each within four standard deviations, of which it is more than two."""
     draws = result.parameters()
     for name, value in truth.items():
-        assert abs(draws[name].mean() - value) < 4 * draws[name].std() < 2 * value, name
+        own = draws[name if name in draws else f"transition.field.{name}"]
+        assert abs(own.mean() - value) < 4 * own.std() < 2 * value, name
 
 
 def coverage(draws, truth):

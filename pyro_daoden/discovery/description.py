@@ -11,6 +11,7 @@ from torch.distributions import biject_to
 
 from ..data import interpolation
 from ..model.ode import parsing
+from .held_out import ONLY_TOLERATED
 from .noise import HEAVY, NEGLIGIBLE, PROPORTIONAL
 from .refit import Fitted
 
@@ -31,12 +32,8 @@ Key = tuple[str, str]
 
 def constant_names(fitted: Fitted) -> dict[str, str]:
     """The library's names of the model's constants, in the order of θ, with those that its user sees."""
-    library, names = fitted.library, dict[str, str]()
-    own = [name for name, constant in library.offer.constants.items() if constant.own]
-    stem = parsing.unused("k", [*library.variables, *own, *library.offer.numbers])
-    for name in library.constants_of(fitted.choice):
-        names[name] = name if name in own else f"{stem}{1 + len(names.keys() - own)}"
-    return names
+    library = fitted.library
+    return library.offer.shown_names(library.constants_of(fitted.choice), library.variables)
 
 
 def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
@@ -116,6 +113,8 @@ def noise_sentences(fitted: Fitted) -> list[str]:
         if levels
         else "There is no process noise."
     )
+    if noise.kind.tolerance:
+        sentences.append(ONLY_TOLERATED)
     if len(fitted.library.record.interpolations) > 1:
         sentences.append(interpolation.in_words(noise.kind.interpolation))
     return sentences

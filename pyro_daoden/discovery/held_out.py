@@ -25,6 +25,7 @@ _LOST = 10.0  # standard deviations: the error of a run that diverged
 # These are logarithms of a ratio of errors.
 _CLEARLY = 0.1  # the gain that overrules the evidence
 _PER_PARAMETER = 0.02  # the terms were chosen with all stretches in view, so each flatters the error a little
+ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
 
 #: From a row of the record, and over so many steps: the expected readings `(step, channel)`.
 Simulator = Callable[[int, int], np.ndarray]

@@ -8,19 +8,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch.distributions import biject_to
 
 from ..model.ode import parsing
 from ..model.ode.field import TIME
 from ..model.ode.formula import Formula, powers_of
 from ..model.ode.values import as_number, as_prior
+from ..model.priors import gaussian_like
 from ..model.wiring import place_of
 from ..seeding import seeded
 from .terms import EXPECTED, Column, Constant, Offer, Term, default_offer, price_of
 
 _GRID = -1.4, -0.7, 0.7, 1.4  # standard deviations of a prior
-_QUARTILES = 1.349  # standard deviations between those of a Gaussian
 
 
 class Knowledge(NamedTuple):
@@ -40,10 +39,10 @@ class Knowledge(NamedTuple):
 def _constant(prior: Any) -> Constant:
     with seeded(0):
         free = biject_to(prior.support).inv(prior.sample((2_000,)).double())
-    low, median, high = free.quantile(torch.tensor([0.25, 0.5, 0.75]).double()).tolist()
+    mean, sd = gaussian_like(free)
     least = getattr(prior.support, "lower_bound", -math.inf)
     most = getattr(prior.support, "upper_bound", math.inf)
-    return Constant(prior, median, (high - low) / _QUARTILES, float(least), float(most), own=True)
+    return Constant(prior, float(mean), float(sd), float(least), float(most), own=True)
 
 
 def _identity(formula: Formula) -> Any:

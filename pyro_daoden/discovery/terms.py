@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -102,6 +102,14 @@ class Offer(NamedTuple):
     numbers: dict[str, float]
     left_out: bool = False
     origins: Mapping[str, float] = MappingProxyType({})
+
+    def shown_names(self, constants: Iterable[str], taken: Iterable[str]) -> dict[str, str]:
+        """For these `constants`. The user's own keep theirs, and ours are numbered in this order."""
+        own = {name for name, constant in self.constants.items() if constant.own}
+        stem, names = parsing.unused("k", [*taken, *own, *self.numbers]), dict[str, str]()
+        for name in dict.fromkeys(constants):
+            names[name] = name if name in own else f"{stem}{1 + len(names.keys() - own)}"
+        return names
 
     def plain_terms(self, term: int) -> list[tuple[int, float]]:
         """The terms that this one is a sum of in the data's own variables, each with its factor. It comes last."""

@@ -22,6 +22,7 @@ from ..compat import SampleHandler, initialisers_in_progress, is_deterministic, 
 from .registry import modules_in
 from .supports import with_true_support
 
+_QUARTILES = 1.349  # standard deviations between those of a Gaussian
 #: By module and attribute.
 Values = dict[tuple[nn.Module, str], Tensor]
 _STOCK_STARTS = init_to_uniform, init_to_median, init_to_feasible
@@ -118,3 +119,9 @@ def starting_at(values: Callable[[], dict[str, Tensor]]) -> AbstractContextManag
     """
     stock = any(function in _STOCK_STARTS for function in initialisers_in_progress())
     return _Start(values()) if stock else nullcontext()
+
+
+def gaussian_like(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of the Gaussian that has the quartiles of these `draws`."""
+    low, median, high = draws.quantile(draws.new_tensor([0.25, 0.5, 0.75]), 0)
+    return median, (high - low) / _QUARTILES

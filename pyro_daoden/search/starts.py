@@ -12,12 +12,12 @@ from ..model.fields import PolynomialField, ResidualField
 from ..model.network import network_modules
 from ..model.ode.field import ode_in
 from ..model.parameters import FIELD, Parameters, entries_below
+from ..model.priors import gaussian_like
 from ..seeding import seeded
 
 _MOST_PARAMETERS, _MOST_STATES, _MOST_CHANNELS = 40, 12, 100  # a start costs their squares
 _DRAWS = 1_000
 _WIDE = 5.0  # of what has no prior, relative to its size
-_QUARTILES = 1.349  # standard deviations between those of a Gaussian
 
 
 def searched(bound: BoundModel) -> Parameters:
@@ -66,11 +66,10 @@ class Anchors(NamedTuple):
             return cls(parameters.vector, parameters.vector)
         with seeded(0):
             vectors = parameters.prior_draws(_DRAWS)
-        low, middle, high = vectors.quantile(vectors.new_tensor([0.25, 0.5, 0.75]), 0)
-        width = ((high - low) / _QUARTILES).clamp(min=1e-12)
+        middle, width = gaussian_like(vectors)
         return cls(
             middle.where(parameters.with_prior, parameters.vector),
-            width.where(parameters.with_prior, _WIDE * _sizes(parameters)),
+            width.clamp(min=1e-12).where(parameters.with_prior, _WIDE * _sizes(parameters)),
         )
 
     def with_levels(self, levels: Tensor) -> Anchors:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -103,6 +102,26 @@ def _refined(
     return outcome._replace(choices=outcome.choices or choices)
 
 
+class _Chosen(NamedTuple):
+    """The `search` that won, and the `final` trials and `choices` under which its candidates are refined."""
+
+    search: Search
+    final: Trials
+    choices: Choices
+    overruled: bool = False
+
+
+def _with_noise_chosen(search: Search, stated: dict[str, Any], choices: Choices) -> _Chosen:
+    """For a `search` under a noise that grows with the signal, which the `stated` options have left open."""
+    if search.trials.data.control_names:
+        rival = tolerances.best_simulating(search, stated)
+        if rival is not search:
+            return _Chosen(rival, rival.trials, Choices(choices.set_aside, choices.interpolations[:1]), True)
+    if (plain := _with_constant_noise(search, stated)) is not None:
+        return _Chosen(search, plain, choices)
+    return _Chosen(search, search.trials, replace(choices, full_readings=False))
+
+
 @torch.no_grad()
 @poutine.block()
 def mend(
@@ -110,8 +129,8 @@ def mend(
 ) -> Mended:
     """`options` are those of `fit`, with the physics as their field."""
     states, stated = len(options["field"].written), checked_options(data, options)
-    choices = Choices.first(data, stated)
-    options = readings.growing(data, stated) if readings.is_open(data, stated) else stated
+    choices, is_open = Choices.first(data, stated), readings.is_open(data, stated)
+    options = readings.growing(data, stated) if is_open else stated
     used = trimmed(choices.applied(data))
     part = affordable(used, rough_model(used, None, options), _WORK)
     known = Known.of(part, options)
@@ -122,16 +141,13 @@ def mend(
             "The physics could not be fitted to these data. If you gave required terms, their signs may "
             "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
         )
-    by_evidence = search
-    if data.control_names and options is not stated:
-        search = tolerances.best_simulating(search, stated, tick)
-    overruled = search is not by_evidence
+    chosen = (
+        _with_noise_chosen(search, stated, choices) if is_open else _Chosen(search, search.trials, choices)
+    )
+    search, final, choices, overruled = chosen
     ranked, trials = search.ranked(), search.trials
     terms = [[key for own in trial.additions for key in trials.writer.keys(own)] for trial in ranked]
     odds = Odds(terms, list(map(search.score, ranked)))
-    final = (options is not stated and not overruled and _with_constant_noise(search, stated)) or trials
-    choices = choices if final.options is stated else replace(choices, full_readings=False)
-    choices = Choices(choices.set_aside, choices.interpolations[:1]) if overruled else choices
     faults = odds.faults() + ([OVERRULED] if overruled else [_CUT_SHORT] * search.cut_short)
     outcomes, verdicts = [], []
     for place, trial in enumerate(ranked[:_MOST_FINISHED]):
@@ -144,12 +160,9 @@ def mend(
         if outcome.coefficients is None and place:
             continue
         lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
-        if overruled and lines is not None:
-            with suppress(FloatingPointError, torch.linalg.LinAlgError):
-                outcome = tolerances.with_true_noise(outcome, used)
         remarks = [] if trial.additions else ["No term is added."]
         remarks += [] if place else odds.doubts() + faults
-        outcomes.append(outcome)
+        outcomes.append(tolerances.with_true_noise(outcome, used) if overruled else outcome)
         verdicts.append(Verdict(lines, float(odds.probabilities[place]), remarks, stated["field"].text))
     notes = [f"Compared {len(ranked)} candidates by evidence."]
     if part.lengths.sum() < used.lengths.sum():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,6 @@ import numpy as np
 import torch
 
 from ...data.observations import Observations, masked
-from ...guides.laplace import LaplaceGuide
 from ...inference.refinement.adoption import adopt
 from ...inference.refinement.newton import maximise
 from ...inference.refinement.problem import FINAL_WORK, Problem, affordable
@@ -21,7 +19,7 @@ from ...model.bound import BoundModel
 from ...model.families import describe
 from ...model.parameters import OBS_NOISE, PROCESS_NOISE, refinable
 from ...model.rollout import rollout
-from ..held_out import TOLERANCES, Simulator, Standing
+from ..held_out import ONLY_TOLERATED, TOLERANCES, Simulator, Standing
 from ..record import Record
 from .procedure import Search
 
@@ -52,7 +50,7 @@ def _standing(search: Search, record: Record) -> Standing:
     return Standing.of(record, fitted_without, sum(own.numel() for own in best.free.values()))
 
 
-def best_simulating(search: Search, options: dict[str, Any], tick: Callable[[], object]) -> Search:
+def best_simulating(search: Search, options: dict[str, Any]) -> Search:
     """The finished `search`, or one with these `options` at a tolerance whose best candidate beats that one's."""
     trials, record = search.trials, Record(search.trials.data)
     holder = _standing(search, record)
@@ -61,7 +59,9 @@ def best_simulating(search: Search, options: dict[str, Any], tick: Callable[[], 
     tolerance = next((own for own in TOLERANCES if noise < own < error / 2), None)
     if tolerance is None:
         return search
-    further = Search(trials.like(trials.data, options | {"obs_std": tolerance * record.scales.scale}), tick)
+    further = Search(
+        trials.like(trials.data, options | {"obs_std": tolerance * record.scales.scale}), search.tick
+    )
     further.trials.steps = trials.known.steps
     further.run()
     return further if further.found and _standing(further, record).beats(holder) else search
@@ -70,14 +70,16 @@ def best_simulating(search: Search, options: dict[str, Any], tick: Callable[[], 
 def with_true_noise(outcome: Outcome, data: Observations) -> Outcome:
     """With the noise levels that its field has under no tolerance. θ and its error stay."""
     guide, coefficients = outcome.guide, outcome.coefficients
-    assert isinstance(guide, LaplaceGuide) and coefficients is not None
     emission = guide.model.part("emission")
     emission.learn = True
     emission.let_learn(True)
     problem = Problem.of(guide)
     levels = refinable(problem.bound, PROCESS_NOISE, OBS_NOISE)
-    estimate = maximise(problem.begin(levels, affordable(data, problem.bound, FINAL_WORK)), _PASSES)
+    try:
+        estimate = maximise(problem.begin(levels, affordable(data, problem.bound, FINAL_WORK)), _PASSES)
+    except (FloatingPointError, torch.linalg.LinAlgError):
+        return outcome._replace(notes=[*outcome.notes, ONLY_TOLERATED])
     return outcome._replace(
         guide=adopt(guide, estimate.bound, guide.autoguide),
-        coefficients=coefficients._replace(in_noise=False, joint=None),
+        coefficients=coefficients and coefficients._replace(in_noise=False, joint=None),
     )

@@ -100,11 +100,9 @@ class Writer:
 
     def constant_names(self, additions: Sequence[Addition]) -> dict[str, str]:
         """By the offer's names. The user's own constants keep theirs."""
-        names: dict[str, str] = {}
-        stem = parsing.unused("k", self.taken)
-        for name in dict.fromkeys(name for own in additions for name in self.free_constants(own)):
-            names[name] = name if name in self.taken else f"{stem}{1 + len(names.keys() - self.taken)}"
-        return names
+        return self.offer.shown_names(
+            (name for own in additions for name in self.free_constants(own)), self.taken
+        )
 
     def keys(self, addition: Addition) -> list[Key]:
         """One for each equation that it adds to."""
