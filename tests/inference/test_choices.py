@@ -7,7 +7,7 @@ from exact import linear_system
 from scipy import integrate, stats
 
 import pyro_daoden as dd
-from pyro_daoden.inference.refinement import comparison, free_runs, selection, starts
+from pyro_daoden.inference.refinement import comparison, selection, starts
 from pyro_daoden.inference.refinement.problem import Problem
 from pyro_daoden.model.parameters import Parameters
 
@@ -137,17 +137,19 @@ def test_a_field_whose_runs_diverge_loses_to_a_linear_one():
     assert not runs.isnull().any() and any("free runs left the data" in note for note in result.notes)
 
 
-def test_a_field_that_the_data_do_not_decide_is_not_stable_though_its_mode_is():
-    """From a field of zeros, hidden states stay cut off from the readings. Their coefficients keep their prior."""
-    rng = np.random.default_rng(0)
-    data = dd.Observations(np.sin(0.85 * np.arange(120))[:, None] + rng.normal(0, 0.05, (120, 1)))
-    model = dd.StateSpaceModel.for_data(data, state_dim=3)
-    with torch.no_grad():
-        linear = next(
-            starts.from_scratch(Problem.of(dd.LaplaceGuide(model, diffusion=False)), data, {})
-        ).estimate
-        at_its_mode = free_runs.stays(linear.bound, linear.likelihood.batch, linear.evaluation.z)
-        assert at_its_mode and not linear.stable
+def test_short_forecasts_of_a_bounded_cycle_with_a_hidden_state_do_not_diverge():
+    """The square of a noisy oscillation. Its quadratic field is unstable, so the linear one must be worth having."""
+    rng, x, v, record = np.random.default_rng(0), 1.0, 0.0, []
+    for _ in range(3_000):
+        v += 0.1 * (0.12 * (1 - x**2) * v - 0.08 * x) + 0.02 * rng.normal()
+        x += 0.1 * v
+        record.append(25 * x**2)
+    values = rng.normal(record[::10], 2.0)[:, None]
+    result = dd.fit(values[:221], dt=1, state_dim=2, posterior="laplace", progress=False)
+    origins = np.arange(221, 295, 3)
+    draws = result.forecast(dd.Observations([values[own - 60 : own] for own in origins], dt=1), 5).values
+    assert np.isnan(draws).mean() < 0.005
+    assert np.std(np.nanmedian(draws[:, :, -1], 0) - values[origins + 4]) < 0.8 * values.std()
 
 
 def test_fitted_priors_do_not_pull_a_field_with_a_hidden_state_off_precise_data():

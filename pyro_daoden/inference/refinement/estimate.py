@@ -337,8 +337,17 @@ class Estimate:
 
     @cached_property
     def widened(self) -> Estimate:
-        """With the widths under which the coefficients spread as they do with the widths integrated out."""
-        widths = {group: self.width_posterior(group).equivalent() for group in self.groups(FIELD)}
+        """With the widths under which the coefficients spread as they do with the widths integrated out.
+
+        With hidden states a single coefficient means nothing, and a linear field stays one. Nonlinear terms drawn
+        around zero would only make its forecasts diverge.
+        """
+        kept = self.held if self.bound.units.delayed else frozenset()
+        widths = {
+            group: self.width_posterior(group).equivalent()
+            for group in self.groups(FIELD)
+            if group not in kept
+        }
         return self.with_widths(
             {group: max(own, self.widths.get(group, 1.0)) for group, own in widths.items()}
         )
@@ -355,13 +364,7 @@ class Estimate:
     def stable(self) -> bool:
         """Whether free runs go on as the data did. Only a polynomial is asked, since it has simpler rivals."""
         polynomial = any(group.degree > 1 for group in self.members)
-        return not polynomial or stays(self.bound, self.likelihood.batch, self.evaluation.z, self._drawn)
-
-    def _drawn(self) -> BoundModel:
-        """The model with a draw of the field."""
-        posterior = self.coefficients()
-        white = torch.randn(posterior.factor.shape[1]).to(posterior.mean)
-        return self.parameters.part(FIELD).at(posterior.mean + posterior.factor @ white)
+        return not polynomial or stays(self.bound, self.likelihood.batch, self.evaluation.z)
 
     def coefficients(self) -> CoefficientPosterior:
         """The field's share of the posterior, with the noise levels integrated out."""

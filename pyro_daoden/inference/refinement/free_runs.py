@@ -7,8 +7,6 @@ twice as long as they have been so.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -27,7 +25,6 @@ _TREND = 0.1  # in the spread, between those halves; a swing that fades faster h
 _TAILS = 0.5, 0.25
 _FEWEST = 3  # steps of each sequence in a half; fewer cannot show a trend
 _RUNS, _LONGEST = 16, 1_500  # of a Pyro model, each of whose steps is a call from Python
-_DRAWS = 8  # of a field; if all of them diverge, most do
 _FACTOR = 2.0  # in the distance from the data's centre or in the spread, beyond which a run is elsewhere
 
 
@@ -97,26 +94,16 @@ def _size(vector: np.ndarray) -> float:
     return float(np.sqrt(np.mean(vector**2)))
 
 
-def stays(
-    bound: BoundModel, batch: Batch, z: Tensor, draw_model: Callable[[], BoundModel] | None = None
-) -> bool:
-    """Whether enough runs of a model do, for the data `batch` with the standardised path `z`.
-
-    A field that the data hardly decide can be stable at its mode while nearly every draw of it diverges at once. So
-    some runs under `draw_model` must stay bounded too.
-    """
+def stays(bound: BoundModel, batch: Batch, z: Tensor) -> bool:
+    """Whether enough runs of a model do, for the data `batch` with the standardised path `z`."""
     z, lengths = bound.natural(z[:, :_LONGEST]), batch.lengths.clamp(max=_LONGEST).numpy()
     course = Course(z[batch.inside[:, :_LONGEST]].numpy(), lengths)
     firsts, rows = course.plan(_RUNS)
     sequences = course.starts.searchsorted(firsts)
     where = torch.from_numpy(sequences)[:, None], torch.from_numpy(rows - firsts - 1).T
-    span = batch.span(1).apply(lambda part: part[where])
-
-    def runs_of(model: BoundModel) -> np.ndarray:
-        return rollout(model, z[sequences, 0], span, stochastic=True).numpy()
-
     with seeded(0):
-        runs = runs_of(bound)
-        if course.share_kept(runs) < LEAST_SHARE or course.bounded(runs).mean() < 1 - _MOST_DIVERGED:
-            return False
-        return draw_model is None or any(course.bounded(runs_of(draw_model())).any() for _ in range(_DRAWS))
+        paths = rollout(
+            bound, z[sequences, 0], batch.span(1).apply(lambda part: part[where]), stochastic=True
+        )
+    runs = paths.numpy()
+    return course.share_kept(runs) >= LEAST_SHARE and bool(course.bounded(runs).mean() >= 1 - _MOST_DIVERGED)

@@ -96,14 +96,21 @@ def leaves_only_noise(candidate: Candidate) -> bool:
 
 
 def _untrained(bound: BoundModel, first_values: dict[str, Tensor]) -> Parameters:
-    """The `first_values` where they are known; otherwise a polynomial of zero, and noise enough for that."""
+    """The `first_values` where they are known; otherwise a polynomial of zero, and noise enough for that.
+
+    With hidden states its linear terms stay as trained, since at zero nothing would tie those to the readings.
+    """
     parameters, pieces = _levels_and_field(bound), [bound.loc[:0]]
+    hidden = len(bound.loc) > len(bound.units.channel_names)
     for entry, value in parameters.pieces(parameters.vector):
         if isinstance(entry.module, PolynomialField) and not entry.has_prior:
-            value = torch.zeros_like(value)
+            linear = torch.tensor([len(monomial) < 2 for monomial in entry.module.monomials])
+            value = value * linear if hidden else first_values.get(entry.path, 0 * value)
+        elif entry.path in first_values:
+            value = first_values[entry.path]
         elif entry.module is bound.noise and entry.name == "log_level":
             value = torch.full_like(value, math.log(starting_noise(bound.units)))
-        pieces.append(first_values.get(entry.path, value).to(value).flatten())
+        pieces.append(value.to(bound.loc).flatten())
     return parameters.moved_to(torch.cat(pieces))
 
 
