@@ -32,7 +32,7 @@ from .newton import maximise
 _SHIFT, _JOINT_SHIFT = 0.3, 1.0
 _MISFIT = 0.05  # of the noise, per reading
 # Rate × time step. Beyond it a cycle is aliased, and a decay is over by the next sample.
-_RESOLVED_REACH = np.pi
+RESOLVED_REACH = np.pi
 _MOST_CHECKED_STATES, _CHECKED_ENTRIES = 200, 10_000  # eigenvalues cost the cube of the states
 _ROUNDS, _PASSES = 5, 20
 # Of the sequences. The sampling error of the shift depends on this share, and not on their number.
@@ -70,7 +70,7 @@ def _unresolved(estimate: Estimate, needed: np.ndarray) -> list[str]:
     """A note if the field is faster than most of the samples. The user's priors would give such a rate its tail."""
     reach = np.median(needed[needed > 0]) * stepping.CHOSEN_REACH if needed.any() else 0.0
     if (
-        reach < _RESOLVED_REACH
+        reach < RESOLVED_REACH
         or estimate.parameters.with_prior.any()
         or not len(estimate.parameters.part(FIELD))
     ):
