@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import pyro_daoden as dd
 from pyro_daoden.inference.refinement import comparison, selection, starts
+from pyro_daoden.inference.refinement.estimate import Estimate
 from pyro_daoden.inference.refinement.problem import Problem
 from pyro_daoden.model.parameters import Parameters
 
@@ -172,3 +173,11 @@ def test_fitted_priors_do_not_pull_a_field_with_a_hidden_state_off_precise_data(
     start = result.reconstruct(past).mean("draw").values[:, -1]
     run = result.simulate(start, 200, controls=data.controls[0, 299:]).values[0, :, 0]
     assert np.sqrt(np.mean((run - x[300:]) ** 2)) < noise
+
+
+def test_an_unstable_field_stands_if_it_is_far_better_than_the_stable_one(monkeypatch):
+    monkeypatch.setattr(Estimate, "stable", property(lambda estimate: bool(estimate.held)))
+    data = dd.systems.lorenz63(1, 300, noise=0.003).data
+    result = dd.fit(data, posterior="laplace", progress=False)
+    table = result.equations().table.set_index(["state", "term"])
+    assert table.loc[("z", "x*y"), "mean"] == pytest.approx(1, rel=0.3)

@@ -31,6 +31,7 @@ from .problem import Problem
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
 _PARTICLES = 32  # a wild field sends one draw in some tens astray
 _CHECKED_STATES = 15_000  # values; for three states, some hundred windows tell a worse fit from a better one
+_HALVED = math.log(2)  # nats per reading: with half the errors, an unstable field still forecasts better
 _APART = 3.0  # standard deviations of their difference, beyond which two estimates are two modes
 
 
@@ -83,7 +84,7 @@ def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
 
 
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
-    """The one that explains `data` best for its complexity, among those that pass the free runs."""
+    """The one that explains `data` best for its complexity, among those that are stable or far better."""
     if len(candidates) == 1:
         return candidates[0]
     corrections = np.array([_correction(problem, candidate, data) for candidate in candidates])
@@ -94,7 +95,8 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
     claimed = values - prices
     stable = np.array([candidate.estimate.stable for candidate in candidates])
-    eligible = np.flatnonzero(stable | ~stable.any())
+    far_better = claimed > claimed[stable].max(initial=-math.inf) + _HALVED * int(data.mask.sum())
+    eligible = np.flatnonzero(stable | far_better)
     best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
     others = [
         claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])
