@@ -13,13 +13,12 @@ from .description import coefficient_lines
 from .library import States
 from .record import Record
 from .refit import Fitted
-from .search import Among, Model, Search
+from .search import MARGIN, Among, Model, Search
 from .stages import (
     LEAST_PASSES,
     THOROUGH,
     Plan,
     begin,
-    gains_a_state,
     glance,
     try_correlations,
     try_law,
@@ -109,7 +108,7 @@ def _search(
                 break
             guess = leader.best()[0].fitted.z
             rival = _leader([begun(with_hidden(record, own, state, name), guess) for state in states_to_try])
-            if not rival.best() or not (forced or gains_a_state(rival, leader)):
+            if not rival.best() or not (forced or rival.best()[0].score > leader.best()[0].score - MARGIN):
                 break
             searches = ([] if forced else searches) + widen(rival, plan)
             if not forced:

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..inference.choices import MOST_CORRELATED
-from ..inference.refinement.step_control import RESOLVED_REACH
 from . import subsets
 from .library import Library
 from .linear import linearised
 from .noise import READINGS, Kind, Noise
 from .refit import PASSES, Fitted
-from .search import MARGIN, Budget, Effort, Search
+from .search import Budget, Effort, Search
 from .terms import Offering
 
 QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
@@ -216,22 +215,6 @@ def at_tolerance(origin: Search, tolerance: float, starts: Sequence[Fitted]) -> 
     search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
     search.climb(search.columns, THOROUGH)
     return search
-
-
-def _unresolved_modes(search: Search) -> float:
-    """How many of its best model's modes typically die away between two samples."""
-    fitted = search.best()[0].fitted
-    jacobians = fitted.flow().jacobian[fitted.library.record.dt > 0]
-    return float(np.median((np.abs(np.linalg.eigvals(jacobians)) < math.exp(-RESOLVED_REACH)).sum(1)))
-
-
-def gains_a_state(rival: Search, leader: Search) -> bool:
-    """Whether the further state of the `rival` is worth going on with.
-
-    One that the samples cannot resolve is a function of the others, and gains only by what their noise misses.
-    """
-    near = rival.best()[0].score > leader.best()[0].score - MARGIN
-    return near and _unresolved_modes(rival) <= _unresolved_modes(leader)
 
 
 def unexplained_states(search: Search) -> list[int]:

@@ -8,16 +8,19 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from scipy.special import softmax
 
 from ..callers import user_level
 from ..inference.choices import correlation_notes
+from ..inference.refinement.step_control import RESOLVED_REACH
 from ..model.ode import parsing
 from ..scores import CORRELATED
 from . import errors
 from .description import Key, Line, coefficient_lines, constant_lines, noise_sentences
 from .finishing import finish
 from .procedure import Found
+from .refit import Fitted
 from .search import Model
 from .tolerances import with_true_noise
 
@@ -84,6 +87,17 @@ class Odds:
             f"The data cannot tell several forms apart: the best has the probability {self.probabilities[0]:.2f}. "
             "Add a record from another start, or say what you know with discover's terms=."
         ]
+
+
+def _has_a_fleeting_state(fitted: Fitted) -> bool:
+    """Whether it has hidden states, and typically a mode that the samples cannot resolve."""
+    if not fitted.library.states.fed:
+        return False
+    try:
+        jacobians = np.nan_to_num(fitted.flow().jacobian[fitted.library.record.dt > 0], posinf=0, neginf=0)
+    except FloatingPointError:  # it is too stiff even to integrate
+        return True
+    return bool(np.median(np.abs(np.linalg.eigvals(jacobians)).min(1)) < math.exp(-RESOLVED_REACH))
 
 
 class Ranking:
@@ -160,6 +174,11 @@ class Ranking:
             faults.append(
                 "The error bars are too narrow: they take the noise levels as known, since the last refinement "
                 "failed. Call refine() for a checked posterior."
+            )
+        if _has_a_fleeting_state(best.fitted):
+            faults.append(
+                "A hidden state dies away between two samples, so it may be none, and the equations that read it may "
+                "be wrong. Compare with hidden={}."
             )
         if not best.stable:
             faults.append(

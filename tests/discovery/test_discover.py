@@ -320,3 +320,19 @@ def test_precise_readings_show_their_own_noise_and_no_floor():
     assert float(result.parameters()["obs_std"].mean()) == pytest.approx(3e-6, rel=0.3)
     assert_has(result, {("x", "x"): -1})
     assert result.equations().table.sd[0] < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore:The search may", "ignore:The data cannot tell", "ignore:No candidate")
+def test_a_hidden_state_that_the_samples_cannot_resolve_is_named():
+    times = 0.3 * np.arange(60)
+    values = noisy(np.exp(-0.2 * times)[:, None], 0.002)
+    with pytest.warns(UserWarning, match="dies away between two samples"):
+        discover(
+            values,
+            times,
+            ["x"],
+            hidden={"v": "x"},
+            terms=["20*v + 4*x"],
+            required=["20*v + 4*x"],
+            signs={"v": {"20*v + 4*x": -1}},
+        )

@@ -1,5 +1,8 @@
 """Parts that a user supplies, under every objective."""
 
+import copy
+import functools
+
 import exact
 import numpy as np
 import pyro
@@ -159,9 +162,16 @@ def test_correlated_emission_is_refused(data):
         dd.StateSpaceModel.for_data(data, emission=Joint())(data)
 
 
-def with_prior(data, dtype=torch.float32):
+@functools.cache
+def _searched(dtype):
+    data = dd.Observations(exact.waves(3, 5))
     field = PyroSpring(PyroSample(dist.LogNormal(-1.0, 0.5)))
     return dd.StateSpaceModel.for_data(data, field=field, dtype=dtype, substeps=1)
+
+
+def with_prior(dtype=torch.float32):
+    """For the `data`. It is a copy, since the search for a start takes seconds."""
+    return copy.deepcopy(_searched(dtype))
 
 
 def combined(model, style, auto=AutoNormal, kind=dd.BiLSTMGuide):
@@ -184,7 +194,7 @@ def combined(model, style, auto=AutoNormal, kind=dd.BiLSTMGuide):
 )
 def test_priors_train_under_every_bound(data, style, auto, dtype):
     vectorised = Trace_ELBO(3, vectorize_particles=True)
-    model = with_prior(data, dtype)
+    model = with_prior(dtype)
     for objective in (vectorised, Trace_ELBO(), dd.IWAE(3), dd.IWAE(3, dreg=True), dd.FIVO(3)):
         with pyro.get_param_store().scope():
             guide, parameters = combined(model, style, auto)
@@ -199,7 +209,7 @@ def test_priors_train_under_every_bound(data, style, auto, dtype):
 @pytest.mark.parametrize("parallel", [False, True])
 def test_predictive_pairs_each_draw_with_its_parameters(data, style, parallel):
     with pyro.get_param_store().scope():
-        model = with_prior(data, torch.float64)
+        model = with_prior(torch.float64)
         guide, _ = combined(model, style, kind=dd.MAPGuide)
         name = "transition.field.rate"
         options = {"num_samples": 3, "parallel": parallel, "return_sites": [name, "z", "x"]}
@@ -251,7 +261,7 @@ def test_priors_of_any_shape_and_place(data, make):
 
 
 def test_prior_adds_its_density_once_per_particle(data):
-    model, fixed = with_prior(data, torch.float64), Spring()
+    model, fixed = with_prior(torch.float64), Spring()
     plain = dd.StateSpaceModel.for_data(data, field=fixed, dtype=torch.float64, substeps=1)
     rates, z = torch.tensor([[0.2], [0.5], [0.9]]), 3 + torch.randn(3, 3, 5, 2).double()
     given = poutine.condition(model, {"transition.field.rate": rates, "z": z})
@@ -266,7 +276,7 @@ def test_prior_adds_its_density_once_per_particle(data):
 
 
 def test_one_particle_weighs_priors_as_the_elbo_does(data):
-    model = with_prior(data, torch.float64)
+    model = with_prior(torch.float64)
     guide, batch = combined(model, "argument")[0], next(data.batches(2))
     guide(data)
     expected = exact.loss_and_gradient(Trace_ELBO(), model, guide, batch, kl_weight=0.5)
@@ -276,7 +286,7 @@ def test_one_particle_weighs_priors_as_the_elbo_does(data):
 
 
 def test_priors_without_a_guide_or_a_density_are_explained(data):
-    model = with_prior(data)
+    model = with_prior()
     with pytest.raises(ValueError, match="parameter_guide=AutoNormal"):
         dd.BiLSTMGuide(model)(data)
     listed = AutoGuideList(model)
