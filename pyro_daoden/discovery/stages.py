@@ -205,6 +205,16 @@ def widen(search: Search, plan: Plan) -> list[Search]:
     return [search, before]
 
 
+def among_linear_terms(origin: Search) -> Search:
+    """A search like the `origin` for the plainest rival, whose runs cannot blow up."""
+    library = origin.library
+    search = origin.anew(LEAST_PASSES, _usable(library, _degrees(library) <= 1))
+    noise = Noise.first(library, Kind(origin.best()[0].kind.interpolation))
+    if dense := _from_zero(search, search.columns, noise):
+        search.descend(dense, search.columns, QUICK.tries)
+    return search
+
+
 def at_tolerance(origin: Search, tolerance: float, starts: Sequence[Fitted]) -> Search:
     """A search like the `origin` at this `tolerance`, from dense fits and from the terms of these `starts`."""
     search = origin.anew(_TOLERANCE_SHARE * _passes(origin.library), origin.columns)

@@ -17,7 +17,7 @@ from .noise import Noise
 from .refit import Fitted, refit
 from .runs import Runner
 from .search import Model, Search
-from .stages import at_tolerance
+from .stages import among_linear_terms, at_tolerance
 
 _FAR_BEHIND = math.log(2)  # the best cost so far: a search with such states goes no further
 
@@ -92,4 +92,5 @@ def best_simulating(searches: Sequence[Search], seed: int) -> Search:
         costs = [min(own.standing.cost for own in chain) for chain in going]
         going = [chain for chain, cost in zip(going, costs) if cost <= min(costs) + _FAR_BEHIND]
     entrants = [entrant for chain in chains for entrant in chain]
+    entrants += [_Entrant.of(own, seed) for own in map(among_linear_terms, searches) if own.best()]
     return entrants[winner([own.standing for own in entrants])].search
