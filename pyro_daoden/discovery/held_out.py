@@ -23,7 +23,7 @@ _SHORTEST = 8  # steps; the smoothed state that a run starts from has seen the n
 _ORIGINS = 100  # of one horizon in one stretch, at the most
 _LOST = 10.0  # standard deviations: the error of a run that diverged
 # These are logarithms of a ratio of errors.
-_CLEARLY = 0.1  # the gain that overrules the evidence
+CLEARLY = 0.1  # the gain that overrules the evidence for a model that may yet be the law
 _PER_PARAMETER = 0.02  # the terms were chosen with all stretches in view, so each flatters the error a little
 ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
 
@@ -93,13 +93,13 @@ class Standing(NamedTuple):
         """With the price of its parameters."""
         return self.loss + _PER_PARAMETER * self.parameters
 
-    def beats(self, other: Standing) -> bool:
-        """Clearly, and not by the luck of one stretch or two."""
-        ahead = self._loss(self.squares) < other._loss(other.squares) - _CLEARLY
-        return self.loss < other.loss - _CLEARLY and bool(ahead.mean() > 1 / 2)
+    def beats(self, other: Standing, margin: float = CLEARLY) -> bool:
+        """By this `margin`, and not by the luck of one stretch or two."""
+        ahead = self._loss(self.squares) < other._loss(other.squares) - margin
+        return self.loss < other.loss - margin and bool(ahead.mean() > 1 / 2)
 
 
-def winner(standings: Sequence[Standing]) -> int:
+def winner(standings: Sequence[Standing], margin: float) -> int:
     """Its place. The first has the most evidence, and wins unless it is beaten."""
-    better = [place for place, own in enumerate(standings) if own.beats(standings[0])]
+    better = [place for place, own in enumerate(standings) if own.beats(standings[0], margin)]
     return min(better, key=lambda place: standings[place].cost, default=0)

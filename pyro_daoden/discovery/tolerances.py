@@ -12,7 +12,7 @@ import numpy as np
 
 from ..kernels import LANES
 from . import errors
-from .held_out import TOLERANCES, Simulator, Standing, winner
+from .held_out import CLEARLY, TOLERANCES, Simulator, Standing, winner
 from .noise import Noise
 from .refit import Fitted, refit
 from .runs import Runner
@@ -93,4 +93,5 @@ def best_simulating(searches: Sequence[Search], seed: int) -> Search:
         going = [chain for chain, cost in zip(going, costs) if cost <= min(costs) + _FAR_BEHIND]
     entrants = [entrant for chain in chains for entrant in chain]
     entrants += [_Entrant.of(own, seed) for own in map(among_linear_terms, searches) if own.best()]
-    return entrants[winner([own.standing for own in entrants])].search
+    margin = 0.0 if errors.dependence(first) else CLEARLY
+    return entrants[winner([own.standing for own in entrants], margin)].search
