@@ -58,9 +58,7 @@ def coefficient_lines(fitted: Fitted) -> dict[Key, Line]:
                 parsing.monomial(powers) if library.offer.origins and powers is not None else formula
             ).text
             mean, sd = float(row @ fitted.theta), math.sqrt(row @ fitted.covariance @ row)
-            key = name, parsing.renamed(text, anonymous)
-            mean += lines[key].mean if key in lines else 0.0  # a shift may add to an inflow's factor of 1
-            lines[key] = Line(name, parsing.renamed(text, names), mean, sd)
+            lines[name, parsing.renamed(text, anonymous)] = Line(name, parsing.renamed(text, names), mean, sd)
     return lines
 
 

@@ -18,7 +18,7 @@ from .refit import PASSES, Fitted
 from .search import Budget, Effort, Search
 from .terms import Offering
 
-QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
+_QUICK, THOROUGH = Effort(1, 4), Effort(3, 16)
 _WORK = 2e7  # values of states that the passes of one search may go through
 LEAST_PASSES, _MOST_PASSES = 600, 6_000
 _TOLERANCE_SHARE = 0.3  # of those, for a search at one tolerance
@@ -74,7 +74,7 @@ def try_correlations(search: Search) -> None:
         search.vary(best.fitted, kind := best.kind._replace(full=True, law=()))
         if search.best()[0].kind == kind:
             search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
-            search.climb(search.columns, QUICK, kind)
+            search.climb(search.columns, _QUICK, kind)
 
 
 def try_law(search: Search) -> None:
@@ -94,7 +94,7 @@ def try_law(search: Search) -> None:
     if law:
         search.vary(fitted, kind := fitted.noise.kind._replace(law=tuple(law)))
         search.budget.left = max(search.budget.left, LEAST_PASSES / 2)
-        search.climb(search.columns, QUICK, kind)
+        search.climb(search.columns, _QUICK, kind)
 
 
 def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
@@ -106,9 +106,9 @@ def _climb(search: Search, plan: Plan, columns: list[int]) -> None:
         best, own = search.best(), search.best(stochastic)
         wanted = stochastic or True not in plan.stochastic
         if own and (own[0].score > best[0].score - _HOPELESS or wanted):
-            search.climb(columns, QUICK, stochastic)
+            search.climb(columns, _QUICK, stochastic)
             _vary_noise(search, plan, stochastic)
-            search.climb(columns, QUICK, stochastic)
+            search.climb(columns, _QUICK, stochastic)
 
 
 def _passes(library: Library) -> float:
@@ -132,7 +132,7 @@ def _from_dense(search: Search, noise: Noise) -> None:
     for degree in np.unique(degrees[np.isfinite(degrees)].clip(1 if library.states.fed else 2)):
         columns = _usable(library, degrees <= degree)
         if dense := _from_zero(search, columns, noise, _DENSE_PASSES):
-            search.descend(dense, columns, QUICK.tries)
+            search.descend(dense, columns, _QUICK.tries)
 
 
 def _start_with_jumps(search: Search, kind: Kind, columns: list[int]) -> None:
@@ -140,7 +140,7 @@ def _start_with_jumps(search: Search, kind: Kind, columns: list[int]) -> None:
     quadratic = _usable(search.library, _degrees(search.library) <= 2)
     for noise in _first_noises(search.library, kind._replace(jumps=True)):
         if dense := _from_zero(search, quadratic, noise, 2 * _DENSE_PASSES):
-            end = search.descend(dense, columns, QUICK.tries)
+            end = search.descend(dense, columns, _QUICK.tries)
             search.refit(end.choice, end.theta, end.z, end.noise.of_kind(kind))
 
 
@@ -187,7 +187,7 @@ def _shake(search: Search, plan: Plan, columns: list[int]) -> None:
     for level in _LOOSE_LEVELS:
         for best in search.best()[:1]:
             search.descend(
-                replace(best.fitted, noise=best.fitted.noise.loosened(level)), columns, QUICK.tries
+                replace(best.fitted, noise=best.fitted.noise.loosened(level)), columns, _QUICK.tries
             )
     _climb(search, plan, columns)
 
@@ -211,7 +211,7 @@ def among_linear_terms(origin: Search) -> Search:
     search = origin.anew(LEAST_PASSES, _usable(library, _degrees(library) <= 1))
     noise = Noise.first(library, Kind(origin.best()[0].kind.interpolation))
     if dense := _from_zero(search, search.columns, noise):
-        search.descend(dense, search.columns, QUICK.tries)
+        search.descend(dense, search.columns, _QUICK.tries)
     return search
 
 
