@@ -104,6 +104,22 @@ class Linearised(LinearSteps):
         information += gram(torch.from_numpy(self.filter.whitened(filtered)))
         return information, torch.from_numpy(self.filter.backward(filtered).means)
 
+    def innovations(self, shifts: Shifts | None = None) -> Tensor:
+        """`(sequence, time, channel, column)`: the whitened one-step errors, or what these `shifts` add to them.
+
+        They are zero where a value is missing.
+        """
+        first, channels = self.first_information.inverse(), self.batch.mask.shape[-1]
+        if shifts is None:
+            gaps = Shifts.of_steps((self.forecast - self.z[:, 1:]).unsqueeze(-1)).states
+            gaps[:, 0] = first @ self._first_score.unsqueeze(-1)
+            shifts = Shifts(gaps, self.readings.residual().unsqueeze(-1))
+        plain = self._slope.shape[-2] == channels and self._basis is None
+        by_channel = self.filter if plain else self.filter_for(self.readings.slope[:, :, :channels], first)
+        readings = None if shifts.readings is None else shifts.readings[:, :, :channels].numpy()
+        found = by_channel.forward(shifts.states.numpy(), readings).innovations
+        return torch.from_numpy(found / by_channel.variance[..., None] ** 0.5)
+
     def deviations(self, count: int, shifts: Shifts | None = None, shocks: bool = True) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.
 

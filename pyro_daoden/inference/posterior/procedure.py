@@ -204,13 +204,13 @@ def joint(
         found = Found(
             "The error bars are Gaussian and unchecked, since sampling was interrupted.", warning=True
         )
-    if found.draws is not None and _has_collapsed(found.draws, factor):
+    if found.draws is not None and _has_collapsed(found.draws, torch.block_diag(root, others)):
         found = Found(_COLLAPSED, warning=True)
     if found.warning:
         warnings.warn(found.note, stacklevel=user_level())
     if (draws := found.draws) is None:
         return gaussian, [found.note]
-    if choice is None:  # the check held the priors' widths still, so their uncertainty is added
+    if choice is None:  # the check knew nothing of the priors' widths, nor of any further error
         excess = torch.nn.functional.pad(
             _excess(estimate.posterior_root[:, :-1], root), (0, 0, 0, len(others))
         )

@@ -105,6 +105,7 @@ class Estimate:
         converged: whether Newton's method ended here because nothing was left to gain.
         tick: called for each pass over the data.
         reweighting: what corrects Laplace's method, if anything. It counts among the priors.
+        further_error: a factor of the covariance that θ has beyond its posterior's; see `sandwich`.
     """
 
     likelihood: MarginalLikelihood
@@ -117,6 +118,7 @@ class Estimate:
     converged: bool = False
     tick: Callable[[], object] = lambda: None
     reweighting: Reweighting | None = None
+    further_error: Tensor | None = None
 
     @classmethod
     def at_start(
@@ -358,7 +360,8 @@ class Estimate:
         wide = self.widened
         root = self.root(wide.precision + self.gauge)
         # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
-        return torch.cat([root, root @ (wide.gradient @ root)[:, None]], 1)
+        further = [] if self.further_error is None else [self.further_error]
+        return torch.cat([root, *further, root @ (wide.gradient @ root)[:, None]], 1)
 
     @cached_property
     def stable(self) -> bool:

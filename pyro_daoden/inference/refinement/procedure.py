@@ -24,7 +24,7 @@ from ...model.process_noise import LEAST_NOISE
 from .. import plan
 from ..choices import Choices, correlation_notes
 from ..posterior import procedure as posterior
-from . import first_state, noise, particles, pilot, review, selection, step_control
+from . import first_state, noise, particles, pilot, review, sandwich, selection, step_control
 from .adoption import adopt, autoguide, with_other_priors
 from .coupling import with_true_coupling
 from .diffusion import as_diffusion, diffuses
@@ -203,6 +203,8 @@ def conclusion(
     estimate = candidate.estimate
     with suppress(FloatingPointError):  # the check by importance sampling then has the last word
         estimate = with_true_coupling(estimate)
+    if run.posterior is None:
+        estimate = sandwich.widened(estimate)
     parameters, others = with_other_priors(guide, estimate)
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
     bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)
@@ -210,6 +212,7 @@ def conclusion(
         in_noise=candidate.noise == noise.NONE and not bound.units.still,
         joint=joint._replace(point=parameters.of(bound).vector),
     )
+    verdict += [sandwich.NOTE] * (estimate.further_error is not None)
     summary = " ".join([f"Refined {len(coefficients.mean)} coefficients, with {candidate.noise}.", *verdict])
     return lambda: Outcome(adopt(guide, bound, auto), coefficients, [summary, *notes], choices=run.choices)
 
