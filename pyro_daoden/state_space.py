@@ -28,7 +28,7 @@ from .model.batch import Batch
 from .model.bound import BoundModel
 from .model.contract import GuideCheck
 from .model.distributions import Measurements, Trajectory, broadcast, split_particles, stack
-from .model.emission import CORRELATED
+from .model.emission import GAUSSIANS
 from .model.initial import FixedInitial
 from .model.network import MLP, MLPField
 from .model.ode.field import ode_in
@@ -134,8 +134,9 @@ class StateSpaceModel(Registered):
             observe: what channels measure, as `{channel: expression}`; by default the state of their name.
                 `total(...)` is an expression's integral since the row before.
             emission: `"gaussian"`, `"student"`, `"lognormal"`, `"poisson"`, `"negbin"`, `{channel: family}` or a
-                module. `"correlated"` is Gaussian, with learned correlations between the channels. Without it, the
-                noise is Gaussian, and `fit` chooses whether it is correlated and has outliers.
+                module. `"correlated"` is Gaussian, with learned correlations between the channels, and
+                `"proportional"` has a part that grows with the signal. Without it, the noise is Gaussian, and `fit`
+                chooses whether it is either, and has outliers.
             process_noise: `"network"`, `"constant"`, `"full"` for a constant one with correlations, or `"none"` for a
                 known deterministic system. By default the network is used where there are enough data for it, and
                 `fit` chooses among all four. A distribution is a prior on a constant noise per √(unit of time).
@@ -152,7 +153,7 @@ class StateSpaceModel(Registered):
         check_options(options, cls.for_data, defaults.build)
         data = as_observations(data)
         options = checked_options(data, options)
-        if options.get("emission") in (None, "gaussian", "student", CORRELATED):
+        if options.get("emission") in (None, "gaussian", "student", *GAUSSIANS):
             data = without(
                 data, glitches_in(statistics.sample(data))
             )  # they would mislead the starting values

@@ -9,7 +9,7 @@ from typing import NoReturn
 from .. import __version__
 from ..data.interpolation import DEGREES
 from ..fitting import METHODS
-from ..model.emission import CORRELATED, FAMILIES
+from ..model.emission import FAMILIES, GAUSSIANS, PROPORTIONAL
 from .equations import EXAMPLE
 
 
@@ -74,7 +74,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     add("--field", choices=("bilinear", "conv", "mlp"), help="the form of dz/dt (default: bilinear)")
     add("--degree", type=_count, metavar="N", help="of a polynomial field (default: 2)")
     add("--state-dim", type=_count, metavar="N", help="the number of states (default: of channels)")
-    add("--emission", choices=(*FAMILIES, CORRELATED), help="the observation noise (default: by evidence)")
+    add("--emission", choices=(*FAMILIES, *GAUSSIANS), help="the observation noise (default: by evidence)")
     add(
         "--obs-std",
         type=float,
@@ -137,7 +137,7 @@ def parser() -> argparse.ArgumentParser:
         help="such as 1 x 'x*y' (default: a wide choice)",
     )
     add("--equations", type=_path, metavar="PATH", help="what you know, as for fit; it seeks what they lack")
-    add("--emission", choices=FAMILIES, help="with --equations, as for fit")
+    add("--emission", choices=(*FAMILIES, PROPORTIONAL), help="with --equations, as for fit")
     add("--positive", nargs="*", metavar="STATE", help="likewise")
     add("--conserved", nargs="+", action="extend", metavar="NAME", help="channels whose sum stays constant")
     add("--seed", type=int, metavar="N", help="default: 0")

@@ -12,7 +12,6 @@ from torch import Tensor
 from ..guides.laplace import LaplaceGuide
 from ..inference.refinement.adoption import autoguide
 from ..model import defaults, stepping
-from ..model.emission import ProportionalEmission
 from ..model.joint import Joint
 from ..model.ode import parsing
 from ..model.ode.field import ODE
@@ -84,7 +83,7 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
         record.data_with(kind.interpolation),
         Path(z, z[:, :channels]),
         field=ode,
-        emission="student" if kind.readings == HEAVY else "gaussian",
+        emission={HEAVY: "student", PROPORTIONAL: "proportional"}.get(kind.readings),
         obs_std=record.obs_std,
         process_noise="constant",
         dtype=torch.float64,
@@ -100,8 +99,7 @@ def _model(fitted: Fitted, ode: ODE) -> StateSpaceModel:
     absolute, relative, _ = (torch.from_numpy(own).sqrt() for own in fitted.noise.parts)
     scale = emission.get_buffer("scale")
     if kind.readings == PROPORTIONAL:
-        emission = ProportionalEmission(channels=channels, scale=scale).double()
-        emission.log_share.copy_(relative.clamp(min=1e-9).log())
+        emission.get_parameter("log_share").copy_(relative.clamp(min=1e-9).log())
     emission.get_parameter("log_std").copy_((absolute / scale).log())
     return StateSpaceModel(transition, emission, initial, units=units)
 

@@ -30,12 +30,14 @@ class Choices:
     Attributes:
         set_aside: the outliers, or None if the readings must be taken as they are.
         interpolations: those of the controls to choose among, with the present one first.
+        growing_readings: whether their noise may grow with the signal.
         full_readings: whether the errors of the channels may be correlated.
         full_process: likewise the process noises of the states.
     """
 
     set_aside: list[Reading] | None = None
     interpolations: tuple[Interpolation, ...] = ()
+    growing_readings: bool = False
     full_readings: bool = False
     full_process: bool = False
 
@@ -51,6 +53,7 @@ class Choices:
         return cls(
             suspects,
             statistics.interpolations(data),
+            growing_readings=plain and options.get("obs_std") is None,
             full_readings=plain,
             full_process=options.get("process_noise") is None,
         )

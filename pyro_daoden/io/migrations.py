@@ -78,7 +78,7 @@ _PARTS = {
     "ProcessNoise": "process noise",
     "NoiseLaw": "process noise with a law",
     "Emission": "emission",
-    "ProportionalEmission": "proportional emission",
+    "ProportionalEmission": "emission",
     "MLPOperator": "network operator",
     "Observed": "operator of formulas",
     "WithoutEffects": "reader of the shown states",
@@ -108,8 +108,8 @@ _ADDED_IN_7: dict[str, Content] = {
     "ByState": {"width": 3.0},
     "ProcessNoise": {"correlated": False},
     "NoiseLaw": {"correlated": False},
-    "Emission": _PLAIN_READINGS,
-    "ProportionalEmission": _PLAIN_READINGS,
+    "Emission": _PLAIN_READINGS | {"proportional": False},
+    "ProportionalEmission": _PLAIN_READINGS | {"proportional": True},
 }
 
 

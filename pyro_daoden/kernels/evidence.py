@@ -99,17 +99,17 @@ class System(NamedTuple):
 class Evidence:
     """Of `records` under `system`.
 
-    A row of a `table` has the field's coefficients, so many `noise_entries` of Q (all, or its diagonal), and the noise
-    of each channel.
+    A row of a `table` has this `width`. It has the first of the numbers that the routines read, so many
+    `noise_entries` of Q (all, or its diagonal), and the noise of each channel.
     """
 
-    def __init__(self, system: System, records: Records, noise_entries: int) -> None:
+    def __init__(self, system: System, records: Records, width: int, noise_entries: int) -> None:
         self.system, self.records = system, records
         self.sequences, self.steps, self.signals = records.values.shape
         self.channels = len(system.families)
         self.states = system.field.program.states
         self.noise_entries = noise_entries
-        self.width = system.field.program.size + noise_entries + self.channels
+        self.width = width
         self._check()
         self._idle: dict[bool, list[tuple[Dynamics, Sensors, Sweep]]] = {False: [], True: []}
 
@@ -127,6 +127,9 @@ class Evidence:
             expect_indices("A routine's states", routine.links[:, 1], self.states)
             inputs = max(system.first_controls.shape[1], system.inputs.shape[-1])
             expect_indices("The variables", np.array(self.states + inputs), routine.first)
+        expect_indices(
+            "A row's numbers", np.array(self.width - self.noise_entries - self.channels), coefficients + 1
+        )
         for part in (system.least_first, records.loc, records.scale):
             expect("the states' units", part, [self.states])
         expect("the emission's edges", system.edge, [self.channels])

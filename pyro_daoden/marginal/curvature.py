@@ -103,13 +103,15 @@ def _coordinate_shifts(system: Linearised, parameters: Parameters) -> Tensor:
     return (back.unsqueeze(-1) * operator.monomials(system.z)[..., None, None, :]).flatten(-2)
 
 
-def obs_noise_slopes(parameters: Parameters) -> Tensor:
-    """∂log σ/∂θ of each channel, for the observation noise's entries, averaged over typical states."""
-    z, own = probe_states(parameters.bound), parameters.part(OBS_NOISE)
+def obs_noise_slopes(parameters: Parameters, system: Linearised | None = None) -> Tensor:
+    """∂log σ/∂θ for the observation noise's entries: of each reading of a `system`, or of each channel on average."""
+    z = probe_states(parameters.bound) if system is None else system.bound.natural(system.z)
+    own, conditions = parameters.part(OBS_NOISE), None if system is None else system.batch.conditions
 
     def log_std(bound: BoundModel) -> Tensor:
-        family = describe(bound.emit(z, None))
-        return family.std.log().expand_as(family.centre).mean((0, 1))
+        family = describe(bound.emit(z, conditions))
+        each = family.std.log().expand_as(family.centre)
+        return each.mean((0, 1)) if system is None else each
 
     return own.slopes(log_std) if len(own) else z.new_zeros(len(parameters.bound.units.channel_names), 0)
 
@@ -124,9 +126,11 @@ def curvature(system: Linearised, parameters: Parameters, by_obs_noise: Tensor) 
 
     levels, residual = parameters.where(OBS_NOISE), system.readings.residual()
     correlated = system.bound.emission in system.bound.correlated
+    if len(levels) and system.bound.observation.varies:  # only the path tells its parts from each other
+        by_obs_noise = obs_noise_slopes(parameters, system)
     if len(levels) > COUPLED_NOISE_LEVELS and not correlated:
-        squares = residual.square().sum((0, 1))
-        information[levels[:, None], levels] = 2 * by_obs_noise.T * squares @ by_obs_noise
+        sizes = residual if by_obs_noise.dim() > 2 else residual.square().sum((0, 1)).sqrt()
+        information[levels[:, None], levels] = 2 * gram(sizes.unsqueeze(-1) * by_obs_noise)
     elif len(levels):
         own = {OBS_NOISE: system.z.new_zeros(*system.z.shape, len(levels))}
         columns = own | columns  # those that shift the readings come first

@@ -29,7 +29,7 @@ _MOST_ROWS = 1_300_000  # of the smoother's buffers, at 128 bytes each
 
 def _varies(bound: BoundModel, batch: Batch) -> bool:
     """Whether a channel's noise level differs between readings."""
-    return bound.emission.levels is not None or bound.emission.known_errors(batch.conditions) is not None
+    return bound.emission.varies or bound.emission.known_errors(batch.conditions) is not None
 
 
 def obstacle(bound: BoundModel, batch: Batch) -> str | None:
@@ -71,8 +71,10 @@ def table_row(bound: BoundModel) -> Tensor:
     """All that the kernel reads of the model's parameters."""
     tape = bound.tape
     assert tape is not None
-    std = bound.read(bound.emission, "noise_std")
-    return torch.cat([tape.coefficients.flatten(), step_noise(bound).entries.flatten(), std])
+    parts = [tape.coefficients.flatten()]
+    if bound.emission.proportional:  # the shares follow the field's last number, which is 1
+        parts += [parts[0].new_ones(1), bound.read(bound.emission, "log_share").exp()]
+    return torch.cat([*parts, step_noise(bound).entries.flatten(), bound.read(bound.emission, "noise_std")])
 
 
 def _sum(writer: Writer, terms: Sequence[int]) -> int:
@@ -97,15 +99,13 @@ def _readings(writer: Writer, emission: Emission, named: Callable[[str], int]) -
     return [_sum(writer, [_times(writer, 1 + j, own) for j, own in enumerate(row) if own]) for row in rows]
 
 
-def _levels(
-    writer: Writer, emission: Emission, named: Callable[[str], int], errors: Sequence[int]
-) -> list[int]:
-    """What adds to each channel's `noise_std`, from its formula and the nodes of any known `errors`."""
-    if not isinstance(emission.levels, Observed):
-        return list(errors)
-    levels = [formula.fold(named, writer.number, writer.apply) for formula in emission.levels.formulas]
-    squares = [[writer.write("*", own, own) for own in pair] for pair in zip(levels, errors)]
-    return [writer.write("sqrt", _sum(writer, pair)) for pair in squares] or levels
+def _levels(writer: Writer, parts: Sequence[Sequence[int]]) -> list[int]:
+    """What adds to each channel's `noise_std`. Each of the `parts` that is not empty has a node for every channel."""
+    parts = [own for own in parts if own]
+    if len(parts) == 1:
+        return list(parts[0])
+    squares = [[writer.write("*", node, node) for node in own] for own in zip(*parts)]
+    return [writer.write("sqrt", _sum(writer, own)) for own in squares]
 
 
 def _routine(writer: Writer, count: int, outputs: list[int], states: int) -> kernels.Routine:
@@ -122,7 +122,10 @@ def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.Syst
     conditions, errors = batch.conditions, emission.known_errors(batch.conditions)
     known_errors = [] if errors is None else [errors.expand_as(batch.values)]
     inputs = torch.cat([conditions.controls, conditions.time, *known_errors], -1)
-    writer = Writer(1 + states + inputs.shape[-1], len(field.coefficients))
+    shares = range(
+        len(field.coefficients), len(field.coefficients) + emission.channels * emission.proportional
+    )
+    writer = Writer(1 + states + inputs.shape[-1], shares.stop)
     nodes = {name: 1 + j for j, name in enumerate(units.state_names)}
     parameters = [] if ode is None else ode.attributes
     for slot, name in enumerate(parameters, tape.program.columns - len(parameters)):
@@ -139,8 +142,13 @@ def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.Syst
         given[i].fold(named, writer.number, writer.apply) if i in given else 1 + i for i in range(states)
     ]
     readings = _readings(writer, emission, named)
+    formulas = emission.levels.formulas if isinstance(emission.levels, Observed) else []
+    stated = [formula.fold(named, writer.number, writer.apply) for formula in formulas]
+    growing = [
+        writer.write("*", writer.write("coefficient", slot), signal) for slot, signal in zip(shares, readings)
+    ]
     readings += _levels(
-        writer, emission, named, range(2 + states + len(units.control_names), writer.first_node)
+        writer, [stated, growing, range(2 + states + len(units.control_names), writer.first_node)]
     )
     count = len(writer.nodes)
     start, signals = (_routine(writer, count, outputs, states) for outputs in (firsts, readings))
@@ -152,7 +160,7 @@ def _system(bound: BoundModel, tape: kernels.Tape, batch: Batch) -> kernels.Syst
         batch.controls[:, 0].contiguous().numpy(),
         NEARLY_ZERO * typical.numpy(),
         signals,
-        np.array(writer.constants, float),
+        np.r_[np.zeros(len(shares)), writer.constants],
         np.array(list(map(kernels.FAMILIES.index, emission.families))),
         (emission.edge * emission.scale).clamp(min=kernels.least_positive(bound.loc)).numpy(),
         inputs.numpy(),
@@ -170,4 +178,5 @@ def compile_model(bound: BoundModel, batch: Batch) -> kernels.Evidence:
     stretch = bound.noise.stretch(batch.span(1))[..., 0]
     parts = values, points, stretch, bound.loc, bound.scale
     records = kernels.Records(*(part.contiguous().numpy() for part in parts))
-    return kernels.Evidence(_system(bound, tape, batch), records, step_noise(bound).entries.numel())
+    sizes = len(table_row(bound)), step_noise(bound).entries.numel()
+    return kernels.Evidence(_system(bound, tape, batch), records, *sizes)

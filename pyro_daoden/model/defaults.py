@@ -18,7 +18,7 @@ from ..data.observations import Observations
 from . import effects, inputs, noise_priors, reading_noise, scaling
 from .batch import Batch
 from .by_channel import families_of
-from .emission import CORRELATED
+from .emission import GAUSSIANS
 from .fields import PolynomialField, ResidualField
 from .given_start import DEFAULT_WIDTH, by_state
 from .initial import DENSE_STATES, TAIL_WIDTH, FixedInitial, InitialState
@@ -222,8 +222,8 @@ def build(
     """
     channels, ring = len(data.names), field == "conv"
     field = MLP((32,) if plain_networks else None) if field == "mlp" else field
-    correlated = emission == CORRELATED
-    emission = "gaussian" if emission is None or correlated else families_of(emission, data.names)
+    gaussian = emission if isinstance(emission, str) and emission in GAUSSIANS else None
+    emission = "gaussian" if emission is None or gaussian else families_of(emission, data.names)
     _check_size(state_dim if isinstance(state_dim, int) else channels, channels, substeps)
     field, physics = _own_copy(field, data), _own_copy(physics, data)
     ode = ode_in(field) or ode_in(physics)
@@ -279,7 +279,7 @@ def build(
         max_step=units.dt * widest / substeps,
         positive=units.positive,
     )
-    emission = reading_noise.emission_for(emission, correlated, obs_std, operator, data, scales, units, ode)
+    emission = reading_noise.emission_for(emission, gaussian, obs_std, operator, data, scales, units, ode)
     initial = _initial(initial, data, units)
     priors = noise_priors.given_in({"obs_std": obs_std, "process_noise": process_noise}, units)
     noise_priors.hand_over(transition, emission, priors)

@@ -24,7 +24,7 @@ from .priors import Values
 
 COUNTS = ("poisson", "negbin")
 RELATIVE = ("lognormal", *COUNTS)  # their levels have no unit, and their signals are positive
-CORRELATED = "correlated"
+CORRELATED, PROPORTIONAL = GAUSSIANS = "correlated", "proportional"
 LEAST_LOG_STD = -9.0  # of a level that is learned, or readings without noise would have no optimum
 _MOST_RATE = 1e18  # torch cannot draw beyond this
 
@@ -46,12 +46,15 @@ class Emission(Correlatable):
             `scale`. It is 0 where H(z) is always positive.
         least_log_std: the floor of the logarithm of a learned `std` over `scale`. Refinement lowers it as needed.
         correlated: whether Gaussian noise has a full R, whose correlations are learned.
+        proportional: whether a learned share of H(z) adds to Gaussian noise in quadrature.
+        share: its starting value, per channel.
         levels: a module like `operator`, for a noise that adds to `std` in quadrature. So do the data's `errors`.
         errors: by channel, what stands for those where the data have none, as in a forecast.
     """
 
     edge: Tensor
     errors: Tensor | None
+    proportional = False
 
     def __init__(
         self,
@@ -65,6 +68,8 @@ class Emission(Correlatable):
         edge: Any = 1e-3,
         least_log_std: float = LEAST_LOG_STD,
         correlated: bool = False,
+        proportional: bool = False,
+        share: Any = 0.05,
         levels: nn.Module | None = None,
         errors: Any = None,
     ) -> None:
@@ -74,7 +79,7 @@ class Emission(Correlatable):
         self.families = list(family) if isinstance(family, list) else [family] * channels
         if len(self.families) != channels or not all(own in FAMILIES for own in self.families):
             raise ValueError(
-                f"The emission must be one of {(*FAMILIES, CORRELATED)}, one of the first five for each channel, or "
+                f"The emission must be one of {(*FAMILIES, *GAUSSIANS)}, one of the first five for each channel, or "
                 f"a module, not {family!r}."
             )
         self.levels = levels
@@ -92,10 +97,26 @@ class Emission(Correlatable):
         else:
             self.register_buffer("operator", torch.as_tensor(operator).to(self.scale))
         self.log_std = nn.Parameter((start / self.unit()).log(), requires_grad=learn)
-        if correlated and family != "gaussian":
-            raise ValueError(f"Only Gaussian noise can be correlated, not that of the family {family!r}.")
+        if (correlated or proportional) and family != "gaussian":
+            raise ValueError(
+                f"Only Gaussian noise can be correlated or proportional, not that of {family!r}."
+            )
         self.size = channels
         self.let_correlate(correlated)
+        self.let_grow(proportional, share)
+
+    def let_grow(self, allowed: bool, share: Any = 1.0) -> None:
+        """Give the noise a `share` of the signal to start learning from, or take that away."""
+        if allowed and not self.proportional:
+            self.log_share = nn.Parameter(vector(share, self.channels).to(self.scale).log())
+        elif self.proportional and not allowed:
+            del self.log_share
+        self.proportional = allowed
+
+    @property
+    def varies(self) -> bool:
+        """Whether the noise may depend on the state."""
+        return self.proportional or self.levels is not None
 
     def unit(self) -> Tensor:
         """What `exp(log_std)` is measured in."""
@@ -155,16 +176,16 @@ class Emission(Correlatable):
     @property
     def channelwise(self) -> bool:
         """Whether channel i depends on state i alone, which makes the information diagonal."""
-        return self.operator is None and self.levels is None
+        return self.operator is None and not self.varies
 
     @property
     def linear(self) -> bool:
         """Whether the centre of the noise is a linear function of the state."""
-        return self.family in ("gaussian", "student") and not callable(self.operator) and self.levels is None
+        return self.family in ("gaussian", "student") and not callable(self.operator) and not self.varies
 
     def tape(self, batch: Batch, loc: Tensor, scale: Tensor) -> ReadingsTape | None:
         """The residuals from time 1 on as functions of `(z - loc) / scale`, for the kernels; None if they cannot."""
-        is_plain = self.levels is None and batch.conditions.sides is None and not self.correlated
+        is_plain = not self.varies and batch.conditions.sides is None and not self.correlated
         if not (is_plain and self.family in ("gaussian", "student")):
             return None
         layers: tuple[Tensor, Tensor, list[Tensor]]
@@ -210,6 +231,8 @@ class Emission(Correlatable):
         std = self.known_std(conditions)
         if self.levels is not None:
             std = _in_quadrature(std, _read(self.levels, z, conditions))
+        if self.proportional:
+            std = _in_quadrature(std, self.log_share.exp() * centre)
         if isinstance(self.family, str):
             return self._distribution(self.family, centre, std)
         families, parts = sorted(set(self.families)), []
@@ -272,24 +295,10 @@ class EmissionByChannel(Emission):
         return values | {(self, "log_std"): every[self.free], (self, "stated"): every}
 
 
-class ProportionalEmission(Emission):
-    """Gaussian noise with the variance `noise_std² + (share · H(z))²`. Unlike a log-normal, it has either sign."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        self.log_share = nn.Parameter(torch.full_like(self.log_std, -3.0))
-
-    def forward(self, z: Tensor) -> Any:
-        centre = self.location(z)
-        return dist.Normal(
-            centre, torch.hypot(self.noise_std, self.log_share.exp() * centre), validate_args=False
-        )
-
-
 class OwnEmission:
     """The user's module `z -> distribution`, with the members of an `Emission` that claim nothing about it."""
 
-    channelwise = linear = False
+    channelwise = linear = varies = False
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module

@@ -14,7 +14,7 @@ from ..data import statistics
 from ..data.observations import Observations
 from .batch import Batch
 from .by_channel import by_place, channels_of
-from .emission import COUNTS, RELATIVE, Emission, EmissionByChannel
+from .emission import CORRELATED, COUNTS, PROPORTIONAL, RELATIVE, Emission, EmissionByChannel
 from .ode import parsing
 from .ode.field import ODE
 from .ode.observed import READABLE, Observed, readable
@@ -99,7 +99,7 @@ def _stated(obs_std: Any, family: Any, has_errors: np.ndarray, names: list[str])
 
 def emission_for(
     family: Any,
-    correlated: bool,
+    gaussian: str | None,
     obs_std: Any,
     operator: Any,
     data: Observations,
@@ -107,13 +107,16 @@ def emission_for(
     units: Units,
     ode: ODE | None,
 ) -> nn.Module:
-    """`scales` are those of the data as they are. A channel with known errors has no further noise, unless stated."""
+    """`scales` are those of the data as they are. A channel with known errors has no further noise, unless stated.
+
+    `gaussian` is the user's name for a Gaussian noise that is more than one level per channel.
+    """
     if isinstance(family, nn.Module):
         if obs_std is not None:
             raise ValueError("obs_std has no effect on your own emission module. Set the noise there.")
         return family
     like, channels, part = units.loc, len(data.names), statistics.sample(data)
-    if correlated and part.censored is not None:
+    if gaussian == CORRELATED and part.censored is not None:
         raise ValueError("Censored readings cannot have correlated errors. Leave out one or the other.")
     errors = None if part.errors is None else part.errors.flatten(0, 1).nanmedian(0).values.nan_to_num()
     stated = _stated(
@@ -127,11 +130,14 @@ def emission_for(
         raise ValueError(f"obs_std must be one number or {channels}, one per channel, not {obs_std}.")
     scale = torch.where(logged, torch.tensor(scales.scale).to(like), units.input_scale[:channels])
     options: dict[str, Any] = {"operator": operator, "family": family, "scale": scale, "errors": errors}
-    options |= {"std": std, "learn": obs_std is None, "correlated": correlated}
+    options |= {"std": std, "learn": obs_std is None}
+    options |= {"correlated": gaussian == CORRELATED, "proportional": gaussian == PROPORTIONAL}
     if any(lognormal := channels_of(family, channels, "lognormal")):
         # The logarithm is exact for all that the data can be.
         least = part.values.nan_to_num(torch.inf).amin((0, 1)).to(like).where(torch.tensor(lognormal), scale)
         options["edge"] = torch.where(logged, 0.0, (least / scale / 10).clamp(max=1e-3))
+    if gaussian == PROPORTIONAL:  # a tenth of the noise, at the typical signal
+        options["share"] = np.asarray(start) / np.hypot(scales.loc, scales.scale) / 10
     if stated is None:
         return Emission(channels, **options)
     texts = {place: own for place, own in stated.items() if isinstance(own, str)}

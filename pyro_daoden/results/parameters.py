@@ -11,7 +11,7 @@ from ..arguments import check_count
 from ..data.observations import Observations
 from ..model import correlation
 from ..model.effects import each_values
-from ..model.emission import Emission, ProportionalEmission
+from ..model.emission import Emission
 from ..model.fields import PolynomialField
 from ..model.monomials import powers, to_data_units
 from ..model.network import network_modules
@@ -41,11 +41,10 @@ def _by_draw(groups: Groups, each: list[torch.Tensor]) -> np.ndarray:
 
 def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataArray]:
     found, first, units = {}, groups[0][1], model.units
-    proportional = isinstance(first.emission, ProportionalEmission)
-    if proportional or (isinstance(first.observation, Emission) and first.observation.family != "poisson"):
+    if isinstance(first.observation, Emission) and first.observation.family != "poisson":
         levels = _by_draw(groups, [bound.read(bound.emission, "noise_std") for _, bound in groups])
         found["obs_std"] = xr.DataArray(levels, {"channel": units.channel_names}, ("draw", "channel"))
-    if proportional:
+    if isinstance(first.observation, Emission) and first.observation.proportional:
         shares = _by_draw(groups, [bound.read(bound.emission, "log_share").exp() for _, bound in groups])
         found["obs_share"] = xr.DataArray(shares, {"channel": units.channel_names}, ("draw", "channel"))
     if first.noise is not None:

@@ -28,7 +28,7 @@ from ..guides.laplace import LaplaceGuide
 from ..guides.own import OwnGuide, made_by
 from ..guides.own_encoder import OwnEncoder
 from ..model.effects import WithoutEffects
-from ..model.emission import Emission, EmissionByChannel, ProportionalEmission
+from ..model.emission import Emission, EmissionByChannel
 from ..model.fields import PolynomialField, ResidualField
 from ..model.given_start import ByState, by_state
 from ..model.initial import FixedInitial, InitialState
@@ -53,7 +53,7 @@ class Part(NamedTuple):
 
 _FIELD = "state_dim control_dim loc scale time_scale"
 _NOISE = "state_dim hidden_size shared floor loc scale dt deterministic still correlated"
-_EMISSION = "channels operator family learn scale edge least_log_std correlated levels errors"
+_EMISSION = "channels operator family learn scale edge least_log_std correlated proportional levels errors"
 _NETWORK = "hidden_size stride preset parameter_guide encoder"
 _SCALES = "loc scale input_loc input_scale lift floor dt time_scale"
 _LAYOUT = "state_names channel_names control_names positive delayed still sources interpolation emptying"
@@ -71,7 +71,6 @@ PARTS = {
     "process noise by state": Part(NoiseByState, f"{_NOISE} free"),
     "emission": Part(Emission, _EMISSION),
     "emission by channel": Part(EmissionByChannel, f"{_EMISSION} free"),
-    "proportional emission": Part(ProportionalEmission, _EMISSION),
     "network operator": Part(MLPOperator, "loc scale loadings sizes"),
     "operator of formulas": Part(Observed, "texts"),
     "reader of the shown states": Part(WithoutEffects, "inner shown"),

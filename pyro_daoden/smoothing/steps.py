@@ -112,12 +112,9 @@ class LinearSteps:
         readings = family.decorrelated(
             along(parameters.slopes(lambda own: weights * emitted(own).centre)), mask
         )
-        if (
-            getattr(self.bound.observation, "levels", None) is None
-            or not torch.as_tensor(family.scale_information).any()
-        ):
+        if not self.bound.observation.varies or not torch.as_tensor(family.scale_information).any():
             return Shifts(states, readings)
-        # Levels that are formulas have rows of their own, as in `Readings.slope`.
+        # Levels that vary have rows of their own, as in `Readings.slope`.
         by_level = -torch.as_tensor(family.scale_information).sqrt() * mask
         levels = along(parameters.slopes(lambda own: by_level * emitted(own).log_level))
         return Shifts(states, torch.cat([readings, levels], -2))

@@ -62,7 +62,8 @@ def test_nothing_is_missing_where_the_noise_only_grows_with_the_signal():
     clean = 100 * np.exp(-0.5 * TIMES)
     values = clean * (1 + 0.1 * np.random.default_rng(0).normal(size=len(TIMES)))
     result = discover(dd.Observations(values[:, None], times=TIMES, names=["x"]), DECAY)
-    assert_adds(result, {}, k=0.5, share1=0.1)
+    assert_adds(result, {}, k=0.5)
+    assert result.parameters()["obs_share"].median() == pytest.approx(0.1, rel=0.3)
     assert result.candidates[0].probability > 0.8 and "No term is added" in str(result.equations())
 
 

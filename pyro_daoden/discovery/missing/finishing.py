@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +13,9 @@ from ...data.trimming import trimmed
 from ...guides.laplace import LaplaceGuide
 from ...inference import stages
 from ...inference.choices import Choices
-from ...inference.refinement.comparison import chance_gain
 from ...inference.refinement.problem import affordable
 from ...inference.refinement.procedure import Outcome
+from ...model.emission import PROPORTIONAL
 from ...model.ode import parsing
 from ...model.parameters import Parameters
 from ...search import Found, path_of
@@ -24,7 +23,7 @@ from ...state_space import StateSpaceModel, checked_options, model_for, rough_mo
 from ..description import Line
 from ..terms import Offering
 from ..verdict import OVERRULED, Odds, Verdict, is_worth_refining
-from . import readings, tolerances
+from . import tolerances
 from .procedure import Search, writer_for
 from .trials import Known, Trial, Trials
 from .writing import Writer, Written
@@ -79,15 +78,6 @@ def _lines(writer: Writer, trial: Trial, written: Written, outcome: Outcome, odd
     return lines
 
 
-def _with_constant_noise(search: Search, options: dict[str, Any]) -> Trials | None:
-    """The trials under these `options`, unless the best candidate has clearly less evidence there."""
-    trials, best = search.trials, search.ranked()[0]
-    plain = trials.like(trials.data, options)
-    refitted = plain.fitted(best.additions, [best.free], best.z)
-    margin = chance_gain(len(trials.data.names))
-    return plain if refitted is not None and best.evidence < refitted.evidence + margin else None
-
-
 def _refined(
     model: StateSpaceModel, data: Observations, choices: Choices, seed: int, posterior: str | None
 ) -> Outcome:
@@ -102,26 +92,6 @@ def _refined(
     return outcome._replace(choices=outcome.choices or choices)
 
 
-class _Chosen(NamedTuple):
-    """The `search` that won, and the `final` trials and `choices` under which its candidates are refined."""
-
-    search: Search
-    final: Trials
-    choices: Choices
-    overruled: bool = False
-
-
-def _with_noise_chosen(search: Search, stated: dict[str, Any], choices: Choices) -> _Chosen:
-    """For a `search` under a noise that grows with the signal, which the `stated` options have left open."""
-    if search.trials.data.control_names:
-        rival = tolerances.best_simulating(search, stated)
-        if rival is not search:
-            return _Chosen(rival, rival.trials, Choices(choices.set_aside, choices.interpolations[:1]), True)
-    if (plain := _with_constant_noise(search, stated)) is not None:
-        return _Chosen(search, plain, choices)
-    return _Chosen(search, search.trials, replace(choices, full_readings=False))
-
-
 @torch.no_grad()
 @poutine.block()
 def mend(
@@ -129,8 +99,9 @@ def mend(
 ) -> Mended:
     """`options` are those of `fit`, with the physics as their field."""
     states, stated = len(options["field"].written), checked_options(data, options)
-    choices, is_open = Choices.first(data, stated), readings.is_open(data, stated)
-    options = readings.growing(data, stated) if is_open else stated
+    choices = Choices.first(data, stated)
+    # Taken for a constant, a noise that grows would make a term out of each stretch where it is large.
+    options = stated | {"emission": PROPORTIONAL} if choices.growing_readings else stated
     used = trimmed(choices.applied(data))
     part = affordable(used, rough_model(used, None, options), _WORK)
     known = Known.of(part, options)
@@ -141,10 +112,14 @@ def mend(
             "The physics could not be fitted to these data. If you gave required terms, their signs may "
             "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
         )
-    chosen = (
-        _with_noise_chosen(search, stated, choices) if is_open else _Chosen(search, search.trials, choices)
+    rival = (
+        tolerances.best_simulating(search, stated)
+        if choices.growing_readings and data.control_names
+        else search
     )
-    search, final, choices, overruled = chosen
+    if overruled := rival is not search:
+        search, stated = rival, rival.trials.options
+        choices = Choices(choices.set_aside, choices.interpolations[:1])
     ranked, trials = search.ranked(), search.trials
     terms = [[key for own in trial.additions for key in trials.writer.keys(own)] for trial in ranked]
     odds = Odds(terms, list(map(search.score, ranked)))
@@ -153,13 +128,13 @@ def mend(
     for place, trial in enumerate(ranked[:_MOST_FINISHED]):
         if not is_worth_refining(place, odds.probabilities[place]):
             break
-        written = final.writer.for_user(trial.additions)
+        written = trials.writer.for_user(trial.additions)
         found = _found(trials, trial, written)
-        model = model_for(StateSpaceModel, used, None, final.options | {"field": written.ode}, found=found)
+        model = model_for(StateSpaceModel, used, None, stated | {"field": written.ode}, found=found)
         outcome = _refined(model, data, choices, seed, "laplace" if place or overruled else None)
         if outcome.coefficients is None and place:
             continue
-        lines = None if outcome.coefficients is None else _lines(final.writer, trial, written, outcome, odds)
+        lines = None if outcome.coefficients is None else _lines(trials.writer, trial, written, outcome, odds)
         remarks = [] if trial.additions else ["No term is added."]
         remarks += [] if place else odds.doubts() + faults
         outcomes.append(tolerances.with_true_noise(outcome, used) if overruled else outcome)

@@ -93,7 +93,7 @@ class Trials:
 
     def like(self, data: Observations, options: dict[str, Any]) -> Trials:
         """With the same terms and steps, on other readings or with other `options`."""
-        other = Trials(data, options, self.writer.with_physics(options["field"]), self.known)
+        other = Trials(data, options, self.writer, self.known)
         other.steps = self.steps
         return other
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -50,12 +49,6 @@ class Writer:
                 f"{name!r} is in params, and the physics have that name too. Rename it in params."
             )
         self.taken |= own_names
-
-    def with_physics(self, physics: ODE) -> Writer:
-        """The same for equations that differ only in their parameters."""
-        other = copy.copy(self)
-        other.physics = physics
-        return other
 
     def every_addition(self) -> list[Addition]:
         """Each column, at each point of its grid where its term is finite and not zero."""

@@ -68,6 +68,8 @@ def adopt(guide: Guide, bound: BoundModel, auto: AutoMultivariateNormal | None) 
     for own, refined in ((trained.noise, bound.noise), (trained.reading_noise, bound.reading_noise)):
         if own is not None and refined is not None:
             own.let_correlate(refined.correlated)
+    if trained.reading_noise is not None and bound.reading_noise is not None:
+        trained.reading_noise.let_grow(bound.reading_noise.proportional)
     store_values(bound)
     model.load_state_dict(bound.model.state_dict())
     if bound.reading_noise is not None:

@@ -30,7 +30,9 @@ from ...model.parameters import (
     Group,
     Parameters,
 )
+from ...model.pieces import Pieces
 from ...model.readings import Readings
+from ...smoothing.linear import Linearised
 from .free_runs import stays
 from .priors import UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
@@ -156,6 +158,14 @@ class Estimate:
         """How many time steps the data have."""
         batch = self.likelihood.batch
         return int((batch.coarse or batch).lengths.sum())
+
+    @cached_property
+    def innovations(self) -> Tensor:
+        """The whitened one-step errors `(sequence, time, channel)`, which are zero where a value is missing."""
+        batch, z = self.likelihood.batch, self.evaluation.z
+        pieces = Pieces(batch, z.shape[-1])
+        each = pieces.each(lambda piece, path: Linearised(self.bound, piece, path).innovations()[..., 0], z)
+        return pieces.paths(each, torch.zeros_like(batch.values))
 
     def errors_persist(self) -> bool:
         """Whether the smoothed path misses some channel's readings on the same side for some time."""

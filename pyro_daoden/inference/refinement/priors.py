@@ -27,13 +27,17 @@ _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if 
 class WeakPriors:
     """On the built-in noise levels that have no prior of the user's, at `places` in θ.
 
-    Their scale is a channel's standard deviation, or a state's per √(time scale).
+    Their scale is a channel's standard deviation, its signal, or a state's standard deviation per √(time scale).
     """
 
     def __init__(self, parameters: Parameters) -> None:
         bound, typical = parameters.bound, torch.full_like(parameters.vector, torch.nan)
         for entry, piece in parameters.pieces(typical):
-            if not entry.has_prior and entry.module is bound.reading_noise and entry.name == "log_std":
+            if (
+                not entry.has_prior
+                and entry.module is bound.reading_noise
+                and entry.name in ("log_std", "log_share")
+            ):
                 piece.fill_(0.0)
             elif not entry.has_prior and isinstance(entry.module, ProcessNoise) and entry.name == "log_level":
                 piece.fill_(math.log(entry.module.dt / bound.units.time_scale) / 2)

@@ -19,6 +19,7 @@ from ...marginal import MarginalLikelihood
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.defaults import TAIL
+from ...model.emission import Emission
 from ...model.given_start import ByState
 from ...model.initial import TAIL_WIDTH, InitialState
 from ...model.parameters import MAX_COEFFICIENTS, Parameters, refinable
@@ -49,7 +50,10 @@ def obstacle(bound: BoundModel, parameters: Parameters | None = None) -> str | N
 
 def is_plain(bound: BoundModel) -> bool:
     """Whether Newton's method is cheap and sure: the field is compiled, and every state has its own channel."""
-    seen = bound.observation.channelwise and len(bound.loc) == len(bound.units.channel_names)
+    emission = bound.observation
+    seen = (
+        isinstance(emission, Emission) and emission.operator is None and len(bound.loc) == emission.channels
+    )
     return seen and bound.is_differentiated and obstacle(bound) is None
 
 

@@ -18,6 +18,7 @@ from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
 from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
+from ...model.emission import Emission
 from ...model.ode.field import ODE
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
@@ -162,7 +163,7 @@ def _reviewed(problem: Problem, data: Observations, run: Run, force: bool) -> tu
     found = best(problem, run.choices.applied(data), run, force=force)
     most = affordable(data, problem.bound, FINAL_WORK)
     for number in range(2, _SEARCHES + 1):
-        if found is None or (choices := review.of_data(run.choices, found.estimate, most)) is run.choices:
+        if found is None or (choices := review.of_data(run.choices, found, most)) is run.choices:
             break
         run = replace(run, choices=choices, prefix=f"search {number}, ")
         found = best(problem, choices.applied(data), run, force=True)
@@ -174,6 +175,8 @@ def _notes(candidate: Candidate, data: Observations) -> list[str]:
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     notes += correlation_notes(estimate.bound)
+    if isinstance(emission := estimate.bound.observation, Emission) and emission.proportional:
+        notes.append("The readings' noise grows with the signal; obs_share in parameters() is that part.")
     if estimate.reweighting:
         notes.append(
             "The states' posterior is far from Gaussian, so a particle filter has corrected the estimate."

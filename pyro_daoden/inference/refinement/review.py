@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from ...data.observations import Observations
 from ...model.emission import Emission
@@ -16,7 +17,7 @@ from ...model.process_noise import ProcessNoise
 from ...model.readings import Readings
 from ...scores import between_channels
 from ..choices import MOST_CORRELATED, Choices
-from . import noise
+from . import growth, noise
 from .comparison import chance_gain, exceeds_chance
 from .estimate import Candidate, Estimate
 from .newton import ROUGH_TOLERANCE, TOLERANCE, maximise
@@ -32,7 +33,7 @@ def _better(
 ) -> Estimate | None:
     """The optimum from `start`, which has so many `added` parameters, if it beats the `present` one beyond chance."""
 
-    def gains(other: Estimate) -> torch.Tensor:
+    def gains(other: Estimate) -> Tensor:
         return other.evaluation.value - present.evaluation.value
 
     with suppress(FloatingPointError, torch.linalg.LinAlgError):
@@ -50,13 +51,18 @@ def _on(estimate: Estimate, data: Observations) -> Estimate:
     return replace(estimate, likelihood=replace(estimate.likelihood, batch=batch)).at(estimate.parameters)
 
 
-def of_data(choices: Choices, estimate: Estimate, data: Observations) -> Choices:
-    """The interpolation and the outliers. `estimate` is of `data` with the `choices` applied."""
+def of_data(choices: Choices, candidate: Candidate, data: Observations) -> Choices:
+    """The interpolation, the noise's growth and the outliers. `candidate` is of `data` under the `choices`."""
+    estimate = candidate.estimate
     for kind in choices.interpolations[1:]:
         rival = choices.preferring(kind)
         start = partial(_on, estimate, rival.applied(data))
         if (found := _better(estimate, start, 0, ROUGH_TOLERANCE)) is not None:
             choices, estimate = rival, found
+    if choices.growing_readings:
+        found = growth.with_growth(candidate._replace(estimate=estimate), choices.applied(data))
+        if found is not None:
+            choices, estimate = replace(choices, growing_readings=False), found
     factor = estimate.root()[estimate.parameters.where(FIELD)]
     return choices.with_outliers_under(estimate.bound, data, estimate.evaluation.z, factor)
 

@@ -73,27 +73,36 @@ def _pulls(errors: np.ndarray, slopes: np.ndarray, seen: np.ndarray, whitening: 
     return pulls
 
 
+def _excess(difference: Tensor) -> Tensor:
+    """A factor of the positive part of a `difference` of covariances."""
+    variances, axes = torch.linalg.eigh(difference)
+    return axes[:, variances > 0] * variances[variances > 0].sqrt()
+
+
 @torch.no_grad()
 def widened(estimate: Estimate) -> Estimate:
     """With the `further_error` that its one-step errors call for, if any."""
     field, batch, z = estimate.parameters.part(FIELD), estimate.likelihood.batch, estimate.evaluation.z
     if not (len(field) and _is_open(estimate)):
         return estimate
-    pieces = Pieces(batch, z.shape[-1], len(estimate.parameters))
-    each = pieces.each(lambda piece, path: Linearised(estimate.bound, piece, path).innovations()[..., 0], z)
-    errors, seen = pieces.paths(each, torch.zeros_like(batch.values)).numpy(), batch.mask.numpy()
+    errors, seen = estimate.innovations.numpy(), batch.mask.numpy()
     if _are_white(errors, seen):
         return estimate
     filters = [_autoregression(errors[..., own], seen[..., own]) for own in range(seen.shape[-1])]
     root = estimate.root(estimate.precision + estimate.gauge)
 
-    def excess(piece: Batch, path: Tensor) -> Tensor:
+    def covariances(piece: Batch, path: Tensor) -> Tensor:
         system = Linearised(estimate.bound, piece, path)
         slopes = system.innovations(system.shifts(field, root[estimate.parameters.where(FIELD)]))
-        channels = (own.unbind(2) for own in (system.innovations()[..., 0], slopes, piece.mask))
-        pulls = sum(_pulls(*(part.numpy() for part in parts), own) for *parts, own in zip(*channels, filters))
-        return gram(torch.from_numpy(np.asarray(pulls))) - gram(slopes)
+        parts = (own.movedim(2, 0).numpy() for own in (system.innovations()[..., 0], slopes, piece.mask))
+        by_time = torch.from_numpy(np.sum(list(map(_pulls, *parts, filters)), 0))
+        return torch.stack([gram(slopes), gram(by_time), gram(by_time.sum(1))])
 
-    variances, axes = torch.linalg.eigh(torch.stack(pieces.each(excess, z)).sum(0))
-    wider = variances > 0
-    return replace(estimate, further_error=root @ axes[:, wider] * variances[wider].sqrt())
+    pieces = Pieces(batch, z.shape[-1], len(estimate.parameters))
+    assumed, by_time, by_sequence = torch.stack(pieces.each(covariances, z)).sum(0)
+    further = _excess(by_time - assumed)
+    # Sequences that differ from each other, as subjects do, need no autoregression to show it.
+    if (freedom := len(batch) - len(field)) > 2:
+        student = len(batch) / (freedom - 2)
+        further = torch.cat([further, _excess(student * by_sequence - assumed - further @ further.T)], 1)
+    return replace(estimate, further_error=root @ further)

@@ -85,8 +85,8 @@ class Misfit:
         if not self.correlation:
             return ""
         text = (
-            f"The error bars are too narrow: the model's one-step errors are correlated ({self.correlation:.2f}), "
-            "so it misses something that its noise does not cover. summary() names the likely cause."
+            "The error bars are too narrow to cover what the model misses. Its one-step errors are correlated "
+            f"({self.correlation:.2f}), so its estimates may be biased. summary() names the likely cause."
         )
         warnings.warn(text, stacklevel=user_level())
         return textwrap.fill(text, 100, subsequent_indent="    ")
