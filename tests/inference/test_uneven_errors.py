@@ -97,6 +97,14 @@ def test_sequences_that_differ_give_the_standard_error_of_their_mean():
     assert spread(result, "b") == pytest.approx(stats.sem(slopes), rel=0.2)
 
 
+@pytest.mark.parametrize("options", [{}, {"process_noise": "none"}], ids=["by the evidence", "as stated"])
+def test_a_long_record_without_process_noise_gives_the_error_bar_of_least_squares(options):
+    times = np.linspace(0, 10, 3_000)
+    values = np.random.default_rng(0).normal(0.5 * times, 0.1)
+    result = fit(values, times, DRIFT, posterior="laplace", **options)
+    assert spread(result, "b") == pytest.approx(stats.linregress(times, values).stderr, rel=0.1)
+
+
 def test_white_errors_of_one_size_change_nothing():
     result = fit(np.random.default_rng(0).normal(5 * np.exp(-0.6 * TIMES), 0.1), TIMES, DECAY)
     assert "widened" not in repr(result) and "obs_share" not in result.parameters()

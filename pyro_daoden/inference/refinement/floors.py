@@ -14,24 +14,20 @@ import torch
 from ...model.priors import Values
 from ...model.process_noise import LEAST_NOISE
 from . import noise
+from .comparison import exceeds_chance
 from .estimate import Candidate, Estimate
 from .newton import maximise
 from .step_control import shortened
 
 _FALL = 30.0  # of the floors in one round, which the smoother follows without losing its mode
 PRESSING = 3.0  # times its floor, below which a level feels it
-_ABSORBED = 0.01  # degrees of freedom per reading, from which on a process noise that should be none matters
+# Degrees of freedom per sequence. A process noise takes at most this share of what the data say of any parameter.
+_ABSORBED = 0.1
 _PASSES = 30
 _LOWEST = {
     torch.float32: 1e-7,
     torch.float64: 1e-9,
 }  # what the states, or the smoother's differences, resolve
-
-
-def _is_stand_in(candidate: Candidate) -> bool:
-    """Whether the process noise stands for none."""
-    process = candidate.estimate.bound.noise
-    return process is not None and (process.deterministic or candidate.noise == noise.NONE)
 
 
 def _readings_press(estimate: Estimate) -> bool:
@@ -45,8 +41,8 @@ def _readings_press(estimate: Estimate) -> bool:
 
 def _presses(candidate: Candidate) -> bool:
     estimate = candidate.estimate
-    if _is_stand_in(candidate):
-        absorbed = estimate.evaluation.slow.resolved.sum() / estimate.likelihood.batch.mask.sum()
+    if noise.is_stand_in(candidate):
+        absorbed = estimate.evaluation.slow.resolved.sum(1).mean()
         return _readings_press(estimate) or bool(absorbed > _ABSORBED)
     # Beside a true process noise, the readings' may be small because the data cannot tell it from none.
     return _readings_press(estimate) and (estimate.bound.noise is None or _is_near_floor(estimate))
@@ -69,7 +65,7 @@ def _lowered(candidate: Candidate, lowest: float) -> Estimate:
         values[emission, "log_std"] = bound.read(emission, "log_std").detach().clamp(min=least)
     if bound.noise is not None:
         values[bound.noise, "floor"] = bound.read(bound.noise, "floor") / _FALL
-        if _is_stand_in(candidate):
+        if noise.is_stand_in(candidate):
             values[bound.noise, "log_level"] = noise.log_level(bound) - math.log(_FALL)
     likelihood = replace(estimate.likelihood, tolerance=estimate.likelihood.tolerance / _FALL)
     return replace(estimate, likelihood=likelihood).at(estimate.parameters.of(bound.at(values)))
@@ -78,14 +74,19 @@ def _lowered(candidate: Candidate, lowest: float) -> Estimate:
 def without_floors(candidate: Candidate, dtype: torch.dtype) -> tuple[Candidate, list[str]]:
     """`candidate` refitted under floors that it does not feel, as far as a model of this `dtype` can hold them."""
     floor, lowest = LEAST_NOISE, _LOWEST[dtype]
-    # Smooth errors are the model's, or a simulator's. Taken for noise, they would give far too narrow error bars.
-    while floor > lowest and _presses(candidate) and not candidate.estimate.errors_persist():
+    while floor > lowest and _presses(candidate):
+        before, process = candidate.estimate, candidate.estimate.bound.noise
+        obeys = process is not None and process.deterministic and not _readings_press(before)
+        # Smooth errors are the model's, or a simulator's. Taken for noise, they would give far too narrow error bars.
+        if not obeys and before.errors_persist():
+            break
         floor /= _FALL
         try:
             estimate = shortened(maximise(_lowered(candidate, lowest), _PASSES))[0]
         except FloatingPointError:
             break
-        if not estimate.evaluation.evidence.sum() > candidate.estimate.evaluation.evidence.sum():
+        objects = exceeds_chance(before.evaluation.evidence - estimate.evaluation.evidence, 1)
+        if objects and not (obeys and estimate.converged):
             break
         candidate = candidate._replace(estimate=estimate)
     at_a_floor = _presses(candidate) and _readings_press(candidate.estimate)

@@ -12,7 +12,7 @@ from ...model.bound import BoundModel
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
 from ...model.process_noise import LEAST_NOISE
 from .comparison import exceeds_chance, has_positive_mean, winsorised
-from .estimate import Estimate
+from .estimate import Candidate, Estimate
 from .newton import LONGEST_FALL, ROUGH_TOLERANCE, maximise
 
 NONE = "no process noise"
@@ -42,6 +42,12 @@ def with_log_level(parameters: Parameters, level: Tensor) -> Parameters:
 def is_learned(bound: BoundModel) -> bool:
     """Whether the process noise has a level of its own to fit."""
     return bound.noise is not None and bound.noise.log_level.requires_grad
+
+
+def is_stand_in(candidate: Candidate) -> bool:
+    """Whether the process noise stands for none, by the user's word or by the evidence."""
+    process = candidate.estimate.bound.noise
+    return process is not None and (process.deterministic or candidate.noise == NONE)
 
 
 def _is_all_learned(bound: BoundModel) -> bool:
@@ -117,7 +123,8 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     """
     bound, field = estimate.bound, estimate.parameters.part(FIELD)
     # A sequence's own values take up the error of the population's, which so adds nothing to a step.
-    if not is_learned(bound) or not len(field) or bound.units.still:
+    is_free = is_learned(bound) or (bound.noise is not None and bound.noise.deterministic)
+    if not is_free or not len(field) or bound.units.still:
         return bound
     (whole, z), level = estimate.at_readings(), log_level(bound)
     rows = next(chunks(whole, len(bound.loc), len(field)))

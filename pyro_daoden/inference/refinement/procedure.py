@@ -212,7 +212,7 @@ def conclusion(
     joint, verdict = posterior.joint(estimate, parameters, others, run.posterior, run.progress)
     bound, auto = noise.covering_coefficient_error(estimate), autoguide(guide.model, parameters, joint)
     coefficients = estimate.coefficients()._replace(
-        in_noise=candidate.noise == noise.NONE and not bound.units.still,
+        in_noise=noise.is_stand_in(candidate) and not bound.units.still,
         joint=joint._replace(point=parameters.of(bound).vector),
     )
     verdict += [sandwich.NOTE] * (estimate.further_error is not None)

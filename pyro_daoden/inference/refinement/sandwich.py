@@ -29,7 +29,8 @@ NOTE = "They are widened, since the one-step errors are correlated or uneven in 
 def _is_open(estimate: Estimate) -> bool:
     """Whether the user has left the readings' noise to us. One that is stated gets its own posterior."""
     emission = estimate.bound.learned_reading_noise
-    return emission is not None and emission.family == "gaussian" and emission.levels is None
+    is_plain = emission is not None and emission.family == "gaussian" and emission.levels is None
+    return is_plain and not estimate.likelihood.batch.source.is_marked
 
 
 def _are_white(errors: np.ndarray, seen: np.ndarray) -> bool:
