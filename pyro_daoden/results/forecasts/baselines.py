@@ -56,7 +56,7 @@ class Baselines:
         self.components = _components(filled)
         for _ in range(_ROUNDS if (np.isnan(x[:, :-1]) & ~np.isnan(x[:, 1:])).any() else 1):
             self.order = self._best_order(x, filled, u)
-            self.weights = self._fit(x, filled, u, self.order, self.order)[0]
+            self.weights = self._fits(x, filled, u, [self.order])[0][0]
             filled = self._filled(x, u)
             rounds.append((self._error(x, filled, u), self.order, self.weights))
             filled = filled.clip(np.nanmin(x, initial=0), np.nanmax(x, initial=0))
@@ -73,23 +73,31 @@ class Baselines:
         shape, earlier = (len(x), len(times)), x[:, lags[:, 1:]] @ self.components
         return np.dstack([np.ones(shape), earlier.reshape(*shape, -1), u[:, lags].reshape(*shape, -1)])
 
-    def _fit(
-        self, x: np.ndarray, filled: np.ndarray, u: np.ndarray, order: int, first: int
-    ) -> tuple[np.ndarray, float]:
-        """The weights `(regressor, channel)` by least squares on the rows from `first` on, and their BIC."""
-        times = np.arange(min(first, x.shape[1] - 1), x.shape[1])
-        design = self._regressors(filled, u, times, order)
-        weights, bic = np.zeros((design.shape[-1], x.shape[-1])), 0.0
-        targets = x[:, times]
+    def _fits(
+        self, x: np.ndarray, filled: np.ndarray, u: np.ndarray, orders: list[int]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """For each of these rising `orders`, the weights `(regressor, channel)` by least squares, and their BIC.
+
+        All use the rows that the highest one can, and so share its sums of products.
+        """
+        times = np.arange(min(orders[-1], x.shape[1] - 1), x.shape[1])
+        design, targets = self._regressors(filled, u, times, orders[-1]), x[:, times]
+        lags = np.arange(orders[-1] + 1)
+        lags = np.r_[0, lags[1:].repeat(self.components.shape[1]), lags.repeat(u.shape[-1])]
+        weights = [np.zeros(((lags <= order).sum(), x.shape[-1])) for order in orders]
+        bics = np.zeros(len(orders))
         patterns, alike = np.unique(np.isnan(targets).reshape(-1, x.shape[-1]), axis=1, return_inverse=True)
         for number, gaps in enumerate(patterns.T):
             seen, channels = ~gaps.reshape(targets.shape[:2]), alike.ravel() == number
-            if count := int(seen.sum()):
-                rows, target = design[seen], targets[seen][:, channels]
-                weights[:, channels] = np.linalg.lstsq(rows.T @ rows, rows.T @ target, rcond=1e-12)[0]
-                variances = np.mean((target - rows @ weights[:, channels]) ** 2, 0)
-                bic += (count * np.log(variances + 1e-12) + len(weights) * math.log(count)).sum()
-        return weights, bic
+            rows, target = design[seen], targets[seen][:, channels]
+            products, across = rows.T @ rows, rows.T @ target
+            for place, order in enumerate(orders if len(rows) else ()):
+                used = lags <= order
+                own = np.linalg.lstsq(products[used][:, used], across[used], rcond=1e-12)[0]
+                variances = np.mean((target - rows[:, used] @ own) ** 2, 0)
+                bics[place] += (len(rows) * np.log(variances + 1e-12) + len(own) * math.log(len(rows))).sum()
+                weights[place][:, channels] = own
+        return weights, bics
 
     def _best_order(self, x: np.ndarray, filled: np.ndarray, u: np.ndarray) -> int:
         def affordable(order: int) -> bool:
@@ -98,7 +106,7 @@ class Baselines:
             return 2 * order < x.shape[1] and weights <= min(_MOST_WEIGHTS, rows / _ROWS_PER_WEIGHT)
 
         orders = [order for order in _ORDERS if affordable(order)] or [1]
-        return min(orders, key=lambda order: self._fit(x, filled, u, order, orders[-1])[1])
+        return orders[self._fits(x, filled, u, orders)[1].argmin()]
 
     def _error(self, x: np.ndarray, filled: np.ndarray, u: np.ndarray) -> float:
         """The sum of squares of the errors in forecasting each value, through whatever gaps precede it."""
