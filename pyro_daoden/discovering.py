@@ -22,7 +22,7 @@ from .discovery.library import States
 from .discovery.missing.finishing import mend
 from .discovery.noise import HEAVY
 from .discovery.own_terms import Knowledge
-from .discovery.record import MOST_STATES, Record, affordable
+from .discovery.procedure import MOST_STATES, affordable
 from .discovery.stages import Plan
 from .discovery.states import channel_states, with_hidden
 from .discovery.verdict import Ranking, Verdict
@@ -33,6 +33,7 @@ from .isolation import isolated
 from .model import doses
 from .model.ode.field import ODE, TIME
 from .model.parameters import CoefficientPosterior
+from .model.record import Record
 from .model.wiring import place_of
 from .results.fit import Fit, assemble
 from .results.posterior import Posterior

@@ -11,7 +11,6 @@ from torch.distributions import biject_to
 
 from ..data import interpolation
 from ..model.ode import parsing
-from .held_out import ONLY_TOLERATED
 from .noise import HEAVY, NEGLIGIBLE, PROPORTIONAL
 from .refit import Fitted
 
@@ -27,6 +26,7 @@ class Line(NamedTuple):
 
 
 #: A state's name, and a term's text with any of our constants as `k`: the same in every model.
+ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
 Key = tuple[str, str]
 
 

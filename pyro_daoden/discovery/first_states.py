@@ -13,8 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..model.record import Record
 from .noise import LEAST_PROCESS, Noise
-from .record import Record
 from .regression import Regression
 
 _FORGOTTEN = (

@@ -20,7 +20,7 @@ from ..model.ode import parsing
 from ..model.ode.field import TIME
 from ..model.ode.formula import CONSTANTS, Formula
 from ..model.ode.program import ONE, Writer
-from .record import Record
+from ..model.record import Record
 from .terms import Constant, Offer
 
 #: Sorted numbers of columns.

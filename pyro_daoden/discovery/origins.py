@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.ode import parsing
-from .record import Record
+from ..model.record import Record
 from .refit import Fitted
 from .search import Model, Search
 from .terms import Offer, Offering

@@ -15,9 +15,10 @@ from ..model.bound import BoundModel
 from ..model.emission import Emission
 from ..model.fields import PolynomialField
 from ..model.initial import InitialState
+from ..model.record import Record
 from . import procedure
 from .noise import CONSTANT, HEAVY
-from .record import MOST_STATES, Record, affordable
+from .procedure import MOST_STATES, affordable
 from .stages import MOST_DENSE, Plan
 from .states import channel_states
 from .terms import Offer, in_every_equation, monomials

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..data import statistics
+from ..data.observations import Observations
+from ..model.record import Record
 from . import origins, tolerances
 from .description import coefficient_lines
 from .library import States
-from .record import Record
 from .refit import Fitted
 from .search import MARGIN, Among, Model, Search
 from .stages import (
@@ -27,7 +29,14 @@ from .stages import (
 )
 from .states import first_path, library_for, with_hidden, with_inflow, with_rates
 
+MOST_STATES = 20  # even their linear terms are 400
+_MOST_ENTRIES = 100_000  # a search goes through them some thousand times
 _CLOSED, _GLANCED = 16, 4  # centred models that are fitted again, after a whole search and after a glance
+
+
+def affordable(data: Observations) -> Observations:
+    """All of `data`, or an evenly spread sample."""
+    return statistics.small_sample(data, _MOST_ENTRIES)[:]
 
 
 class Found(NamedTuple):
@@ -148,6 +157,7 @@ def discover(
     tick: Callable[[], object] = lambda: None,
 ) -> Found:
     """Velocities with the names in `hidden` are added while that gains, or if `forced`."""
+    statistics.warn_of_constants(record.data, record.scales)
     found = _search(record, plan, states, hidden, seed, forced, path, tick)
     if plan.any_origin and (centres := origins.centres(record)):
         centred = plan._replace(offering=origins.centred(plan.offering, centres))

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..model.record import Record
 from .library import Choice, Library
 from .linear import Flow, Linear, flow_along, linearised
 from .noise import LEAST_READING, Foreseen, Noise
-from .record import Record
 from .regression import Noises
 from .ridge import along_ridge
 

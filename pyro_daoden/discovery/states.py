@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..model.ode import parsing
+from ..model.record import Record
 from .library import Library, States
 from .noise import Kind, Noise
-from .record import Record
 from .refit import refit
 from .terms import Column, Offer, Offering, Term, in_every_equation, monomials
 

@@ -1,4 +1,10 @@
-"""The search at each tolerance, and the runs by which `held_out` judges its best model."""
+"""Where no candidate is the law, choose the one that simulates held-out stretches best.
+
+The evidence judges one step ahead. On a precise record ever more terms then go to polish that step, at the cost of all
+later ones. If the readings are taken to be only as exact as a *tolerance*, the filter must rely on the field over
+longer times, and a term that gains less is not worth its price. So the search is repeated at several tolerances, and
+the best model of each simulates stretches of the record that its coefficients were not fitted to.
+"""
 
 from __future__ import annotations
 
@@ -10,15 +16,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..inference.refinement.held_out import CLEARLY, Simulator, Standing, winner
 from ..kernels import LANES
 from . import errors
-from .held_out import CLEARLY, TOLERANCES, Simulator, Standing, winner
 from .noise import Noise
 from .refit import Fitted, refit
 from .runs import Runner
 from .search import Model, Search
 from .stages import among_linear_terms, at_tolerance
 
+TOLERANCES = 0.5, 0.2, 0.08, 0.03, 0.01, 0.003  # standard deviations; each is within reach of the one before
 _FAR_BEHIND = math.log(2)  # the best cost so far: a search with such states goes no further
 
 

@@ -20,11 +20,11 @@ from pyro_daoden.discovery.first_states import FirstStates
 from pyro_daoden.discovery.linear import flow_along, linearised
 from pyro_daoden.discovery.noise import HEAVY, LEAST_READING, PROPORTIONAL, Kind, Noise
 from pyro_daoden.discovery.own_terms import Knowledge
-from pyro_daoden.discovery.record import Record
 from pyro_daoden.discovery.refit import refit
 from pyro_daoden.discovery.regression import Regression
 from pyro_daoden.discovery.states import channel_states, library_for
 from pyro_daoden.discovery.tolerances import theta_without
+from pyro_daoden.model.record import Record
 
 
 def library_of(data, path=None, obs_std=None, **known):

@@ -138,6 +138,16 @@ def test_a_field_whose_runs_diverge_loses_to_a_linear_one():
     assert not runs.isnull().any() and any("free runs left the data" in note for note in result.notes)
 
 
+def test_predators_and_prey_under_process_noise_keep_their_coupling_though_long_runs_diverge():
+    rng, path = np.random.default_rng(0), [np.array([6.0, 1.0])]
+    for _ in range(6_000):
+        rates = np.array([1 - 0.5 * path[-1][1], 0.25 * path[-1][0] - 0.75])
+        path.append(path[-1] * np.exp(0.005 * rates + 0.007 * rng.normal(size=2)))
+    data = dd.Observations(rng.normal(path[::30], 0.2), dt=0.15, names=["x", "y"])
+    table = dd.fit(data, posterior="laplace", progress=False).equations().table.set_index(["state", "term"])
+    assert table.loc[[("x", "x*y"), ("y", "x*y")], "mean"].values == pytest.approx([-0.5, 0.25], rel=0.25)
+
+
 def test_short_forecasts_of_a_bounded_cycle_with_a_hidden_state_do_not_diverge():
     """The square of a noisy oscillation. Its quadratic field is unstable, so the linear one must be worth having."""
     rng, x, v, record = np.random.default_rng(0), 1.0, 0.0, []

@@ -3,49 +3,36 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...data.observations import Observations, masked
+from ...data.observations import Observations
 from ...inference.refinement.adoption import adopt
+from ...inference.refinement.held_out import Runs, Simulator, Standing, without_stretch
 from ...inference.refinement.newton import maximise
 from ...inference.refinement.problem import FINAL_WORK, Problem, affordable
 from ...inference.refinement.procedure import Outcome
-from ...model.batch import Batch
-from ...model.bound import BoundModel
-from ...model.families import describe
 from ...model.parameters import OBS_NOISE, PROCESS_NOISE, refinable
-from ...model.rollout import rollout
-from ..held_out import ONLY_TOLERATED, TOLERANCES, Simulator, Standing
-from ..record import Record
+from ...model.record import Record
+from ..description import ONLY_TOLERATED
+from ..tolerances import TOLERANCES
 from .procedure import Search
 
 _PASSES = 30
 
 
-def _run(bound: BoundModel, batch: Batch, z: torch.Tensor, origin: int, steps: int) -> np.ndarray:
-    sequence, first = batch.inside.nonzero()[origin].tolist()
-    future = batch.select(torch.tensor([sequence])).window(first, first + steps + 1)
-    path = rollout(bound, z[sequence, first][None], future.span(1), stochastic=False)
-    conditions = future.conditions.apply(lambda part: part[:, 1:])
-    readings = describe(bound.emit(path.nan_to_num(), conditions)).typical
-    return readings.where(path.isfinite().all(-1, keepdim=True), math.nan)[0].numpy()
-
-
 def _standing(search: Search, record: Record) -> Standing:
     trials, best = search.trials, search.ranked()[0]
+    runs = Runs(trials.batch, best.z, stochastic=False)
 
     def fitted_without(stretch: np.ndarray) -> Simulator:
-        places = np.argwhere(np.broadcast_to(record.inside[..., None], trials.data.shape))
-        rest = masked(trials.data, places.reshape(len(record), -1, 3)[stretch].reshape(-1, 3))
-        found = trials.like(rest, trials.options).fitted(best.additions, [best.free], best.z)
-        if found is None:
-            return lambda _, steps: np.full((steps, 1), math.nan)
+        rest = trials.like(without_stretch(record, stretch), trials.options)
+        if (found := rest.fitted(best.additions, [best.free], best.z)) is None:
+            return runs.under(None)
         climber, vector = trials.at(found)
-        return partial(_run, climber.parameters.at(vector), trials.batch, best.z)
+        return runs.under(climber.parameters.at(vector))
 
     return Standing.of(record, fitted_without, sum(own.numel() for own in best.free.values()))
 

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ... import scores
+from ...data.observations import Observations
 from ...marginal import Evaluation, MarginalLikelihood, SlowTerms
 from ...model.batch import Batch
 from ...model.bound import BoundModel
@@ -147,6 +148,11 @@ class Estimate:
         z = self.evaluation.z if z is None else z
         evaluation = _checked(self.likelihood(parameters, z, iterations, slack, slow))
         return replace(self, parameters=parameters, evaluation=evaluation, slack=slack, converged=False)
+
+    def on(self, data: Observations) -> Estimate:
+        """With other readings or controls in the same rows."""
+        likelihood = replace(self.likelihood, batch=self.bound.model.prepare(data))
+        return replace(self, likelihood=likelihood).at(self.parameters)
 
     def at_readings(self) -> tuple[Batch, Tensor]:
         """The data and their modes, without the inner rows of a diffusion."""

@@ -21,7 +21,7 @@ from .step_control import shortened
 
 _FALL = 30.0  # of the floors in one round, which the smoother follows without losing its mode
 PRESSING = 3.0  # times its floor, below which a level feels it
-# Degrees of freedom per sequence. A process noise takes at most this share of what the data say of any parameter.
+# Degrees of freedom per sequence. A state's noise takes at most this share of what the data say of any parameter.
 _ABSORBED = 0.1
 _PASSES = 30
 _LOWEST = {
@@ -42,7 +42,7 @@ def _readings_press(estimate: Estimate) -> bool:
 def _presses(candidate: Candidate) -> bool:
     estimate = candidate.estimate
     if noise.is_stand_in(candidate):
-        absorbed = estimate.evaluation.slow.resolved.sum(1).mean()
+        absorbed = estimate.evaluation.slow.resolved.mean(0).max()
         return _readings_press(estimate) or bool(absorbed > _ABSORBED)
     # Beside a true process noise, the readings' may be small because the data cannot tell it from none.
     return _readings_press(estimate) and (estimate.bound.noise is None or _is_near_floor(estimate))

@@ -186,6 +186,7 @@ def _notes(candidate: Candidate, data: Observations) -> list[str]:
             "Another fit seemed to explain the data better, but the smoother could not follow it, "
             "or its free runs left the data. So this one may be too simple: try more substeps, or discover."
         )
+        warnings.warn(notes[-1], stacklevel=user_level())
     if estimate.steps < data.lengths.sum():
         notes.append(f"To bound its cost, refinement used {estimate.steps:,} of the time steps.")
     if not estimate.converged:

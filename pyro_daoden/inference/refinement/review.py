@@ -46,17 +46,12 @@ def _better(
     return None
 
 
-def _on(estimate: Estimate, data: Observations) -> Estimate:
-    batch = estimate.bound.model.prepare(data)
-    return replace(estimate, likelihood=replace(estimate.likelihood, batch=batch)).at(estimate.parameters)
-
-
 def of_data(choices: Choices, candidate: Candidate, data: Observations) -> Choices:
     """The interpolation, the noise's growth and the outliers. `candidate` is of `data` under the `choices`."""
     estimate = candidate.estimate
     for kind in choices.interpolations[1:]:
         rival = choices.preferring(kind)
-        start = partial(_on, estimate, rival.applied(data))
+        start = partial(estimate.on, rival.applied(data))
         if (found := _better(estimate, start, 0, ROUGH_TOLERANCE)) is not None:
             choices, estimate = rival, found
     if choices.growing_readings:

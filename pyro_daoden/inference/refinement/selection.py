@@ -21,17 +21,20 @@ from ...guides.laplace import proposal_around
 from ...model.batch import chunks
 from ...model.bound import BoundModel
 from ...model.parameters import FIELD, NOISE_NETWORK, refinable
+from ...model.record import Record
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
 from .estimate import Candidate
 from .free_runs import stays
+from .held_out import CLEARLY, Runs, Simulator, Standing, winner, without_stretch
+from .newton import ROUGH_TOLERANCE, maximise
 from .problem import Problem
 
 _WINDOW = 24  # time steps: a record of a few hundred gives windows enough to leave one out
 _PARTICLES = 32  # a wild field sends one draw in some tens astray
 _CHECKED_STATES = 15_000  # values; for three states, some hundred windows tell a worse fit from a better one
-_HALVED = math.log(2)  # nats per reading: with half the errors, an unstable field still forecasts better
+_REFIT_PASSES = 4  # from the fit of all rows
 _APART = 3.0  # standard deviations of their difference, beyond which two estimates are two modes
 
 
@@ -83,8 +86,23 @@ def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
     return bool(((means[0] - means[1]).square() > _APART**2 * (variances[0] + variances[1])).any())
 
 
+def _standing(candidate: Candidate, record: Record) -> Standing:
+    estimate = candidate.estimate
+    batch, z = estimate.at_readings()
+    runs = Runs(batch, estimate.bound.natural(z), stochastic=candidate.noise != noise.NONE)
+
+    def fitted_without(stretch: np.ndarray) -> Simulator:
+        try:
+            rest = estimate.on(without_stretch(record, stretch))
+            return runs.under(maximise(rest, _REFIT_PASSES, ROUGH_TOLERANCE).bound)
+        except (FloatingPointError, torch.linalg.LinAlgError):
+            return runs.under(None)
+
+    return Standing.of(record, fitted_without, len(estimate.parameters))._replace(kept=runs.kept)
+
+
 def choose(problem: Problem, candidates: list[Candidate], data: Observations) -> Candidate:
-    """The one that explains `data` best for its complexity, among those that are stable or far better."""
+    """The one that explains `data` best for its complexity, unless it is unstable and a stable one simulates better."""
     if len(candidates) == 1:
         return candidates[0]
     corrections = np.array([_correction(problem, candidate, data) for candidate in candidates])
@@ -94,10 +112,13 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     prices += [chance_gain(extra) for extra in counts - counts.min()]
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
     claimed = values - prices
-    stable = np.array([candidate.estimate.stable for candidate in candidates])
-    far_better = claimed > claimed[stable].max(initial=-math.inf) + _HALVED * int(data.mask.sum())
-    eligible = np.flatnonzero(stable | far_better)
-    best = eligible[np.nan_to_num(claimed + corrections, nan=-math.inf)[eligible].argmax()]
+    order = np.argsort(-np.nan_to_num(claimed + corrections, nan=-math.inf), kind="stable")
+    best, steady = order[0], next((row for row in order if candidates[row].estimate.stable), order[0])
+    if steady != best:
+        record = Record(data[:])
+        standings = [_standing(candidates[row], record) for row in (best, steady)]
+        # With hidden states a coefficient means nothing, so the evidence has no claim to a tie.
+        best = (best, steady)[winner(standings, 0.0 if problem.bound.units.delayed else CLEARLY)]
     others = [
         claimed[row] for row, other in enumerate(candidates) if _is_another_mode(other, candidates[best])
     ]

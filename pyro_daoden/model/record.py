@@ -1,4 +1,4 @@
-"""The data as the search reads them: all sequences end to end, in NumPy."""
+"""The data as arrays: all sequences end to end, in NumPy."""
 
 from __future__ import annotations
 
@@ -10,15 +10,7 @@ import numpy as np
 from ..data import statistics
 from ..data.interpolation import Interpolation
 from ..data.observations import Observations, with_interpolation
-from ..model.batch import Batch
-
-MOST_STATES = 20  # even their linear terms are 400
-_MOST_ENTRIES = 100_000  # a search goes through them some thousand times
-
-
-def affordable(data: Observations) -> Observations:
-    """All of `data`, or an evenly spread sample."""
-    return statistics.small_sample(data, _MOST_ENTRIES)[:]
+from .batch import Batch
 
 
 class Record:
@@ -29,7 +21,6 @@ class Record:
 
     def __init__(self, data: Observations, obs_std: np.ndarray | None = None) -> None:
         self.data, self.obs_std, self.scales = data, obs_std, statistics.measure(data)
-        statistics.warn_of_constants(data, self.scales)
         batch = Batch.of(data, data.times)
         span = batch.span(1)
         self.lengths = batch.lengths.numpy()

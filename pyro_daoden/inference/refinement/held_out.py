@@ -1,9 +1,6 @@
-"""Where no candidate is the law, choose the one that simulates held-out stretches best.
+"""Judge models by how they simulate stretches of the record that their coefficients were not fitted to.
 
-The evidence judges one step ahead. On a precise record ever more terms then go to polish that step, at the cost of all
-later ones. If the readings are taken to be only as exact as a *tolerance*, the filter must rely on the field over
-longer times, and a term that gains less is not worth its price. So the search is repeated at several tolerances, and
-the best model of each simulates stretches of the record that its coefficients were not fitted to.
+The evidence judges one step ahead. This rule overrules it where a model is unstable, or where none is the law.
 """
 
 from __future__ import annotations
@@ -13,22 +10,64 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from .record import Record
+from ...data.observations import Observations, masked
+from ...model.batch import Batch
+from ...model.bound import BoundModel
+from ...model.families import describe
+from ...model.record import Record
+from ...model.rollout import rollout
 
-TOLERANCES = 0.5, 0.2, 0.08, 0.03, 0.01, 0.003  # standard deviations; each is within reach of the one before
 _STRETCHES = 4
 _HORIZONS = 1, 4, 16, 64  # in time scales of the data, as far as a stretch has room
 _SHORTEST = 8  # steps; the smoothed state that a run starts from has seen the next few readings
 _ORIGINS = 100  # of one horizon in one stretch, at the most
+_DRAWS = 16  # of a run under process noise
 _LOST = 10.0  # standard deviations: the error of a run that diverged
 # These are logarithms of a ratio of errors.
 CLEARLY = 0.1  # the gain that overrules the evidence for a model that may yet be the law
 _PER_PARAMETER = 0.02  # the terms were chosen with all stretches in view, so each flatters the error a little
-ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
-
 #: From a row of the record, and over so many steps: the expected readings `(step, channel)`.
 Simulator = Callable[[int, int], np.ndarray]
+
+
+def without_stretch(record: Record, stretch: np.ndarray) -> Observations:
+    """Its data without the readings in these rows."""
+    places = np.argwhere(np.broadcast_to(record.inside[..., None], record.data.shape))
+    return masked(record.data, places.reshape(len(record), -1, 3)[stretch].reshape(-1, 3))
+
+
+class Runs:
+    """Those of models over a `batch`, from its path `z`. `survivors` has the share of each run's draws that stay."""
+
+    def __init__(self, batch: Batch, z: torch.Tensor, stochastic: bool) -> None:
+        self.batch, self.z, self.stochastic = batch, z, stochastic
+        self.survivors: list[tuple[int, float]] = []
+
+    def under(self, bound: BoundModel | None) -> Simulator:
+        """The median of a model's draws. Without a model, every run is lost."""
+
+        def simulate(origin: int, steps: int) -> np.ndarray:
+            if bound is None:
+                return np.full((steps, 1), math.nan)
+            sequence, first = self.batch.inside.nonzero()[origin].tolist()
+            future = self.batch.select(torch.tensor([sequence])).window(first, first + steps + 1)
+            starts = self.z[sequence, first].expand(_DRAWS if self.stochastic else 1, 1, -1)
+            path = rollout(bound, starts, future.span(1), self.stochastic)
+            conditions = future.conditions.apply(lambda part: part[:, 1:])
+            readings = describe(bound.emit(path.nan_to_num(), conditions)).typical
+            alive = path.isfinite().all(-1, keepdim=True)
+            self.survivors.append((steps, float(alive[:, 0, -1].double().mean())))
+            return readings.where(alive, math.nan).nanmedian(0).values[0].numpy()
+
+        return simulate
+
+    @property
+    def kept(self) -> float:
+        """The share of the draws that last through the longest runs."""
+        longest = max(self.survivors, default=(0, 1.0))[0]
+        return float(np.mean([share for steps, share in self.survivors if steps == longest] or 1.0))
 
 
 def _origins(record: Record, rows: np.ndarray, horizon: int) -> np.ndarray:
