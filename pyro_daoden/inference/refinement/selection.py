@@ -25,7 +25,7 @@ from ...model.record import Record
 from ...objectives.evidence import log_weights
 from . import noise
 from .comparison import chance_gain, clearly_positive, winsorised
-from .estimate import Candidate
+from .estimate import Candidate, Estimate
 from .free_runs import stays
 from .held_out import CLEARLY, Runs, Simulator, Standing, winner, without_stretch
 from .newton import ROUGH_TOLERANCE, maximise
@@ -86,6 +86,20 @@ def _is_another_mode(other: Candidate, chosen: Candidate) -> bool:
     return bool(((means[0] - means[1]).square() > _APART**2 * (variances[0] + variances[1])).any())
 
 
+def _prices(estimates: list[Estimate]) -> np.ndarray:
+    """What each pays for its complexity, in nats."""
+    # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
+    fewest = min(own.fitted_scales for own in estimates)
+    prices = np.array([own.occam_price() + chance_gain(own.fitted_scales - fewest) for own in estimates])
+    # Terms that nearly cancel are costly under independent priors. Yet the likelihood-ratio test may prove them.
+    for linear, price in zip(estimates, prices.tolist()):
+        if linear.held:
+            prices = prices.clip(
+                max=price + chance_gain(sum(len(linear.members[own]) for own in linear.held))
+            )
+    return prices
+
+
 def _standing(candidate: Candidate, record: Record) -> Standing:
     estimate = candidate.estimate
     batch, z = estimate.at_readings()
@@ -106,12 +120,8 @@ def choose(problem: Problem, candidates: list[Candidate], data: Observations) ->
     if len(candidates) == 1:
         return candidates[0]
     corrections = np.array([_correction(problem, candidate, data) for candidate in candidates])
-    prices = np.array([candidate.estimate.occam_price() for candidate in candidates])
-    # Widths and noise levels are maximised over, not integrated out. Each further one gains something by chance.
-    counts = np.array([candidate.estimate.fitted_scales for candidate in candidates])
-    prices += [chance_gain(extra) for extra in counts - counts.min()]
     values = np.array([float(candidate.estimate.evaluation.value.sum()) for candidate in candidates])
-    claimed = values - prices
+    claimed = values - _prices([candidate.estimate for candidate in candidates])
     order = np.argsort(-np.nan_to_num(claimed + corrections, nan=-math.inf), kind="stable")
     best, steady = order[0], next((row for row in order if candidates[row].estimate.stable), order[0])
     if steady != best:
