@@ -373,8 +373,12 @@ class Estimate:
     @cached_property
     def posterior_root(self) -> Tensor:
         """A square root of the covariance of θ around its present value, with the priors' widths integrated out."""
+        return self.spread_under(0.0)
+
+    def spread_under(self, precision: Tensor | float) -> Tensor:
+        """The same if a further `precision` held θ."""
         wide = self.widened
-        root = self.root(wide.precision + self.gauge)
+        root = self.root(wide.precision + self.gauge + precision)
         # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         further = [] if self.further_error is None else [self.further_error]
         return torch.cat([root, *further, root @ (wide.gradient @ root)[:, None]], 1)

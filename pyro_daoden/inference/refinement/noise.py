@@ -24,6 +24,7 @@ _LEAST_LOG_LEVEL = math.log(2 * LEAST_NOISE)  # what stands for none
 _STRONG_EVIDENCE = math.log(20)  # a Bayes factor that leaves the other model less than an interval's tail
 _STAGE_PASSES = 2  # for the field to follow
 _NETWORK_PASSES = 15  # the weights never settle, but the evidence has by then
+_SMALL_MOVE = 0.02  # standard deviations of the states; an error that the readings would show moves them less
 _TYPICAL_STATES = 0.95  # the share of the states that sets a noise level; a few extreme ones must not
 
 
@@ -130,7 +131,10 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     rows = next(chunks(whole, len(bound.loc), len(field)))
     batch = whole.select(rows)
     slopes = field.flow_slopes(z[rows, :-1].contiguous(), batch.span(1))[batch.active]
-    variance = (slopes @ estimate.coefficients().factor).square().sum(-1).nan_to_num(0, 0, 0)
+    # An error that a hidden state makes up for, as by another scale, spoils no step.
+    still = estimate.evaluation.curvature.motion / estimate.steps / _SMALL_MOVE**2
+    factor = estimate.spread_under(still)[estimate.parameters.where(FIELD)]
+    variance = (slopes @ factor).square().sum(-1).nan_to_num(0, 0, 0)
     variance = variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)).mean(0)
     assert bound.noise is not None
     least = (variance.mean() if bound.noise.shared else variance[bound.noise.free]).log() / 2
