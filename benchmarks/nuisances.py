@@ -58,7 +58,7 @@ SYSTEMS = {
     ),
 }
 NUISANCES = "clean", "padded", "outliers", "uneven", "coarse", "offset", "smooth input", "correlated"
-KINDS = list(itertools.product([*NUISANCES, "censored"], SYSTEMS, ("ODE", "polynomial")))
+KINDS = list(itertools.product([*NUISANCES, "censored", "relative"], SYSTEMS, ("ODE", "polynomial")))
 KINDS += itertools.product(("doses", "totals"), SYSTEMS, ["ODE"])
 _STRIDE = 37  # shares no factor with the number of kinds, so that a few seeds already mix them
 
@@ -179,6 +179,8 @@ def draw(seed: int) -> Problem:
         + states
         + obs_std * (rng.normal(size=states.shape) @ (np.eye(count) if in_process else root).T)
     )
+    if nuisance == "relative":
+        values = states + (values - states) / obs_std * np.hypot(obs_std / 10, 0.1 * states)
     values[rng.random(values.shape) < 0.1] = np.nan
     if nuisance == "padded":
         for row, length in enumerate(rng.integers(system.steps // 3, system.steps, SEQUENCES - 1)):
@@ -206,6 +208,8 @@ def draw(seed: int) -> Problem:
         given["censored"] = -1 * (values < limits)
         spoiled = values = np.maximum(values, limits)
     truth |= {f"obs_std {state}": level for state, level in zip(rates, obs_std)}
+    if nuisance == "relative":  # scored in place of its constant part, which is too small to tell from none
+        truth |= {f"obs_share {state}": 0.1 for state in rates}
     return Problem(dd.Observations(spoiled, **given), dd.Observations(values, **given), options, truth)
 
 
@@ -218,8 +222,9 @@ def _letters(term):
 def draws_of(fit) -> pd.DataFrame:
     """Of every coefficient, and of the readings' noise."""
     found = fit.parameters()
+    level = "obs_share" if "obs_share" in found else "obs_std"
     columns = {name: found[name].values for name in found if str(name).startswith("c_")}
-    columns |= {f"obs_std {own.channel.item()}": own.values for own in found.obs_std.T}
+    columns |= {f"{level} {own.channel.item()}": own.values for own in found[level].T}
     if "coefficients" in found:
         for row in found.coefficients.transpose("equation", "term", "draw"):
             columns |= {f"{row.equation.item()}: {_letters(own.term.item())}": own.values for own in row}
@@ -246,7 +251,9 @@ def measure(seed: int) -> dict:
     truth = pd.Series(problem.truth).reindex(draws.columns, fill_value=0.0)
     misses = (draws.mean() - truth).abs() / draws.std()
     inside = truth.between(draws.quantile(0.05), draws.quantile(0.95))
-    correlated = [name for name in fit.parameters(num_samples=1) if str(name).endswith("_correlation")]
+    correlated = [
+        name for name in fit.parameters(num_samples=1) if str(name).endswith(("_correlation", "_share"))
+    ]
     row |= {
         "worst": misses.max(),
         "worst at": misses.idxmax(),

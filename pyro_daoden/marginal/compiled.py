@@ -29,6 +29,7 @@ _TYPICAL_ITERATIONS = 5
 _INSTRUCTION_SECONDS, _CALL_SECONDS = 2e-9, 1.5e-3  # on a typical core; they only size the work to be done
 _PRIOR_SECONDS = 7e-9  # per node, state and component of the first state's prior
 _TRUSTED = 0.5  # nats per sequence; quadrature that moves Laplace's value further has missed a narrow ridge
+_WRONG_MODE = 30.0  # nats; draws of a posterior differ by far less
 _GAUSSIAN = 1e-6  # nats, within which a prior is its own stand-in
 _ENTRIES = 4_000_000
 
@@ -134,21 +135,23 @@ class CompiledLikelihood:
         """What the kernel reads of each θ."""
         return over_rows(lambda vector: table_row(self.parameters.at(vector)) + 0 * vector[:1].sum(), vectors)
 
-    def _smooth(self, table: Tensor, **options: Any) -> kernels.Found:
-        """Rows that the smoother loses get a second try, through much process noise."""
+    def _smooth(self, table: Tensor, lag: float = math.inf, **options: Any) -> kernels.Found:
+        """Rows that are lost, or that `lag` the typical one's evidence, get a second try through much process noise."""
         given = self.first.moments, self.start
         found = self.kernel.smooth(table, *given, self.settings, **options)
         lost = ~((found.error < LOST) & found.evidence.isfinite())
         blocks = lost.split(kernels.LANES)
         self._blocks += len(blocks)
         self._slow_blocks += sum(float(block.any(0).double().mean()) for block in blocks)
-        if lost.any():
-            rows = lost.any(1).nonzero()[:, 0]
+        doubtful = lost | (found.evidence < found.evidence.nanmedian(0).values - lag)
+        if doubtful.any():
+            rows = doubtful.any(1).nonzero()[:, 0]
             own: dict[str, Any] = {
                 name: value[rows] if isinstance(value, Tensor) else value for name, value in options.items()
             }
             loose = self.settings._replace(looseness=ROUGH_START)
             again = self.kernel.smooth(table[rows], *given, loose, **own)
+            lost[rows] |= doubtful[rows] & (again.error < LOST) & (again.evidence > found.evidence[rows])
             for old, new in zip(found, again):
                 if len(old):
                     old[lost] = new[lost[rows]]
@@ -295,7 +298,7 @@ class CompiledLikelihood:
             shocks = noise.colour(white[:, :, 2:, :states].mT).mT
             white[:, :, 2:, :states] = shocks * torch.from_numpy(self.kernel.records.stretch).unsqueeze(-1)
             white[:, :, 1, :states] = 0.0  # z_0 follows from the free first states
-            found = self._smooth(table, paths=True, white=white)
+            found = self._smooth(table, _WRONG_MODE, paths=True, white=white)
             drawn.append((found.paths, (found.error < LOST) & found.evidence.isfinite()))
         return tuple(map(torch.cat, zip(*drawn)))  # type: ignore[return-value]
 

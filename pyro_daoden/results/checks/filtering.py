@@ -12,15 +12,20 @@ import torch
 from torch import Tensor
 
 from ...data.observations import Observations, view
+from ...guides.laplace import LaplaceGuide
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.fields import ring_radius
+from ...model.given_start import ByState
+from ...model.positive import flags
+from ...model.readings import Readings
 from ...smoothing.ensemble import advance, assimilate, ring_taper
 from ..posterior import Draws, Posterior
 from ..predictive import ranks
 
 MEMBERS, _OWN = 200, 8
 _STATES_PER_STEP = 6  # a model with more gets fewer steps
+_HIDDEN_SPREAD = 0.3  # standard deviations, over which a field is about linear
 _REACH = 10.0  # the half-width of the taper on a ring, in sites
 
 
@@ -42,12 +47,18 @@ def _first_members(bound: BoundModel, batch: Batch, first: Tensor | None) -> Ten
         logits = start.component_log_prob(first.to(z))
         for row in (logits.argmax(-1) == logits.shape[-1] - 1).nonzero()[:, 0]:
             z[:, row] = start.sample_components(logits[row], (MEMBERS,))
+    if first is not None and (bound.starts_anywhere or isinstance(bound.initial, ByState)):
+        # Over all that a hidden state might be, no linear update would find it. That prior is ours, and not checked.
+        given = flags([] if bound.starts_anywhere else bound.initial.given, z)
+        slopes = Readings(bound, batch.window(0, 1), bound.standard(first.to(z))[:, None]).centre_slope
+        near = first.to(z) + _HIDDEN_SPREAD * bound.scale * torch.randn_like(z)
+        z = torch.where(~(slopes.flatten(0, 2).any(0) | given), near, z)
     return z
 
 
 @torch.no_grad()
 def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) -> Innovations:
-    """Filter `batch` forward. The smoothed `first` states only tell which sequences start in the prior's tail."""
+    """Filter `batch` forward. The smoothed `first` states only place hidden states, and those in the prior's tail."""
     span, channels = batch.span(1), batch.values.shape[-1]
     ring = ring_radius(bound.transition) is not None and channels == len(bound.loc)
     taper = ring_taper(bound, min(_REACH, channels / 4)) if ring else None
@@ -73,7 +84,10 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
 
 def one_step(posterior: Posterior, draws: Draws) -> Innovations:
     """Of the data that these `draws` reconstruct, at the central parameters."""
-    return innovations(posterior.bound, draws.batch, draws.z[:, :, 0].mean(0))
+    bound, paths = posterior.bound, draws.z.mean(0)
+    if isinstance(posterior.guide, LaplaceGuide):  # each draw's hidden states go with its own parameters
+        paths = posterior.guide.posteriors([bound], draws.batch, 1)[0].mean_path()
+    return innovations(bound, draws.batch, paths[:, 0])
 
 
 def pieces(posterior: Posterior, data: Observations, steps: int, longest: int) -> Observations:
