@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import sharing
 from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
-from ..model.runs import first_guess, with_inner_states
+from ..model.runs import bridged, first_guess, with_inner_states
 from ..smoothing.linear import Linearised, times
 from ..smoothing.modes import CLOSE_START, MAX_STATES, ROUGH_START, better_modes, smooth
 from ..state_space import StateSpaceModel
@@ -23,6 +23,7 @@ from .own import as_guide
 from .proposal import Gaussian, Proposal
 
 _GUIDE_WIDTH = 200  # about the numbers that the LSTMs hold per state and time
+_ANOTHER_WAY = 1.0  # standard deviations between two paths, beyond which they may lead to different modes
 LOST = 4.0  # standard deviations of a sequence's misfit, which chance all but never gives
 
 
@@ -55,12 +56,16 @@ def recover_lost(
 
     A guide can be sure of a wrong path, such as the other lobe of an attractor. Then all its draws lead there.
     And a hidden state that only its noise moves, such as a drifting rate, drives the others far astray.
+    Across a long gap, interpolated data lead to the shortest way, where a cycle may have gone round.
     """
     lost = (misfit > LOST).nonzero()[:, 0]
     others = [True] * guided + [False] * (bound.units.sources is not None)
     for driven in others if len(lost) else ():
         starts = starting_paths(None, bound, batch.select(lost), driven=driven)
         z, evidence = better_modes(bound, batch, z, evidence, lost, starts, ROUGH_START)
+    starts = bridged(bound, batch, z)
+    if len(apart := ((starts - z).abs().amax((1, 2)) > _ANOTHER_WAY).nonzero()[:, 0]):
+        z = better_modes(bound, batch, z, evidence, apart, starts[apart], CLOSE_START)[0]
     return z
 
 

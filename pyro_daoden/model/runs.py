@@ -1,9 +1,10 @@
-"""First guesses from the model itself: of hidden states, and of the states between two rows."""
+"""First guesses from the model itself: of hidden states, and of the states in a gap or between two rows."""
 
 from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..seeding import seeded
 from . import inputs
@@ -11,8 +12,10 @@ from .batch import Batch
 from .bound import BoundModel
 from .given_start import GivenStart
 from .positive import flags
+from .rollout import rollout
 
 _FURTHEST = 30.0  # standard deviations; a run beyond this has exploded
+_LONG_GAP = 2.0  # time scales, in which a cycle gets about a third of the way round
 
 
 @torch.no_grad()
@@ -47,6 +50,24 @@ def with_inner_states(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
     inner = bound.standard_forecast(first, whole.part(0 * share, share)) + share * lacking
     tame = lacking.abs().amax(-1, keepdim=True) < _FURTHEST
     return torch.cat([z[:, :1], torch.where(tame & inner.isfinite(), inner, first.lerp(last, share))], 1)
+
+
+@torch.no_grad()
+def bridged(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
+    """The standardised path `z`, carried through each long gap by the flow from the last reading before it."""
+    sequence, row = batch.mask.any(-1).nonzero().T
+    times = pad(batch.dt.cumsum(1), (1, 0))[sequence, row]
+    is_long = (sequence.diff() == 0) & (row.diff() > 1) & (times.diff() > _LONG_GAP * bound.units.time_scale)
+    if not is_long.any():
+        return z
+    sequence, first, last = sequence[1:][is_long], row[:-1][is_long], row[1:][is_long]
+    steps = first[:, None] + torch.arange(int((last - first).max()) - 1)
+    inside = steps + 1 < last[:, None]
+    where = sequence[:, None].expand_as(steps), steps.where(inside, first[:, None])
+    span = batch.span(1).apply(lambda part: part[where])
+    runs = bound.standard(rollout(bound, bound.natural(z[sequence, first]), span, stochastic=False))
+    taken = inside & (runs.abs().amax(-1) < _FURTHEST)
+    return z.index_put((where[0][taken], where[1][taken] + 1), runs[taken])
 
 
 def first_guess(bound: BoundModel, batch: Batch, driven: bool = True) -> Tensor:

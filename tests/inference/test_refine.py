@@ -7,7 +7,7 @@ import torch
 from exact import linear_system, waves
 from pyro.infer import SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
-from scipy import signal
+from scipy import integrate, signal
 
 import pyro_daoden as dd
 from pyro_daoden.guides import laplace
@@ -217,3 +217,20 @@ def test_an_emission_without_a_variance_is_refined():
     data, states = system.simulate(8, 20, missing=0.0)
     result = dd.fit(data, emission=Heavy(), posterior="laplace", **QUICK)
     assert result.refined and abs(result.reconstruct(data).values.mean(0) - states.numpy()).mean() < 0.1
+
+
+def test_a_cycle_goes_round_inside_a_long_gap():
+    times = 0.15 * np.arange(120)
+
+    def field(_, z):
+        return z[1], (1 - z[0] ** 2) * z[1] - z[0]
+
+    states = integrate.solve_ivp(field, (0, times[-1]), [2, 0], t_eval=times, rtol=1e-9).y.T
+    values = np.random.default_rng(0).normal(states, 0.07)
+    values[30:80] = np.nan
+    params = dict.fromkeys("abc", dist.LogNormal(0.0, 1.0))
+    equations = dd.ODE("x' = y \n y' = (a - b*x^2)*y - c*x", params=params)
+    data = dd.Observations(values, times=times, names=["x", "y"])
+    result = dd.fit(data, field=equations, posterior="laplace", progress=False)
+    assert np.abs(result.reconstruct(data).values.mean(0)[0] - states).max() < 0.2
+    assert "no process noise" in repr(result)

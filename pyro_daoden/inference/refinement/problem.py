@@ -185,11 +185,11 @@ class Problem:
 
     @torch.no_grad()
     def recovered(self, estimate: Estimate) -> Estimate:
-        """With the sequences that fit badly smoothed again from the data."""
-        if self.start is None:  # the smoother started from the data already
-            return estimate
+        """With the sequences that fit badly smoothed again from other starts."""
         at = estimate.evaluation
-        z = recover_lost(estimate.bound, estimate.likelihood.batch, at.z, at.evidence, at.misfit)
+        z = recover_lost(
+            estimate.bound, estimate.likelihood.batch, at.z, at.evidence, at.misfit, self.start is not None
+        )
         return estimate if z is at.z else estimate.at(estimate.parameters, z)
 
 

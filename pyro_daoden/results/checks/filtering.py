@@ -84,10 +84,14 @@ def innovations(bound: BoundModel, batch: Batch, first: Tensor | None = None) ->
 
 def one_step(posterior: Posterior, draws: Draws) -> Innovations:
     """Of the data that these `draws` reconstruct, at the central parameters."""
-    bound, paths = posterior.bound, draws.z.mean(0)
+    bound, first = posterior.bound, draws.z[:, :, 0].mean(0)
     if isinstance(posterior.guide, LaplaceGuide):  # each draw's hidden states go with its own parameters
-        paths = posterior.guide.posteriors([bound], draws.batch, 1)[0].mean_path()
-    return innovations(bound, draws.batch, paths[:, 0])
+        systems = posterior.guide.systems(bound, draws.batch)
+        first = bound.natural(torch.cat([system.z[:, 0] for _, system in systems]).to(first))
+    found = innovations(bound, draws.batch, first)
+    if bound.starts_anywhere:  # a first reading says where its sequence starts, and nothing of the dynamics
+        found.ranks[:, 0] = torch.nan
+    return found
 
 
 def pieces(posterior: Posterior, data: Observations, steps: int, longest: int) -> Observations:
