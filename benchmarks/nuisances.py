@@ -208,7 +208,7 @@ def draw(seed: int) -> Problem:
         given["censored"] = -1 * (values < limits)
         spoiled = values = np.maximum(values, limits)
     truth |= {f"obs_std {state}": level for state, level in zip(rates, obs_std)}
-    if nuisance == "relative":  # scored in place of its constant part, which is too small to tell from none
+    if nuisance == "relative":
         truth |= {f"obs_share {state}": 0.1 for state in rates}
     return Problem(dd.Observations(spoiled, **given), dd.Observations(values, **given), options, truth)
 
@@ -222,9 +222,9 @@ def _letters(term):
 def draws_of(fit) -> pd.DataFrame:
     """Of every coefficient, and of the readings' noise."""
     found = fit.parameters()
-    level = "obs_share" if "obs_share" in found else "obs_std"
     columns = {name: found[name].values for name in found if str(name).startswith("c_")}
-    columns |= {f"{level} {own.channel.item()}": own.values for own in found[level].T}
+    for level in {"obs_std", "obs_share"} & set(found):
+        columns |= {f"{level} {own.channel.item()}": own.values for own in found[level].T}
     if "coefficients" in found:
         for row in found.coefficients.transpose("equation", "term", "draw"):
             columns |= {f"{row.equation.item()}: {_letters(own.term.item())}": own.values for own in row}
@@ -248,6 +248,8 @@ def measure(seed: int) -> dict:
         draws = draws_of(fit)
     except Exception as error:
         return row | {"crash": repr(error)}
+    if row["nuisance"] == "relative":  # no constant level is true, and the constant part is too small to tell
+        draws = draws.drop(columns=draws.filter(like="obs_std").columns)
     truth = pd.Series(problem.truth).reindex(draws.columns, fill_value=0.0)
     misses = (draws.mean() - truth).abs() / draws.std()
     inside = truth.between(draws.quantile(0.05), draws.quantile(0.95))

@@ -48,6 +48,13 @@ def test_a_noise_that_grows_with_the_signal_is_found_and_gives_the_error_bar_of_
     )
 
 
+def test_an_outlier_at_a_large_signal_is_no_growth():
+    values = np.random.default_rng(0).normal(5 * np.exp(-0.6 * TIMES), 0.1)
+    values[4] -= 1.8
+    result = fit(values, TIMES, DECAY)
+    assert len(result.set_aside) == 1 and "obs_share" not in result.parameters()
+
+
 def test_a_stated_gaussian_noise_stays_constant(relative):
     assert "obs_share" not in fit(relative, TIMES, DECAY, emission="gaussian").parameters()
 

@@ -46,6 +46,11 @@ def _better(
     return None
 
 
+def _with_outliers(choices: Choices, estimate: Estimate, data: Observations) -> Choices:
+    factor = estimate.root()[estimate.parameters.where(FIELD)]
+    return choices.with_outliers_under(estimate.bound, data, estimate.evaluation.z, factor)
+
+
 def of_data(choices: Choices, candidate: Candidate, data: Observations) -> Choices:
     """The interpolation, the noise's growth and the outliers. `candidate` is of `data` under the `choices`."""
     estimate = candidate.estimate
@@ -54,12 +59,19 @@ def of_data(choices: Choices, candidate: Candidate, data: Observations) -> Choic
         start = partial(estimate.on, rival.applied(data))
         if (found := _better(estimate, start, 0, ROUGH_TOLERANCE)) is not None:
             choices, estimate = rival, found
-    if choices.growing_readings:
-        found = growth.with_growth(candidate._replace(estimate=estimate), choices.applied(data))
-        if found is not None:
-            choices, estimate = replace(choices, growing_readings=False), found
-    factor = estimate.root()[estimate.parameters.where(FIELD)]
-    return choices.with_outliers_under(estimate.bound, data, estimate.evaluation.z, factor)
+    reviewed = _with_outliers(choices, estimate, data)
+    if not choices.growing_readings:
+        return reviewed
+    # An outlier at a large signal would pass for growth, and growth for outliers.
+    with suppress(FloatingPointError, torch.linalg.LinAlgError):
+        if reviewed is not choices:
+            estimate = maximise(estimate.on(reviewed.applied(data)), _PASSES, ROUGH_TOLERANCE)
+        if (
+            found := growth.with_growth(candidate._replace(estimate=estimate), reviewed.applied(data))
+        ) is not None:
+            reviewed = replace(reviewed, growing_readings=False)
+            return _with_outliers(reviewed, found, data)
+    return reviewed
 
 
 def _with_links(estimate: Estimate, part: Emission | ProcessNoise) -> Estimate | None:
