@@ -107,7 +107,7 @@ class Linearised(LinearSteps):
     def innovations(self, shifts: Shifts | None = None) -> Tensor:
         """`(sequence, time, channel, column)`: the whitened one-step errors, or what these `shifts` add to them.
 
-        They are zero where a value is missing.
+        They are zero where a value is missing, or where rounding has spoilt its variance.
         """
         first, channels = self.first_information.inverse(), self.batch.mask.shape[-1]
         if shifts is None:
@@ -118,7 +118,9 @@ class Linearised(LinearSteps):
         by_channel = self.filter if plain else self.filter_for(self.readings.slope[:, :, :channels], first)
         readings = None if shifts.readings is None else shifts.readings[:, :, :channels].numpy()
         found = by_channel.forward(shifts.states.numpy(), readings).innovations
-        return torch.from_numpy(found / by_channel.variance[..., None] ** 0.5)
+        return (torch.from_numpy(found) / torch.from_numpy(by_channel.variance).sqrt()[..., None]).nan_to_num(
+            0
+        )
 
     def deviations(self, count: int, shifts: Shifts | None = None, shocks: bool = True) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.

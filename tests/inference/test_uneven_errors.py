@@ -48,6 +48,16 @@ def test_a_noise_that_grows_with_the_signal_is_found_and_gives_the_error_bar_of_
     )
 
 
+def test_a_growth_over_four_decades_is_forecast_from_its_first_readings():
+    times = np.linspace(0, 14, 50)
+    clean = 1e6 / (1 + 1e4 * np.exp(-times))
+    params = {"r": dist.LogNormal(0.0, 1.0), "K": dist.LogNormal(13.0, 2.0)}
+    values = clean * np.random.default_rng(0).lognormal(0, 0.1, len(times))
+    result = fit(values, times, dd.ODE("x' = r * x * (1 - x / K)", params=params))
+    draws = result.forecast(result.data[:, :8], 10).values[:, 0, -1, 0]
+    assert np.quantile(draws / clean[17], [0.05, 0.95]) == pytest.approx([0.8, 1.2], abs=0.15)
+
+
 def test_an_outlier_at_a_large_signal_is_no_growth():
     values = np.random.default_rng(0).normal(5 * np.exp(-0.6 * TIMES), 0.1)
     values[4] -= 1.8

@@ -7,8 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from ...model.batch import chunks
+from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
+from ...model.emission import Emission
+from ...model.families import describe
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
 from ...model.process_noise import LEAST_NOISE
 from .comparison import exceeds_chance, has_positive_mean, winsorised
@@ -116,6 +118,14 @@ def choose(estimate: Estimate, *, network: bool) -> tuple[Estimate, str]:
     return estimate, CONSTANT
 
 
+def _precisions(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
+    """Of each row's readings, up to a factor. A noise that suits large signals would drown small, precise ones."""
+    if not (isinstance(bound.observation, Emission) and bound.observation.proportional):
+        return torch.ones_like(z[..., 0])
+    std = describe(bound.emit(bound.natural(z), batch.conditions)).std
+    return (bound.observation.scale / std).square().mean(-1)
+
+
 @torch.no_grad()
 def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     """The model with its process noise raised to what the coefficients' uncertainty adds to one step.
@@ -135,7 +145,8 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     still = estimate.evaluation.curvature.motion / estimate.steps / _SMALL_MOVE**2
     factor = estimate.spread_under(still)[estimate.parameters.where(FIELD)]
     variance = (slopes @ factor).square().sum(-1).nan_to_num(0, 0, 0)
-    variance = variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)).mean(0)
+    weights = _precisions(bound, batch, z[rows])[:, 1:][batch.active]
+    variance = weights @ variance.clamp(max=variance.quantile(_TYPICAL_STATES, 0)) / weights.sum()
     assert bound.noise is not None
     least = (variance.mean() if bound.noise.shared else variance[bound.noise.free]).log() / 2
     return with_log_level(field, level.clamp(min=least)).bound

@@ -99,7 +99,7 @@ def widened(estimate: Estimate) -> Estimate:
         by_time = torch.from_numpy(np.sum(list(map(_pulls, *parts, filters)), 0))
         return torch.stack([gram(slopes), gram(by_time), gram(by_time.sum(1))])
 
-    pieces = Pieces(batch, z.shape[-1], len(estimate.parameters))
+    pieces = Pieces(batch, max(z.shape[-1], len(filters)), len(estimate.parameters))
     assumed, by_time, by_sequence = torch.stack(pieces.each(covariances, z)).sum(0)
     further = _excess(by_time - assumed)
     # Sequences that differ from each other, as subjects do, need no autoregression to show it.
