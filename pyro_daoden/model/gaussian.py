@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import pyro.distributions as dist
 import torch
 from torch import Tensor
@@ -55,8 +56,11 @@ class CorrelatedNormal(dist.Normal):
 
 def decorrelating(correlation: Tensor, mask: Tensor) -> Tensor:
     """For each row of `mask`, the lower triangular matrix that makes errors of these channels independent."""
-    patterns, which = mask.flatten(0, -2).unique(dim=0, return_inverse=True)
+    rows = mask.flatten(0, -2)
+    packed = np.packbits(rows.cpu().contiguous().numpy(), 1)  # torch's `unique` of rows is far slower
+    _, firsts, which = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
+    patterns = rows[firsts]
     identity = torch.eye(len(correlation)).to(correlation)
     among = torch.where(patterns.unsqueeze(-1) & patterns.unsqueeze(-2), correlation, identity)
     inverse = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(among).L, identity, upper=False)
-    return inverse[which.view(mask.shape[:-1])]
+    return inverse[which.reshape(mask.shape[:-1])]

@@ -21,7 +21,9 @@ def test_a_good_lorenz_fit_passes_and_a_small_obs_std_does_not():
     good = dd.fit(lorenz.data, steps=100, progress=False, obs_std=lorenz.obs_std).summary()
     assert good.ok
     assert str(good).startswith(f"All {len(good.table)} checks passed.")
-    bad = dd.fit(lorenz.data, steps=60, progress=False, obs_std=lorenz.obs_std / 3).summary()
+    bad = dd.fit(
+        lorenz.data, steps=60, progress=False, obs_std=lorenz.obs_std / 3, posterior="laplace"
+    ).summary()
     assert not bad.ok
     assert "obs_std" in str(bad)
 
