@@ -14,6 +14,8 @@ from ..model.ode import parsing
 from .noise import HEAVY, NEGLIGIBLE, PROPORTIONAL
 from .refit import Fitted
 
+ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
+
 
 class Line(NamedTuple):
     """The coefficient of the term `text` in the equation of a `state`. Without a state, the constant of that name."""
@@ -26,7 +28,6 @@ class Line(NamedTuple):
 
 
 #: A state's name, and a term's text with any of our constants as `k`: the same in every model.
-ONLY_TOLERATED = "The readings' noise is no estimate, but the tolerance at which this model was fitted."
 Key = tuple[str, str]
 
 

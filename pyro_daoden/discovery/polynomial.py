@@ -17,7 +17,7 @@ from ..model.fields import PolynomialField
 from ..model.initial import InitialState
 from ..model.record import Record
 from . import procedure
-from .noise import CONSTANT, HEAVY
+from .noise import CONSTANT, HEAVY, PROPORTIONAL
 from .procedure import MOST_STATES, affordable
 from .stages import MOST_DENSE, Plan
 from .states import channel_states
@@ -62,7 +62,7 @@ def search(guide: Guide, data: Observations) -> Verdict:
         terms = [term for own in range(degree + 1) for term in monomials(list(values), own)]
         return Offer(terms, in_every_equation(terms, equations), {}, {})
 
-    readings = HEAVY if emission.family == "student" else CONSTANT
+    readings = HEAVY if emission.family == "student" else PROPORTIONAL if emission.proportional else CONSTANT
     path = torch.cat(modes)[batch.inside.cpu()][:, :channels].contiguous().numpy()
     states, hidden = channel_states(record), units.state_names[channels:]
     stochastic = [False] if bound.noise.deterministic else [True, False]

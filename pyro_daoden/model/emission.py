@@ -144,6 +144,8 @@ class Emission(Correlatable):
         """Hold a learned level still, or free it again."""
         if "log_std" in dict(self.named_parameters()):  # a prior may have taken its place
             self.log_std.requires_grad_(self.learn and allowed)
+        if self.proportional:
+            self.log_share.requires_grad_(allowed)
 
     def observe(self, z: Tensor) -> Tensor:
         """H(z)."""

@@ -73,6 +73,8 @@ def _noise_levels(bound: BoundModel) -> dict[str, Setting]:
             level = value.clamp(min=torch.finfo(value.dtype).tiny ** 0.5)  # its logarithm must be finite
             if own.noise is not None and site == "process_std":
                 return own.at(own.noise.with_std(level))
+            if site == "obs_share":
+                return own.at({(own.emission, "log_share"): level.log()})
             return own.at(own.emission.with_std(level))
 
         return at
@@ -82,6 +84,8 @@ def _noise_levels(bound: BoundModel) -> dict[str, Setting]:
         found["process_std"] = Setting(bound.process_std(), change("process_std"))
     if bound.reading_noise is not None:
         found["obs_std"] = Setting(bound.read(bound.emission, "noise_std"), change("obs_std"))
+        if bound.reading_noise.proportional:
+            found["obs_share"] = Setting(bound.read(bound.emission, "log_share").exp(), change("obs_share"))
     return found
 
 

@@ -117,10 +117,9 @@ class Linearised(LinearSteps):
         plain = self._slope.shape[-2] == channels and self._basis is None
         by_channel = self.filter if plain else self.filter_for(self.readings.slope[:, :, :channels], first)
         readings = None if shifts.readings is None else shifts.readings[:, :, :channels].numpy()
-        found = by_channel.forward(shifts.states.numpy(), readings).innovations
-        return (torch.from_numpy(found) / torch.from_numpy(by_channel.variance).sqrt()[..., None]).nan_to_num(
-            0
-        )
+        found = torch.from_numpy(by_channel.forward(shifts.states.numpy(), readings).innovations)
+        sd = torch.from_numpy(by_channel.variance).sqrt()
+        return (found / sd.unsqueeze(-1)).nan_to_num(0)
 
     def deviations(self, count: int, shifts: Shifts | None = None, shocks: bool = True) -> Tensor:
         """`(draw, sequence, time, state)` around the optimum, by solving for perturbed terms of the cost.

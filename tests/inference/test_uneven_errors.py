@@ -42,6 +42,8 @@ def test_a_noise_that_grows_with_the_signal_is_found_and_gives_the_error_bar_of_
         and "grows with the signal" in repr(result)
         and result.set_aside.empty
     )
+    exact = result.forecast(result.data[:, :20], 1, params={"obs_std": 0.0, "obs_share": 0.0})
+    assert exact.std() < 0.05 * exact.mean() and "obs_share" in result.to_arviz(result.data).posterior
     result.save(tmp_path / "fit.pt")
     assert float(dd.load(tmp_path / "fit.pt").parameters()["obs_share"].median()) == pytest.approx(
         0.1, rel=0.2

@@ -112,11 +112,8 @@ def mend(
             "The physics could not be fitted to these data. If you gave required terms, their signs may "
             "contradict the data, or they may overflow. Otherwise check that fit(data, field=physics) runs."
         )
-    rival = (
-        tolerances.best_simulating(search, stated)
-        if choices.growing_readings and data.control_names
-        else search
-    )
+    is_in_doubt = choices.growing_readings and bool(data.control_names)  # driven, with the noise left open
+    rival = tolerances.best_simulating(search, stated) if is_in_doubt else search
     if overruled := rival is not search:
         search, stated = rival, rival.trials.options
         choices = Choices(choices.set_aside, choices.interpolations[:1])

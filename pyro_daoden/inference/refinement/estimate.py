@@ -379,8 +379,8 @@ class Estimate:
         """The same if a further `precision` held θ."""
         wide = self.widened
         root = self.root(wide.precision + self.gauge + precision)
-        # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         further = [] if self.further_error is None else [self.further_error]
+        # What separates θ from the optimum is an error too, and it keeps an unfinished fit from looking sure.
         return torch.cat([root, *further, root @ (wide.gradient @ root)[:, None]], 1)
 
     @cached_property

@@ -28,6 +28,7 @@ _LOST = 10.0  # standard deviations: the error of a run that diverged
 # These are logarithms of a ratio of errors.
 CLEARLY = 0.1  # the gain that overrules the evidence for a model that may yet be the law
 _PER_PARAMETER = 0.02  # the terms were chosen with all stretches in view, so each flatters the error a little
+
 #: From a row of the record, and over so many steps: the expected readings `(step, channel)`.
 Simulator = Callable[[int, int], np.ndarray]
 

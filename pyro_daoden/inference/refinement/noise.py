@@ -133,8 +133,8 @@ def covering_coefficient_error(estimate: Estimate) -> BoundModel:
     Less cannot be told from none, and would make the smoother force an inexact field on long records.
     """
     bound, field = estimate.bound, estimate.parameters.part(FIELD)
-    # A sequence's own values take up the error of the population's, which so adds nothing to a step.
     is_free = is_learned(bound) or (bound.noise is not None and bound.noise.deterministic)
+    # A sequence's own values take up the error of the population's, which so adds nothing to a step.
     if not is_free or not len(field) or bound.units.still:
         return bound
     (whole, z), level = estimate.at_readings(), log_level(bound)

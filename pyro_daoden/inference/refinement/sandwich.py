@@ -23,7 +23,8 @@ from .estimate import Estimate
 
 _ERRORS_PER_LAG = 10  # the usual least for a regression
 _MOST_LAGS = 30
-NOTE = "They are widened, since the one-step errors are correlated or uneven in size."
+_MOST_LEVERAGE = 0.99  # an error that a parameter takes up whole shows nothing of its size
+NOTE = "The error bars are widened, since the one-step errors are correlated or uneven in size."
 
 
 def _is_open(estimate: Estimate) -> bool:
@@ -66,8 +67,8 @@ def _pulls(errors: np.ndarray, slopes: np.ndarray, seen: np.ndarray, whitening: 
     from scipy.signal import lfilter  # its import takes time that few programs need to spend
 
     # The fit has drawn each error in by its leverage.
-    kept = 1 - np.square(slopes).sum(-1)
-    shocks = lfilter(whitening, 1, _closed_up(errors, seen), 1) / np.sqrt(_closed_up(kept, seen).clip(LEVEL))
+    kept = 1 - np.square(slopes).sum(-1).clip(max=_MOST_LEVERAGE)
+    shocks = lfilter(whitening, 1, _closed_up(errors, seen), 1) / np.sqrt(_closed_up(kept, seen))
     reach = lfilter([1], whitening, _closed_up(slopes, seen)[:, ::-1], 1)[:, ::-1]
     pulls = np.zeros_like(slopes)
     pulls[seen] = (reach * shocks[..., None])[_closed_up(seen, seen)]
