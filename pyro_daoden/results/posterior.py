@@ -223,8 +223,11 @@ class Posterior:
                 for draw in range(rows.start, rows.stop)
             ]
 
-    def sample(self, data: Any, count: int, distinct: int = PARAMETER_DRAWS) -> Draws:
-        """Equally weighted draws, with up to so many `distinct` values of the parameters."""
+    def sample(self, data: Any, count: int, distinct: int = PARAMETER_DRAWS, last: bool = False) -> Draws:
+        """Equally weighted draws, with up to so many `distinct` values of the parameters.
+
+        With `last`, each sequence keeps only its last time, which spares the padding of short ones.
+        """
         check_count("num_samples", count)
         batch = self.model.prepare(data)
         each = len(batch) * batch.steps * self.model.state_dim * batch.dt.element_size()
@@ -234,16 +237,20 @@ class Posterior:
             "Lower num_samples, or pass fewer sequences at a time.",
         )
         groups, drawn = self.parameters(count, distinct)
-        z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
         with poutine.block(), torch.no_grad():
             if isinstance(self.guide, LaplaceGuide) and (drawn is not None or len(groups) == 1):
+                z = batch.dt.new_empty(count, len(batch), 1 if last else batch.steps, self.model.state_dim)
                 self._smooth(self.guide, batch, drawn, z, new=not self.is_training(batch.source))
             else:
+                z = batch.dt.new_empty(count, len(batch), batch.steps, self.model.state_dim)
                 try:
                     sizes = torch.cat([self._propose(bound, batch, z[rows]) for rows, bound in groups])
                 except Unserved as reason:
-                    return replace(self, guide=stand_in(self.guide, reason)).sample(data, count, distinct)
+                    return replace(self, guide=stand_in(self.guide, reason)).sample(
+                        data, count, distinct, last
+                    )
                 _warn_of_collapse(sizes)
+                z = _last_of(z, batch.lengths) if last else z
         return Draws(z, batch, groups)
 
     def _smooth(self, guide: LaplaceGuide, batch: Batch, drawn: Drawn | None, out: Tensor, new: bool) -> None:
@@ -261,8 +268,9 @@ class Posterior:
                     parameters = parameters_at(system.bound, drawn.joint.paths)
                     share = float(piece.lengths[chunk].sum() / batch.lengths.sum())
                     paths.under_each(system, parameters, drawn.vectors, own, share)
-                out[:, rows[chunk], : piece.steps] = own
-                out[:, rows[chunk], piece.steps :] = own[:, :, -1:]
+                own = own if out.shape[2] > 1 else _last_of(own, piece.lengths[chunk])
+                out[:, rows[chunk], : own.shape[2]] = own
+                out[:, rows[chunk], own.shape[2] :] = own[:, :, -1:]
 
     def _propose(self, bound: BoundModel, batch: Batch, out: Tensor) -> Tensor:
         """Fill `out`, and return the effective sample sizes of whatever was resampled."""
@@ -281,6 +289,10 @@ class Posterior:
             if self.guide.sweeps:
                 replace_runaways(bound, part, target, point=self.guide.is_point)
         return torch.cat(sizes)
+
+
+def _last_of(z: Tensor, lengths: Tensor) -> Tensor:
+    return z[:, torch.arange(len(lengths)), lengths - 1].unsqueeze(2)
 
 
 def _resample(weighting: str, proposal: Any, particles: int, out: Tensor) -> Tensor:

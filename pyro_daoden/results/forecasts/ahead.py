@@ -75,8 +75,8 @@ def _gap(data: Observations, last: Tensor) -> Span:
 
 def _last_states(posterior: Posterior, data: Observations, last: Tensor, count: int, distinct: int) -> Draws:
     context = cut(data, np.arange(len(data)), np.zeros(len(data), int), last.numpy() + 1)
-    draws = posterior.sample(context, count, distinct)
-    draws = draws._replace(z=draws.z[:, torch.arange(len(data)), last])
+    draws = posterior.sample(context, count, distinct, last=True)
+    draws = draws._replace(z=draws.z[:, :, 0])
     if follows_effects(posterior.model.initial):
         # Without a reading, the effects range too widely for a Gaussian to keep a first state on its formula.
         unread, batch = ~draws.batch.mask.any((1, 2))[:, None], draws.batch
