@@ -300,7 +300,7 @@ class EmissionByChannel(Emission):
 class OwnEmission:
     """The user's module `z -> distribution`, with the members of an `Emission` that claim nothing about it."""
 
-    channelwise = linear = varies = False
+    channelwise = linear = proportional = varies = False
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module

@@ -44,7 +44,7 @@ def _noise_levels(model: StateSpaceModel, groups: Groups) -> dict[str, xr.DataAr
     if isinstance(first.observation, Emission) and first.observation.family != "poisson":
         levels = _by_draw(groups, [bound.read(bound.emission, "noise_std") for _, bound in groups])
         found["obs_std"] = xr.DataArray(levels, {"channel": units.channel_names}, ("draw", "channel"))
-    if isinstance(first.observation, Emission) and first.observation.proportional:
+    if first.observation.proportional:
         shares = _by_draw(groups, [bound.read(bound.emission, "log_share").exp() for _, bound in groups])
         found["obs_share"] = xr.DataArray(shares, {"channel": units.channel_names}, ("draw", "channel"))
     if first.noise is not None:

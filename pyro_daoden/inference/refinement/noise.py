@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ...model.batch import Batch, chunks
 from ...model.bound import BoundModel
-from ...model.emission import Emission
 from ...model.families import describe
 from ...model.parameters import FIELD, NOISE_NETWORK, PROCESS_NOISE, Parameters, refinable
 from ...model.process_noise import LEAST_NOISE
@@ -120,10 +119,10 @@ def choose(estimate: Estimate, *, network: bool) -> tuple[Estimate, str]:
 
 def _precisions(bound: BoundModel, batch: Batch, z: Tensor) -> Tensor:
     """Of each row's readings, up to a factor. A noise that suits large signals would drown small, precise ones."""
-    if not (isinstance(bound.observation, Emission) and bound.observation.proportional):
+    if not bound.observation.proportional:
         return torch.ones_like(z[..., 0])
     std = describe(bound.emit(bound.natural(z), batch.conditions)).std
-    return (bound.observation.scale / std).square().mean(-1)
+    return (bound.emission.scale / std).square().mean(-1)
 
 
 @torch.no_grad()

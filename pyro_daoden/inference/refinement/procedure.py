@@ -18,7 +18,6 @@ from ...guides.base import Guide
 from ...guides.bilstm import MAPGuide
 from ...guides.laplace import trained_part
 from ...model.bound import BoundModel, is_dtype_mismatch
-from ...model.emission import Emission
 from ...model.ode.field import ODE
 from ...model.parameters import CoefficientPosterior
 from ...model.process_noise import LEAST_NOISE
@@ -175,7 +174,7 @@ def _notes(candidate: Candidate, data: Observations) -> list[str]:
     if estimate.held:
         notes.append("The data do not support nonlinear terms, so a narrow prior holds them at zero.")
     notes += correlation_notes(estimate.bound)
-    if isinstance(emission := estimate.bound.observation, Emission) and emission.proportional:
+    if estimate.bound.observation.proportional:
         notes.append("The readings' noise grows with the signal; obs_share in parameters() is that part.")
     if estimate.reweighting:
         notes.append(

@@ -66,9 +66,8 @@ def of_data(choices: Choices, candidate: Candidate, data: Observations) -> Choic
     with suppress(FloatingPointError, torch.linalg.LinAlgError):
         if reviewed is not choices:
             estimate = maximise(estimate.on(reviewed.applied(data)), _PASSES, ROUGH_TOLERANCE)
-        if (
-            found := growth.with_growth(candidate._replace(estimate=estimate), reviewed.applied(data))
-        ) is not None:
+        found = growth.with_growth(candidate._replace(estimate=estimate), reviewed.applied(data))
+        if found is not None:
             reviewed = replace(reviewed, growing_readings=False)
             return _with_outliers(reviewed, found, data)
     return reviewed
