@@ -146,10 +146,10 @@ def fit(
     path = Path(checkpoint) if checkpoint else None
     _check_same_data(data, processes)
     release(options.values())
-    options = checked_options(data, options) if start is None else options
 
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
     origin = Origin(trimmed=settings.refining and guide is None).unless_resuming(path)
+    options = checked_options(data, options, origin.choosing) if start is None else options
     choices = _first_choices(data, options, start) if origin.choosing else Choices()
     chosen = choices.applied(data)
     used = trimmed(chosen) if origin.trimmed else chosen

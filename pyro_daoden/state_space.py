@@ -40,7 +40,7 @@ from .model.registry import Registered, check_name
 from .model.scaling import Path
 from .model.units import Units
 from .modes import outside_inference_mode
-from .search import UNCONFIRMED, Found, search
+from .search import UNCONFIRMED, Found, amounts, search
 from .seeding import seeded
 
 
@@ -325,10 +325,17 @@ def _per_sequence_error(shape: torch.Size) -> ValueError:
     )
 
 
-def checked_options(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
-    """Those of `for_data` as they are built, once it is clear that they do not misread the data."""
+def checked_options(data: Observations, options: dict[str, Any], choosing: bool = True) -> dict[str, Any]:
+    """Those of `for_data` as they are built, once it is clear that they do not misread the data.
+
+    If `choosing`, amounts that multiply become positive.
+    """
     doses.refuse_as_rates(data, options.get("field"), options.get("physics"))
-    return totals.written_out(data, options)
+    options = totals.written_out(data, options)
+    if choosing and amounts.is_open(options):
+        by_state = options | {"initial": options.get("initial") or {}}
+        return options | amounts.as_positive(rough_model(data, None, by_state), data)
+    return options
 
 
 def _at_a_draw(transition: nn.Module, emission: nn.Module, initial: nn.Module, units: Units) -> BoundModel:

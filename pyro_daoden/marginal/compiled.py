@@ -255,6 +255,11 @@ class CompiledLikelihood:
         return Modes(values, found.paths, (found.error < LOST).all(1))
 
     @torch.no_grad()
+    def runs(self, vectors: Tensor, firsts: Tensor) -> Tensor:
+        """The paths without process noise under each row, from that row's own free states `firsts`."""
+        return self.kernel.shoot(self.table(vectors), firsts.unsqueeze(-2), paths=True).paths
+
+    @torch.no_grad()
     def expand(self, vectors: Tensor, modes: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient of `modes`' value at each row, and the Gauss–Newton information, by these small `nudges`.
 

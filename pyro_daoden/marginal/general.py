@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..model.batch import Batch, chunks
 from ..model.parameters import Parameters
+from ..model.rollout import rollout
 from ..smoothing.linear import Linearised
 from ..smoothing.modes import ROUGH_START, approach, mode
 from .compiled import LOST, Modes
@@ -117,6 +118,17 @@ class GeneralLikelihood:
                     found.paths[row] = bound.natural(system.z + system.delta)
                     found.converged[row] = _found(system).all()
         return found
+
+    @torch.no_grad()
+    def runs(self, vectors: Tensor, firsts: Tensor) -> Tensor:
+        """The paths without process noise under each row, from that row's own states `firsts`."""
+        paths = firsts.unsqueeze(-2).repeat(1, 1, self.batch.steps, 1)
+        for vector, path in zip(vectors, paths):
+            with suppress(*_FAILURES):
+                path[:, 1:] = rollout(
+                    self.parameters.at(vector), path[:, 0], self.batch.span(1), stochastic=False
+                )
+        return paths
 
     @torch.no_grad()
     def expand(self, vectors: Tensor, modes: Tensor, nudges: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,7 +24,8 @@ from .wiring import place_of
 KNOWN_WIDTH = 1e-4  # standard deviations, of a state that is given; float32 resolves no less
 FOLLOWING_WIDTH = 1e-2  # of one that follows an effect; across a narrower bend, Newton's gradient is inexact
 DEFAULT_WIDTH = 3.0  # of one that is not given: a transient's start lies well outside the bulk
-NEARLY_ZERO = 1e-6  # of its typical value: where a positive state starts that is given as zero
+# Of its typical value: where a positive state starts that is given as zero. More might count beside a seed.
+NEARLY_ZERO = 1e-12
 _WALL = 0.01  # of a prior's width: how far a state strays out of its support
 _INSIDE = 1e-6  # of that width; at the support's edge the density may be zero
 _NUDGE = 1e-3  # standard deviations, for a second difference in float64

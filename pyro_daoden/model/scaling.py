@@ -137,8 +137,11 @@ def _from_channels(
     ]
     loc, scale = x_loc[own], x_scale[own]
     for state, channel in enumerate(own):
-        if state in wiring.positive and (floor is None or floor[channel] == 0):
+        is_logged = floor is not None and floor[channel] > 0
+        if state in wiring.positive and not is_logged:
             loc[state], scale[state] = (loc[state].abs() + scale[state]).log(), 1.0
+        elif is_logged and state not in wiring.positive and wiring.named:
+            loc[state] = scale[state] = loc[state].exp()
     return loc, scale
 
 

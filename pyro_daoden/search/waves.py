@@ -15,8 +15,9 @@ from . import sizes, stages, starts
 from .climbing import SAME, Climber, Starts
 from .starts import Anchors
 
-#: The kinds of waves: draws under loose dynamics, draws under tight ones, and optima with some places drawn anew.
-LOOSE, TIGHT, HOPS = KINDS = range(3)
+#: The kinds of waves: draws under loose dynamics, and under tight ones; draws that begin on their own free runs, and
+#: not on a guess from the data; and optima with some places drawn anew.
+LOOSE, TIGHT, RUNS, HOPS = KINDS = range(4)
 #: Of the process noise, in standard deviations over one time scale. Each leaves the next within reach.
 LEVELS = 1.0, 0.3, 0.1, 0.03
 _LOOSE_STEPS, _FINAL_STEPS = 15, 30  # an optimum that stays among the best climbs on with each wave
@@ -110,6 +111,8 @@ class Waves:
 
         def survivors() -> Starts:
             drawn = climber.with_levels(self._drawn(count * _DRAWS_PER_START, kind))
+            if kind == RUNS:
+                drawn = drawn._replace(paths=climber.likelihood.runs(drawn.vectors, drawn.paths[:, :, 0]))
             return climber.guessed(drawn).best()
 
         pool = survivors()
