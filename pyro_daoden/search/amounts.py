@@ -29,7 +29,7 @@ from . import sizes, starts
 _DRAWS, _POINTS = 16, 64  # of θ, and of the states under each
 _DECADES = 9  # to each side of 1, since nothing is known yet of a hidden state's size
 _ENTRIES = 10_000
-_SEED = 0.01  # of the spread of a state's channel
+_SEED = 0.05  # of the spread of a state's channel: about what its noise hides
 
 
 def is_open(options: Mapping[str, Any]) -> bool:

@@ -16,8 +16,9 @@ from torch.nn.functional import pad
 from .. import kernels
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.given_start import ByState
 from ..model.readings import Readings, white_noise
-from .first_state import first_terms
+from .first_state import first_log_prob, first_terms
 from .steps import LinearSteps, Shifts
 
 _ROUNDING = 1e-14  # relative, of a sum of a few terms
@@ -167,6 +168,9 @@ class Linearised(LinearSteps):
         first = self._first_log_prob + (
             move * (self._first_score - times(self.first_information, move) / 2)
         ).sum(-1)
+        if isinstance(self.bound.initial, ByState) and (first > self._first_log_prob + 1).any():
+            # At that edge, the slope promises a gain that the prior does not have.
+            first = first.minimum(first_log_prob(self.bound, self.batch, self.z[:, 0] + move))
         # Two huge terms cancel where the first state lies far off, and rounding alone might then win any comparison.
         first = first - _ROUNDING * self._first_log_prob.abs()
         shocks = -self.shocks.sum((1, 2)) / 2 - kernels.WILD * self.broken.sum(-1)

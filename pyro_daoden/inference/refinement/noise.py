@@ -52,6 +52,13 @@ def is_stand_in(candidate: Candidate) -> bool:
     return process is not None and (process.deterministic or candidate.noise == NONE)
 
 
+def drop_stand_in(candidate: Candidate) -> None:
+    """Let the samplers run a model without process noise straight from the start that the user gave it."""
+    bound = candidate.estimate.bound
+    if bound.noise is not None and candidate.noise == NONE and not bound.starts_anywhere:
+        bound.noise.deterministic = True
+
+
 def _is_all_learned(bound: BoundModel) -> bool:
     """Whether the user has stated no noise for any state."""
     assert bound.noise is not None

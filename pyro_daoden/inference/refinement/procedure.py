@@ -235,6 +235,7 @@ def _prepare(guide: Guide, data: Observations, run: Run, force: bool) -> Callabl
     candidate = review.with_correlations(run.choices, as_diffusion(problem, candidate, run))
     with suppress(FloatingPointError, torch.linalg.LinAlgError):
         candidate = particles.reweighted(candidate)
+    noise.drop_stand_in(candidate)
     apply = conclusion(guide, candidate, run, _notes(candidate, data) + remarks)
     covering = noise.covering_coefficient_error(candidate.estimate)
     first_state.learn_from_all_states(problem.bound.initial, covering, candidate.estimate)
