@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from torch import Tensor
 
 from ..arguments import check_count
 from ..data.observations import Observations
-from ..guides.base import Guide
+from ..data.span import Span
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.distributions import Measurements
+from ..model.parameters import Parameters
+from ..model.rollout import rollout
 from ..state_space import StateSpaceModel
 from .inference_data import assemble, observed_entries, require_arviz
 from .labels import label
@@ -25,23 +28,34 @@ from .posterior import PARAMETER_DRAWS, Draws, Posterior
 from .predictive import drop_runaways, in_pieces, readings_of, run_freely
 from .rollout import report_divergence
 from .screening import screened
+from .what_if import WhatIf
 
 PRIOR_DRAWS = 200
 
 
+def _at_own_steps(bound: BoundModel, z: Tensor, span: Span, stochastic: bool) -> Tensor:
+    """A draw that is too fast for any steps runs away at the fit's."""
+    with suppress(ValueError):
+        return WhatIf(bound, {}).rollout(bound, z, span, stochastic)
+    return rollout(bound, z, span, stochastic)
+
+
 @torch.no_grad()
-def _prior_draws(guide: Guide, batch: Batch, count: int) -> Draws:
-    model = guide.model
+def _prior_draws(posterior: Posterior, batch: Batch, count: int) -> Draws:
+    model = posterior.model
+    varies = bool(Parameters(posterior.bound).with_prior.any())
     number = min(count, PARAMETER_DRAWS) if model.has_priors else 1
     groups, paths = [], []
     with poutine.block():
         for group in range(number):
             rows = slice(group * count // number, (group + 1) * count // number)
-            bound = guide.bind(model.priors())
+            bound = posterior.guide.bind(model.priors())
             first = bound.first_states([rows.stop - rows.start], batch)
             groups.append((rows, bound))
-            paths.append(run_freely(bound, first, batch))
-    return Draws(drop_runaways(bound, torch.cat(paths)), batch, groups)
+            run = _at_own_steps if varies else rollout
+            paths.append(run_freely(bound, first, batch, posterior.has_shocks, run))
+    # A prior's draws may well lie far from the data and from each other.
+    return Draws(torch.cat(paths) if varies else drop_runaways(bound, torch.cat(paths)), batch, groups)
 
 
 def _in_chains(group: xr.Dataset, chains: int) -> xr.Dataset:
@@ -108,7 +122,7 @@ def to_arviz(posterior: Posterior, data: Any, count: int) -> Any:
     require_arviz()
     model, data, units = posterior.model, screened(posterior, data), posterior.model.units
     groups = _posterior_groups(posterior, data, count)
-    prior = _prior_draws(posterior.guide, model.prepare(data), min(count, PRIOR_DRAWS))
+    prior = _prior_draws(posterior, model.prepare(data), min(count, PRIOR_DRAWS))
     report_divergence(prior.z)
     names = "prior", "prior_predictive", "prior_predictions"
     for name, group in zip(names, _states_and_replicates(model, prior, data)):

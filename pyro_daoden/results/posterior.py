@@ -26,6 +26,7 @@ from ..model.batch import Batch, chunks
 from ..model.bound import BoundModel
 from ..model.distributions import Trajectory
 from ..model.joint import Joint
+from ..model.ode.field import ODE
 from ..model.ode.observed import reads_parameters
 from ..model.parameters import (
     FIELD,
@@ -128,6 +129,13 @@ class Posterior:
         """Whether the field still has the values that `refinement` is about. The user may have trained on."""
         with poutine.block(), torch.no_grad():
             return self.refinement is not None and self._is_at(Parameters(self.bound), self.refinement.mean)
+
+    @property
+    def has_shocks(self) -> bool:
+        """Whether its runs take the process noise. Those of known equations leave out one that stands for none."""
+        stored = self.refinement
+        is_stand_in = stored is not None and stored.in_noise and not stored.as_shocks
+        return not (is_stand_in and isinstance(self.bound.field, ODE) and self.is_refined)
 
     def shares(self, count: int) -> list[tuple[Posterior, int]]:
         """Among which models so many draws are divided, by their probabilities."""

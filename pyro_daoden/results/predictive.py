@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -84,9 +85,11 @@ def drop_runaways(bound: BoundModel, path: Tensor) -> Tensor:
     return path
 
 
-def run_freely(bound: BoundModel, first: Tensor, batch: Batch) -> Tensor:
-    """Stochastic runs from `first` `(draw, sequence, state)`, at the times and controls of `batch`."""
-    path = torch.cat([first.unsqueeze(-2), rollout(bound, first, batch.span(1), True)], -2)
+def run_freely(
+    bound: BoundModel, first: Tensor, batch: Batch, stochastic: bool, run: Callable[..., Tensor] = rollout
+) -> Tensor:
+    """Runs from `first` `(draw, sequence, state)`, at the times and controls of `batch`."""
+    path = torch.cat([first.unsqueeze(-2), run(bound, first, batch.span(1), stochastic)], -2)
     # Padding repeats the last state, so that nothing can diverge there.
     last = torch.minimum(torch.arange(batch.steps, device=first.device), batch.lengths[:, None] - 1)
     return path.gather(-2, last.unsqueeze(-1).expand_as(path))
@@ -110,7 +113,7 @@ def replicate(posterior: Posterior, data: Any, count: int, free_running: bool) -
     if free_running:
         with poutine.block():
             for rows, bound in draws.groups:
-                draws.z[rows] = run_freely(bound, draws.z[rows, :, 0], draws.batch)
+                draws.z[rows] = run_freely(bound, draws.z[rows, :, 0], draws.batch, posterior.has_shocks)
         report_divergence(drop_runaways(posterior.bound, draws.z))
     x = readings_of(draws).masked_fill_(~draws.batch.mask, torch.nan)
     return label(x, data, "channel", posterior.model.units.channel_names)

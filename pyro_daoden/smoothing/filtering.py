@@ -2,6 +2,9 @@
 
 It linearises the flow and the emission at its own means. So that the kernels can take many steps at once, it does so
 for a whole window at the means of the last pass. Each pass settles at least the next row, and as a rule many more.
+
+What the flow's tangent misses over the spread of a state counts as process noise. Otherwise the first, rough rows of a
+system without noise would stay in every later mean, as an error that no standard deviation shows.
 """
 
 from __future__ import annotations
@@ -12,8 +15,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..kernels import CUT_NOISE
 from ..model.batch import Batch
 from ..model.bound import BoundModel
+from ..model.covariance import Covariance
 from ..model.families import describe, for_channels
 from ..model.given_start import GivenStart
 from ..model.mixture import Mixture
@@ -29,6 +34,7 @@ _WINDOW = 256  # rows
 _TOLERANCE = 1e-4  # of a state's filtered standard deviation
 _ROUNDING = 1e-10  # standard deviations of the state
 _MOST_PASSES = 100  # for one row
+_PROBES = 8  # directions in which the flow's bend is measured
 
 
 class Belief(NamedTuple):
@@ -80,20 +86,38 @@ def _innovations(bound: BoundModel, batch: Batch, mean: Tensor, covariance: Tens
     return (batch.values - family.typical).masked_fill(unknown, torch.nan), sd.masked_fill(unknown, torch.nan)
 
 
-class _Pass:
-    """The filter of a window that is linearised at `z`, and whose first row has this `prior`."""
+def _bends(steps: LinearSteps, covariance: Tensor) -> Tensor:
+    """`(sequence, step, state, probe)`: a factor of the mean squared error of the tangents, over this spread."""
+    before, span = steps.z[:, :-1], steps.batch.span(1)
+    probes = torch.randn(_PROBES, before.shape[-1], generator=torch.Generator().manual_seed(0)).to(before)
+    root = torch.linalg.cholesky_ex(covariance[:, :-1] + _ROUNDING**2 * torch.eye(before.shape[-1])).L
+    offsets = (root @ probes.T).movedim(-1, 0).nan_to_num(0, 0, 0)
+    up, down = steps.bound.standard_forecast(before + torch.stack([offsets, -offsets]), span)
+    errors = ((up + down) / 2 - steps.forecast).nan_to_num(CUT_NOISE).clamp(-CUT_NOISE, CUT_NOISE)
+    return errors.movedim(0, -1) / _PROBES**0.5
 
-    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, prior: Belief) -> None:
+
+class _Pass:
+    """The filter of a window that is linearised at `z`, and whose first row has this `prior`.
+
+    `bends` are the `_bends` of the pass before, and `self.bends` those of this one.
+    """
+
+    def __init__(self, bound: BoundModel, batch: Batch, z: Tensor, prior: Belief, bends: Tensor) -> None:
         self.bound, self.batch, self.z, self.prior = bound, batch, z, prior
         self.steps, self.readings = LinearSteps(bound, batch, z, wild=DIVERGED), Readings(bound, batch, z)
+        self.steps.noise = Covariance(self.steps.noise.dense() + bends @ bends.mT)
         self.filter = self.steps.filter_for(self.readings.slope, prior.covariance)
         self.score = self.readings.score()
         shifts = Shifts.of_steps((self.steps.forecast - z[:, 1:]).unsqueeze(-1)).states
         shifts[:, 0, :, 0] = prior.mean - z[:, 0]
         found = self.filter.forward(shifts.numpy(), scores=self.score.unsqueeze(-1).numpy())
         self.delta = torch.from_numpy(found.means[..., 0])
-        sd = torch.from_numpy(self.filter.covariance).diagonal(dim1=2, dim2=3).clamp(min=0).sqrt()
-        self.still = (self.delta.abs() <= _TOLERANCE * sd + _ROUNDING).all(-1)
+        covariance = torch.from_numpy(self.filter.covariance)
+        self.bends = _bends(self.steps, covariance) if batch.steps > 1 else bends
+        change = self.delta.abs().maximum(pad((self.bends - bends).norm(dim=-1), (0, 0, 1, 0)))
+        sd = covariance.diagonal(dim1=2, dim2=3).clamp(min=0).sqrt()
+        self.still = (change <= _TOLERANCE * sd + _ROUNDING).all(-1)
 
     def settled(self) -> int:
         """How many of the first rows did not move."""
@@ -146,12 +170,15 @@ def run(bound: BoundModel, batch: Batch, prior: Belief, guess: Tensor, errors: T
     z, found, last = guess.clone(), list[Rows](), Belief(*(part.clone() for part in prior))
     longest = torch.inf if bound.reads_linearly else LONGEST_STEP
     done = passes = 0
+    bends = z.new_zeros(len(z), batch.steps - 1, z.shape[-1], _PROBES)
     while done < batch.steps:
         first = max(done - 1, 0)  # a later window starts from the last settled row, whose readings are spent
         window = batch.window(first, first + _WINDOW)
         if done:
             window = window.with_values(window.values.index_fill(1, torch.tensor(0), torch.nan))
-        present = _Pass(bound, window, z[:, first : first + window.steps].clone(), prior)
+        own_bends = bends[:, first : first + window.steps - 1]
+        present = _Pass(bound, window, z[:, first : first + window.steps].clone(), prior, own_bends)
+        own_bends.copy_(present.bends)
         z[:, first : first + window.steps] += present.delta.nan_to_num(0, 0, 0).clamp(-longest, longest)
         passes += 1
         settled = max(first + present.settled(), done + (passes == _MOST_PASSES))

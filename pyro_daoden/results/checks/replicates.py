@@ -75,13 +75,15 @@ def _long_run(check: str, distance: Callable[..., float], data: np.ndarray, runs
 
 
 @torch.no_grad()
-def free_running(central: BoundModel, draws: Draws, memory: float) -> Iterator[Finding]:
+def free_running(central: BoundModel, draws: Draws, memory: float, stochastic: bool) -> Iterator[Finding]:
     """Runs from each draw's first state, with the data's gaps. Changes are taken over `memory` steps."""
     batch = draws.batch
     # Each set of parameters takes its own loop over time. Long records pin them down, so one set will do.
     if len(draws.groups) * batch.steps > _MOST_LOOPS:
         draws = draws._replace(groups=[(slice(None), central)])
-    path = drop_runaways(central, draws.each(lambda bound, z: run_freely(bound, z[:, :, 0], batch)))
+    path = drop_runaways(
+        central, draws.each(lambda bound, z: run_freely(bound, z[:, :, 0], batch, stochastic))
+    )
     lost = path[:, :, -1, 0].isnan()
     count, runs = int(lost.sum()), lost.numel()
     p = special.bdtr(runs - count, runs, 0.99)  # against one run in a hundred

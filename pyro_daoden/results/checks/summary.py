@@ -169,7 +169,7 @@ def summary(posterior: Posterior, data: Any) -> Summary:
             *_allowing_for_estimation(calibration.correlations(one_step, own_ranks), share),
             *replicates.smoothed(draws, point_estimate),
             *_allowing_for_estimation(of_steps, share),
-            *replicates.free_running(bound, draws, units.time_scale / part.dt),
+            *replicates.free_running(bound, draws, units.time_scale / part.dt, posterior.has_shocks),
         ]
         if not point_estimate:
             found["withheld"] = _withheld_ranks(posterior, part).double().numpy()

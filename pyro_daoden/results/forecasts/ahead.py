@@ -108,6 +108,10 @@ def _under(
         posterior, data, last, request.draws, math.ceil(share * _distinct(steps, request.rough))
     )
 
+    stochastic = posterior.has_shocks or (
+        request.what_if is not None and "process_std" in request.what_if.params
+    )
+
     def carry(draws: Draws, span: Span, wanted: Tensor, run: Callable[..., Tensor]) -> Tensor:
         """The states after the `wanted` steps `(sequence, step)` of `span`. Before step 0 they are those of `draws`."""
         span = span.apply(lambda part: part.to(draws.z))
@@ -116,7 +120,7 @@ def _under(
         size = max(1, ENTRIES // draws.z.numel())
         for first in range(0, span.dt.shape[1], size):
             part = span.apply(itemgetter((slice(None), slice(first, first + size))))
-            path = drop_runaways(posterior.bound, draws.each(partial(run, span=part, stochastic=True)))
+            path = drop_runaways(posterior.bound, draws.each(partial(run, span=part, stochastic=stochastic)))
             rows, places = ((wanted >= first) & (wanted < first + size)).nonzero().T
             kept[:, rows, places] = path[:, rows, wanted[rows, places] - first]
             draws = draws._replace(z=path[:, :, -1].clone())
