@@ -31,7 +31,8 @@ from .guides.base import Guide
 from .inference.choices import Choices
 from .isolation import isolated
 from .model import doses
-from .model.ode.field import ODE, TIME
+from .model.ode.field import ODE
+from .model.ode.formula import TIME
 from .model.parameters import CoefficientPosterior
 from .model.record import Record
 from .model.wiring import place_of

@@ -13,8 +13,8 @@ import torch
 from ..arguments import suggestion
 from ..io.readers.text import text_lines
 from ..model.ode import named_priors, parsing
-from ..model.ode.field import ODE, TIME
-from ..model.ode.formula import CONSTANTS, Formula, Place
+from ..model.ode.field import ODE
+from ..model.ode.formula import CONSTANTS, TIME, Formula, Place
 from ..model.ode.observed import READABLE, readable
 from ..model.ode.per_sequence import PerSequence
 

@@ -17,8 +17,7 @@ import numpy as np
 from ..kernels import CompiledField, Program
 from ..kernels.program import UNIT, Terms, table
 from ..model.ode import parsing
-from ..model.ode.field import TIME
-from ..model.ode.formula import CONSTANTS, Formula
+from ..model.ode.formula import CONSTANTS, TIME, Formula
 from ..model.ode.program import ONE, Writer
 from ..model.record import Record
 from .terms import Constant, Offer

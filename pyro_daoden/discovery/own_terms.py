@@ -11,8 +11,7 @@ import numpy as np
 from torch.distributions import biject_to
 
 from ..model.ode import parsing
-from ..model.ode.field import TIME
-from ..model.ode.formula import Formula, powers_of
+from ..model.ode.formula import TIME, Formula, powers_of
 from ..model.ode.values import as_number, as_prior
 from ..model.priors import gaussian_like
 from ..model.wiring import place_of

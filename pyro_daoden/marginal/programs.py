@@ -16,8 +16,8 @@ from ..model.covariance import Covariance
 from ..model.emission import Emission
 from ..model.given_start import NEARLY_ZERO, ByState
 from ..model.initial import FixedInitial, InitialState
-from ..model.ode.field import TIME, ode_in
-from ..model.ode.formula import CONSTANTS
+from ..model.ode.field import ode_in
+from ..model.ode.formula import CONSTANTS, TIME
 from ..model.ode.observed import Observed
 from ..model.ode.program import Writer
 from ..model.positive import flags

@@ -24,8 +24,8 @@ from .given_start import DEFAULT_WIDTH, by_state
 from .initial import DENSE_STATES, TAIL_WIDTH, FixedInitial, InitialState
 from .latent import thinning
 from .network import MLP, REACH, MLPField
-from .ode.field import ODE, TIME, ode_in
-from .ode.formula import Formula
+from .ode.field import ODE, ode_in
+from .ode.formula import TIME, Formula
 from .positive import flags, to_values
 from .process_noise import LEAST_NOISE, NoiseByState, ProcessNoise
 from .transition import Transition
@@ -37,6 +37,9 @@ MAX_CHANNELS = 20_000
 STEPS_PER_TIME_SCALE = 5
 NETWORK_ENTRIES = 5_000  # fewer observed values cannot support a variance network
 _WHITENING_ENTRIES = 100_000  # of the data; second moments need no more
+_SWITCH_SHARE = (
+    1 / 8
+)  # of an interval; a reading in the midst of the ramp is off by 1 % of what the switch does in one
 TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
@@ -190,6 +193,9 @@ def _own_copy(part: Any, data: Observations) -> Any:
     if isinstance(part, ODE):
         part = copy.deepcopy(part)
         part.connect(data.control_names)
+        intervals = statistics.sample(data).times.diff().numpy()
+        if part.timed and part.switch_time is None and intervals.any():
+            part.take_switch_time(float(np.quantile(intervals[intervals > 0], 0.25)) * _SWITCH_SHARE)
     return part
 
 

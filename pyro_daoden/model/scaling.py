@@ -30,10 +30,14 @@ _LEAST_SPREAD = 0.05  # of a hidden state's size; one that hardly moves still ne
 
 
 class Path(NamedTuple):
-    """States `(point, state)` under which the model follows some data, and the `readings` that it gives there."""
+    """States `(point, state)` under which the model follows some data, and the `readings` that it gives there.
+
+    States that rest along it may have a `least_scale`.
+    """
 
     z: Tensor
     readings: Tensor
+    least_scale: Tensor | None = None
 
 
 def floors(data: Observations, scales: statistics.Scales, wiring: Wiring, emission: Any) -> Tensor | None:
@@ -150,8 +154,9 @@ def _from_path(path: Path, wiring: Wiring, loc: Tensor, scale: Tensor) -> tuple[
     z, loc, scale = path.z.to(loc), loc.clone(), scale.clone()
     for state in set(range(len(loc))) - set(wiring.sources):
         size = 1.0 if state in wiring.positive else float(z[:, state].abs().max())
+        least = 0.0 if path.least_scale is None else float(path.least_scale[state])
         loc[state] = z[:, state].mean()
-        scale[state] = max(float(z[:, state].std(correction=0)), _LEAST_SPREAD * size) or 1.0
+        scale[state] = max(float(z[:, state].std(correction=0)), _LEAST_SPREAD * size, least) or 1.0
     return loc, scale
 
 

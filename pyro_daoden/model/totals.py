@@ -65,7 +65,7 @@ def written_out(data: Observations, options: dict[str, Any]) -> dict[str, Any]:
         f"{own}' = {rate}\n{own} += -{own}" for own, rate in zip(map(parsing.written, rates), rates.values())
     ]
     return options | {
-        "field": ODE("\n".join([ode.text, *lines]), params=ode.params),
+        "field": ODE("\n".join([ode.text, *lines]), params=ode.params, switch_time=ode.switch_time),
         "observe": texts,
         "initial": dict.fromkeys(rates, 0.0) | dict(initial),
         "process_noise": _noise(options.get("process_noise"), list(ode.written), list(rates)),

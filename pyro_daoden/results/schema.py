@@ -64,7 +64,7 @@ PARTS = {
     "polynomial field": Part(PolynomialField, f"{_FIELD} degree radius"),
     "network field": Part(MLPField, f"{_FIELD} sizes reach"),
     "residual field": Part(ResidualField, "physics residual"),
-    "equations": Part(ODE, "text params"),
+    "equations": Part(ODE, "text params switch_time"),
     "value per sequence": Part(PerSequence, "prior spread"),
     "process noise": Part(ProcessNoise, _NOISE),
     "process noise with a law": Part(NoiseLaw, f"{_NOISE} laws states"),

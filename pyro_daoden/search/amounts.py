@@ -44,12 +44,25 @@ def is_open(options: Mapping[str, Any]) -> bool:
     return given and options.get("positive") is None and not stated
 
 
+def _any_sizes(rows: int, like: Tensor) -> Tensor:
+    return 10 ** like.new_empty(rows, len(like)).uniform_(-_DECADES, _DECADES)
+
+
+def _reads_amounts(bound: BoundModel) -> bool:
+    """Whether some readings are counts or log-normal. Only those tell the sign of a first state that is left open."""
+    return any(
+        channels_of(getattr(bound.emission, "family", None), len(bound.units.channel_names), *RELATIVE)
+    )
+
+
 def _first_values(bound: BoundModel, batch: Batch) -> Tensor:
-    """A draw `(sequence, state)`. A state that the user left open is zero."""
+    """A draw `(sequence, state)`. A state that the user left open has any size, or zero if it may have any sign."""
     assert isinstance(bound.initial, ByState)
     drawn, exact = bound.first_states([], batch), bound.start(batch).centre
     values = bound.to_values(exact.where(flags(list(bound.initial.formulas), drawn), drawn))
-    return values.where(flags(bound.initial.given, values), 0.0)
+    return values.where(
+        flags(bound.initial.given, values), _any_sizes(len(batch), bound.loc) * _reads_amounts(bound)
+    )
 
 
 def _jacobians(bound: BoundModel, batch: Batch, first: Tensor) -> Tensor:
@@ -69,7 +82,7 @@ def _stay_positive(bound: BoundModel, batch: Batch, among: Tensor) -> Tensor:
     rows = batch.inside.nonzero()[torch.randint(int(batch.inside.sum()), [_POINTS])].T
     times = batch.conditions.time[..., 0].expand_as(batch.inside)
     inputs = batch.controls[*rows], times[*rows]
-    amounts = 10 ** bound.loc.new_empty(_POINTS, len(among)).uniform_(-_DECADES, _DECADES)
+    amounts = _any_sizes(_POINTS, bound.loc)
     values = amounts.where(among, amounts * torch.randn_like(amounts).sign())
     edges = values * (1 - torch.eye(len(among)).unsqueeze(1))
     with substituted(bound.values):
@@ -93,10 +106,7 @@ def _amounts(each: list[BoundModel], batch: Batch) -> Tensor:
     already = flags(bound.units.positive, bound.loc)
     if not (torch.linalg.eigvals(jacobians).real > 1).any():
         return already
-    kept = (firsts >= 0).all((0, 1))
-    # Only readings that are amounts tell the sign of a first state that is left open.
-    if not any(channels_of(getattr(bound.emission, "family", None), batch.values.shape[-1], *RELATIVE)):
-        kept &= flags(bound.initial.given, bound.loc)
+    kept = (firsts >= 0).all((0, 1)) & (flags(bound.initial.given, bound.loc) | _reads_amounts(bound))
     # A state that only its noise can raise may stand for a drift of either sign.
     kept &= _reads_others(bound.field) | (jacobians.diagonal(dim1=1, dim2=2) > 0).any(0)
     for _ in range(len(kept)):  # each state that fails may take others with it

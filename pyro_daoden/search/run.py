@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from pyro import poutine
 from torch import Tensor
 
+from ..callers import user_level
 from ..data.observations import Observations
 from ..marginal.first_states import is_determined
 from ..model import stepping
@@ -29,6 +31,10 @@ _ENOUGH_SECONDS, _MOST_SECONDS = 15.0, 60.0
 UNCONFIRMED = (
     "Only one start of the search reached its best optimum, so there may be a better one, and the error bars "
     "describe this one alone. Narrow the priors to each parameter's rough size."
+)
+_NOTHING_FOUND = (
+    "The field overflowed, or lost the data, from every start of the search. Training begins at the priors' medians, "
+    "and may end far from the best fit. Check the priors and the first states against the data's units."
 )
 
 
@@ -93,6 +99,7 @@ def _search(bound: BoundModel, data: Observations) -> Found | None:
     _send_enough(waves)
     waves.finish()
     if waves.optima is None:
+        warnings.warn(_NOTHING_FOUND, stacklevel=user_level())
         return None
     # Where even the best is in doubt, its neighbours are no modes but ends of unfinished climbs.
     field, rivals = waves.field, waves.rivals().best(None if waves.confirmed else 1)
@@ -103,7 +110,9 @@ def _search(bound: BoundModel, data: Observations) -> Found | None:
     steps = stepping.first_steps(best, batch, best.standard(rivals.paths[0]))
     # The units must have room for the states of every rival.
     each = [path_of(field.at(vector), batch, z) for vector, z in zip(vectors, rivals.paths)]
-    path = Path(*map(torch.cat, zip(*each)))
+    path = Path(
+        torch.cat([own.z for own in each]), torch.cat([own.readings for own in each]), waves.least_scale
+    )
     return Found(path, steps, by_path, waves.confirmed or not len(field))
 
 

@@ -55,8 +55,11 @@ def _take(bound: BoundModel, states: Tensor, loc: Tensor, scale: Tensor) -> None
         part.scale[states] = scale[states]
 
 
-def take_from_flows(each: list[BoundModel], batch: Batch, path: Tensor) -> None:
-    """As far as these draws of one model typically carry each state from `path` in one time scale."""
+def take_from_flows(each: list[BoundModel], batch: Batch, path: Tensor) -> Tensor:
+    """As far as these draws of one model typically carry each state from `path` in one time scale.
+
+    Returns whether each state is idle: hidden, and moved by nothing but its noise.
+    """
     bound, moving = each[0], batch.dt > 0
     hidden = are_hidden(bound) & ~flags(bound.units.positive, bound.loc)
     unknown = hidden.clone()
@@ -67,15 +70,16 @@ def take_from_flows(each: list[BoundModel], batch: Batch, path: Tensor) -> None:
         size = (rates.nanmedian(0).values * bound.units.time_scale).nan_to_num(0, 0, 0)
         found = unknown & (size > 0)
         if not found.any():
-            return
+            break
         _take(bound, found, path.mean((0, 1)), size)
         unknown &= ~found
+    return unknown
 
 
-def take_from_path(bound: BoundModel, batch: Batch, path: Tensor) -> None:
-    """Its means and spreads."""
+def take_from_path(bound: BoundModel, batch: Batch, path: Tensor, least: Tensor) -> None:
+    """Its means and spreads, of which the latter are at `least` so large."""
     z = path[later_rows(batch)]
     mean, spread = z.mean(0), z.std(0, correction=0)
-    size = spread.maximum(_LEAST_SPREAD * mean.abs())
+    size = spread.maximum(_LEAST_SPREAD * mean.abs()).maximum(least)
     size = torch.where(flags(bound.units.positive, z), spread.clamp(*_LOG_SCALES), size)
     _take(bound, are_hidden(bound) & size.isfinite() & (size > 0), mean, size)

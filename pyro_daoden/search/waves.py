@@ -36,6 +36,7 @@ class Waves:
     Attributes:
         optima: the best first, or None while every start has failed. Their θ ends with the noise levels.
         steps: those of the solver under which the optima are compared. New starts keep the first, cheaper ones.
+        least_scale: of each idle state, its spread under the first loose dynamics. Under tight ones it would vanish.
         sent: how many draws of the priors have climbed.
         seconds: by kind of wave, an estimate of the work that it has done.
         gains: by kind, how often it has found a better optimum.
@@ -51,7 +52,8 @@ class Waves:
         probes = [self.bound, *map(self.field.at, starts.draws(field, _PROBES))]
         guess = sizes.first_path(self.bound, batch)
         self.bound.transition.solver = self.steps = stages.typical_steps(probes, batch, guess)
-        sizes.take_from_flows(probes, batch, guess)
+        self._idle = sizes.take_from_flows(probes, batch, guess)
+        self.least_scale = torch.zeros_like(self.bound.scale)
         self.guess = sizes.first_path(self.bound, batch)
         self.optima: Starts | None = None
         self.sent = 0
@@ -131,7 +133,9 @@ class Waves:
         for level in later:
             if not len(found.values):
                 break
-            sizes.take_from_path(self.bound, self.batch, found.paths[0])
+            sizes.take_from_path(self.bound, self.batch, found.paths[0], self.least_scale)
+            if not self.least_scale.any():
+                self.least_scale = self.bound.scale * self._idle
             climber = stages.loosened(self.bound, self.anchors, self.batch, found.paths[0], level)
             found = climber.climbed(found, _LOOSE_STEPS)
             self.seconds[kind] += climber.seconds
@@ -150,7 +154,7 @@ class Waves:
     def _compare(self, new: Starts, kind: int) -> None:
         """Let the best of the `new` starts climb with the best so far, and rank all of them."""
         path = new.paths[0] if self.optima is None else self.optima.paths[0]
-        sizes.take_from_path(self.bound, self.batch, path)
+        sizes.take_from_path(self.bound, self.batch, path, self.least_scale)
         climber = self._as_it_is(self.steps, path)
         new = climber.with_levels(new)
         known = new.best(0) if self.optima is None else self.optima

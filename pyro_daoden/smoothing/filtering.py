@@ -94,7 +94,9 @@ def _bends(steps: LinearSteps, covariance: Tensor) -> Tensor:
     offsets = (root @ probes.T).movedim(-1, 0).nan_to_num(0, 0, 0)
     up, down = steps.bound.standard_forecast(before + torch.stack([offsets, -offsets]), span)
     errors = ((up + down) / 2 - steps.forecast).nan_to_num(CUT_NOISE).clamp(-CUT_NOISE, CUT_NOISE)
-    return errors.movedim(0, -1) / _PROBES**0.5
+    # Such an error keeps its sign for about one time scale, and so adds up like a white one that is so much larger.
+    lasting = torch.where(span.dt > 0, steps.bound.units.time_scale / span.dt, 0.0).clamp(min=1)
+    return (errors * (lasting / _PROBES).sqrt()).movedim(0, -1)
 
 
 class _Pass:

@@ -10,6 +10,7 @@ import xarray as xr
 from continuous import SYSTEMS, uneven_times
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import pyro_daoden as dd
@@ -115,3 +116,20 @@ def test_the_sd_has_the_uncertainty_of_a_refined_field(tmp_path):
     result.filter(unread[:, :5]).to_netcdf(tmp_path / "so_far.nc")
     later = result.filter(unread[:, 5:], start=xr.load_dataset(tmp_path / "so_far.nc"))
     np.testing.assert_allclose(later["sd"][0, :, 0], expected[5:], rtol=0.1)
+
+
+def test_the_first_rough_rows_of_an_exact_cycle_leave_no_error_that_the_sd_hides():
+    times = np.arange(0, 30, 0.4)
+    truth = solve_ivp(
+        lambda _, z: [1 - 4 * z[0] + z[0] ** 2 * z[1], 3 * z[0] - z[0] ** 2 * z[1]],
+        (0, 30),
+        [1, 1],
+        t_eval=times,
+        rtol=1e-9,
+    ).y.T
+    readings = np.random.default_rng(0).normal(truth[:, :1], 0.04, (10, len(times), 1))
+    data = dd.Observations(readings, times=times, names=["x"])
+    field = dd.ODE("x' = 1 - 4*x + x^2*y\ny' = 3*x - x^2*y")
+    found = dd.fit(data, field=field, process_noise="none", initial={}, progress=False).filter(data)
+    misses = np.abs(found["mean"] - truth) / found["sd"]
+    assert (misses < 1.645).mean() > 0.8

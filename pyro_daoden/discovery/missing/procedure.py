@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from ...data.observations import Observations
-from ...model.ode.field import TIME
+from ...model.ode.formula import TIME
 from ..terms import Offering
 from .screening import Promise, promises
 from .trials import Free, Known, Trial, Trials

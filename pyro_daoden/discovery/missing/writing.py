@@ -122,7 +122,11 @@ class Writer:
             for state, addend in column.addends(coefficient, text).items():
                 sums[self.states[state]].append(addend)
         lines = [f"{parsing.written(state)}' = {' '.join(own)}" for state, own in sums.items()]
-        ode = ODE("\n".join(self.physics.equations.lines() + lines), params=params)
+        ode = ODE(
+            "\n".join(self.physics.equations.lines() + lines),
+            params=params,
+            switch_time=self.physics.switch_time,
+        )
         return Written(ode, coefficients, constants)
 
     def for_trial(self, additions: Sequence[Addition], frozen: Sequence[Addition] = ()) -> Written:

@@ -17,11 +17,11 @@ from ...seeding import seeded
 from ..fields import Field, inherits
 from ..priors import prior_of
 from . import parsing, program
-from .formula import CONSTANTS, Formula
+from .formula import CONSTANTS, TIME, Formula
 from .per_sequence import PerSequence, each_name, effect_name, own_value, spread_name
+from .switches import with_ramps
 from .values import as_number, as_prior
 
-TIME = "t"
 ONLY_AS_FIELD = (
     "Equations with PerSequence parameters need a model that is built around them. Pass them as field= to fit, "
     "or to StateSpaceModel.for_data."
@@ -42,12 +42,16 @@ class ODE(Field, PyroModule):
             `x += ...` is a jump at each row of the data, after its reading, such as a dose.
         params: a distribution is a parameter's prior, and a number is a constant. A `PerSequence` has a value of
             its own in each sequence.
+        switch_time: how long a switch takes whose time is fitted, as in `where(t > lag, a, b)`. By default that is an
+            eighth of a short interval of the data.
     """
 
     like: Tensor
 
     @suggesting
-    def __init__(self, text: str, *, params: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, text: str, *, params: Mapping[str, Any] | None = None, switch_time: float | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(params, Mapping | None):
             raise ValueError(f"params must map names to numbers and distributions, not be {params!r}.")
@@ -68,14 +72,24 @@ class ODE(Field, PyroModule):
         self._tapes: dict[Any, tuple[Tape, Tensor]] = {}
         for name, value in self.params.items():
             self._declare(name, value)
-        self.rates = {state: rate.expanded(self.own_values) for state, rate in self.written.items()}
-        self.rates |= {effect_name(name): _ZERO for name in self.own_values}
+        self.take_switch_time(switch_time)
         #: What some states gain at each row of the data, likewise written out.
         self.jumps = {state: own.expanded(self.own_values) for state, own in self.equations.jumps.items()}
         self.has_jumps = bool(self.jumps)
         own = {*self.written, *self.params, *CONSTANTS, TIME}
         names = (name for formula in self.read() for name in formula.names)
         self.controls = [name for name in dict.fromkeys(names) if name not in own]
+
+    def take_switch_time(self, duration: float | None) -> None:
+        """Write the `rates` with it. With None, all switches are sharp."""
+        if duration is not None and not (as_number(duration) or 0) > 0:
+            raise ValueError(f"switch_time must be a positive number, not {duration!r}.")
+        self.switch_time, self._tapes = duration, {}
+        rates = {state: rate.expanded(self.own_values) for state, rate in self.written.items()}
+        self.rates = {
+            state: with_ramps(rate, self.attributes, duration or 0.0) for state, rate in rates.items()
+        }
+        self.rates |= {effect_name(name): _ZERO for name in self.own_values}
 
     def read(self) -> list[Formula]:
         """The formulas of all lines, as in the text."""

@@ -17,6 +17,7 @@ from ...arguments import suggestion
 Powers = list[tuple[str, int]]
 ONE_ARGUMENT = "sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "sign"
 FUNCTIONS = *ONE_ARGUMENT, "min", "max", "where"
+TIME = "t"
 CONSTANTS = {"pi": math.pi}
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
@@ -76,6 +77,25 @@ class Step(NamedTuple):
     value: Any = None
 
 
+class Builder:
+    """Collects `steps` and gives their numbers. It has each once, or named quantities would multiply exponentially."""
+
+    def __init__(self) -> None:
+        self.steps: dict[Step, int] = {}
+
+    def _add(self, step: Step) -> int:
+        return self.steps.setdefault(step, len(self.steps))
+
+    def name(self, name: str) -> int:
+        return self._add(Step("name", value=name))
+
+    def number(self, value: float) -> int:
+        return self._add(Step("number", value=value))
+
+    def apply(self, operation: str, *arguments: int) -> int:
+        return self._add(Step(operation, arguments))
+
+
 class Formula(NamedTuple):
     """The last step is the result. `names` says where each name first stands in the `text`."""
 
@@ -113,26 +133,22 @@ class Formula(NamedTuple):
 
     def expanded(self, formulas: Mapping[str, Formula]) -> Formula:
         """With `formulas` in place of their names. The text stays as it is."""
-        steps: dict[Step, int] = {}  # each once, or a chain of named quantities would grow exponentially
-
-        def add(operation: str, *arguments: int, value: Any = None) -> int:
-            return steps.setdefault(Step(operation, arguments, value), len(steps))
+        build = Builder()
 
         def name(own: str) -> int:
-            return add("name", value=own)
+            return (
+                formulas[own].fold(build.name, build.number, build.apply)
+                if own in formulas
+                else build.name(own)
+            )
 
-        def number(value: float) -> int:
-            return add("number", value=value)
-
-        self.fold(
-            lambda own: formulas[own].fold(name, number, add) if own in formulas else name(own), number, add
-        )
+        self.fold(name, build.number, build.apply)
         names = {
             inner: place
             for own, place in self.names.items()
             for inner in (formulas[own].names if own in formulas else [own])
         }
-        return Formula(self.text, tuple(steps), names)
+        return Formula(self.text, tuple(build.steps), names)
 
     def evaluate(self, values: Mapping[str, Any], like: Tensor) -> Tensor:
         """In torch, with the dtype of `like`."""

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ...arguments import suggestion
 from ..conditions import Conditions
 from . import parsing
-from .field import ODE, TIME, stacked
-from .formula import Formula
+from .field import ODE, stacked
+from .formula import TIME, Formula
 from .per_sequence import effect_name
 
 READABLE = "A channel can read states, params, named quantities, controls and t."
