@@ -58,7 +58,9 @@ SYSTEMS = {
     ),
 }
 NUISANCES = "clean", "padded", "outliers", "uneven", "coarse", "offset", "smooth input", "correlated"
-KINDS = list(itertools.product([*NUISANCES, "censored", "relative"], SYSTEMS, ("ODE", "polynomial")))
+KINDS = list(
+    itertools.product([*NUISANCES, "censored", "relative", "noisy input"], SYSTEMS, ("ODE", "polynomial"))
+)
 KINDS += itertools.product(("doses", "totals"), SYSTEMS, ["ODE"])
 _STRIDE = 37  # shares no factor with the number of kinds, so that a few seeds already mix them
 
@@ -151,7 +153,7 @@ def draw(seed: int) -> Problem:
         return np.sin(pace * t + phases[0]) + 0.5 * np.sin(0.37 * pace * t + phases[1])
 
     spread = _simulate(nominal, first, times, control, lambda h: 0.0).std((0, 1))
-    if nuisance == "smooth input":
+    if nuisance.endswith("input"):
         nominal["x"]["u"] = 0.15 * spread[0] * pace
     rates = {state: {k: c * rng.lognormal(0, 0.1) for k, c in own.items()} for state, own in nominal.items()}
     # Correlated noise strikes the process or the readings, by the toss of a coin.
@@ -191,8 +193,9 @@ def draw(seed: int) -> Problem:
         sizes = np.exp(rng.uniform(0, np.log(1_000), len(hit))) * spread[hit % count]
         spoiled.flat[hit] += rng.choice([-1, 1], len(hit)) * sizes
     given = {"times": times, "names": list(rates)}
-    if nuisance == "smooth input":
-        given |= {"controls": control(times.T).T[..., None], "control_names": ["u"]}
+    if nuisance.endswith("input"):
+        measured = rng.normal(control(times.T).T, 0.2) if nuisance == "noisy input" else control(times.T).T
+        given |= {"controls": measured[..., None], "control_names": ["u"]}
     options, truth = _as_ode(rates, nominal, offset) if form == "ODE" else _as_polynomial(rates, offset)
     if nuisance == "doses":
         given |= {"controls": doses[..., None], "control_names": ["dose"]}

@@ -38,8 +38,8 @@ class Observations:
         mask: True where observed. What lies under a False is never read.
         controls: known inputs, shaped like `values`.
         interpolation: the controls between two times. `"hold"` keeps each row until the next, `"linear"` joins
-            them, and `"cubic"` is a spline. A list has one for each control. By default `fit` and `discover` choose,
-            and a model reads them as it did its own data.
+            them, `"cubic"` is a spline, and `"smooth"` one that leaves out their noise. A list has one for each
+            control. By default `fit` and `discover` choose, and a model reads them as it did its own data.
         errors: each reading's known standard deviation, shaped like `values`. A channel without any has NaN.
         censored: likewise -1 or 1 where the truth lies below or above the value given, and otherwise 0.
         names: one name per channel.

@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .interpolation import DEGREES
+
 MAX_SUBSTEPS = 2_000
 SLACK = 0.01  # of a step: it keeps rounding from splitting an interval that is a multiple of that step
 # Of an interval, at each end. A field that switches at a row's time is so read on the interval's own side.
 _INSIDE = 1e-10
+_CUBIC = DEGREES["cubic"]
 
 
 def substeps(dt: np.ndarray, max_step: float | None, least: int = 1) -> np.ndarray:
@@ -64,9 +67,11 @@ class Span:
     def over(cls, times: Tensor, controls: Tensor, bends: Tensor, lengths: Tensor | None = None) -> Span:
         """One-step forecasts between `times` `(sequence, time)`, which are padding beyond any `lengths`.
 
-        The others have a row per time or per step.
+        The others have a row per time or per step. `bends` are those of `interpolation.bends`.
         """
         steps = times.shape[1] - 1
+        if bends.shape[-2] > _CUBIC:
+            controls, bends = controls[:, :steps] + bends[:, :steps, _CUBIC], bends[:, :, :_CUBIC]
         bent = bends[:, :steps, None] if bends.shape[-2] else None
         dt = times.diff().unsqueeze(-1)
         fresh = torch.ones_like(dt)

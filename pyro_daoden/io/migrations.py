@@ -105,6 +105,7 @@ _ADDED_IN_7: dict[str, Content] = {
     "LaplaceGuide": {"diffusion": False},
     "Units": {"emptying": [], "velocities": 0, "latent": False},
     "MLPField": {"reach": None},
+    "ODE": {"switch_time": None},
     "ByState": {"width": 3.0},
     "ProcessNoise": {"correlated": False},
     "NoiseLaw": {"correlated": False},

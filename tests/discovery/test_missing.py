@@ -142,3 +142,9 @@ def test_required_terms_stay_and_a_search_that_is_cut_short_says_so(fed, monkeyp
 def test_what_cannot_go_together_is_refused(fed, options, words):
     with pytest.raises(ValueError, match=words):
         dd.discover(fed.data, progress=False, **options)
+
+
+def test_compartments_that_keep_their_total_are_offered_a_flow():
+    data = record(lambda a, b, c: [0.3 * b - a, a - 0.8 * b, 0.5 * b], [1.0, 0, 0], list("ABC"), sd=0.01)
+    chain = dd.ODE("A' = -a*A \n B' = a*A - b*B \n C' = b*B", params={"a": RATE, "b": RATE})
+    assert_adds(discover(data, chain), {("A", "B"): 0.3, ("B", "B"): -0.3}, a=1.0, b=0.5)

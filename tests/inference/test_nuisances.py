@@ -296,3 +296,28 @@ def test_a_transformed_prior_keeps_its_support_against_the_data(base, transform,
     rates = fit.parameters().k
     assert low < rates.median() < high
     assert rates.max() < high + 1e-6 if high < 0.3 else rates.min() > low - 1e-6
+
+
+def test_a_noisy_measurement_of_a_control_does_not_weaken_its_effect(tmp_path):
+    times = np.arange(300.0) / 2
+    values, given, _ = driven([lambda t: np.sin(0.2 * t) + np.sin(0.5 * t)], times)
+    given["controls"] = np.random.default_rng(1).normal(given["controls"], 0.1)
+    ode = dd.ODE("x' = b*u - k*x", params=dict.fromkeys("bk", dist.LogNormal(0.0, 1.0)))
+    data = dd.Observations(values, **given)
+    fit = dd.fit(data, field=ode, **QUIET)
+    assert fit.data.interpolation == "smooth"
+    assert abs(fit.parameters().b.mean() - 1) < 3 * fit.parameters().b.std() < 0.2
+    fit.save(tmp_path / "fit.pt")
+    ahead = dd.load(tmp_path / "fit.pt").forecast(data[:, :250], 50, controls=given["controls"][250:])
+    assert np.abs(ahead.mean("draw")[0] - values[250:]).mean() < 0.15
+
+
+def test_a_smoothed_control_keeps_a_curve_that_has_no_noise_and_leaves_others_alone():
+    times = np.sort(np.random.default_rng(0).uniform(0, 10, 60))
+    controls = np.stack([np.sin(times), LEVELS[:60]], 1)
+    smooth, exact = (
+        dd.Observations(times[:, None], times=times, controls=controls, interpolation=[kind, "hold"]).bends
+        for kind in ("smooth", "cubic")
+    )
+    np.testing.assert_allclose(smooth[:, :, :3], exact, atol=2e-3)
+    assert smooth[:, :, 3, 0].abs().max() < 2e-3 and not smooth[..., 1].any()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,8 +12,10 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from ...data.observations import Observations
+from ...model.batch import Batch
+from ...model.bound import BoundModel
 from ...model.ode.formula import TIME
-from ..terms import Offering
+from ..terms import Column, Offer, Offering
 from .screening import Promise, promises
 from .trials import Free, Known, Trial, Trials
 from .writing import Addition, Writer
@@ -22,7 +25,28 @@ _FEWEST_TRIED, _MOST_TRIED = 4, 16  # of the promises of one screening
 #: A promise is tried unless it lags the best by so many nats, and by this share of the best one's gain too.
 _MARGIN, _DOUBT = 5.0, 0.5
 _MOST_TERMS = 6
+_ROUNDING = 1e-9
 _MOST_SECONDS = 40.0  # by the likelihood's own estimate, after which no further screening begins
+
+
+def _keeps_its_total(bound: BoundModel, batch: Batch, z: Tensor, states: int) -> bool:
+    """Whether the first so many `states` only pass an amount among each other."""
+    moves = (bound.to_values(bound.forecast(z[:, :-1], batch.span(1))) - bound.to_values(z[:, :-1]))[
+        ..., :states
+    ]
+    return bool(moves.sum(-1).abs().sum() < _ROUNDING * moves.abs().sum())
+
+
+def _flows(offer: Offer, names: list[str]) -> list[Column]:
+    """By mass action from each state to each other, where both have that term on offer with either sign."""
+    free = {(*own.direction, own.term) for own in offer.columns if len(own.direction) == 1 and not own.sign}
+    return [
+        Column(term, {source: -1.0, sink: 1.0}, len(names), sign=1)
+        for (source, term), (sink, other) in itertools.permutations(sorted(free), 2)
+        if term == other
+        and names[source] in (powers := dict(offer.terms[term].powers or ()))
+        and sum(powers.values()) <= 2
+    ]
 
 
 def writer_for(
@@ -41,6 +65,8 @@ def writer_for(
         place for place, name in enumerate(list(ode.written)[:states]) if f"{name}'" not in ode.written
     ]
     offer = offering(values, equations)
+    if _keeps_its_total(bound, batch, known.z, states):
+        offer = offer._replace(columns=offer.columns + _flows(offer, list(values)))
     times = batch.conditions.time[..., 0].expand_as(batch.inside)[batch.inside].numpy()
     spreads = z.std(0).where(z.std(0) > 0, bound.scale[:states]).numpy()
     return Writer(ode, offer, values | {TIME: times}, spreads / bound.units.time_scale)
