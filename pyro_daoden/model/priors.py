@@ -36,7 +36,7 @@ def substituted(values: Values) -> AbstractContextManager[None]:
 
 @contextmanager
 def _substituted(values: Values) -> Iterator[None]:
-    before = {key: vars(key[0]).get(key[1]) for key in values}
+    before = {(module, name): vars(module)[name] for module, name in values if name in vars(module)}
     for (module, name), value in values.items():
         vars(module)[name] = value
     # A `PyroSample` that is a function of others would record a site on each of the field's calls.
@@ -46,11 +46,11 @@ def _substituted(values: Values) -> Iterator[None]:
         with poutine.block(hide_fn=is_deterministic) if random else nullcontext():
             yield
     finally:
-        for (module, name), old in before.items():
-            if old is None:
-                del vars(module)[name]
+        for module, name in values:
+            if (module, name) in before:
+                vars(module)[name] = before[module, name]
             else:
-                vars(module)[name] = old
+                del vars(module)[name]
 
 
 def priors_in(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
