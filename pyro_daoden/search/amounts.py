@@ -15,12 +15,13 @@ from torch import Tensor
 
 from ..data import statistics
 from ..data.observations import Observations
+from ..marginal.first_states import is_determined
 from ..model.batch import Batch
 from ..model.bound import BoundModel
-from ..model.by_channel import channels_of
 from ..model.emission import RELATIVE
 from ..model.given_start import ByState
 from ..model.ode.field import ODE
+from ..model.ode.observed import Reader
 from ..model.positive import flags
 from ..model.priors import substituted
 from ..seeding import seeded
@@ -49,10 +50,11 @@ def _any_sizes(rows: int, like: Tensor) -> Tensor:
 
 
 def _reads_amounts(bound: BoundModel) -> bool:
-    """Whether some readings are counts or log-normal. Only those tell the sign of a first state that is left open."""
-    return any(
-        channels_of(getattr(bound.emission, "family", None), len(bound.units.channel_names), *RELATIVE)
-    )
+    """Whether some readings are counts, log-normal, or logarithms."""
+    families = getattr(bound.emission, "families", [])
+    formulas = [own for part in bound.emission.modules() if isinstance(part, Reader) for own in part.read()]
+    logarithmic = any(step.operation == "log" for formula in formulas for step in formula.steps)
+    return logarithmic or any(family in RELATIVE for family in families)
 
 
 def _first_values(bound: BoundModel, batch: Batch) -> Tensor:
@@ -106,6 +108,7 @@ def _amounts(each: list[BoundModel], batch: Batch) -> Tensor:
     already = flags(bound.units.positive, bound.loc)
     if not (torch.linalg.eigvals(jacobians).real > 1).any():
         return already
+    # Only readings of amounts tell the sign of a first state that is left open.
     kept = (firsts >= 0).all((0, 1)) & (flags(bound.initial.given, bound.loc) | _reads_amounts(bound))
     # A state that only its noise can raise may stand for a drift of either sign.
     kept &= _reads_others(bound.field) | (jacobians.diagonal(dim1=1, dim2=2) > 0).any(0)
@@ -119,6 +122,8 @@ def _amounts(each: list[BoundModel], batch: Batch) -> Tensor:
 @torch.no_grad()
 def as_positive(bound: BoundModel, data: Observations) -> dict[str, Any]:
     """The option `positive` for a model that `is_open`, unless that would change nothing."""
+    if is_determined(bound) and not _reads_amounts(bound):  # its runs are exact, and no reading sees a seed
+        return {}
     bound = bound.double()
     batch, field = bound.model.prepare(statistics.small_sample(data, _ENTRIES)), starts.searched(bound)
     with poutine.block(), seeded(0):

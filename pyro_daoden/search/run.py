@@ -12,12 +12,14 @@ from torch import Tensor
 
 from ..callers import user_level
 from ..data.observations import Observations
+from ..kernels import WILD
 from ..marginal.first_states import is_determined
 from ..model import stepping
 from ..model.batch import Batch
 from ..model.bound import BoundModel, is_dtype_mismatch
 from ..model.families import describe
 from ..model.parameters import Parameters
+from ..model.positive import flags
 from ..model.scaling import Path
 from ..model.solver import Solver
 from ..seeding import seeded
@@ -62,7 +64,7 @@ def _send_enough(waves: Waves) -> None:
     last_gain = 0.0
     while len(waves.field):
         seconds, gains = sum(waves.seconds), sum(waves.gains)
-        thorough = waves.unseen < _UNSEEN or seconds > _ENOUGH_SECONDS
+        thorough = waves.unseen < _UNSEEN or (seconds > _ENOUGH_SECONDS and all(waves.seconds))
         settled = waves.optima is None or (waves.confirmed and seconds > 2 * last_gain)
         if (thorough and settled) or seconds > _MOST_SECONDS:
             return
@@ -110,9 +112,10 @@ def _search(bound: BoundModel, data: Observations) -> Found | None:
     steps = stepping.first_steps(best, batch, best.standard(rivals.paths[0]))
     # The units must have room for the states of every rival.
     each = [path_of(field.at(vector), batch, z) for vector, z in zip(vectors, rivals.paths)]
-    path = Path(
-        torch.cat([own.z for own in each]), torch.cat([own.readings for own in each]), waves.least_scale
-    )
+    # A first state may be far larger than all later ones.
+    firsts = rivals.paths[:, :, 0].abs().amax((0, 1)).masked_fill(flags(bound.units.positive, bound.loc), 0.0)
+    least_scale = waves.least_scale.maximum(firsts / WILD)
+    path = Path(torch.cat([own.z for own in each]), torch.cat([own.readings for own in each]), least_scale)
     return Found(path, steps, by_path, waves.confirmed or not len(field))
 
 
