@@ -59,7 +59,9 @@ SYSTEMS = {
 }
 NUISANCES = "clean", "padded", "outliers", "uneven", "coarse", "offset", "smooth input", "correlated"
 KINDS = list(
-    itertools.product([*NUISANCES, "censored", "relative", "noisy input"], SYSTEMS, ("ODE", "polynomial"))
+    itertools.product(
+        [*NUISANCES, "censored", "relative", "noisy input", "clipped"], SYSTEMS, ("ODE", "polynomial")
+    )
 )
 KINDS += itertools.product(("doses", "totals"), SYSTEMS, ["ODE"])
 _STRIDE = 37  # shares no factor with the number of kinds, so that a few seeds already mix them
@@ -206,9 +208,9 @@ def draw(seed: int) -> Problem:
         )
     if nuisance == "totals":
         options["observe"] = {"x": f"total(x / {system.dt})"}
-    if nuisance == "censored":  # the lowest quarter of the first channel
+    if nuisance in ("censored", "clipped"):  # the lowest quarter of the first channel, with and without marks
         limits = np.r_[np.nanquantile(values[..., 0], 0.25), np.full(count - 1, -np.inf)]
-        given["censored"] = -1 * (values < limits)
+        given["censored"] = -1 * (values < limits) if nuisance == "censored" else None
         spoiled = values = np.maximum(values, limits)
     truth |= {f"obs_std {state}": level for state, level in zip(rates, obs_std)}
     if nuisance == "relative":

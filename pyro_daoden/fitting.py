@@ -48,10 +48,10 @@ def observations(data: Any, dt: float | None, start: Fit | None = None) -> Obser
     return data if start is None else start.model.observations(data)
 
 
-def _first_choices(data: Observations, options: dict[str, Any], start: Fit | None) -> Choices:
+def _first_choices(data: Observations, options: dict[str, Any], start: Fit | None, method: str) -> Choices:
     """A fit to `start` from has made its choices. If it had outliers, these data may have further ones."""
     if start is None:
-        return Choices.first(data, options)
+        return Choices.first(data, options, may_censor=method == "full")
     return Choices(glitches_in(data) if start.model.set_aside else None)
 
 
@@ -150,7 +150,7 @@ def fit(
     # A guide that is to stay must learn to fill empty ends, and the user's own may be tied to the rows as they are.
     origin = Origin(trimmed=settings.refining and guide is None).unless_resuming(path)
     options = checked_options(data, options, origin.choosing) if start is None else options
-    choices = _first_choices(data, options, start) if origin.choosing else Choices()
+    choices = _first_choices(data, options, start, method) if origin.choosing else Choices()
     chosen = choices.applied(data)
     used = trimmed(chosen) if origin.trimmed else chosen
     with seeded(seed, 0):

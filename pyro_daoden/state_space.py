@@ -18,9 +18,11 @@ from .arguments import check_options
 from .callers import user_level
 from .compat import children, plates_in_progress
 from .data import statistics
-from .data.observations import Observations, with_interpolation, with_step
+from .data.limits import Limit, censored_at
+from .data.observations import Observations
 from .data.plates import SequencePlate
 from .data.set_aside import Reading, glitches_in, without
+from .data.variants import with_interpolation, with_step
 from .isolation import isolated
 from .marginal import log_marginal
 from .model import defaults, doses, latent, noise_priors, totals
@@ -113,6 +115,8 @@ class StateSpaceModel(Registered):
         self.noise_priors: dict[str, Any] = {}
         #: The outliers in the data that it was fitted to.
         self.set_aside: list[Reading] = []
+        #: Those of their sensors.
+        self.limits: tuple[Limit, ...] = ()
 
     @classmethod
     @isolated
@@ -187,7 +191,7 @@ class StateSpaceModel(Registered):
     def observations(self, data: Any) -> Observations:
         """`data` as `Observations` that are checked against this model. Data without times get its time step.
 
-        The readings that it has `set_aside` are missing.
+        The readings that it has `set_aside` are missing, and those at its `limits` are censored.
         """
         units = self.part("units")
         if not isinstance(data, Observations):
@@ -196,7 +200,7 @@ class StateSpaceModel(Registered):
         if units.interpolation != "hold" and not data.interpolation_given:
             data = with_interpolation(data, units.interpolation)
         data = data if data.timed or units.dt == 1 else with_step(data, units.dt)
-        return without(data, self.set_aside)
+        return without(censored_at(data, self.limits), self.set_aside)
 
     def prepare(self, data: Any) -> Batch:
         """`data` as tensors."""

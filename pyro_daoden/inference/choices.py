@@ -11,16 +11,19 @@ from typing import Any
 
 from torch import Tensor
 
-from ..data import interpolation, statistics
+from ..data import interpolation, limits, statistics
 from ..data.interpolation import Interpolation
-from ..data.observations import Observations, with_interpolation
+from ..data.limits import Limit
+from ..data.observations import Observations
 from ..data.set_aside import Reading, glitches_in, in_words, places, without
+from ..data.variants import with_interpolation
 from ..model.bound import BoundModel
 from ..model.fields import has_jumps
 from ..smoothing.outliers import outlying
 from ..state_space import StateSpaceModel
 
 MOST_CORRELATED = 6  # states or channels; the correlations of more would outnumber a field's terms
+_MOST_CENSORED = 12  # channels; among more, as in a film, exact values are the signal's own
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Choices:
         growing_readings: whether their noise may grow with the signal.
         full_readings: whether the errors of the channels may be correlated.
         full_process: likewise the process noises of the states.
+        limits: those of the sensors. No evidence can review them, since it would set a mass against a density.
     """
 
     set_aside: list[Reading] | None = None
@@ -40,9 +44,10 @@ class Choices:
     growing_readings: bool = False
     full_readings: bool = False
     full_process: bool = False
+    limits: tuple[Limit, ...] = ()
 
     @classmethod
-    def first(cls, data: Observations, options: Mapping[str, Any]) -> Choices:
+    def first(cls, data: Observations, options: Mapping[str, Any], may_censor: bool = True) -> Choices:
         """For a model of `data` with these `options` of `fit`."""
         plain = options.get("emission") is None and not (
             data.is_marked or isinstance(options.get("obs_std"), Mapping)
@@ -50,18 +55,22 @@ class Choices:
         suspects = None
         if plain:  # after a jump, a lone high reading is just what to expect
             suspects = [] if has_jumps(options.get("field")) else glitches_in(data)
+        found: tuple[Limit, ...] = ()
+        if plain and may_censor and len(data.names) <= _MOST_CENSORED:
+            found = limits.limits_in(without(data, suspects or []))
         return cls(
             suspects,
             statistics.interpolations(data),
             growing_readings=plain and options.get("obs_std") is None,
-            full_readings=plain,
+            full_readings=plain and not found,
             full_process=options.get("process_noise") is None,
+            limits=found,
         )
 
     def applied(self, data: Observations) -> Observations:
         """`data` as the model is to read them."""
         data = with_interpolation(data, self.interpolations[0]) if self.interpolations else data
-        return without(data, self.set_aside or [])
+        return without(limits.censored_at(data, self.limits), self.set_aside or [])
 
     def preferring(self, kind: Interpolation) -> Choices:
         """With this interpolation."""
@@ -82,12 +91,13 @@ class Choices:
     def impose_on(self, model: StateSpaceModel) -> None:
         """Let `model` read any data in this way."""
         model.set_aside = [*model.set_aside, *(self.set_aside or [])]
+        model.limits = self.limits or model.limits
         if self.interpolations:
             model.part("units").interpolation = self.interpolations[0]
 
     def notes(self, data: Observations) -> list[str]:
         """What was chosen for `data`."""
-        notes = []
+        notes = [limits.in_words(own, data) for own in self.limits]
         if self.set_aside:
             count = len(self.set_aside)
             notes.append(

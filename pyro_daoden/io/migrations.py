@@ -146,6 +146,7 @@ def _fit_to_7(fit: Content) -> Content:
         "joint": _named(fit["joint"], "paths point mean factor draws statistics"),
         "verdict": verdict and verdict | {"physics": None},
         "set_aside": [],
+        "limits": [],
         **({"data": fit["data"] | {"marks": fit["data"]["values"][..., :0]}} if fit.get("data") else {}),
         "runners_up": list(map(_fit_to_7, fit["runners_up"])),
     }

@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 from pyro import poutine
 
-from ..data.observations import Observations, pack, unpack
+from ..data.limits import Limit
+from ..data.observations import Observations
 from ..data.set_aside import Reading
+from ..data.variants import pack, unpack
 from ..discovery.description import Line
 from ..discovery.verdict import Verdict
 from ..guides.base import Guide
@@ -27,6 +29,7 @@ _COEFFICIENTS = "mean", "factor", "in_noise", "as_shocks"
 _JOINT = "paths", "point", "mean", "factor", "draws", "statistics"
 _VERDICT = "lines", "probability", "remarks", "physics"
 _READING = "sequence", "time", "channel", "value"
+_LIMIT = "channel", "value", "side"
 _LINE = "state", "text", "mean", "sd", "probability"
 
 
@@ -51,6 +54,7 @@ def _content(posterior: Posterior) -> dict[str, Any]:
         "joint": coefficients and files.record(coefficients.joint, _JOINT),
         "verdict": verdict,
         "set_aside": [files.record(own, _READING) for own in model.set_aside],
+        "limits": [files.record(own, _LIMIT) for own in model.limits],
         "runners_up": [_content(own) for own in posterior.runners_up],
     }
 
@@ -110,6 +114,7 @@ def _restore(content: dict[str, Any], own: dict[str, Any], data: Observations | 
         ) from None
     guide.take_names(content["model"].get("name"))
     model.set_aside = [Reading(**own) for own in content["set_aside"]]
+    model.limits = tuple(Limit(**own) for own in content["limits"])
     for path in content["frozen"]:
         model.get_parameter(path).requires_grad_(False)
     for path, matrix in content["whitening"].items():

@@ -60,6 +60,8 @@ def outlying(
         predicted = pieces.paths(predictions, z.new_ones(*z.shape[:2], 2 * data.shape[2]))
         centre, sd = batch.at_readings(predicted).chunk(2, -1)
         errors = (data.values - centre) / sd
+        if (sides := data.censored) is not None:  # a truth beyond its limit is no error
+            errors = errors.masked_fill(errors * sides < 0, 0.0)
         found = listed(data, outliers(errors.numpy(), ~others.mask.numpy()))
         if set(found) == set(suspects):
             break

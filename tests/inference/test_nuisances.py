@@ -9,6 +9,7 @@ from scipy.integrate import odeint
 from scipy.special import softmax
 
 import pyro_daoden as dd
+from pyro_daoden.data.limits import limits_in
 from pyro_daoden.data.outliers import glitches, outliers
 
 QUIET = {"progress": False, "posterior": "laplace"}
@@ -321,3 +322,41 @@ def test_a_smoothed_control_keeps_a_curve_that_has_no_noise_and_leaves_others_al
     )
     np.testing.assert_allclose(smooth[:, :, :3], exact, atol=2e-3)
     assert smooth[:, :, 3, 0].abs().max() < 2e-3 and not smooth[..., 1].any()
+
+
+def fading(seed, change):
+    times = np.arange(0, 12, 0.2)
+    values = change(np.random.default_rng(seed).normal(3 * np.exp(-0.8 * times), 0.3, (6, len(times))))
+    return dd.Observations(values[..., None], times=times, names=["x"])
+
+
+def test_readings_that_a_sensor_clips_count_as_censored(tmp_path):
+    clipped, other = fading(0, lambda x: x.clip(0)), fading(1, lambda x: x.clip(0))
+    options = {
+        "field": dd.ODE("x' = c - k*x", params={"k": dist.LogNormal(0.0, 1.0), "c": dist.Normal(0.0, 1.0)})
+    }
+    fit = dd.fit(clipped, **options, **QUIET)
+    assert "pile up at 0, so each counts as that or less" in repr(fit)
+    draws = fit.parameters()
+    for name, truth in {"k": 0.8, "c": 0.0, "obs_std": 0.3}.items():
+        assert abs(draws[name].mean() - truth) < 3 * draws[name].std(), name
+    fit.save(tmp_path / "fit.pt")
+    seen = dd.load(tmp_path / "fit.pt").model.observations(other.windows(20))[:]
+    assert (seen.censored == -1 * (seen.values == 0)).all()
+    assert not dd.fit(clipped, emission="gaussian", **options, **QUIET).data.is_marked
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda x: x.clip(0.1, 2), [(0.1, -1), (2, 1)]),
+        (lambda x: x, []),
+        (lambda x: x.round(1), []),
+        (lambda x: np.where(x < -0.3, -5, x), []),
+        (lambda x: x.clip(max=2.9) * (np.arange(60) > 0) + 3 * (np.arange(60) == 0), []),
+        (lambda x: 1.0 * (x > 1), []),
+    ],
+    ids=["both ends", "none", "rounded", "dropouts", "one first value", "a switch"],
+)
+def test_which_piles_are_limits(change, expected):
+    assert [(own.value, own.side) for own in limits_in(fading(0, change))] == expected

@@ -116,7 +116,7 @@ def mend(
     rival = tolerances.best_simulating(search, stated) if is_in_doubt else search
     if overruled := rival is not search:
         search, stated = rival, rival.trials.options
-        choices = Choices(choices.set_aside, choices.interpolations[:1])
+        choices = Choices(choices.set_aside, choices.interpolations[:1], limits=choices.limits)
     ranked, trials = search.ranked(), search.trials
     terms = [[key for own in trial.additions for key in trials.writer.keys(own)] for trial in ranked]
     odds = Odds(terms, list(map(search.score, ranked)))

@@ -17,6 +17,7 @@ from ...model.network import network_modules
 from ...model.parameters import FIELD, Parameters
 from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
+from ..refinement.matrices import positive_root
 from . import chains, population
 from .correction import CHEAP, ROUND, TRIFLE, can_adapt, corrected, with_short_steps
 from .diagnostics import LEAST_SIZE, MOST_R_HAT
@@ -160,8 +161,7 @@ def _square_root(factor: Tensor) -> Tensor:
 def _excess(wide: Tensor, narrow: Tensor) -> Tensor:
     """A factor of what the covariance of `wide` has over that of the square `narrow`."""
     relative = torch.linalg.solve(narrow, wide)
-    values, axes = torch.linalg.eigh(relative @ relative.T)
-    return narrow @ axes * (values - 1).clamp(min=0).sqrt()
+    return narrow @ positive_root(relative @ relative.T - torch.eye(len(narrow)))
 
 
 def _has_collapsed(draws: Tensor, factor: Tensor) -> bool:

@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from ...model.parameters import FIELD, OBS_NOISE, PROCESS_NOISE
-from .estimate import Estimate, inverse_root
+from .estimate import Estimate
+from .matrices import inverse_root
 
 _NOTABLE = 0.2  # a correlation below this widens no error bar by more than a few per cent
 _LEAST_SHARE = 0.1  # of the information in any direction; sampling error alone can take it below zero

@@ -35,64 +35,20 @@ from ...model.pieces import Pieces
 from ...model.readings import Readings
 from ...smoothing.linear import Linearised
 from .free_runs import stays
-from .priors import UserPriors, WeakPriors
+from .matrices import inverse_root, scaled_cholesky
+from .priors import Reweighting, UserPriors, WeakPriors
 from .widths import NARROWEST, WIDEST, WidthPosterior
 
 _WIDTH_ROUNDS = 3  # of MacKay's rule per Newton step; they need no pass over the data
 NOISE_INFORMATION = 0.1  # the least of a log noise level, so that one on its way to zero stays finite
 _HIDDEN_MOVE = 0.005  # standard deviations: nearly still, yet not singular
 _CURVATURE_DRIFT = 10.0  # standard deviations per unit of move: the last curvature is at most 2 % out of date
-_MEASURED = 6.0  # standard deviations, around which a `Reweighting` levels off
-_RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
-
-
-def _factor(precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The factors that scale `precision` to a unit diagonal, and the Cholesky factor of the result."""
-    unit = precision.diagonal().clamp(min=1e-12).rsqrt()
-    scaled = precision * (unit * unit[:, None])
-    diagonal = scaled.diagonal().clone()
-    for ridge in _RIDGES:
-        scaled.diagonal().copy_(diagonal + ridge)
-        lower, failed = torch.linalg.cholesky_ex(scaled)
-        if not failed:
-            return unit, lower
-    raise FloatingPointError("the coefficients' precision is not positive definite")
-
-
-def inverse_root(precision: Tensor) -> Tensor:
-    """A square root of the inverse."""
-    unit, lower = _factor(precision)
-    return unit[:, None] * torch.linalg.solve_triangular(lower.T, torch.eye(len(unit)).to(unit), upper=True)
 
 
 def _checked(evaluation: Evaluation) -> Evaluation:
     if not evaluation.finite:
         raise FloatingPointError("the smoother found no finite trajectory")
     return evaluation
-
-
-class Reweighting(NamedTuple):
-    """A log weight on θ that has these `slopes` and `bends` at the `centre`, along the axes that `whitening` leads to.
-
-    It levels off beyond where it was measured, so that it cannot outgrow a prior's tail.
-    """
-
-    centre: Tensor
-    whitening: Tensor
-    slopes: Tensor
-    bends: Tensor
-
-    def _moves(self, vectors: Tensor) -> Tensor:
-        return _MEASURED * ((vectors - self.centre) @ self.whitening.T / _MEASURED).tanh()
-
-    def __call__(self, vectors: Tensor) -> Tensor:
-        moves = self._moves(vectors)
-        return moves @ self.slopes + moves.square() @ self.bends / 2
-
-    def gradient(self, vector: Tensor) -> Tensor:
-        """By θ."""
-        moves = self._moves(vector)
-        return ((self.slopes + self.bends * moves) * (1 - (moves / _MEASURED).square())) @ self.whitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,7 +233,7 @@ class Estimate:
         if self.basis is not None:
             root = self.root(precision)
             return root @ (self.gradient @ root)
-        unit, lower = _factor(precision)
+        unit, lower = scaled_cholesky(precision)
         return unit * torch.cholesky_solve((unit * self.gradient)[:, None], lower)[:, 0]
 
     def decided(self) -> Tensor:

@@ -21,8 +21,9 @@ from ...objectives.fivo import Filtered
 from ...seeding import seeded
 from ...smoothing.modes import mode
 from . import noise
-from .estimate import Candidate, Estimate, Reweighting
+from .estimate import Candidate, Estimate
 from .newton import maximise
+from .priors import Reweighting
 
 _PARTICLES, _THRESHOLD = 256, 0.25
 _WORK = 2e7  # values of states that the filter may go through for one measurement: some six seconds

@@ -8,6 +8,7 @@ whose fixed point is the marginal mode of the hyperparameters.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,8 +20,10 @@ from ...model.parameters import Parameters
 from ...model.process_noise import ProcessNoise
 from ...model.vectorised import over_rows
 from ...seeding import seeded
+from .matrices import clipped, positive_root
 
 _REACH_DRAWS = 200
+_MEASURED = 6.0  # standard deviations, around which a `Reweighting` levels off
 _LEAST_KNOWN = 0.05  # of what its members would tell about a hyperparameter if they were known
 
 
@@ -72,9 +75,28 @@ class WeakPriors:
         return gradient, curvature
 
 
-def _clipped(matrix: Tensor, least: float = 0.0) -> Tensor:
-    values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp(min=least) @ axes.T
+class Reweighting(NamedTuple):
+    """A log weight on θ that has these `slopes` and `bends` at the `centre`, along the axes that `whitening` leads to.
+
+    It levels off beyond where it was measured, so that it cannot outgrow a prior's tail.
+    """
+
+    centre: Tensor
+    whitening: Tensor
+    slopes: Tensor
+    bends: Tensor
+
+    def _moves(self, vectors: Tensor) -> Tensor:
+        return _MEASURED * ((vectors - self.centre) @ self.whitening.T / _MEASURED).tanh()
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        moves = self._moves(vectors)
+        return moves @ self.slopes + moves.square() @ self.bends / 2
+
+    def gradient(self, vector: Tensor) -> Tensor:
+        """By θ."""
+        moves = self._moves(vector)
+        return ((self.slopes + self.bends * moves) * (1 - (moves / _MEASURED).square())) @ self.whitening
 
 
 class UserPriors:
@@ -94,9 +116,9 @@ class UserPriors:
         if members.any() and hyper.any():
             covariance = torch.zeros_like(information)
             covariance[self.others[:, None], self.others] = self._covariance_given_hyper(self._curvature())
-            values, axes = torch.linalg.eigh(covariance[members][:, members])
-            half = information.new_zeros(len(values), len(parameters))
-            half[:, members] = (axes * (len(values) * values.clamp(min=0)).sqrt()).T
+            root = positive_root(covariance[members][:, members])
+            half = information.new_zeros(len(root), len(parameters))
+            half[:, members] = root.T * math.sqrt(len(root))
             self.offsets = torch.cat([half, -half])
 
     def log_prob(self, vector: Tensor) -> Tensor:
@@ -110,7 +132,7 @@ class UserPriors:
 
     def _covariance_given_hyper(self, curvature: Tensor) -> Tensor:
         own = self.others[:, None], self.others
-        precision = self.information[own] + _clipped(curvature[own])
+        precision = self.information[own] + clipped(curvature[own])
         unit = precision.diagonal().clamp(min=1e-12).rsqrt()
         return torch.linalg.pinv(precision * unit * unit[:, None], hermitian=True) * unit * unit[:, None]
 
@@ -139,12 +161,12 @@ class UserPriors:
         gradient = torch.autograd.functional.jacobian(self.log_prob, self.parameters.vector)
         curvature = self._curvature()
         if not len(self.offsets):
-            return gradient, self._within_reach(_clipped(curvature))
+            return gradient, self._within_reach(clipped(curvature))
         hyper, others = (self.hyper[:, None], self.hyper), (self.others[:, None], self.others)
         across = curvature[self.hyper[:, None], self.others]
         taken = across @ self._covariance_given_hyper(curvature) @ across.T
         left = curvature[hyper] - taken - self._missing_information()
         unit = curvature[hyper].diagonal().abs().clamp(min=1e-12).sqrt()
-        curvature[hyper] = taken + _clipped(left / unit / unit[:, None], _LEAST_KNOWN) * unit * unit[:, None]
-        curvature[others] = _clipped(curvature[others])
+        curvature[hyper] = taken + clipped(left / unit / unit[:, None], _LEAST_KNOWN) * unit * unit[:, None]
+        curvature[others] = clipped(curvature[others])
         return gradient, curvature

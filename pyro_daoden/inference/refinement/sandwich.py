@@ -20,6 +20,7 @@ from ...model.pieces import Pieces
 from ...smoothing.linear import Linearised, gram
 from .comparison import LEVEL
 from .estimate import Estimate
+from .matrices import positive_root
 
 _ERRORS_PER_LAG = 10  # the usual least for a regression
 _MOST_LAGS = 30
@@ -75,12 +76,6 @@ def _pulls(errors: np.ndarray, slopes: np.ndarray, seen: np.ndarray, whitening: 
     return pulls
 
 
-def _excess(difference: Tensor) -> Tensor:
-    """A factor of the positive part of a `difference` of covariances."""
-    variances, axes = torch.linalg.eigh(difference)
-    return axes[:, variances > 0] * variances[variances > 0].sqrt()
-
-
 @torch.no_grad()
 def widened(estimate: Estimate) -> Estimate:
     """With the `further_error` that its one-step errors call for, if any."""
@@ -102,9 +97,11 @@ def widened(estimate: Estimate) -> Estimate:
 
     pieces = Pieces(batch, max(z.shape[-1], len(filters)), len(estimate.parameters))
     assumed, by_time, by_sequence = torch.stack(pieces.each(covariances, z)).sum(0)
-    further = _excess(by_time - assumed)
+    further = positive_root(by_time - assumed)
     # Sequences that differ from each other, as subjects do, need no autoregression to show it.
     if (freedom := len(batch) - len(field)) > 2:
         student = len(batch) / (freedom - 2)
-        further = torch.cat([further, _excess(student * by_sequence - assumed - further @ further.T)], 1)
+        further = torch.cat(
+            [further, positive_root(student * by_sequence - assumed - further @ further.T)], 1
+        )
     return replace(estimate, further_error=root @ further)
