@@ -58,7 +58,7 @@ def recover_lost(
     And a hidden state that only its noise moves, such as a drifting rate, drives the others far astray.
     Across a long gap, interpolated data lead to the shortest way, where a cycle may have gone round.
     """
-    lost = (misfit > LOST).nonzero()[:, 0]
+    lost = (~(misfit <= LOST)).nonzero()[:, 0]
     others = [True] * guided + [False] * (bound.units.sources is not None)
     for driven in others if len(lost) else ():
         starts = starting_paths(None, bound, batch.select(lost), driven=driven)
