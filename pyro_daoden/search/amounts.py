@@ -100,7 +100,7 @@ def _reads_others(ode: ODE) -> Tensor:
 
 
 def _amounts(each: list[BoundModel], batch: Batch) -> Tensor:
-    """Whether each state is one, by these draws of a model."""
+    """Whether each state is one, or is positive already, by these draws of a model."""
     bound = each[0]
     assert isinstance(bound.field, ODE) and isinstance(bound.initial, ByState)
     firsts = torch.stack([_first_values(own, batch) for own in each])
@@ -122,7 +122,9 @@ def _amounts(each: list[BoundModel], batch: Batch) -> Tensor:
 @torch.no_grad()
 def as_positive(bound: BoundModel, data: Observations) -> dict[str, Any]:
     """The option `positive` for a model that `is_open`, unless that would change nothing."""
-    if is_determined(bound) and not _reads_amounts(bound):  # its runs are exact, and no reading sees a seed
+    assert isinstance(bound.initial, ByState)
+    # Without such readings, an open first state may have any sign. And where all runs are exact, no seed shows.
+    if not _reads_amounts(bound) and (not bound.initial.given or is_determined(bound)):
         return {}
     bound = bound.double()
     batch, field = bound.model.prepare(statistics.small_sample(data, _ENTRIES)), starts.searched(bound)
