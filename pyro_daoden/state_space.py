@@ -19,10 +19,9 @@ from .callers import user_level
 from .compat import children, plates_in_progress
 from .data import statistics
 from .data.limits import Limit, censored_at
-from .data.observations import Observations
+from .data.observations import Observations, with_interpolation, with_step
 from .data.plates import SequencePlate
 from .data.set_aside import Reading, glitches_in, without
-from .data.variants import with_interpolation, with_step
 from .isolation import isolated
 from .marginal import log_marginal
 from .model import defaults, doses, latent, noise_priors, totals

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import statistics
-from .observations import Observations
-from .variants import with_censoring
+from .observations import Observations, with_censoring
 
 _PILE = 5  # times as many readings as have any other one value; rounding gives neighbours about as many
 _NEAR = 0.3  # standard deviations, within which other readings come; those of a sensor that drops out do not

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from . import arrays
-from .observations import Observations
+from .observations import Observations, masked, stored_rows
 from .outliers import glitches
 from .scanning import parts
-from .variants import masked, stored_rows
 
 
 class Reading(NamedTuple):

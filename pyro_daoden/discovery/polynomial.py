@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..data.observations import Observations
-from ..data.variants import with_interpolation
+from ..data.observations import Observations, with_interpolation
 from ..guides.base import Guide
 from ..guides.laplace import smoother_for
 from ..inference.refinement.problem import informative_part

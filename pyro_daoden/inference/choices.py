@@ -14,9 +14,8 @@ from torch import Tensor
 from ..data import interpolation, limits, statistics
 from ..data.interpolation import Interpolation
 from ..data.limits import Limit
-from ..data.observations import Observations
+from ..data.observations import Observations, with_interpolation
 from ..data.set_aside import Reading, glitches_in, in_words, places, without
-from ..data.variants import with_interpolation
 from ..model.bound import BoundModel
 from ..model.fields import has_jumps
 from ..smoothing.outliers import outlying

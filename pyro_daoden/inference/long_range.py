@@ -12,8 +12,7 @@ from pyro import poutine
 from torch import Tensor
 
 from .. import scores
-from ..data.observations import Observations, view
-from ..data.variants import thinned
+from ..data.observations import Observations, thinned, view
 from ..guides import messages
 from ..model.families import describe
 from ..model.latent import thinning

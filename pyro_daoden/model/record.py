@@ -9,8 +9,7 @@ import numpy as np
 
 from ..data import statistics
 from ..data.interpolation import Interpolation
-from ..data.observations import Observations
-from ..data.variants import with_interpolation
+from ..data.observations import Observations, with_interpolation
 from .batch import Batch
 
 

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..callers import user_level
-from ..data.observations import Observations
-from ..data.variants import following
+from ..data.observations import Observations, following
 from ..model.batch import Batch
 from ..model.bound import BoundModel
 from ..model.parameters import Parameters

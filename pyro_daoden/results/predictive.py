@@ -12,8 +12,7 @@ import xarray as xr
 from pyro import poutine
 from torch import Tensor
 
-from ..data.observations import Observations, with_values
-from ..data.variants import with_marks
+from ..data.observations import Observations, with_marks, with_values
 from ..guides.laplace import smoother_for
 from ..model.batch import Batch
 from ..model.bound import BoundModel

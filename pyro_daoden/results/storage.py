@@ -9,9 +9,8 @@ import pandas as pd
 from pyro import poutine
 
 from ..data.limits import Limit
-from ..data.observations import Observations
+from ..data.observations import Observations, pack, unpack
 from ..data.set_aside import Reading
-from ..data.variants import pack, unpack
 from ..discovery.description import Line
 from ..discovery.verdict import Verdict
 from ..guides.base import Guide

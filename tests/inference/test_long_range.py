@@ -7,8 +7,7 @@ import torch
 from exact import waves
 
 import pyro_daoden as dd
-from pyro_daoden.data.observations import minibatch
-from pyro_daoden.data.variants import thinned
+from pyro_daoden.data.observations import minibatch, thinned
 from pyro_daoden.inference import loop, svi
 
 BRIEF = {"field": "mlp", "steps": 12, "hidden_size": 4, "progress": False}

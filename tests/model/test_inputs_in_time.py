@@ -66,5 +66,5 @@ def test_two_rows_at_one_time_are_a_jump_of_the_control():
 
 
 def test_an_unknown_interpolation_is_refused():
-    with pytest.raises(ValueError, match='"hold", "linear" or "cubic"'):
+    with pytest.raises(ValueError, match='"hold", "linear", "cubic", "smooth"'):
         dd.Observations(np.zeros((3, 1)), interpolation="spline")

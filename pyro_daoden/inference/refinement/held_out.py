@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...data.observations import Observations
-from ...data.variants import masked
+from ...data.observations import Observations, masked
 from ...model.batch import Batch
 from ...model.bound import BoundModel
 from ...model.families import describe
