@@ -332,7 +332,7 @@ def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.nd
     if len(rows) == 0 or lengths.min() < 1:
         raise IndexError("The selection is empty, or leaves a sequence without any step.")
     offsets = np.arange(lengths.max())
-    stored, starts = locate(data, rows, starts)
+    stored, starts = _locate(data, rows, starts)
     where = stored[:, None], starts[:, None] + np.minimum(offsets, lengths[:, None] - 1)
     keep = (offsets < lengths[:, None])[..., None]
     if data._given_mask is not None:
@@ -344,7 +344,7 @@ def cut(data: Observations, rows: np.ndarray, starts: np.ndarray, lengths: np.nd
     return part
 
 
-def locate(data: Observations, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _locate(data: Observations, rows: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where these rows and steps lie in the arrays that `data` hold, or are a view of."""
     return (rows, starts) if data._origin is None else (data._origin[0][rows], data._origin[1][rows] + starts)
 
@@ -354,7 +354,7 @@ def view(
 ) -> Observations:
     """Like `cut`, but nothing is read until a selection is made."""
     part = with_values(data, data._raw)
-    part._given_mask, part._origin = data._given_mask, locate(data, rows, starts + np.zeros_like(rows))
+    part._given_mask, part._origin = data._given_mask, _locate(data, rows, starts + np.zeros_like(rows))
     part._lengths = data._lengths[rows] if lengths is None else lengths
     part.sequence_names = data.sequence_names[rows]
     return part
@@ -368,15 +368,6 @@ def with_values(data: Observations, values: np.ndarray) -> Observations:
     other._raw = values
     other._given_mask = other.place = other._origin = other._subset = None
     return other
-
-
-def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> list[str]:
-    if names is None:
-        return [f"{stem}{index + 1}" for index in range(count)]
-    listed = [names] if isinstance(names, str) else [str(name) for name in names]
-    if len(listed) != count or len(set(listed)) != count:
-        raise ValueError(f"Expected {count} distinct {what} names, one per {what}, but got {listed}.")
-    return listed
 
 
 def thinned(data: Observations, every: int) -> Observations:
@@ -406,7 +397,7 @@ def with_censoring(data: Observations, sides: Callable[[np.ndarray], np.ndarray]
 
 def stored_rows(data: Observations, row: int) -> tuple[np.ndarray, np.ndarray]:
     """The times and the values of one sequence, with any that are masked. Nothing is copied."""
-    (stored,), (start,) = locate(data, np.array([row]), np.zeros(1, int))
+    (stored,), (start,) = _locate(data, np.array([row]), np.zeros(1, int))
     steps = slice(start, start + data._lengths[row])
     return data._times[stored, steps], data._raw[stored, steps]
 
@@ -420,7 +411,7 @@ def masked(data: Observations, places: np.ndarray) -> Observations:
     other._given_mask = (
         np.ones(data._raw.shape, bool) if data._given_mask is None else data._given_mask.copy()
     )
-    other._given_mask[*locate(data, rows, steps), channels] = False
+    other._given_mask[*_locate(data, rows, steps), channels] = False
     return other
 
 
@@ -480,3 +471,12 @@ def unpack(stored: dict[str, Any]) -> Observations:
         data._bends = stored["bends"].numpy()
     data.sequence_names = np.array(stored["sequence_names"])
     return data
+
+
+def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> list[str]:
+    if names is None:
+        return [f"{stem}{index + 1}" for index in range(count)]
+    listed = [names] if isinstance(names, str) else [str(name) for name in names]
+    if len(listed) != count or len(set(listed)) != count:
+        raise ValueError(f"Expected {count} distinct {what} names, one per {what}, but got {listed}.")
+    return listed

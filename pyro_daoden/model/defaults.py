@@ -37,9 +37,8 @@ MAX_CHANNELS = 20_000
 STEPS_PER_TIME_SCALE = 5
 NETWORK_ENTRIES = 5_000  # fewer observed values cannot support a variance network
 _WHITENING_ENTRIES = 100_000  # of the data; second moments need no more
-_SWITCH_SHARE = (
-    1 / 8
-)  # of an interval; a reading in the midst of the ramp is off by 1 % of what the switch does in one
+# Of an interval. A reading in the midst of the ramp is off by 1 % of what the switch does in one.
+_SWITCH_SHARE = 1 / 8
 TAIL = 1e-6  # takes over six widths from the first state's mixture, and is all but never drawn
 
 
