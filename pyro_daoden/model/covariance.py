@@ -9,6 +9,12 @@ import torch
 from torch import Tensor
 
 
+def positive_root(matrix: Tensor, least: float = 0.0) -> Tensor:
+    """A square root of the symmetric `matrix`, with its eigenvalues raised to the `least`."""
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * values.clamp(min=least).sqrt().unsqueeze(-2)
+
+
 class Covariance(NamedTuple):
     """`entries` are `(..., state, state)`, or the diagonal alone as `(..., state, 1)`."""
 
@@ -55,8 +61,7 @@ class Covariance(NamedTuple):
         """A matrix whose product with its transpose is this covariance."""
         if self.is_diagonal:
             return torch.diag_embed(self.diagonal().sqrt())
-        variances, axes = torch.linalg.eigh(self.entries)  # unlike Cholesky's factor, it exists without noise
-        return axes * variances.clamp(min=0).sqrt().unsqueeze(-2)
+        return positive_root(self.entries)  # unlike Cholesky's factor, it exists without noise
 
     def colour(self, white: Tensor) -> Tensor:
         """Draws with this covariance, from standard normal ones `(..., state, draw)`."""

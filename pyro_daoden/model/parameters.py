@@ -75,6 +75,11 @@ class CoefficientPosterior(NamedTuple):
     joint: Joint | None = None
     as_shocks: bool = False
 
+    @property
+    def replaces_noise(self) -> bool:
+        """Whether draws of the coefficients take the place of the process noise."""
+        return self.in_noise and not self.as_shocks
+
 
 def entries_below(bound: BoundModel, root: nn.Module | None, role: str) -> list[Entry]:
     """The trainable parameters of one of the model's modules, and then its `PyroSample` attributes."""

@@ -133,8 +133,7 @@ class Posterior:
     @property
     def has_shocks(self) -> bool:
         """Whether its runs take the process noise. Those of known equations leave out one that stands for none."""
-        stored = self.refinement
-        is_stand_in = stored is not None and stored.in_noise and not stored.as_shocks
+        is_stand_in = self.refinement is not None and self.refinement.replaces_noise
         return not (is_stand_in and isinstance(self.bound.field, ODE) and self.is_refined)
 
     def shares(self, count: int) -> list[tuple[Posterior, int]]:
@@ -265,7 +264,7 @@ class Posterior:
         bound = self.bound
         vectors, in_noise = None if drawn is None else drawn.vectors, False
         if drawn is not None and self.refinement is not None:
-            in_noise = self.refinement.in_noise and not self.refinement.as_shocks
+            in_noise = self.refinement.replaces_noise
             vectors = None if self.refinement.as_shocks and not reads_parameters(self.model) else vectors
         for rows, piece in Pieces(batch, len(bound.loc), 0 if drawn is None else drawn.vectors.shape[1]):
             for chunk, system in guide.systems(bound, bound.with_inner_rows(piece)):

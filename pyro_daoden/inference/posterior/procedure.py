@@ -12,12 +12,12 @@ from tqdm.auto import tqdm
 
 from ...callers import user_level
 from ...marginal import obstacle
+from ...model.covariance import positive_root
 from ...model.joint import Joint
 from ...model.network import network_modules
 from ...model.parameters import FIELD, Parameters
 from ...model.slow_paths import warn_of_slow_path
 from ..refinement.estimate import Estimate
-from ..refinement.matrices import positive_root
 from . import chains, population
 from .correction import CHEAP, ROUND, TRIFLE, can_adapt, corrected, with_short_steps
 from .diagnostics import LEAST_SIZE, MOST_R_HAT

@@ -15,6 +15,7 @@ from torch import Tensor
 from ... import sharing
 from ...model.batch import chunks
 from ...model.bound import BoundModel
+from ...model.covariance import positive_root
 from ...model.initial import InitialState
 from ...model.readings import white_noise
 from ...smoothing.linear import Linearised
@@ -47,8 +48,8 @@ def _gain(bound: BoundModel, estimate: Estimate, old: InitialState, new: Initial
 
     def gains(rows: Tensor) -> Tensor:
         system = Linearised(bound, batch.select(rows), z[rows])
-        variances, axes = torch.linalg.eigh(system.moments().covariance[:, 0].nan_to_num(0, 0, 0))
-        spread = axes * variances.clamp(min=0).sqrt().unsqueeze(-2) @ white_noise(variances, _DRAWS)
+        root = positive_root(system.moments().covariance[:, 0].nan_to_num(0, 0, 0))
+        spread = root @ white_noise(root[..., 0], _DRAWS)
         draws = bound.natural(system.z[:, 0] + system.delta[:, 0] + spread.permute(2, 0, 1))
         used, before, after = (
             prior.log_prob(draws) for prior in (bound.start(), old.mixture(), new.mixture())

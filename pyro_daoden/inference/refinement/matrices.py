@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ...model.covariance import positive_root
+
 _RIDGES = 1e-12, 1e-9, 1e-6, 1e-3  # the least of these that rounding allows is added to a unit diagonal
 
 
@@ -27,13 +29,7 @@ def inverse_root(precision: Tensor) -> Tensor:
     return unit[:, None] * torch.linalg.solve_triangular(lower.T, torch.eye(len(unit)).to(unit), upper=True)
 
 
-def positive_root(matrix: Tensor, least: float = 0.0) -> Tensor:
-    """A square root of the symmetric `matrix`, with its eigenvalues raised to the `least`."""
-    values, axes = torch.linalg.eigh(matrix)
-    return axes * values.clamp(min=least).sqrt()
-
-
 def clipped(matrix: Tensor, least: float = 0.0) -> Tensor:
-    """That root's square."""
+    """The symmetric `matrix`, with its eigenvalues raised to the `least`."""
     root = positive_root(matrix, least)
     return root @ root.T

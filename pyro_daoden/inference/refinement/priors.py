@@ -15,12 +15,13 @@ from torch import Tensor
 
 from ...compat import own_priors
 from ...model import correlation
+from ...model.covariance import positive_root
 from ...model.noise_priors import weak_log_prior
 from ...model.parameters import Parameters
 from ...model.process_noise import ProcessNoise
 from ...model.vectorised import over_rows
 from ...seeding import seeded
-from .matrices import clipped, positive_root
+from .matrices import clipped
 
 _REACH_DRAWS = 200
 _MEASURED = 6.0  # standard deviations, around which a `Reweighting` levels off

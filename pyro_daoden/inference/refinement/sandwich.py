@@ -15,12 +15,12 @@ from torch import Tensor
 
 from ... import scores
 from ...model.batch import Batch
+from ...model.covariance import positive_root
 from ...model.parameters import FIELD
 from ...model.pieces import Pieces
 from ...smoothing.linear import Linearised, gram
 from .comparison import LEVEL
 from .estimate import Estimate
-from .matrices import positive_root
 
 _ERRORS_PER_LAG = 10  # the usual least for a regression
 _MOST_LAGS = 30
